@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 import borps
 from benchmarks.common import in_new_process, one_core, print_table, published, timed
-from borps._cpu import kernel
-from borps._laplace import LaplaceProblem
-from borps._warmup import approximate_at_mode
+from borps._families.laplace import LaplaceProblem
+from borps._mcmc.warmup import approximate_at_mode
+from borps._runtime.cpu import kernel
 
 _ROUNDS = 5
 # Floating-point operations in the kernel's source; a fused multiply-add counts two.

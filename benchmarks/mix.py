@@ -6,7 +6,7 @@ from unittest.mock import patch
 import borps
 from benchmarks import common
 from benchmarks.common import least_ess, print_table, slopes_and_cutpoints, timed
-from borps import _chains
+from borps._mcmc import chains as _chains
 
 _SHARES = (0.05, 0.25, 1.0)
 

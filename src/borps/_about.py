@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from borps import _cpu
+from borps._runtime import cpu as _cpu
 
 __version__ = "0.1.0"
 

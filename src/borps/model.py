@@ -8,23 +8,22 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps import (
-    _arviz,
-    _bootstrap,
-    _criteria,
-    _effects,
-    _fitting,
-    _plot,
-    _predict,
-    _report,
-    _scales,
-    _storage,
-)
-from borps._arguments import check_quantiles
-from borps._design import Design, design_from_arrays, design_from_formula
-from borps._posterior import Posterior
-from borps._table import Table
-from borps._types import Floats
+from borps._analysis import criteria as _criteria
+from borps._analysis import effects as _effects
+from borps._analysis import predict as _predict
+from borps._analysis import scales as _scales
+from borps._data import design_from_arrays, design_from_formula
+from borps._data.table import Table
+from borps._inference import bootstrap as _bootstrap
+from borps._inference import fitting as _fitting
+from borps._inference.posterior import Posterior
+from borps._output import arviz as _arviz
+from borps._output import plot as _plot
+from borps._output import report as _report
+from borps._storage import format as _storage
+from borps._storage.design import design_from_state, design_to_state
+from borps._utils.arguments import check_quantiles
+from borps._utils.types import Floats
 from borps._warnings import BorpsWarning, warn
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
@@ -270,10 +269,10 @@ class Model:
         return "\n".join([title, *_report.describe_data(self._design)])
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(design=self._design.to_state())
+        return _storage.wrap(design=design_to_state(self._design))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._design = Design.from_state(_storage.unwrap(state)["design"])
+        self._design = design_from_state(_storage.unwrap(state)["design"])
 
 
 class Fit:

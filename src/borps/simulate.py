@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from borps import _storage
-from borps._arguments import check_choice, check_count, check_memory, check_quantiles
-from borps._run import root_seed
-from borps._types import Floats, Integers
+from borps._runtime.run import root_seed
+from borps._storage import format as _storage
+from borps._utils.arguments import check_choice, check_count, check_memory, check_quantiles
+from borps._utils.types import Floats, Integers
 
 __all__ = ["DESIGNS", "Simulation", "dataset"]
 

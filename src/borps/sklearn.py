@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._arguments import check_choice, check_quantiles
-from borps._blas import one_blas_thread
-from borps._design.wording import listing
-from borps._extras import require
-from borps._types import Floats
+from borps._runtime.blas import one_blas_thread
+from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.extras import require
+from borps._utils.types import Floats
+from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 from borps.model import Fit, Model
 from borps.priors import LassoPrior, NormalPrior

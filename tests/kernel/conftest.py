@@ -4,7 +4,7 @@ import sys
 import numpy as np
 import pytest
 
-from borps import _cpu
+from borps._runtime import cpu as _cpu
 
 
 @pytest.fixture(params=_cpu.SUPPORTED, autouse=True)

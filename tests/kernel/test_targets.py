@@ -7,8 +7,8 @@ import reference
 from scipy import stats
 
 from borps import LassoPrior, NormalPrior
-from borps._joint import JointProblem, error_quantiles
-from borps._laplace import LaplaceProblem
+from borps._families.joint import JointProblem, error_quantiles
+from borps._families.laplace import LaplaceProblem
 
 # Rows that end inside a block and on its edge, and columns on each side of a multiple of four.
 SHAPES = [(7, 1, 2), (60, 3, 3), (700, 4, 3), (900, 9, 6)]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import borps
-from borps import _storage
+from borps._storage import format as _storage
 
 QUANTILES = [0.25, 0.5]
 NEW_ROWS = pd.DataFrame({"bmi": [22.0, 35.0], "age": [30, 70], "sex": ["Male", "Female"]})

@@ -13,7 +13,7 @@ import pytest
 import stored_objects
 
 import borps
-from borps import _storage
+from borps._storage import format as _storage
 
 
 @pytest.fixture(scope="module")

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from borps import _paper
-from borps._arguments import check_choice
-from borps._chains import Runner, Schedule, sample
-from borps._cpu import kernel
-from borps._diagnostics import runaway_fault
-from borps._run import chain_randomness
-from borps._scales import cutpoint_names, not_clearly_positive
-from borps._table import Table
-from borps._types import Floats
+from borps._analysis.scales import cutpoint_names, not_clearly_positive
+from borps._data.table import Table
+from borps._mcmc import paper as _paper
+from borps._mcmc.chains import Runner, Schedule, sample
+from borps._mcmc.diagnostics import runaway_fault
+from borps._runtime.cpu import kernel
+from borps._runtime.run import chain_randomness
+from borps._utils.arguments import check_choice
+from borps._utils.types import Floats
 from borps._warnings import give
 from borps.baselines import _inputs
 from borps.baselines._problems import AlhamzawiProblem

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from borps._cpu import kernel
-from borps._evidence import log_evidence
-from borps._types import Floats
+from borps._inference.evidence import log_evidence
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats
 from borps.baselines._inputs import table_with_intercept
 from borps.model import Model
 

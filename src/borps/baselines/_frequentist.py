@@ -11,13 +11,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from borps._arguments import check_memory
-from borps._blas import one_blas_thread
-from borps._design import Design
-from borps._extras import require
-from borps._scales import cutpoint_names
-from borps._table import Table
-from borps._types import Floats, Integers
+from borps._analysis.scales import cutpoint_names
+from borps._data import Design
+from borps._data.table import Table
+from borps._runtime.blas import one_blas_thread
+from borps._utils.arguments import check_memory
+from borps._utils.extras import require
+from borps._utils.types import Floats, Integers
 from borps._warnings import Caution, ConvergenceWarning, DataWarning, give
 from borps.baselines import _inputs
 from borps.baselines._result import Estimates, Result

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from borps._arguments import check_quantiles
-from borps._table import Table
-from borps._types import Floats
+from borps._data.table import Table
+from borps._utils.arguments import check_quantiles
+from borps._utils.types import Floats
 from borps.model import Model
 
 INTERCEPT = "intercept"

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from borps._cpu import kernel
-from borps._laplace import LaplaceProblem
-from borps._table import Table
-from borps._types import Floats
+from borps._data.table import Table
+from borps._families.laplace import LaplaceProblem
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats
 from borps.priors import NormalPrior, PaperPrior
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from borps import _paper
-from borps._chains import Runner, Schedule, sample
-from borps._cpu import kernel
-from borps._run import child_seed
-from borps._types import Floats
+from borps._mcmc import paper as _paper
+from borps._mcmc.chains import Runner, Schedule, sample
+from borps._runtime.cpu import kernel
+from borps._runtime.run import child_seed
+from borps._utils.types import Floats
 from borps._warnings import give
 from borps.baselines import _inputs
 from borps.baselines._criteria import RahmanModel

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps import _storage
-from borps._arguments import interval_tails
-from borps._diagnostics import mixing_fault
-from borps._scales import describe_draws
-from borps._types import Floats
+from borps._analysis.scales import describe_draws
+from borps._mcmc.diagnostics import mixing_fault
+from borps._storage import format as _storage
+from borps._utils.arguments import interval_tails
+from borps._utils.types import Floats
 from borps._warnings import Caution, ConvergenceWarning, UnstableRatioWarning, warn
 from borps.baselines._criteria import RahmanModel
 

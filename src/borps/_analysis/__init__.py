@@ -1,0 +1,1 @@
+"""Questions put to estimates, answered as tables."""

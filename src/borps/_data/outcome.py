@@ -1,0 +1,156 @@
+"""Put the outcome's levels in order, and code each row by its level."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from borps._data.columns import Column, Label, plain_label
+from borps._data.missing_codes import suspected_missing_codes
+from borps._utils.wording import listing
+from borps._warnings import DataWarning, warn
+
+MOST_LEVELS = 200
+_LONGEST_RATING_SCALE = 20
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The coded outcome, and the way back to the user's labels."""
+
+    name: str
+    codes: NDArray[np.int32]
+    levels: tuple[Label, ...]
+    fitted_levels: tuple[Label, ...]
+    dtype: str | None  # of numeric labels; None gives an ordered Categorical
+
+    def __post_init__(self) -> None:
+        self.codes.flags.writeable = False
+
+    def labels(self, codes: Any) -> Any:
+        """Return the label of each code."""
+        if self.dtype is None:
+            declared = np.array([self.levels.index(label) for label in self.fitted_levels])
+            return pd.Categorical.from_codes(declared[codes], list(self.levels), ordered=True)
+        labels = np.array(self.fitted_levels)[codes]
+        dtype = pd.api.types.pandas_dtype(self.dtype)
+        return labels.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(labels, dtype)
+
+
+def code_outcome(column: Column, levels: Any, n_obs: int) -> Outcome:
+    """Code a complete column by the given levels, or else by its own order."""
+    name, found = column.name, column.as_categories()
+    seen = found.levels or ()
+    if len(seen) > MOST_LEVELS:
+        raise ValueError(
+            f"The outcome {name!r} has {len(seen):,} distinct values, over the limit of "
+            f"{MOST_LEVELS}, and looks continuous. Group it with pandas.cut, or use ordinary "
+            "quantile regression."
+        )
+    declared = _own_levels(column, seen) if levels is None else _read_levels(levels)
+    positions = _match(name, seen, declared)
+    occurring, codes = np.unique(positions, return_inverse=True)
+    fitted = tuple(declared[position] for position in occurring)
+    if len(fitted) < 2:
+        raise ValueError(
+            f"The outcome {name!r} has only one level, {fitted[0]!r}, in the rows used. "
+            "It needs at least two."
+        )
+    if levels is None:
+        _warn_of_odd_levels(name, fitted, n_obs)
+    if unused := [label for label in declared if label not in fitted]:
+        warn(
+            f"No observation of {name!r} has the level {listing(unused)}. The model is fitted "
+            "without it, and gives it probability 0.",
+            DataWarning,
+        )
+    is_numeric = column.levels is None and not any(isinstance(label, str) for label in declared)
+    dtype = column.dtype if is_numeric else None
+    return Outcome(name, codes.astype(np.int32)[found.values], declared, fitted, dtype)
+
+
+def _loosely(label: Label) -> Label:
+    """Return what is left of a label without its case, its spacing or its type."""
+    if not isinstance(label, str):
+        return label
+    text = " ".join(label.split()).casefold()
+    return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else text
+
+
+def _own_levels(column: Column, seen: Sequence[Label]) -> tuple[Label, ...]:
+    if column.levels is None:
+        return tuple(seen)
+    if column.dtype == "ordered":
+        return column.levels
+    # Of several spellings of one number, the shortest stands for them all.
+    by_number = {_loosely(label): label for label in sorted(seen, key=lambda x: -len(str(x)))}
+    if column.dtype == "text" and not any(isinstance(key, str) for key in by_number):
+        return tuple(by_number[number] for number in sorted(by_number))
+    kind = "an unordered Categorical" if column.dtype == "category" else "text"
+    raise ValueError(
+        f"The outcome {column.name!r} is {kind}, so the order of its values is unknown: "
+        f"{listing(seen, 12)}. Pass them from lowest to highest as levels=[...]."
+    )
+
+
+def _read_levels(levels: Any) -> tuple[Label, ...]:
+    is_unordered = isinstance(levels, Mapping | set | frozenset)
+    if is_unordered or isinstance(levels, str | bytes) or not isinstance(levels, Iterable):
+        raise TypeError(f"levels must be a list of labels from lowest to highest, not {levels!r}.")
+    given = levels.to_pylist() if hasattr(levels, "to_pylist") else list(levels)
+    for label in given:
+        if isinstance(label, list | np.ndarray | Mapping | Set) or pd.isna(label):
+            raise ValueError(f"levels must be numbers or text, but one is {label!r}.")
+    labels = tuple(map(plain_label, given))
+    if len(labels) < 2:
+        raise ValueError(f"levels must hold at least two labels, not {list(labels)}.")
+    if len(set(labels)) < len(labels):
+        repeated = next(label for label in labels if labels.count(label) > 1)
+        raise ValueError(f"The level {repeated!r} is repeated in levels; give each one once.")
+    return labels
+
+
+def _match(name: str, seen: Sequence[Label], declared: Sequence[Label]) -> list[int]:
+    """Find each value among the levels: exactly if possible, else loosely."""
+    exact = {label: position for position, label in enumerate(declared)}
+    loose: dict[Label, list[Label]] = {}
+    for label in declared:
+        loose.setdefault(_loosely(label), []).append(label)
+    matches = {v: [v] if v in exact else loose.get(_loosely(v), []) for v in seen}
+    if outside := [value for value in seen if not matches[value]]:
+        raise ValueError(
+            f"The outcome {name!r} has values that are not in levels: {listing(outside)}. The "
+            f"levels are {listing(declared, 12)}. Add the values to levels, or recode them; "
+            "make non-answers NaN and pass missing='drop'."
+        )
+    for value, candidates in matches.items():
+        if len(candidates) > 1:
+            raise ValueError(
+                f"The value {value!r} of {name!r} could be any of the levels "
+                f"{listing(candidates)}. Spell it exactly as one of them."
+            )
+    return [exact[matches[value][0]] for value in seen]
+
+
+def _warn_of_odd_levels(name: str, fitted: Sequence[Label], n_obs: int) -> None:
+    codes = suspected_missing_codes([_loosely(label) for label in fitted])
+    if suspects := [label for label in fitted if _loosely(label) in codes]:
+        warn(
+            f"In the outcome {name!r}, {listing(suspects)} looks like a missing-value code, but "
+            "is fitted as a level. Make it NaN and pass missing='drop'; or, if it is a real "
+            "level, list all the levels in levels=[...].",
+            DataWarning,
+        )
+    if len(fitted) > max(_LONGEST_RATING_SCALE, n_obs / 2):
+        warn(
+            f"The outcome {name!r} has {len(fitted)} levels in {n_obs} observations, and looks "
+            "continuous. Group it with pandas.cut; or, if these are its levels, list them in "
+            "levels=[...].",
+            DataWarning,
+        )

@@ -1,0 +1,186 @@
+"""Decide which rows take part, and with what counts and weights."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from borps._data.checks import LARGEST_VALUE
+from borps._data.columns import Column
+from borps._utils.types import Floats, Integers
+from borps._utils.wording import counted, listing
+from borps._warnings import DataWarning, warn
+
+_MOST_OBSERVATIONS = 2**53  # float64 counts exactly up to here
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of the input that the model uses."""
+
+    input_index: pd.Index
+    is_indexed: bool  # whether that index is the user's
+    kept: Integers | None  # positions in the input; None for all
+    counts: NDArray[np.int64] | None
+    weights: Floats | None
+    n_dropped: int
+
+    def __post_init__(self) -> None:
+        for array in (self.kept, self.counts, self.weights):
+            if array is not None:
+                array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.input_index if self.kept is None else self.kept)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the kept rows."""
+        return self.input_index.copy() if self.kept is None else self.input_index[self.kept]
+
+    @property
+    def n_obs(self) -> int:
+        """The number of observations, which counts may make larger than that of rows."""
+        return len(self) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def mass(self) -> Floats:
+        """Count times weight for each kept row."""
+        mass = np.ones(len(self)) if self.weights is None else self.weights.copy()
+        return mass if self.counts is None else mass * self.counts
+
+
+def shared_index(columns: Sequence[Column]) -> pd.Index | None:
+    """Check that the columns describe the same rows, and return their pandas index if any."""
+    first = columns[0]
+    for column in columns:
+        if len(column) != len(first):
+            raise ValueError(
+                f"{first.name!r} has {counted(len(first), 'row')} but {column.name!r} has "
+                f"{len(column):,}. Give them the same length."
+            )
+    indexed = [(column.name, column.index) for column in columns if column.index is not None]
+    for name, index in indexed[1:]:
+        if not index.equals(indexed[0][1]):
+            raise ValueError(
+                f"The pandas indexes of {indexed[0][0]!r} and {name!r} differ, so their rows may "
+                "not belong together. Align them with .loc, or pass .to_numpy() to pair the "
+                "rows by position."
+            )
+    return indexed[0][1] if indexed else None
+
+
+def select_rows(
+    columns: Sequence[Column], counts: Column | None, weights: Column | None, missing: str
+) -> Rows:
+    """Leave out rows without mass, and refuse or drop rows with missing values."""
+    if not isinstance(missing, str) or missing not in ("raise", "drop"):
+        raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
+    amounts = {"counts": counts, "weights": weights}
+    given = {role: column for role, column in amounts.items() if column is not None}
+    everything = [*columns, *given.values()]
+    index, n_input = shared_index(everything), len(columns[0])
+    if n_input == 0:
+        raise ValueError("The data have no rows.")
+
+    keep = np.ones(n_input, dtype=bool)
+    for role, column in given.items():
+        _check_amounts(column, role)
+        keep &= column.values != 0
+    if not keep.any():
+        raise ValueError(f"Every row has zero {' or '.join(given)}; some must be positive.")
+
+    incomplete, by_column = find_missing(everything, keep)
+    n_dropped = int(incomplete.sum())
+    keep &= ~incomplete
+    if n_dropped:
+        _report_missing(n_dropped, n_input, by_column, missing, any_left=bool(keep.any()))
+    refuse_infinity(everything, keep)
+
+    kept = None if keep.all() else np.flatnonzero(keep)
+    kept_counts = None if counts is None else _whole_counts(counts.take(kept))
+    kept_weights = None if weights is None else _mean_one(weights.take(kept), kept_counts)
+    input_index = pd.RangeIndex(n_input) if index is None else index.copy(deep=True)
+    return Rows(input_index, index is not None, kept, kept_counts, kept_weights, n_dropped)
+
+
+def find_missing(
+    columns: Sequence[Column], among: NDArray[np.bool_]
+) -> tuple[NDArray[np.bool_], str]:
+    """Mark the incomplete rows, and say how many values each column lacks."""
+    incomplete, by_column = np.zeros_like(among), {}
+    for column in columns:
+        absent = column.is_missing() & among
+        if absent.any():
+            incomplete |= absent
+            by_column[column.name] = f"{absent.sum():,} in {column.name!r}"
+    return incomplete, ", ".join(by_column.values())
+
+
+def refuse_infinity(columns: Sequence[Column], among: NDArray[np.bool_]) -> None:
+    """Refuse infinite values, which are never treated as missing."""
+    for column in columns:
+        if column.values.dtype.kind == "f" and (found := np.isinf(column.values) & among).any():
+            raise ValueError(
+                f"{column.name!r} is infinite in {counted(found.sum(), 'row')}. Replace those "
+                "values or remove the rows."
+            )
+
+
+def _report_missing(number: int, total: int, by_column: str, missing: str, any_left: bool) -> None:
+    if not any_left:
+        raise ValueError(
+            f"Every row has a missing value ({by_column}). Leave out the emptiest columns."
+        )
+    if missing == "raise":
+        raise ValueError(
+            f"Values are missing in {number:,} of {total:,} rows ({by_column}). Fill them in, "
+            "or pass missing='drop' to leave those rows out."
+        )
+    warn(f"Dropped {number:,} of {total:,} rows for missing values ({by_column}).", DataWarning)
+
+
+def _describe(column: Column, role: str) -> str:
+    return role if column.name == role else f"{role} ({column.name!r})"
+
+
+def _check_amounts(column: Column, role: str) -> None:
+    if column.levels is not None:
+        raise TypeError(
+            f"{_describe(column, role)} must be numbers, not labels such as "
+            f"{listing(column.levels[:3])}. Convert them with pandas.to_numeric."
+        )
+    negative = column.values[column.values < 0]
+    if negative.size:
+        raise ValueError(
+            f"{_describe(column, role)} must not be negative, but one is {negative[0]:g}. "
+            "Use 0 to leave a row out."
+        )
+
+
+def _whole_counts(column: Column) -> NDArray[np.int64]:
+    values = column.values.astype(np.float64)
+    whole = np.rint(values)
+    # Counts worked out as share times total can be a rounding error away from whole.
+    fractional = values[np.abs(values - whole) > 1e-14 * whole]
+    if fractional.size:
+        raise ValueError(
+            f"{_describe(column, 'counts')} must be whole numbers, but one is {fractional[0]}. "
+            "Pass survey weights as weights=."
+        )
+    if whole.max() > _MOST_OBSERVATIONS or whole.sum() > _MOST_OBSERVATIONS:
+        raise ValueError(f"{_describe(column, 'counts')} add up to more than the limit of 2**53.")
+    return whole.astype(np.int64)
+
+
+def _mean_one(column: Column, counts: NDArray[np.int64] | None) -> Floats:
+    weights = column.values.astype(np.float64)
+    weights /= weights.max()  # keeps the sum finite in any unit
+    if weights.min() < 1 / LARGEST_VALUE:
+        raise ValueError(
+            f"{_describe(column, 'weights')} span too many orders of magnitude to compute with. "
+            "Set the smallest to 0."
+        )
+    return weights / np.average(weights, weights=counts)

@@ -1,6 +1,0 @@
-"""The input layer: from the user's tables and formulas to checked arrays."""
-
-from borps._design.build import design_from_arrays, design_from_formula
-from borps._design.design import Design
-
-__all__ = ["Design", "design_from_arrays", "design_from_formula"]

@@ -1,0 +1,1 @@
+"""One likelihood and its parameters in each file."""

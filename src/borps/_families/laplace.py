@@ -1,0 +1,111 @@
+"""The BORPS posterior at one quantile, with sigma fixed at 1."""
+
+from math import lgamma
+
+import numpy as np
+
+from borps._families.family import CUTPOINT_BOUND, Problem
+from borps._runtime.cpu import kernel
+from borps._utils.arguments import per_term
+from borps._utils.types import Floats, Integers
+from borps.priors import LassoPrior, NormalPrior
+
+
+def error_sd(q: float) -> float:
+    """Return the standard deviation of ALD(0, 1, q)."""
+    return float(np.sqrt(1 - 2 * q + 2 * q * q) / (q * (1 - q)))
+
+
+def error_quantile(probability: Floats, q: float) -> Floats:
+    """Return the inverse CDF of ALD(0, 1, q)."""
+    below = np.log(probability / q) / (1 - q)
+    return np.where(probability < q, below, -np.log((1 - probability) / (1 - q)) / q)
+
+
+class LaplaceProblem(Problem):
+    """Asymmetric-Laplace errors, under a normal or a lasso prior."""
+
+    has_one_mode = True
+
+    def __init__(
+        self, terms: int, level_mass: Floats, quantile: float, prior: NormalPrior | LassoPrior
+    ) -> None:
+        super().__init__(terms, level_mass)
+        self.q, self.quantiles = quantile, (quantile,)
+        # By value, so that a quantile's draws do not depend on which others are fitted with it.
+        self.seed_key = int(np.float64(quantile).view(np.uint64))
+        self.unit = error_sd(quantile)
+        self.bound = CUTPOINT_BOUND * self.unit
+        self.null_cutpoints = error_quantile(self.cumulative_share, quantile)
+        self.knees = self.gap_knees(self.null_cutpoints)
+        # On one slope, roughly: a quarter of what the latent values themselves would give.
+        self.information = quantile * (1 - quantile) * level_mass.sum() / 4
+        self.lasso: tuple[float, float] | None = None
+        if isinstance(prior, LassoPrior):
+            self.lasso = (prior.shape, prior.rate * self.unit**2)
+            self.mean, self.precision = np.zeros((2, terms))
+        else:
+            self.mean = per_term("mean", prior.mean, terms) * self.unit
+            self.precision = (per_term("scale", prior.scale, terms) * self.unit) ** -2
+        self.extras = int(self.lasso is not None)
+
+    def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
+        flat = np.zeros(self.cuts + self.extras)
+        return kernel.LaplaceTarget(
+            rows,
+            monitor,
+            quantile=self.q,
+            mean=np.concatenate([self.mean, flat]),
+            precision=np.concatenate([self.precision, flat]),
+            knees=self.knees,
+            anchor=self.anchor,
+            bound=self.bound,
+            lasso=self.lasso,
+            information=self.information,
+        )
+
+    def sweep(self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats) -> kernel.Sweep:
+        return kernel.Sweep(
+            rows,
+            monitor,
+            quantile=self.q,
+            parameters=parameters,
+            mean=self.mean,
+            precision=np.diag(self.precision),
+            interval=(-self.bound, self.bound),
+            lasso=self.lasso,
+        )
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        log_penalty = np.full(self.extras, -np.log(self.unit))
+        return np.concatenate([np.zeros(self.terms), self.null_cutpoints, log_penalty])
+
+    def rough_sd(self) -> Floats:
+        cutpoints = self.knees.copy()
+        cutpoints[self.anchor] = self.information**-0.5
+        penalty = np.full(self.extras, self.terms**-0.5)
+        return np.concatenate([(self.information + self.precision) ** -0.5, cutpoints, penalty])
+
+    def log_prior_constant(self) -> float:
+        if self.lasso is None:
+            slopes = 0.5 * np.log(self.precision / (2 * np.pi)).sum()
+        else:
+            shape, rate = self.lasso
+            slopes = shape * np.log(rate) - lgamma(shape) - (self.terms - 1) * np.log(2)
+        return float(slopes) + self.log_cutpoint_density()
+
+    def coefficients(self, parameters: Floats) -> Floats:
+        return parameters[None, :, : self.terms + self.cuts]
+
+    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
+        values = self.cutpoint_distances(X, parameters)
+        kernel.apply_laplace_cdf(values.reshape(-1), self.q)
+        return values
+
+    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+        # The form that the kernel uses: see _kernel/laplace.pxi.
+        q, eta = self.q, X @ parameters[:, : self.terms].T
+        low, high = self.level_bounds(codes, parameters)
+        t = np.clip(eta, low, high)
+        inside = -q * np.expm1((1 - q) * (low - t)) - (1 - q) * np.expm1(q * (t - high))
+        return np.log(inside) - np.maximum(q * (t - eta), (q - 1) * (t - eta))

@@ -1,0 +1,1 @@
+"""From checked data to estimates and their uncertainty."""

@@ -1,0 +1,1 @@
+"""Chains, their adaptation and their diagnostics."""

@@ -1,0 +1,97 @@
+"""Measure how well chains mixed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from borps._utils.types import Floats
+
+HIGHEST_R_HAT = 1.01
+FEWEST_EFFECTIVE_DRAWS = 100  # for each chain, as Vehtari et al. (2021) advise
+_FEWEST_DRAWS = 8  # to estimate either at all
+_BATCHES = 500  # at least, in half a chain; several fit in one effective draw at the threshold
+_RUNAWAY_FACTOR = 100.0
+
+
+def ess_and_r_hat(draws: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
+    """Return bulk ESS and rank-normalised split R-hat of draws as (chain, draw, parameter).
+
+    A `rough` ESS is as good where it is low, and is quick for long chains that mix slowly.
+    """
+    from arviz_stats.base import array_stats
+
+    chains, length, size = draws.shape
+    if length < _FEWEST_DRAWS:
+        return np.full(size, np.nan), np.full(size, np.nan)
+    half = length // 2
+    scores = _normal_scores(2 * chains * half)
+    ess, r_hat = np.ones(size), np.full(size, np.inf)  # for a parameter that never moved
+    for j in range(size):
+        halves = np.concatenate([draws[:, :half, j], draws[:, -half:, j]])
+        if np.ptp(halves) > 0:
+            bulk = _rank_normalise(halves, scores)
+            folded = _rank_normalise(np.abs(halves - np.median(halves)), scores)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                ess[j] = _ess_by_batches(bulk, max(half // _BATCHES, 1) if rough else 1)
+                r_hat[j] = np.fmax(*array_stats.rhat(np.stack([bulk, folded]), method="identity"))
+    return ess, r_hat
+
+
+def _ess_by_batches(chains: Floats, size: int) -> float:
+    """Return the ESS from means of `size` draws, whose grand mean has the same variance.
+
+    ArviZ loops in Python over every correlated lag, and the paper's sweep has thousands.
+    """
+    from arviz_stats.base import array_stats
+
+    kept = chains[:, : chains.shape[1] // size * size]
+    means = kept.reshape(len(kept), -1, size).mean(axis=2)
+    return float(array_stats.ess(means, method="identity") * kept.var() / means.var())
+
+
+def _normal_scores(count: int) -> Floats:
+    """Return Blom's normal score for each rank 1, 1.5, 2, ..., count."""
+    from scipy.special import ndtri
+
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
+
+
+def _rank_normalise(values: Floats, scores: Floats) -> Floats:
+    """Score each value by its rank, averaged over ties.
+
+    ArviZ can do this, but so slowly that it would take a third of a default fit.
+    """
+    order = np.argsort(values, axis=None)
+    ordered = values.ravel()[order]
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    normalised = np.empty(values.size)
+    normalised[order] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return normalised.reshape(values.shape)
+
+
+def mixing_fault(draws: Floats, names: Sequence[str]) -> str | None:
+    """Describe the worst mixing among draws as (chain, draw, parameter), if it is too poor."""
+    ess, r_hat = ess_and_r_hat(draws, rough=True)
+    if np.isnan(ess).any():
+        return "too few draws to judge"
+    faults = []
+    wanted = FEWEST_EFFECTIVE_DRAWS * len(draws)
+    if ess.min() < wanted:
+        faults.append(
+            f"{names[int(ess.argmin())]} has an effective sample size (ESS) of {ess.min():.0f}, "
+            f"under {wanted}"
+        )
+    if not r_hat.max() <= HIGHEST_R_HAT:
+        faults.append(
+            f"{names[int(r_hat.argmax())]} has R-hat {r_hat.max():.3f}, over {HIGHEST_R_HAT}"
+        )
+    return " and ".join(faults) or None
+
+
+def runaway_fault(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:
+    """Describe how a free sigma, or the cutpoints with it, ran off towards the prior's limits."""
+    if sigma.max() > _RUNAWAY_FACTOR * min(start_scale, _RUNAWAY_FACTOR * sigma.min()):
+        return f"the scale sigma ran away (it reached {sigma.max():.3g}), which distorts the slopes"
+    if np.abs(delta).max() > 0.98 * bound:
+        return "the cutpoints reached the end of their prior interval"
+    return None

@@ -1,0 +1,1 @@
+"""Printed results, HTML, plots and ArviZ."""

@@ -1,0 +1,116 @@
+"""The paper's picture: each term's estimate and interval against the quantile."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from borps._inference.posterior import Posterior
+from borps._output.plot.canvas import COLOURS, GREY, add_legend, choose_terms, label_axes, panels
+from borps.priors import LassoPrior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
+_STYLES = ((COLOURS[0], "o", "-"), (COLOURS[1], "s", "--"))  # distinct in greyscale too
+_UNSTABLE = "Unstable ratio: its sign and size mislead"
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One result's summary table, and what the picture says about it."""
+
+    posterior: Posterior
+    table: pd.DataFrame
+    interval: str  # "posterior" or "bootstrap"
+    unstable: Sequence[float]  # quantiles, if the table is on the ratio scale
+
+    @property
+    def method(self) -> str:
+        """Name what was fitted."""
+        if isinstance(self.posterior.prior, LassoPrior):
+            return "BORPS (lasso)"
+        names = {"joint": "Joint model", "paper": "BORPS (paper's sampler)"}
+        return names.get(self.posterior.sampler, "BORPS")
+
+
+def plot_coefficients(results: Sequence[Curves], scale: str, level: float, terms: Any) -> "Figure":
+    """Draw one result, or two over each other."""
+    _check_comparable(results[0], results[-1], scale)
+    every_term = dict.fromkeys(term for each in results for term in each.posterior.design.terms)
+    shown = choose_terms(terms, list(every_term))
+    figure, axes = panels(shown, "Choose some with terms=[...].")
+    quantiles = sorted({q for each in results for q in each.posterior.quantiles})
+    names = [f"{each.method}, {100 * level:g}% {each.interval} interval" for each in results]
+    if len(set(names)) < len(names):
+        names[1] += " (compared)"
+
+    entries: dict[str, Any] = dict.fromkeys(names)
+    for panel, term in zip(axes, shown, strict=True):
+        panel.axhline(0, color=GREY, linewidth=0.8)
+        reach = [0.0]
+        for result, name, style in zip(results, names, _STYLES, strict=False):
+            if term in result.posterior.design.terms:
+                rows = result.table.xs(term, level="term").sort_index()
+                unstable = rows.index.isin(result.unstable)
+                entries[name] = _draw_curve(panel, rows, unstable, *style)
+                reach += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
+        if any(0 < len(each.unstable) < len(each.posterior.quantiles) for each in results):
+            # An exploded interval runs off the panel, so that the sound ones stay readable.
+            margin = 0.08 * np.ptp(reach)
+            panel.set_ylim(min(reach) - margin, max(reach) + margin)
+        panel.set_xlim(0, 1)
+        if len(quantiles) <= 5 and np.diff(quantiles).min(initial=1) > 0.14:
+            panel.set_xticks(quantiles, [f"{q:g}" for q in quantiles])
+    if any(each.unstable for each in results):
+        (entries[_UNSTABLE],) = axes[0].plot([], [], "x", color=GREY, markeredgewidth=1.8)
+
+    add_legend(figure, {name: handle for name, handle in entries.items() if handle is not None})
+    slope = "Slope per SD" if results[0].posterior.design.standardize else "Slope"
+    label_axes(figure, "Quantile", f"{slope} / {_UNITS[scale]}")
+    return figure
+
+
+def _draw_curve(
+    panel: "Axes", rows: pd.DataFrame, unstable: Any, colour: str, marker: str, dashes: str
+) -> Any:
+    """Join the sound estimates in a band, set the unstable ones apart, and return a legend key."""
+    q, sound, apart = (
+        rows.index.to_numpy(),
+        rows[["estimate", "lower", "upper"]].copy(),
+        rows[unstable],
+    )
+    sound[unstable] = np.nan
+    band = panel.fill_between(q, sound["lower"], sound["upper"], color=colour, alpha=0.16, lw=0)
+    panel.vlines(q, sound["lower"], sound["upper"], color=colour, linewidth=1)
+    # Caps show where an interval ends when another lies over it.
+    panel.scatter([q, q], sound[["lower", "upper"]].T, 25, colour, marker="_", linewidths=1)
+    (line,) = panel.plot(q, sound["estimate"], color=colour, marker=marker, ms=4, ls=dashes)
+    if len(apart):
+        panel.vlines(q[unstable], apart["lower"], apart["upper"], color=colour, lw=1, ls=":")
+        panel.plot(q[unstable], apart["estimate"], "x", color=colour, markeredgewidth=1.8)
+    return band, line
+
+
+def _check_comparable(first: Curves, second: Curves, scale: str) -> None:
+    """Refuse to put slopes in different units on one axis."""
+    a, b = first.posterior, second.posterior
+    if a.design.standardize != b.design.standardize:
+        raise ValueError(
+            "Only one of the two models has standardize=True, so their slopes are in different "
+            "units. Build both alike."
+        )
+    if len(a.design.fitted_levels) != len(b.design.fitted_levels) and scale != "sigma":
+        raise ValueError(
+            "The two outcomes have different numbers of levels, so their cutpoints are different "
+            "units for a slope. Compare fits of one outcome."
+        )
+    if (a.sampler == "joint") != (b.sampler == "joint") and scale == "sigma":
+        raise ValueError(
+            'BORPS and the joint model have different error laws, so their "sigma" scales are '
+            'different units. Compare them with scale="spacing".'
+        )

@@ -1,0 +1,1 @@
+"""Seeds, threads, executors, progress and the choice of CPU build."""

@@ -1,0 +1,61 @@
+"""Work on rows times draws in small blocks, on threads, without ever holding them all."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from borps._runtime.cpu import kernel
+from borps._runtime.run import run_on_threads
+from borps._utils.types import Floats, Integers
+
+_BLOCK_VALUES = 2**16  # stays in cache, yet long enough that threads seldom wait for the GIL
+_MOST_TASKS = 64  # fixed, so that sums are taken in one order whatever the thread count
+
+Work = Callable[[slice], Floats]
+
+
+def stack_blocks(work: Work, rows: int, width: int, threads: int) -> Floats:
+    """Concatenate the results for each block of rows, where a row needs `width` numbers."""
+    return _combine_blocks(lambda parts: np.concatenate(list(parts)), work, rows, width, threads)
+
+
+def sum_blocks(work: Work, rows: int, width: int, threads: int) -> Floats:
+    """Add up the results for each block of rows, where a row needs `width` numbers."""
+    return _combine_blocks(lambda parts: np.asarray(sum(parts)), work, rows, width, threads)
+
+
+def _combine_blocks(
+    combine: Callable[[Iterable[Floats]], Floats], work: Work, rows: int, width: int, threads: int
+) -> Floats:
+    # Once glibc has freed one large array it keeps freed memory for reuse. Until then it gives
+    # every temporary back to the system, and the page faults make blocks up to six times slower.
+    np.empty(32 * _BLOCK_VALUES)
+    step = max(1, _BLOCK_VALUES // width)
+    starts = range(0, max(rows, 1), step)
+
+    def results(own: range, monitor: kernel.Monitor) -> Iterator[Floats]:
+        for start in own:
+            monitor.check()
+            yield work(slice(start, start + step))
+
+    def task(own: range, monitor: kernel.Monitor) -> Floats:
+        return combine(results(own, monitor))
+
+    each = -(-len(starts) // _MOST_TASKS)
+    tasks = [partial(task, starts[i : i + each]) for i in range(0, len(starts), each)]
+    return combine(run_on_threads(tasks, threads))
+
+
+def distinct_rows(X: Floats) -> tuple[Integers, Integers]:
+    """Return one row number for each distinct row, and each row's position among those."""
+    group = np.zeros(len(X), dtype=np.int64)
+    for column in X.T:
+        within, values = pd.factorize(column)
+        group, distinct = pd.factorize(group * len(values) + within)
+        if len(distinct) == len(X):
+            break
+    examples = np.empty(len(distinct), dtype=np.intp)
+    examples[group] = np.arange(len(X))
+    return examples, group

@@ -1,0 +1,194 @@
+"""Seeds, threads, executors, progress and interrupts."""
+
+import importlib
+import os
+import sys
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numpy as np
+
+from borps._runtime.blas import one_blas_thread
+from borps._runtime.cpu import kernel
+from borps._warnings import BorpsWarning, warn
+
+Result = TypeVar("Result")
+Task = Callable[[kernel.Monitor], Result]
+
+_POLL_SECONDS = 0.1
+_QUIET_SECONDS = 2.0  # work that ends sooner gets no bar unless one is asked for
+
+
+def root_seed(rng: Any) -> np.random.SeedSequence:
+    """Draw fresh entropy from anything that SPEC 7 allows as `rng`."""
+    if isinstance(rng, np.random.RandomState):
+        return np.random.SeedSequence(rng.randint(2**32, size=4, dtype=np.uint32).tolist())
+    try:
+        generator = np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, a non-negative integer or a numpy.random.Generator, not {rng!r}."
+        ) from None
+    return np.random.SeedSequence(generator.integers(2**32, size=4).tolist())
+
+
+def child_seed(parent: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
+    """Return the spawned stream with this key, whatever else has been spawned."""
+    return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, *key))
+
+
+def chain_randomness(seed: np.random.SeedSequence) -> tuple[np.random.Generator, kernel.Stream]:
+    """Return independent generators for one chain's Python side and its kernel side."""
+    return np.random.default_rng(child_seed(seed, 0)), kernel.Stream(child_seed(seed, 1))
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Progress:
+    """One bar on standard error, or nothing."""
+
+    def __init__(self, wanted: bool | None, total: int, label: str) -> None:
+        self._bar = None
+        interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+        if wanted or (wanted is None and interactive):
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                total=total, desc=label, unit="", delay=0 if wanted else _QUIET_SECONDS
+            )
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def extend(self, more: int) -> None:
+        """Add work that was not foreseen."""
+        if self._bar is not None:
+            self._bar.total += more
+
+    def advance(self, steps: int) -> None:
+        """Count finished work."""
+        if self._bar is not None:
+            self._bar.update(min(steps, self._bar.total - self._bar.n))
+
+
+def _load_scipy() -> None:
+    """Import what tasks use: here Ctrl-C can cut it short, and the BLAS limit then covers it."""
+    importlib.import_module("scipy.optimize")
+
+
+def run_on_threads(
+    tasks: Sequence[Task[Result]],
+    threads: int,
+    progress: Progress | None = None,
+    *,
+    count_iterations: bool = True,
+) -> list[Result]:
+    """Run the tasks and return their results in order.
+
+    The calling thread only waits, so Ctrl-C reaches it at once, and it then stops every task.
+    Progress counts the chains' iterations, or else finished tasks.
+    """
+    _load_scipy()
+    queue = deque(enumerate(tasks))
+    results: dict[int, Result] = {}
+
+    def work(monitor: kernel.Monitor) -> None:
+        with one_blas_thread():  # some BLAS builds keep a limit for each thread
+            while True:
+                monitor.check()
+                try:
+                    index, task = queue.popleft()
+                except IndexError:
+                    return
+                results[index] = task(monitor)
+
+    monitors = [kernel.Monitor() for _ in range(min(threads, len(tasks)))]
+    with one_blas_thread(), ThreadPoolExecutor(threads, thread_name_prefix="borps") as pool:
+        try:
+            running, shown = {pool.submit(work, monitor) for monitor in monitors}, 0
+            while running:
+                finished, running = wait(running, _POLL_SECONDS, FIRST_EXCEPTION)
+                for future in finished:
+                    future.result()
+                if progress is not None:
+                    done = sum(m.iterations for m in monitors) if count_iterations else len(results)
+                    progress.advance(done - shown)
+                    shown = done
+        finally:
+            for monitor in monitors:
+                monitor.stop()
+    return [results[index] for index in range(len(tasks))]
+
+
+class _Leash:
+    """Stops a batch that runs in this process; a copy sent to another process starts afresh."""
+
+    def __init__(self) -> None:
+        self.monitor = kernel.Monitor()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Leash, ()
+
+
+def _run_batch(tasks: Sequence[Task[Result]], leash: _Leash) -> list[Result]:
+    _load_scipy()
+    with one_blas_thread():
+        return [task(leash.monitor) for task in tasks]
+
+
+def run_on_executor(
+    tasks: Sequence[Task[Result]], executor: Executor, threads: int, progress: Progress
+) -> list[Result]:
+    """Run the tasks in batches, so that the data they share are sent once for each batch.
+
+    Batches that the executor loses, as a process pool does when a worker dies, are run here.
+    """
+    size = int(np.ceil(np.sqrt(len(tasks))))
+    leash = _Leash()
+    results: dict[int, Result] = {}
+    pending: dict[Future[list[Result]], int] = {}
+    failure: BaseException | None = None
+    try:
+        for start in range(0, len(tasks), size):
+            try:
+                pending[executor.submit(_run_batch, tasks[start : start + size], leash)] = start
+            except RuntimeError as error:
+                if not pending:
+                    raise
+                failure = error
+                break
+        while pending:
+            wait(pending, _POLL_SECONDS)
+            for future in [future for future in pending if future.done()]:
+                start = pending.pop(future)
+                try:
+                    results.update(enumerate(future.result(), start))
+                    progress.advance(len(future.result()))
+                except Exception as error:
+                    failure = error
+    finally:
+        leash.monitor.stop()
+        for future in pending:
+            future.cancel()
+
+    lost = [index for index in range(len(tasks)) if index not in results]
+    if lost:
+        redone = run_on_threads([tasks[i] for i in lost], threads, progress, count_iterations=False)
+        results.update(zip(lost, redone, strict=True))
+        warn(
+            f"The executor lost {len(lost)} of {len(tasks)} replicates ({failure!r}). "
+            "They were run in this process instead, so the result is complete.",
+            BorpsWarning,
+        )
+    return [results[index] for index in range(len(tasks))]

@@ -1,0 +1,1 @@
+"""Every stored state, and the migrations between format versions."""

@@ -1,0 +1,50 @@
+"""Store a pandas index as plain data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from borps._data.columns import plain_label
+
+
+def index_to_state(index: pd.Index) -> dict[str, Any]:
+    """Describe an index with built-in values and NumPy arrays; unusual labels become text."""
+    if isinstance(index, pd.MultiIndex):
+        parts = [index.get_level_values(level) for level in range(index.nlevels)]
+        return {"kind": "multi", "parts": [index_to_state(part) for part in parts]}
+    state: dict[str, Any] = {"name": _plain(index.name)}
+    if isinstance(index, pd.RangeIndex):
+        return state | {"kind": "range", "values": (index.start, index.stop, index.step)}
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        utc = index.tz_convert(None).to_numpy(copy=True)
+        return state | {"kind": "zoned", "values": utc, "zone": str(index.tz)}
+    if isinstance(index, pd.PeriodIndex):
+        return state | {"kind": "period", "values": list(map(str, index)), "freq": index.freqstr}
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
+        return state | {"kind": "labels", "values": index.to_numpy(copy=True)}
+    return state | {"kind": "labels", "values": [_plain(label) for label in index]}
+
+
+def index_from_state(state: dict[str, Any]) -> pd.Index:
+    """Rebuild an index."""
+    if state["kind"] == "multi":
+        return pd.MultiIndex.from_arrays([index_from_state(part) for part in state["parts"]])
+    values, name = state["values"], state["name"]
+    if state["kind"] == "range":
+        return pd.RangeIndex(*values, name=name)
+    if state["kind"] == "period":
+        return pd.PeriodIndex(values, freq=state["freq"], name=name)
+    if state["kind"] == "zoned":
+        utc = pd.DatetimeIndex(values, name=name).tz_localize("UTC")
+        try:
+            return utc.tz_convert(state["zone"])
+        except (KeyError, ValueError):  # a zone unknown here; the instants are still right
+            return utc
+    return pd.Index(values, name=name, tupleize_cols=False)
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    return None if label is None or label is pd.NA else plain_label(label)

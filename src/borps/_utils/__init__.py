@@ -1,0 +1,1 @@
+"""Argument checks, optional imports, type names and shared phrases."""

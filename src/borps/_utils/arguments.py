@@ -1,0 +1,100 @@
+"""Check the arguments of the public methods, before any sampling."""
+
+import numbers
+import os
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from borps._runtime.run import available_cores
+from borps._utils.types import Floats
+
+_MOST_EXTREME_QUANTILE = 1e-4
+_ASSUMED_MEMORY = 64 * 2**30  # where the system does not say
+
+
+def check_quantiles(quantiles: Any) -> tuple[float, ...]:
+    """Return one or more distinct quantiles as floats, in the order given."""
+    try:
+        given = np.atleast_1d(np.asarray(quantiles))
+        if given.dtype.kind in "USb":
+            raise TypeError
+        # Through text, so that float32's 0.1 is 0.1 and can be looked up in a table.
+        values = (given.astype(str) if given.dtype.kind == "f" else given).astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"quantiles must be a number or a list of numbers, not {quantiles!r}."
+        ) from None
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"quantiles must be a number or a flat, non-empty list: {quantiles!r}.")
+    for value in values:
+        if not 0 < value < 1:
+            hint = f" For a percentage, write {value / 100:g}." if 1 < value < 100 else ""
+            raise ValueError(f"A quantile must lie strictly between 0 and 1, not {value:g}.{hint}")
+        if not _MOST_EXTREME_QUANTILE <= value <= 1 - _MOST_EXTREME_QUANTILE:
+            raise ValueError(f"The quantile {value} is too extreme; use 0.0001 to 0.9999.")
+    # np.arange(0.1, 1, 0.1) holds 0.30000000000000004, which no one would look up.
+    cleaned = tuple(
+        round(value, 9) if abs(round(value, 9) - value) < 1e-14 else value
+        for value in values.tolist()
+    )
+    for value in cleaned:
+        if cleaned.count(value) > 1:
+            raise ValueError(f"The quantile {value:g} is repeated; give each one once.")
+    return cleaned
+
+
+def check_count(name: str, value: Any, default: int, least: int = 1) -> int:
+    """Return a whole number of at least `least`, or the default for None."""
+    if value is None:
+        return default
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if not least <= int(value) < 2**62:
+        bound = f"at least {least}" if int(value) < least else "below the limit of 2**62"
+        raise ValueError(f"{name} must be {bound}, not {value}.")
+    return int(value)
+
+
+def check_threads(threads: Any) -> int:
+    """Return the number of threads to use."""
+    return check_count("threads", threads, available_cores())
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    """Return the value if it is one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def interval_tails(level: Any) -> tuple[float, float]:
+    """Return the probabilities at the ends of a central interval."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    return (1 - float(level)) / 2, (1 + float(level)) / 2
+
+
+def per_term(name: str, values: Any, terms: int) -> Floats:
+    """Return a prior's setting with one value for each term."""
+    array = np.asarray(values, dtype=np.float64)
+    if array.shape not in {(), (terms,)}:
+        raise ValueError(
+            f"The prior's {name} has {array.size} values, but the model has {terms} terms. "
+            "Give one value, or one for each term."
+        )
+    return np.full(terms, array)
+
+
+def check_memory(what: str, numbers_held: int, remedy: str) -> None:
+    """Refuse work whose float64 arrays cannot fit in this machine's memory."""
+    try:
+        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, OSError, ValueError):
+        limit = _ASSUMED_MEMORY
+    if 8 * numbers_held > limit:
+        raise ValueError(
+            f"{what} would need {8 * numbers_held / 2**30:,.0f} GiB of memory, and the limit on "
+            f"this machine is {limit / 2**30:,.0f} GiB. {remedy}"
+        )

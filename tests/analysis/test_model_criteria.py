@@ -1,0 +1,192 @@
+import numpy as np
+import pytest
+from fitted_cases import QUANTILES, build, quick_fit
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from reference import (
+    Z_LIMIT,
+    chain_mean,
+    joint_log_likelihood,
+    laplace,
+    laplace_log_likelihood,
+    ordinal_data,
+)
+from scipy import special, stats
+
+import borps
+from borps._analysis.criteria import _dic
+from borps._inference.evidence import log_evidence
+
+# Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
+short_fits = pytest.mark.filterwarnings("ignore:LOO.*unreliable")
+
+
+def test_dic_follows_its_definition(case):
+    table = case.fit.criteria("dic")
+    for index, q in enumerate(QUANTILES):
+        mean = case.draws(index).mean(axis=0, keepdims=True)
+        average, at_mean = (
+            -2 * (case.log_likelihood(index, draws) @ case.mass).mean() for draws in (None, mean)
+        )
+        assert_allclose(table.loc[q], [2 * average - at_mean, average - at_mean], atol=1e-6)
+
+
+@short_fits
+def test_loo_equals_psis_on_every_observation(case):
+    from arviz_stats.base import array_stats
+
+    log_p = np.repeat(case.log_likelihood(1), case.counts, axis=1).T
+    weights = np.repeat(case.weights, case.counts)
+    smoothed = array_stats.psislw(weights[:, None] * log_p)[0]
+    each = special.logsumexp(smoothed + log_p, axis=1)
+    within = special.logsumexp(log_p, b=1 / log_p.shape[1], axis=1)
+    error = np.linalg.norm(weights * (each - np.average(each, weights=weights)))
+    found = case.fit.criteria("loo").loc[0.3, ["elpd_loo", "elpd_loo_se", "p_loo"]]
+    # Rows with narrow ratios go unsmoothed, which must matter less than the Monte Carlo error.
+    noise = np.sqrt((weights**2 * log_p.var(axis=1)).sum() / log_p.shape[1])
+    assert_allclose(found, [weights @ each, error, weights @ (within - each)], atol=noise / 4)
+
+
+class Grid:
+    """The posterior of one slope and one or two cutpoints, on a fine grid."""
+
+    def __init__(self, x, y, counts, q, slope_prior):
+        self.cuts, self.counts, sd = y.max(), counts, laplace(q).std()
+        centre = np.average(x, weights=counts)
+        z = (x - centre) / np.sqrt(np.average((x - centre) ** 2, weights=counts))
+        slopes, step = np.linspace(-2.5 * sd, 2.5 * sd, 71, retstep=True)
+        middle = laplace(q).ppf(np.cumsum(np.bincount(y, counts))[:-1] / counts.sum())
+        axes = np.meshgrid(slopes + step / 2, *(slopes + each for each in middle))
+        points = np.column_stack([axis.ravel() for axis in axes])
+        points = points[(np.diff(points[:, 1:]) > 0).all(axis=1)]
+        self.log_p = np.column_stack(
+            [
+                laplace_log_likelihood(z[[i], None], y[[i]], q, points[:, :1], points[:, 1:])
+                for i in range(len(y))
+            ]
+        )
+        cutpoint_prior = special.gammaln(self.cuts + 1) - self.cuts * np.log(2000 * sd)
+        values, where = np.unique(points[:, 0], return_inverse=True)
+        prior = slope_prior(values / sd)[where] - np.log(sd) + cutpoint_prior
+        self.log_mass = self.log_p @ counts + prior + (1 + self.cuts) * np.log(step)
+        self.log_evidence = special.logsumexp(self.log_mass)
+
+    def exact_loo(self):
+        without = special.logsumexp(self.log_mass[:, None] - self.log_p, axis=0)
+        return self.counts @ (self.log_evidence - without)
+
+
+def small_table(levels):
+    x, y = np.repeat([0.0, 1.0, 3.0], 3), np.tile([0, 1, 2], 3)
+    return x, np.minimum(y, levels - 1), np.array([12, 7, 4, 8, 9, 6, 4, 7, 11])
+
+
+def lasso_prior(slopes):
+    rates = stats.gamma(2, scale=1 / 3).ppf((np.arange(2000) + 0.5) / 2000) ** 0.5
+    return np.log(stats.laplace.pdf(slopes[:, None], scale=1 / rates).mean(axis=1))
+
+
+@pytest.mark.parametrize(
+    ("levels", "q", "prior", "slope_prior"),
+    [
+        (3, 0.25, None, stats.norm(0, 10).logpdf),
+        (2, 0.5, borps.NormalPrior(0.5, 0.4), stats.norm(0.5, 0.4).logpdf),
+        (3, 0.6, borps.LassoPrior(2, 3), lasso_prior),
+    ],
+    ids=["default", "binary", "lasso"],
+)
+def test_marginal_likelihood_and_loo_match_quadrature(levels, q, prior, slope_prior):
+    x, y, counts = small_table(levels)
+    grid = Grid(x, y, counts, q, slope_prior)
+    fit = borps.Model(x, y, counts=counts).fit(q, prior=prior, draws=4000, rng=0)
+    found = fit.criteria().loc[q]
+    assert found["log_marginal_mcse"] < 0.015
+    gap = found["log_marginal_likelihood"] - grid.log_evidence
+    assert abs(gap) < Z_LIMIT * found["log_marginal_mcse"]
+    # To first order, LOO's Monte Carlo error is that of the mean log-likelihood.
+    beta, delta = fit.beta.reshape(-1, 1), fit.delta.reshape(-1, levels - 1)
+    total = laplace_log_likelihood(x[:, None], y, q, beta, delta, counts)
+    error = chain_mean(total.reshape(4, -1))[1]
+    assert abs(found["elpd_loo"] - grid.exact_loo()) < Z_LIMIT * error
+
+
+def test_joint_marginal_likelihood_matches_an_independent_importance_sample():
+    x, y = ordinal_data(300, slopes=(1.0,), cutpoints=(-1, 0, 1))
+    fit = quick_fit(borps.Model(x, y), [0.2, 0.5], joint=True, draws=2000)
+    draws = fit._posterior.parameters.reshape(-1, 7)
+    proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=4, seed=1)
+    points, sd = proposal.rvs(6000), np.pi / np.sqrt(3)
+    prior = stats.norm(0, [10 * sd, 0.5, 0.7, 0.7]).logpdf(points[:, [0, 4, 5, 6]]).sum(axis=1)
+    prior += np.log(6) - 3 * np.log(2000 * sd)
+    logs = joint_log_likelihood(stats.zscore(x), y, points) + prior - proposal.logpdf(points)
+    weights = np.exp(logs - logs.max())
+    table = fit.criteria("marginal_likelihood")
+    estimate, error = table.loc[0.5]
+    error = np.hypot(error, stats.sem(weights) / weights.mean())
+    assert abs(estimate - logs.max() - np.log(weights.mean())) < Z_LIMIT * error
+    assert table.loc[0.2].equals(table.loc[0.5])
+
+
+def test_a_table_of_billions_is_not_expanded():
+    x, y, counts = small_table(3)
+    found = borps.Model(x, y, counts=counts * 10**8).fit(rng=0).criteria().loc[0.5]
+    # The deviance is chi-squared on 3 degrees of freedom, over at least 400 effective draws.
+    noise = Z_LIMIT * np.sqrt(6 / 400)
+    assert found["p_dic"] == pytest.approx(3, abs=noise)
+    assert -2 * found["elpd_loo"] == pytest.approx(
+        found["dic"] + 2 * (found["p_loo"] - found["p_dic"]), abs=noise
+    )
+
+
+@short_fits
+def test_the_papers_prior_has_no_marginal_likelihood():
+    fit = build("paper").fit
+    assert not any("marginal" in name for name in fit.criteria())
+    with pytest.raises(ValueError, match="means nothing under the paper's prior"):
+        fit.criteria(["dic", "marginal_likelihood"])
+
+
+def test_an_observation_that_decides_a_slope_is_reported():
+    X, y = ordinal_data(80)
+    y[:2] = 0, 2
+    fit = quick_fit(borps.Model(np.column_stack([X, np.arange(80) < 2]), y), draws=2000)
+    with pytest.warns(borps.BorpsWarning, match="LOO is unreliable"):
+        assert fit.criteria("loo")["loo_unreliable"].item() > 0
+
+
+def test_a_negative_effective_number_of_parameters_is_reported():
+    # As when the joint model's chains find two modes, and their mean lies in the gap between.
+    with pytest.warns(borps.BorpsWarning, match="DIC cannot be used.* -20"):
+        assert _dic(200.0, 220.0, "") == {"dic": 180.0, "p_dic": -20.0}
+
+
+def test_rng_changes_only_the_importance_sample(fit):
+    which = ["dic", "marginal_likelihood"]
+    first, second = fit.criteria(which, rng=1), fit.criteria(which, rng=2)
+    assert_frame_equal(first, fit.criteria(which, rng=1))
+    assert first["dic"].equals(second["dic"])
+    assert (first["log_marginal_likelihood"] != second["log_marginal_likelihood"]).all()
+
+
+def test_refusals(fit):
+    with pytest.raises(ValueError, match="which must be one of"):
+        fit.criteria("waic")
+    with pytest.raises(ValueError, match="at least 100 draws"):
+        quick_fit(fit.model, draws=10).criteria()
+
+
+def test_the_stated_monte_carlo_error_is_the_real_one():
+    law = stats.gumbel_r(loc=[0, 1e6, 0], scale=[1e-6, 1, 1e6])
+    draws = law.rvs((1000, 3), random_state=0)
+    runs = [log_evidence(lambda x: law.logpdf(x).sum(axis=1) + 7, draws, s) for s in range(60)]
+    z = np.array([(estimate - 7) / error for estimate, error in runs])
+    assert abs(z.mean()) < Z_LIMIT / np.sqrt(len(z))
+    assert abs(z.std() - 1) < Z_LIMIT / np.sqrt(2 * len(z))
+
+
+def test_draws_that_miss_the_density_give_a_warning():
+    draws = np.random.default_rng(0).normal(size=(500, 4))
+    with pytest.warns(borps.ConvergenceWarning, match="unreliable"):
+        log_evidence(lambda x: stats.norm(8, 1).logpdf(x).sum(axis=1), draws, 0)
+    with pytest.warns(borps.ConvergenceWarning, match="too few distinct draws"):
+        assert np.isnan(log_evidence(np.sum, draws[:3], 0)).all()

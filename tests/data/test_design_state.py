@@ -1,0 +1,91 @@
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.special
+
+import borps
+from borps._storage.design import design_from_state, design_to_state
+
+DAYS = pd.date_range("2020", periods=60, name="day")
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] in ("builtins", "numpy"), f"{module}.{name} is not plain"
+        return super().find_class(module, name)
+
+
+def reload(design):
+    return design_from_state(
+        PlainUnpickler(io.BytesIO(pickle.dumps(design_to_state(design)))).load()
+    )
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("terms", [".", "scale(dose) * C(group, Treatment('south')) + bs(age, 4)"])
+def test_the_state_is_plain_and_complete(X, y, group, terms, standardize):
+    rating = pd.Categorical.from_codes(y, ["low", "mid", "high", "empty"], ordered=True)
+    data = X.assign(group=group, y=rating, n=1 + np.arange(60) % 3, w=X["age"])
+    data.loc[4, "dose"] = np.nan
+    options = {"missing": "drop", "counts": "n", "weights": "w", "standardize": standardize}
+    with pytest.warns(borps.DataWarning):
+        design = borps.Model.from_formula(f"y ~ {terms}", data, **options)._design
+    loaded = reload(reload(design))  # any warning here would be an error
+    for name in dir(design):
+        value = getattr(design, name)
+        if not name.startswith("_") and not callable(value):
+            np.testing.assert_array_equal(getattr(loaded, name), value, err_msg=name)
+    assert not loaded.X.flags.writeable
+    pd.testing.assert_frame_equal(loaded.variables, design.variables)
+    pd.testing.assert_extension_array_equal(loaded.labels(y), rating)
+    np.testing.assert_array_equal(loaded.encode(data[:3])[0], design.encode(data[:3])[0])
+    np.testing.assert_array_equal(loaded.cluster_codes(data["n"]), design.cluster_codes(data["n"]))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(5, 125, 2, name="row"),
+        pd.Index(np.arange(60) ** 2),
+        pd.Index([f"r{row}" for row in range(60)]),
+        DAYS,
+        DAYS.tz_localize("Europe/Paris"),
+        DAYS.to_period("D"),
+        pd.period_range("2020", periods=60, freq="M"),
+        pd.MultiIndex.from_product([list("abc"), range(20)], names=["site", "visit"]),
+    ],
+)
+def test_the_index_survives(X, y, index):
+    loaded = reload(borps.Model(X.set_axis(index), y)._design)
+    assert loaded.index.equals(index)
+    assert loaded.index.names == index.names
+
+
+def halve(values):
+    return values / 2
+
+
+def test_importable_functions_and_constants_survive(X, y):
+    context = {"halve": halve, "expit": scipy.special.expit, "pd": pd, "edges": [0, 40, 60, 99]}
+    formula = "y ~ halve(dose) + expit(dose) + pd.cut(age, edges)"
+    design = borps.Model.from_formula(formula, X.assign(y=y), context=context)._design
+    np.testing.assert_array_equal(reload(reload(design)).encode(X[:3])[0], design.X[:3])
+
+
+def test_a_lost_function_stops_new_rows_only(X, y, quick_fit):
+    model = borps.Model.from_formula("y ~ f(dose)", X.assign(y=y), context={"f": lambda x: -x})
+    loaded = pickle.loads(pickle.dumps(model))
+    np.testing.assert_array_equal(quick_fit(loaded).beta, quick_fit(model).beta)
+    with pytest.raises(ValueError, match="'f' from its context, which could not be restored"):
+        loaded._design.encode(X)
+
+
+def test_a_changed_function_is_noticed(X, y, monkeypatch):
+    model = borps.Model.from_formula("y ~ f(dose)", X.assign(y=y), context={"f": halve})
+    loaded = reload(model._design)
+    monkeypatch.setitem(globals(), "halve", lambda values: values / 3)
+    with pytest.raises(ValueError, match=r"no longer gives the values of 'f\(dose\)'"):
+        loaded.encode(X)

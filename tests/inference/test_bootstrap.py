@@ -1,0 +1,160 @@
+"""The bootstrap, against full refits of the same resamples."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import reference
+from reference import ordinal_data
+
+import borps
+from borps._inference import bootstrap as _bootstrap
+from borps._inference.resample import Resampler
+
+X, Y = ordinal_data()
+WEIGHTS = np.random.default_rng(1).uniform(0.2, 3, size=300)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return borps.Model(X, Y).fit([0.25, 0.5], rng=0)
+
+
+@pytest.fixture
+def resamples(monkeypatch):
+    """Record the counts of each resample, as they are drawn."""
+    drawn, draw = [], Resampler.draw
+
+    def record(self, rng):
+        resample = draw(self, rng)
+        drawn.append(resample.counts[self.table.group])
+        return resample
+
+    monkeypatch.setattr(Resampler, "draw", record)
+    return drawn
+
+
+def test_summary_uses_order_statistics(fit):
+    bootstrap = fit.bootstrap(199, rng=1)
+    estimates, summary = bootstrap.estimates(), bootstrap.summary(level=0.9)
+    assert estimates.shape == (2, 199, 2)
+    assert list(summary.columns) == ["estimate", "sd", "lower", "upper", "significant"]
+    ordered = np.sort(estimates, axis=1)
+    np.testing.assert_allclose(summary["lower"], ordered[:, 10 - 1].ravel())
+    np.testing.assert_allclose(summary["upper"], ordered[:, 190 - 1].ravel())
+    np.testing.assert_array_equal(summary["estimate"], fit.coef().to_numpy().ravel())
+    assert "199 resamples of rows" in str(bootstrap)
+    with pytest.warns(borps.BorpsWarning, match="at least 1999 replicates"):
+        bootstrap.summary(level=0.999)
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize("method", ["fit", "fit_joint"])
+def test_a_replicate_is_the_fit_of_its_resample_at_every_quantile(resamples, method, weights):
+    X, y = ordinal_data(300, cutpoints=(-1, 0, 1))
+    quantiles = [0.2, 0.5]
+    fit = getattr(borps.Model(X, y, weights=weights), method)(quantiles, draws=2000, rng=0)
+    estimates = fit.bootstrap(20, rng=1, threads=1).estimates("sigma")
+    for replicate, counts in enumerate(resamples[:2]):
+        assert counts.sum() == 300
+        model = borps.Model(X, y, counts=counts, weights=weights)
+        draws = np.moveaxis(getattr(model, method)(quantiles, draws=4000, rng=2).beta, 0, 2)
+        mean, error = reference.chain_mean(draws)
+        # A replicate aims at a Monte Carlo variance of 0.003 of the posterior's.
+        error = np.sqrt(error**2 + 0.003 * draws.var(axis=(0, 1)))
+        assert (np.abs(estimates[:, replicate] - mean) < reference.Z_LIMIT * error).all()
+        assert (np.abs(estimates[:, 2:] - mean[:, None]) > reference.Z_LIMIT * error[:, None]).any()
+
+
+@pytest.mark.filterwarnings("ignore::borps.UnstableRatioWarning")
+@pytest.mark.parametrize(("n", "q"), [(80, 0.3), (2000, 0.05)])
+def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n, q):
+    X, y = ordinal_data(n)
+    fit = borps.Model(X, y).fit(q, rng=0)
+    first = fit.bootstrap(200, rng=1)
+    refit, child_seed = _bootstrap._ShortChains.__call__, _bootstrap.child_seed
+    monkeypatch.setattr(  # the same resamples, with other chains
+        _bootstrap._ShortChains,
+        "__call__",
+        lambda self, resample, seed, monitor: refit(self, resample, child_seed(seed, 9), monitor),
+    )
+    second = fit.bootstrap(200, rng=1)
+    for scale in ("ratio", "spacing", "sigma"):
+        a, b = first.estimates(scale), second.estimates(scale)
+        widening = (1 - (a - b).var(axis=1) / 2 / a.var(axis=1)) ** -0.5 - 1
+        assert ((widening > 0) & (widening < 0.01)).all()
+
+
+def test_results_do_not_depend_on_threads(fit):
+    one, two = (fit.bootstrap(50, threads=threads, rng=1).estimates() for threads in (1, 2))
+    np.testing.assert_array_equal(one, two)
+    assert not np.isin(one, fit.bootstrap(50, rng=2).estimates()).any()
+
+
+def test_counts_are_resampled_as_their_expanded_rows():
+    counts = 1 + np.arange(300) % 4
+    models = borps.Model(X, Y, counts=counts), borps.Model(X.repeat(counts, 0), Y.repeat(counts))
+    table, rows = (model.fit(rng=0).bootstrap(30, rng=1).estimates() for model in models)
+    np.testing.assert_array_equal(table, rows)
+
+
+def test_clusters_undo_the_false_precision_of_copied_rows(fit, resamples):
+    copied = borps.Model(X.repeat(9, axis=0), Y.repeat(9)).fit([0.25, 0.5], rng=0)
+    clustered = copied.bootstrap(300, clusters=np.arange(300).repeat(9), rng=1)
+    assert all((counts % 9 == 0).all() for counts in resamples)
+    assert "300 clusters" in str(clustered)
+    by_cluster, by_row, honest = (
+        bootstrap.estimates("spacing").std(axis=1)
+        for bootstrap in (clustered, copied.bootstrap(300, rng=1), fit.bootstrap(300, rng=2))
+    )
+    limit = reference.Z_LIMIT / np.sqrt(300)  # for the logarithm of a ratio of two SDs
+    assert np.abs(np.log(by_cluster / honest)).max() < limit
+    assert np.abs(np.log(3 * by_row / honest)).max() < limit
+
+
+def test_few_clusters_warn(fit):
+    with pytest.warns(borps.DataWarning, match="only 5 clusters"):
+        fit.bootstrap(20, clusters=np.arange(300) % 5, rng=1)
+
+
+def test_significance_keeps_its_sign_where_the_ratio_explodes():
+    X, y = ordinal_data(400, (1.0, 0.0), (-1.0, 0.0))  # the top cutpoint is zero at the median
+    bootstrap = borps.Model(X, y).fit(rng=0).bootstrap(200, rng=1)
+    with pytest.warns(borps.UnstableRatioWarning):
+        ratio = bootstrap.summary()
+    assert ratio["lower"].iloc[0] < 0 < ratio["upper"].iloc[0]
+    assert ratio["significant"].iloc[0]
+    assert ratio["significant"].equals(bootstrap.summary("sigma")["significant"])
+
+
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_the_papers_bootstrap_agrees_with_the_default(resamples):
+    model = borps.Model(X, Y)
+    paper = model.fit(sampler="paper", draws=4000, warmup=2000, rng=0).bootstrap(12, rng=1)
+    default = model.fit(rng=0)
+    gap = paper.estimates("spacing") - default.bootstrap(12, rng=1).estimates("spacing")
+    # The same resamples; the paper's chains hold some 20 effective draws of the cutpoints.
+    limit = reference.Z_LIMIT / np.sqrt(20) * default.summary("spacing")["sd"].to_numpy()
+    assert (np.abs(gap) < limit).all()
+
+
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning", "ignore:The prior decides")
+@pytest.mark.parametrize("clusters", [None, np.arange(40) // 2])
+@pytest.mark.parametrize("sampler", ["auto", "paper"])
+@pytest.mark.parametrize("rare", ["level", "dummy", "reference"])
+def test_resamples_that_lose_something_rare(resamples, rare, sampler, clusters):
+    X, y = ordinal_data(40)
+    frame, row = pd.DataFrame({"x": X[:, 0]}), np.flatnonzero(y == 1)[0]
+    if rare == "level":
+        y[row] = 3
+    else:  # losing the reference category leaves its dummies collinear, and none constant
+        group = np.where(np.arange(40) % 2, "b", "c" if rare == "reference" else "b")
+        frame["g"] = np.where(np.arange(40) == row, "a", group)
+    model = borps.Model(frame, y)
+    fit = model.fit(sampler=sampler, draws=300, warmup=300, rng=0)
+    lost = "level 3" if rare == "level" else "all variation in 'g"
+    with pytest.warns(borps.DataWarning, match=rf"Of 40 resamples, \d+ lost {lost}.*put back"):
+        bootstrap = fit.bootstrap(40, clusters=clusters, rng=1)
+    assert all(counts[row] > 0 for counts in resamples)
+    assert bootstrap.estimates("sigma").shape == (1, 40, len(model.terms))
+    assert np.isfinite(bootstrap.estimates("sigma")).all()
+    assert "put back" in " ".join(str(bootstrap).split())

@@ -1,0 +1,42 @@
+"""Our quicker ranking gives ArviZ's own ESS and R-hat."""
+
+import numpy as np
+import pytest
+from arviz_stats.base import array_stats
+from scipy.signal import lfilter
+
+from borps._mcmc.diagnostics import ess_and_r_hat, mixing_fault
+
+
+@pytest.mark.parametrize(("chains", "length"), [(4, 1000), (3, 51), (2, 8)])
+def test_matches_arviz(chains, length):
+    noise = np.random.default_rng(0).standard_t(3, size=(chains, length, 3))
+    draws = np.concatenate([noise, noise.cumsum(axis=1), noise.round()], axis=2)
+    ess, r_hat = ess_and_r_hat(draws)
+    np.testing.assert_allclose(ess, array_stats.ess(draws, 0, 1, method="bulk"), rtol=1e-10)
+    np.testing.assert_allclose(r_hat, array_stats.rhat(draws, 0, 1, method="rank"), rtol=1e-10)
+
+
+@pytest.mark.parametrize("slow_share", [1.0, 0.3])
+def test_rough_ess_is_right_at_the_threshold(slow_share):
+    """An AR(1) series plus white noise, with 100 effective draws in each chain by construction."""
+    chains, length, series = 16, 10_000, 30
+    slow_time = (length / 100 - (1 - slow_share)) / slow_share
+    rho = (slow_time - 1) / (slow_time + 1)
+    shocks, white = np.random.default_rng(0).normal(size=(2, chains, length, series))
+    shocks[:, 1:] *= np.sqrt(1 - rho**2)
+    slow = lfilter([1], [1, -rho], shocks, axis=1)
+    draws = np.sqrt(slow_share) * slow + np.sqrt(1 - slow_share) * white
+    rough, exact = ess_and_r_hat(draws, rough=True)[0], ess_and_r_hat(draws)[0]
+    # Batching may add no error beyond the SD that the full estimate already has.
+    assert np.abs(rough - exact).mean() < exact.std(ddof=1)
+    assert abs(np.median(rough) - 100 * chains) < exact.std(ddof=1) * 2
+
+
+def test_faults_name_the_parameter():
+    draws = np.random.default_rng(0).normal(size=(1, 1000, 2))
+    assert mixing_fault(draws, ["a", "b"]) is None
+    draws[0, 500:, 1] *= 3  # the halves differ in spread alone
+    assert mixing_fault(draws, ["a", "b"]).startswith("b has R-hat")
+    draws[..., 0] = 1.0
+    assert "a has R-hat inf" in mixing_fault(draws, ["a", "b"])

@@ -1,0 +1,121 @@
+"""Living in someone else's process: interrupts, threads, forks, imports and global state."""
+
+import _thread
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from reference import ordinal_data
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import borps
+from borps._mcmc import chains as _chains
+from borps._runtime import cpu as _cpu
+from borps._runtime import run as _run
+
+MODEL = borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
+
+
+def work(model=MODEL):
+    fit = model.fit(rng=0)
+    return fit.beta, fit.summary("spacing").to_numpy(), fit.bootstrap(10, rng=1).estimates("sigma")
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    "endless",
+    [
+        lambda fit: fit.model.fit(draws=10**6),
+        lambda fit: fit.model.fit(sampler="paper", warmup=10**7, threads=1),
+        lambda fit: fit.model.fit_joint(warmup=10**6),
+        lambda fit: fit.bootstrap(20_000),
+    ],
+)
+def test_ctrl_c(endless, monkeypatch):
+    """Each call would run for minutes or hours. How soon it stops is a benchmark."""
+    fit, before = borps.Model(*ordinal_data(20_000)).fit(rng=0), set(threading.enumerate())
+    # Not between stages: Python discards an interrupt that lands in a thread pool's finaliser.
+    in_long_stage = threading.Event()
+    monkeypatch.setattr(_run.Progress, "advance", lambda *_: in_long_stage.set())
+
+    def interrupt_once_working():
+        in_long_stage.wait()
+        time.sleep(0.3)
+        _thread.interrupt_main()
+
+    interrupter = threading.Thread(target=interrupt_once_working, daemon=True)
+    interrupter.start()
+    with pytest.raises(KeyboardInterrupt):
+        endless(fit)
+    interrupter.join()
+    assert set(threading.enumerate()) <= before
+    np.testing.assert_array_equal(fit.model.fit(rng=0).beta, fit.beta)
+
+
+def test_one_model_and_one_fit_from_many_threads():
+    expected, model = work(), borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
+    fit = MODEL.fit(rng=0)
+    with ThreadPoolExecutor(6) as pool:
+        results = list(pool.map(work, [model] * 6))
+        replicates = list(pool.map(lambda _: fit.bootstrap(10, rng=1).estimates("sigma"), range(6)))
+    np.testing.assert_equal(results, [expected] * 6)
+    np.testing.assert_equal(replicates, [expected[2]] * 6)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize(
+    "method", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+)
+def test_child_processes(method):
+    expected = work()
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context(method)) as pool:
+        fit = pool.submit(MODEL.fit, rng=0).result()
+    np.testing.assert_array_equal(fit.beta, expected[0])
+
+
+def test_numpys_global_generator_is_untouched():
+    before = np.random.get_state()  # noqa: NPY002
+    MODEL.fit().bootstrap(10)
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_one_thread_means_one_blas_thread_too(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def spy(*args):
+        seen.append((threading.get_ident(), *blas_threads()))
+        return warm_up(*args)
+
+    seen, warm_up = [], _chains.warm_up
+    MODEL.fit(rng=0)
+    if not blas_threads():
+        pytest.skip("this BLAS has no thread control")
+    monkeypatch.setattr(_chains, "warm_up", spy)
+    with threadpool_limits(2):
+        before = blas_threads()
+        MODEL.fit(threads=1, rng=0)
+        assert blas_threads() == before
+    assert set(seen) == {(seen[0][0], 1)}
+
+
+def test_import_leaves_heavy_modules_alone():
+    heavy = "{'scipy', 'matplotlib', 'formulaic', 'arviz_stats', 'sklearn', 'tqdm'}"
+    assert python(f"import borps, sys; print({heavy} & set(sys.modules))").stdout == "set()\n"
+
+
+def test_borps_cpu_overrides_the_build():
+    code = "import borps; print(borps.build_info()['cpu'], borps._runtime.cpu.kernel.__name__)"
+    assert python(code, BORPS_CPU="baseline").stdout.split() == ["baseline", "borps._gibbs"]
+    assert python(code, BORPS_CPU="").stdout.split()[0] == _cpu.SUPPORTED[-1]
+    assert "ImportError: BORPS_CPU is 'sse9'" in python(code, BORPS_CPU="sse9").stderr
