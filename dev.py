@@ -31,20 +31,27 @@ def example(arguments: list[str]) -> None:
 
 @task
 def test(arguments: list[str]) -> None:
-    """Run the tests on every core; arguments go to pytest."""
+    """Run all but the slow tests, on every core; arguments go to pytest."""
     VENV.prepare(extras=["all"], groups=["test"])
-    VENV.run("pytest", "-n", "auto", *arguments)
+    VENV.run("pytest", "-n", "auto", "-m", "not slow", *arguments)  # the last -m wins
+
+
+@task
+def proofs(arguments: list[str]) -> None:
+    """Run the slow tests, on every core; arguments go to pytest."""
+    test(["-m", "slow", *arguments])
 
 
 @task
 def lint(arguments: list[str]) -> None:
-    """Run ruff, cython-lint and mypy."""
+    """Run ruff, cython-lint, mypy and import-linter."""
     VENV.prepare(extras=["all"], groups=["lint"])
     cython = sorted(p for kind in ("pyx", "pxd", "pxi") for p in ROOT.glob(f"src/**/*.{kind}"))
     VENV.run("ruff", "check", *arguments)
     VENV.run("ruff", "format", "--check")
     VENV.run("cython-lint", *cython)
     VENV.run("mypy")
+    VENV.run("lint-imports")
 
 
 @task

@@ -37,3 +37,5 @@ jobs:
         shell: bash
         env:
           TASK: ${{ matrix.task }}
+      - if: ${{ matrix.task == 'test' && !cancelled() }}
+        run: python dev.py proofs

@@ -46,6 +46,7 @@ def test_data_travel_once_for_each_batch(fit, threaded):
     assert max(watched.sizes) < 2 * len(pickle.dumps(fit.model._table))
 
 
+@pytest.mark.slow
 def test_a_process_pool_and_a_killed_worker(fit, threaded):
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         found = fit.bootstrap(REPLICATES, executor=pool, rng=1).estimates()
@@ -57,6 +58,7 @@ def test_a_process_pool_and_a_killed_worker(fit, threaded):
     np.testing.assert_array_equal(found, threaded)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_and_a_killed_worker(fit, threaded):
     distributed = pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")

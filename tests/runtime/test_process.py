@@ -114,6 +114,7 @@ def test_import_leaves_heavy_modules_alone():
     assert python(f"import borps, sys; print({heavy} & set(sys.modules))").stdout == "set()\n"
 
 
+@pytest.mark.slow
 def test_borps_cpu_overrides_the_build():
     code = "import borps; print(borps.build_info()['cpu'], borps._runtime.cpu.kernel.__name__)"
     assert python(code, BORPS_CPU="baseline").stdout.split() == ["baseline", "borps._gibbs"]
