@@ -38,8 +38,8 @@ def measure() -> None:
     problem = LaplaceProblem(p, table.level_mass(), 0.5, borps.NormalPrior())
     target = problem.target(rows, monitor)
     mode = approximate_at_mode(problem, target, np.random.default_rng(0))
-    move = kernel.Move(target, mode.centre, mode.centre, mode.factor, kicks=64)
-    start = target.to_parameters(mode.centre[None])[0]
+    move = kernel.SplitHMC(target, mode.centre, mode.centre, mode.factor, steps=64)
+    start = target.constrain(mode.centre[None])[0]
     sweep = kernel.Sweep(
         rows,
         monitor,
@@ -52,7 +52,7 @@ def measure() -> None:
     )
     steps: dict[str, Callable[[], object]] = {
         "likelihood with gradient": partial(target.evaluate, np.tile(mode.centre, (64, 1))),
-        "gradient alone": partial(kernel.run_moves, move, stream, 1),
+        "gradient alone": partial(kernel.run_hmc, move, stream, 1),
         "sweep": partial(kernel.run_sweeps, sweep, stream, 0, 64),
     }
     found = {name: timed(step, 30)[0] * 1e9 / (64 * rows.size) for name, step in steps.items()}

@@ -19,14 +19,14 @@ class Rows:
     columns: int
     levels: int
     size: int
-    unit_mass: bool
+    unit_weight: bool
     def __init__(
         self,
         X: NDArray[float64],
         codes: NDArray[int32],
         levels: int,
         order: NDArray[intp],
-        mass: NDArray[float64],
+        weight: NDArray[float64],
         centre: ArrayLike,
         scale: ArrayLike,
     ) -> None: ...
@@ -34,10 +34,10 @@ class Rows:
 
 class Target:
     size: int
-    def evaluate(self, points: NDArray[float64]) -> tuple[NDArray[float64], NDArray[float64]]: ...
+    def evaluate(self, unconstrained: NDArray[float64]) -> tuple[NDArray[float64], NDArray[float64]]: ...
     def log_likelihood(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
-    def to_points(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
-    def to_parameters(self, points: NDArray[float64]) -> NDArray[float64]: ...
+    def unconstrain(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
+    def constrain(self, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
 
 class LaplaceTarget(Target):
     def __init__(
@@ -48,7 +48,7 @@ class LaplaceTarget(Target):
         quantile: float,
         mean: ArrayLike,
         precision: ArrayLike,
-        knees: ArrayLike | None = None,
+        gap_scales: ArrayLike | None = None,
         anchor: int = 0,
         bound: float = ...,
         lasso: tuple[float, float] | None = None,
@@ -64,27 +64,27 @@ class JointTarget(Target):
         least_linear_scale: float,
         mean: ArrayLike,
         precision: ArrayLike,
-        knees: ArrayLike | None = None,
+        gap_scales: ArrayLike | None = None,
         anchor: int = 0,
         bound: float = ...,
     ) -> None: ...
 
-class Move:
-    kicks: float
+class SplitHMC:
+    steps: float
     def __init__(
         self,
         target: Target,
         start: ArrayLike,
         centre: ArrayLike,
         factor: ArrayLike,
-        kicks: float = 1.0,
-        turns: float = 1.0,
+        steps: float = 1.0,
+        length: float = 1.0,
     ) -> None: ...
     @property
-    def point(self) -> NDArray[float64]: ...
+    def position(self) -> NDArray[float64]: ...
     @property
     def acceptance(self) -> float: ...
-    def climb(self) -> None: ...
+    def find_mode(self) -> None: ...
 
 class Sweep:
     size: int
@@ -108,8 +108,8 @@ class Sweep:
 def run_sweeps(
     sweep: Sweep, stream: Stream, warmup: int, draws: int
 ) -> tuple[NDArray[float64], NDArray[float64]]: ...
-def run_moves(
-    move: Move,
+def run_hmc(
+    chain: SplitHMC,
     stream: Stream,
     draws: int,
     *,
@@ -117,6 +117,7 @@ def run_moves(
     period: int = 1,
     adapt: bool = False,
     trace: bool = False,
+    statistics: NDArray[float64] | None = None,
 ) -> NDArray[float64]: ...
 def apply_laplace_cdf(values: NDArray[float64], quantile: float) -> None: ...
 def apply_joint_cdf(values: NDArray[float64], left: ArrayLike, right: ArrayLike) -> None: ...

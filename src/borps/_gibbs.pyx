@@ -26,13 +26,13 @@ include "_kernel/rows.pxi"
 include "_kernel/target.pxi"
 include "_kernel/laplace.pxi"
 include "_kernel/joint.pxi"
-include "_kernel/move.pxi"
+include "_kernel/hmc.pxi"
 include "_kernel/cdf.pxi"
 include "_kernel/probes.pxi"
 
 
 cdef class Sweep:
-    """The state of a Gibbs chain on rows of unit mass.
+    """The state of a Gibbs chain on rows of unit weight.
 
     `parameters` starts the slopes, the cutpoints and, with a lasso, log λ. The slopes' prior is
     N(mean, precision^-1), times the Laplace density of ``lasso=(shape, rate)`` if that is given.
@@ -55,7 +55,8 @@ cdef class Sweep:
         precision, scale_prior=None, interval=None, lasso=None, double sigma=1.0, latent=None
     ):
         check_quantile(quantile)
-        require(rows.unit_mass, "the sweep needs rows of unit mass")
+        require(rows.columns >= 1, "the sweep needs a column")
+        require(rows.unit_weight, "the sweep needs rows of unit weight")
         require(1e-100 < sigma < 1e100, "sigma must be positive and finite")
         self.rows, self.monitor, self.p, self.cuts = rows, monitor, rows.columns, rows.levels - 1
         self.q, self.sigma = quantile, sigma
@@ -114,7 +115,7 @@ cdef class Sweep:
             r = &self.r[block.start]
             for i in range(block.padded):
                 loss[i] = check_loss(r[i], q)
-            rate += dot(loss, block.mass, block.padded)
+            rate += dot(loss, block.weight, block.padded)
         sigma = rate / gamma(generator, self.c0 + self.rows.size)
         if 1e-100 < sigma < 1e100:  # truncates the prior, so that a runaway stays finite
             self.sigma = sigma
@@ -159,7 +160,7 @@ cdef class Sweep:
             block = &self.rows.blocks[b]
             r, v = &self.r[block.start], &self.v[block.start]
             for i in range(block.padded):
-                weight[i] = block.mass[i] * unit / v[i]
+                weight[i] = block.weight[i] * unit / v[i]
                 pull[i] = weight[i] * (r[i] - theta * v[i])
             add_gram(block, p, weight, precision)
             add_transposed(block.x, block.padded, p, pull, shift)
@@ -213,7 +214,7 @@ cdef class Sweep:
             delta[c] = low + uniform(generator) * (high - low)
 
     cdef void redraw_residuals(self, Generator* generator) noexcept nogil:
-        # z | beta, delta, sigma with v integrated out: truncated ALD. Needed after a move.
+        # z | beta, delta, sigma with v integrated out: truncated ALD. Needed after HMC.
         cdef double[BLOCK] eta, z
         cdef double sigma = self.sigma, low, high
         cdef double* r
@@ -265,37 +266,47 @@ def run_sweeps(Sweep sweep not None, Stream stream not None, Py_ssize_t warmup, 
     return parameters.base, sigma.base
 
 
-def run_moves(
-    Move move not None, Stream stream not None, Py_ssize_t draws, *, Sweep sweep=None,
-    Py_ssize_t period=1, bint adapt=False, bint trace=False
+def run_hmc(
+    SplitHMC chain not None, Stream stream not None, Py_ssize_t draws, *, Sweep sweep=None,
+    Py_ssize_t period=1, bint adapt=False, bint trace=False, double[:, ::1] statistics=None
 ):
-    """Run the collapsed move, with a sweep before every `period`-th one if a sweep is given.
+    """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
-    position and the gradient there. With `adapt` the number of kicks is tuned.
+    position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
+    receives each transition's acceptance probability, divergence, step size and number of steps.
     """
-    cdef Target target = move.target
-    cdef Py_ssize_t t, d = move.size
+    cdef Target target = chain.target
+    cdef Py_ssize_t t, d = chain.size
     cdef double[:, ::1] out = np.empty((draws, 3 * d if trace else d))
-    cdef bint sweeping = sweep is not None
+    cdef bint sweeping = sweep is not None, recording = statistics is not None
     require(period >= 1, "period must be positive")
-    require(not sweeping or sweep.size == d, "the sweep and the move must share their parameters")
-    require(not sweeping or not sweep.free_scale, "the move needs sigma fixed")
+    require(not sweeping or sweep.size == d, "the sweep and the chain must share their parameters")
+    require(not sweeping or not sweep.free_scale, "the chain needs sigma fixed")
+    if recording:
+        require(
+            statistics.shape[0] == draws and statistics.shape[1] == 4,
+            "statistics must have four columns, and a row for each draw"
+        )
     with nogil:
         for t in range(draws):
             if target.monitor.stopping:
                 break
             if sweeping and t % period == 0:
-                target.unpack(move.now.point, &sweep.parameters[0])
+                target.to_constrained(chain.now.unconstrained, &sweep.parameters[0])
                 sweep.stale = True
                 sweep.step(&stream.generator)
-                target.pack(&sweep.parameters[0], move.trial.point)
-                move.jump()
-            move.step(&stream.generator, adapt)
+                target.to_unconstrained(&sweep.parameters[0], chain.trial.unconstrained)
+                chain.jump()
+            chain.transition(&stream.generator, adapt)
             target.monitor.steps += 1
-            target.unpack(move.now.point, &out[t, 0])
+            target.to_constrained(chain.now.unconstrained, &out[t, 0])
             if trace:
-                copy(move.now.y, d, &out[t, d])
-                copy(move.now.slope, d, &out[t, 2 * d])
+                copy(chain.now.y, d, &out[t, d])
+                copy(chain.now.gradient, d, &out[t, 2 * d])
+            if recording:
+                statistics[t, 0] = chain.latest.acceptance
+                statistics[t, 1] = chain.latest.divergent
+                statistics[t, 2], statistics[t, 3] = chain.latest.step_size, chain.latest.steps
     target.monitor.check()
     return out.base

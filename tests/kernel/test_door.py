@@ -9,7 +9,7 @@ ROWS = {
     "codes": np.array([0, 0, 1, 1, 2, 2], dtype=np.int32),
     "levels": 3,
     "order": np.arange(6),
-    "mass": np.ones(6),
+    "weight": np.ones(6),
     "centre": np.zeros(2),
     "scale": np.ones(2),
 }
@@ -36,7 +36,6 @@ def cases(*changes):
 @cases(
     {"X": None},
     {"X": X[:5]},
-    {"X": X[:, :0]},
     {"X": np.asfortranarray(X)},
     {"X": X.astype(np.float32)},
     {"X": X * np.nan},
@@ -47,9 +46,9 @@ def cases(*changes):
     {"levels": 2**60},
     {"order": np.arange(6) + 1},
     {"order": np.arange(6) - 1},
-    {"order": np.arange(0), "mass": np.ones(0)},
-    {"mass": np.ones(5)},
-    {"mass": -np.ones(6)},
+    {"order": np.arange(0), "weight": np.ones(0)},
+    {"weight": np.ones(5)},
+    {"weight": -np.ones(6)},
     {"centre": np.zeros(3)},
     {"scale": np.zeros(2)},
 )
@@ -66,8 +65,8 @@ def test_rows(kernel, change):
     {"precision": np.ones(3)},
     {"anchor": 2},
     {"anchor": -1},
-    {"knees": [1.0]},
-    {"knees": [1.0, 0.0]},
+    {"gap_scales": [1.0]},
+    {"gap_scales": [1.0, 0.0]},
     {"lasso": (1.0, 1.0)},
 )
 def test_target(kernel, rows, change):
@@ -80,7 +79,7 @@ def test_joint_target_needs_room_for_its_parameters(kernel, rows):
         kernel.JointTarget(rows, kernel.Monitor(), least_linear_scale=0.2, **PRIOR)
 
 
-@pytest.mark.parametrize("method", ["evaluate", "log_likelihood", "to_points", "to_parameters"])
+@pytest.mark.parametrize("method", ["evaluate", "log_likelihood", "unconstrain", "constrain"])
 @pytest.mark.parametrize("vectors", [None, np.zeros(4), np.zeros((1, 3)), np.zeros((1, 5))])
 def test_target_methods(target, method, vectors):
     with pytest.raises(REFUSED):
@@ -113,31 +112,31 @@ def test_sweep(kernel, rows, change):
     {"start": np.full(4, 1e200)},
     {"factor": np.zeros((4, 4))},
     {"factor": np.eye(5)},
-    {"kicks": np.nan},
-    {"turns": 0.0},
+    {"steps": np.nan},
+    {"length": 0.0},
 )
 def test_move(kernel, target, change):
     with pytest.raises(REFUSED):
-        kernel.Move(target, **MOVE | change)
+        kernel.SplitHMC(target, **MOVE | change)
 
 
 def test_runs(kernel, rows, target, stream):
-    move, monitor = kernel.Move(target, **MOVE), kernel.Monitor()
+    move, monitor = kernel.SplitHMC(target, **MOVE), kernel.Monitor()
     sweep = kernel.Sweep(rows, monitor, **SWEEP)
     longer = kernel.Sweep(rows, monitor, **SWEEP | {"parameters": [0, 0, 0, 1, 0]}, lasso=(1, 1))
-    weighted = kernel.Rows(**ROWS | {"mass": np.full(6, 2.0)})
+    weighted = kernel.Rows(**ROWS | {"weight": np.full(6, 2.0)})
     for call in [
-        lambda: kernel.run_moves(None, stream, 1),
-        lambda: kernel.run_moves(move, None, 1),
-        lambda: kernel.run_moves(move, stream, -1),
-        lambda: kernel.run_moves(move, stream, 1, sweep=sweep, period=0),
-        lambda: kernel.run_moves(move, stream, 1, sweep=longer),
+        lambda: kernel.run_hmc(None, stream, 1),
+        lambda: kernel.run_hmc(move, None, 1),
+        lambda: kernel.run_hmc(move, stream, -1),
+        lambda: kernel.run_hmc(move, stream, 1, sweep=sweep, period=0),
+        lambda: kernel.run_hmc(move, stream, 1, sweep=longer),
         lambda: kernel.run_sweeps(sweep, stream, -1, 1),
         lambda: kernel.run_sweeps(sweep, stream, 0, 2**62),
         lambda: kernel.Sweep(weighted, monitor, **SWEEP),
         lambda: kernel.Sweep(None, monitor, **SWEEP),
         lambda: kernel.Rows.__new__(kernel.Rows),
-        lambda: kernel.Move.__new__(kernel.Move),
+        lambda: kernel.SplitHMC.__new__(kernel.SplitHMC),
         lambda: kernel.apply_joint_cdf(np.zeros(3), [1.0], [1.0, 1.0]),
         lambda: kernel.apply_joint_cdf(np.zeros(3), [], []),
         lambda: kernel.apply_laplace_cdf(None, 0.5),

@@ -71,16 +71,16 @@ def advance(kernel, stream, rows, chain, parameters, sigma, wrong):
         draws, sigmas = kernel.run_sweeps(sweep, stream, STEPS - 1, 1)
         return draws[0], sigmas[0]
 
-    prior = {"mean": mean, "precision": precision, "knees": [0.5] * 3, "anchor": 1, "bound": BOUND}
+    prior = {"mean": mean, "precision": precision, "gap_scales": [0.5] * 3, "anchor": 1, "bound": BOUND}
     if chain == "joint":
         precision[CUTS.stop :] = ((1 + 0.3 * wrong) * JOINT_SD) ** -2
         target = kernel.JointTarget(rows, monitor, least_linear_scale=0.2, **prior)
     else:
         target = kernel.LaplaceTarget(rows, monitor, quantile=q, lasso=lasso, **prior)
     factor = 0.6 * np.eye(size) + 0.1 * np.tri(size, k=-1)
-    start = target.to_points(parameters[None])[0]
-    move = kernel.Move(target, start, np.full(size, 0.2), factor, kicks=3.5, turns=0.7)
-    return kernel.run_moves(move, stream, STEPS, sweep=sweep, period=2)[-1], 1.0
+    start = target.unconstrain(parameters[None])[0]
+    move = kernel.SplitHMC(target, start, np.full(size, 0.2), factor, steps=3.5, length=0.7)
+    return kernel.run_hmc(move, stream, STEPS, sweep=sweep, period=2)[-1], 1.0
 
 
 @cache

@@ -27,9 +27,9 @@ def build(request, kernel, pack):
         mass = rng.exponential(size=n) if request.param else np.ones(n)
         problem = PROBLEMS[kind](p, np.bincount(y, mass))
         target = problem.target(pack(X, y, levels, mass), kernel.Monitor())
-        centre = target.to_points(problem.start(rng)[None])
+        centre = target.unconstrain(problem.start(rng)[None])
         points = centre + 0.4 / np.sqrt(p) * rng.normal(size=(5, target.size))
-        points[:, p : p + levels - 1] += rng.normal(size=(5, 1)) * problem.knees
+        points[:, p : p + levels - 1] += rng.normal(size=(5, 1)) * problem.gap_scales
         return X, y, mass, problem, target, points
 
     return case
@@ -61,8 +61,8 @@ def independent_log_prior(kind, problem, parameters):
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
     X, y, mass, problem, target, points = build(kind, *shape)
-    parameters = target.to_parameters(points)
-    np.testing.assert_allclose(target.to_points(parameters), points, atol=1e-9)
+    parameters = target.constrain(points)
+    np.testing.assert_allclose(target.unconstrain(parameters), points, atol=1e-9)
 
     likelihood = independent_log_likelihood(kind, problem, X, y, mass, parameters)
     seen = np.isfinite(likelihood)  # the plain formula underflows where the kernel's does not
@@ -73,7 +73,7 @@ def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
 
     steps = 1e-6 * np.eye(target.size)
     jacobians = [
-        (target.to_parameters(point + steps) - target.to_parameters(point - steps)) / 2e-6
+        (target.constrain(point + steps) - target.constrain(point - steps)) / 2e-6
         for point in points
     ]
     prior = independent_log_prior(kind, problem, parameters) + np.linalg.slogdet(jacobians)[1]
@@ -96,7 +96,7 @@ def test_gradient_matches_differences(build, kind, shape):
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_cumulative_probabilities_agree_with_the_likelihood(build, kind):
     X, y, _, problem, target, points = build(kind, 60, 3, 4)
-    parameters = target.to_parameters(points)
+    parameters = target.constrain(points)
     levels = np.diff(problem.cumulative(X, parameters), axis=1, prepend=0, append=1)
     expected = np.exp(problem.log_probability(X, y, parameters))
     np.testing.assert_allclose(levels[np.arange(60), y], expected, atol=1e-14)

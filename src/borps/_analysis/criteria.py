@@ -56,7 +56,7 @@ def criteria(
             constant = problem.log_prior_constant()
             found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
                 partial(on_threads, lambda target, part: target.evaluate(part)[0] + constant),
-                problem.target(rows, kernel.Monitor()).to_points(np.array(draws, order="C")),
+                problem.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
                 child_seed(seed, problem.seed_key),
                 where=where,
             )

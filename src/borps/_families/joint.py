@@ -54,7 +54,7 @@ class JointProblem(Problem):
         self.quantiles, self.seed_key = quantiles, 0
         self.unit, self.bound = _LOGISTIC_SD, CUTPOINT_BOUND * _LOGISTIC_SD
         self.null_cutpoints = np.log(self.cumulative_share / (1 - self.cumulative_share))
-        self.knees = self.gap_knees(self.null_cutpoints)
+        self.gap_scales = self.gap_knees(self.null_cutpoints)
         self.precision = np.repeat(
             [_SLOPE_PRIOR_SD**-2, 0.0, _SPREAD_PRIOR_SD**-2, _LOG_POWER_PRIOR_SD**-2],
             [terms, self.cuts, terms, 2],
@@ -68,7 +68,7 @@ class JointProblem(Problem):
             least_linear_scale=LEAST_LINEAR_SCALE,
             mean=np.zeros_like(self.precision),
             precision=self.precision,
-            knees=self.knees,
+            gap_scales=self.gap_scales,
             anchor=self.anchor,
             bound=self.bound,
         )
@@ -83,7 +83,7 @@ class JointProblem(Problem):
         information = self.level_mass.sum() / 4
         sd = (information + self.precision) ** -0.5
         gaps = self.terms + np.delete(np.arange(self.cuts), self.anchor)
-        sd[gaps] = np.delete(self.knees, self.anchor)
+        sd[gaps] = np.delete(self.gap_scales, self.anchor)
         sd[-2:] = (information / 25 + self.precision[-2:]) ** -0.5
         return sd
 

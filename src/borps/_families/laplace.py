@@ -37,7 +37,7 @@ class LaplaceProblem(Problem):
         self.unit = error_sd(quantile)
         self.bound = CUTPOINT_BOUND * self.unit
         self.null_cutpoints = error_quantile(self.cumulative_share, quantile)
-        self.knees = self.gap_knees(self.null_cutpoints)
+        self.gap_scales = self.gap_knees(self.null_cutpoints)
         # On one slope, roughly: a quarter of what the latent values themselves would give.
         self.information = quantile * (1 - quantile) * level_mass.sum() / 4
         self.lasso: tuple[float, float] | None = None
@@ -57,7 +57,7 @@ class LaplaceProblem(Problem):
             quantile=self.q,
             mean=np.concatenate([self.mean, flat]),
             precision=np.concatenate([self.precision, flat]),
-            knees=self.knees,
+            gap_scales=self.gap_scales,
             anchor=self.anchor,
             bound=self.bound,
             lasso=self.lasso,
@@ -81,7 +81,7 @@ class LaplaceProblem(Problem):
         return np.concatenate([np.zeros(self.terms), self.null_cutpoints, log_penalty])
 
     def rough_sd(self) -> Floats:
-        cutpoints = self.knees.copy()
+        cutpoints = self.gap_scales.copy()
         cutpoints[self.anchor] = self.information**-0.5
         penalty = np.full(self.extras, self.terms**-0.5)
         return np.concatenate([(self.information + self.precision) ** -0.5, cutpoints, penalty])

@@ -1,4 +1,4 @@
-# The error laws' CDFs, for predictions. Each overwrites its argument.
+# The error distributions' CDFs, for predictions. Each overwrites its argument.
 
 from libc.math cimport copysign, fabs, sqrt
 

@@ -5,18 +5,18 @@
 from libc.math cimport INFINITY, sqrt
 
 from simd cimport (
-    PACK, STRIP, each, greatest, least, load, pack, pack_add, pack_fill, pack_load,
-    pack_multiply_add, pack_total, store, strip, times_plus, total
+    PACK, STRIP, broadcast, maximum, minimum, load, pack, pack_add, pack_fill, pack_load,
+    pack_multiply_add, pack_total, store, strip, fma, total
 )
 from vecmath cimport larger, smaller
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
-    cdef strip sums = each(0.0)
+    cdef strip sums = broadcast(0.0)
     cdef Py_ssize_t i = 0
     cdef double rest = 0.0
     while i + STRIP <= n:
-        sums = times_plus(load(a + i), load(b + i), sums)
+        sums = fma(load(a + i), load(b + i), sums)
         i += STRIP
     while i < n:
         rest += a[i] * b[i]
@@ -28,12 +28,12 @@ cdef inline void widen_range(
     const double* values, Py_ssize_t n, double* low, double* high
 ) noexcept nogil:
     # Stretch [low, high] to hold the values.
-    cdef strip lows = each(INFINITY), highs = each(-INFINITY)
+    cdef strip lows = broadcast(INFINITY), highs = broadcast(-INFINITY)
     cdef double[STRIP] low_lanes, high_lanes
     cdef double lowest = low[0], highest = high[0]
     cdef Py_ssize_t i = 0, j
     while i + STRIP <= n:
-        lows, highs = least(lows, load(values + i)), greatest(highs, load(values + i))
+        lows, highs = minimum(lows, load(values + i)), maximum(highs, load(values + i))
         i += STRIP
     store(low_lanes, lows)
     store(high_lanes, highs)
@@ -51,9 +51,9 @@ cdef inline void multiply(
     cdef strip sums
     cdef Py_ssize_t s, j
     for s in range(n // STRIP):
-        sums = each(0.0)
+        sums = broadcast(0.0)
         for j in range(p):
-            sums = times_plus(load(x + j * n + s * STRIP), each(beta[j]), sums)
+            sums = fma(load(x + j * n + s * STRIP), broadcast(beta[j]), sums)
         store(out + s * STRIP, sums)
 
 

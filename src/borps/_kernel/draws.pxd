@@ -5,7 +5,7 @@
 from libc.math cimport INFINITY, NAN, copysign, exp, expm1, isnan, log, log1p, pow, sqrt
 
 from dense cimport dot, fill
-from simd cimport STRIP, each, greatest, least, load, minus, store, strip, times
+from simd cimport STRIP, broadcast, maximum, minimum, load, minus, store, strip, times
 from uniforms cimport LANES, Generator, fill_uniform, uniform
 from vecmath cimport (
     apply_log, apply_normal_tail_point, clamp, exp_less, larger, normal_tails, quarter_sine,
@@ -56,11 +56,11 @@ cdef inline void squared_normals(Generator* generator, Py_ssize_t n, double* out
     fill_uniform(generator, angle, pairs * STRIP)
     apply_log(radius, pairs * STRIP)
     for s in range(pairs):
-        square = times(load(radius + s * STRIP), each(-2.0))
+        square = times(load(radius + s * STRIP), broadcast(-2.0))
         t = load(angle + s * STRIP)
         sine = quarter_sine(t)
         store(out + 2 * s * STRIP, times(square, times(sine, sine)))
-        sine = quarter_sine(minus(each(1.0), t))
+        sine = quarter_sine(minus(broadcast(1.0), t))
         store(out + (2 * s + 1) * STRIP, times(square, times(sine, sine)))
 
 
@@ -141,18 +141,20 @@ cdef inline void laplace_falls(
 ) noexcept nogil:
     # The density of ALD(centre, 1, q) on [low, high] peaks at the point nearest the centre.
     # These are its values at the two ends, over that peak, less 1.
-    cdef strip peak
+    cdef strip peak, exponent
     cdef Py_ssize_t s
     for s in range(strips(n)):
-        peak = least(greatest(load(centre + s * STRIP), each(low)), each(high))
+        peak = minimum(maximum(load(centre + s * STRIP), broadcast(low)), broadcast(high))
         if low > -INFINITY:
-            store(left + s * STRIP, exp_less(times(minus(each(low), peak), each(1.0 - q)), 1.0))
+            exponent = times(minus(broadcast(low), peak), broadcast(1.0 - q))
+            store(left + s * STRIP, exp_less(exponent, 1.0))
         else:
-            store(left + s * STRIP, each(-1.0))
+            store(left + s * STRIP, broadcast(-1.0))
         if high < INFINITY:
-            store(right + s * STRIP, exp_less(times(minus(peak, each(high)), each(q)), 1.0))
+            exponent = times(minus(peak, broadcast(high)), broadcast(q))
+            store(right + s * STRIP, exp_less(exponent, 1.0))
         else:
-            store(right + s * STRIP, each(-1.0))
+            store(right + s * STRIP, broadcast(-1.0))
 
 
 cdef inline void truncated_laplaces(

@@ -1,4 +1,4 @@
-# The likelihood of the joint model, z = x'beta + s(1 + x'gamma) e. _joint.py gives its form.
+# The likelihood of the joint model, z = x'beta + s(1 + x'gamma) e. Its family gives its form.
 #
 # With h the log-odds of the error's CDF at the two ends of a row's interval,
 #     P = expit(h_high) expit(-h_low) (1 - exp(h_low - h_high)),
@@ -6,7 +6,7 @@
 
 from libc.math cimport INFINITY, copysign, exp, fabs, sqrt
 
-from dense cimport add_transposed, dot, fill, multiply
+from dense cimport add_transposed, copy, dot, fill, multiply
 from draws cimport BLOCK
 from vecmath cimport apply_exp, apply_log, larger, smaller
 
@@ -75,7 +75,7 @@ cdef class JointTarget(Target):
         cdef Py_ssize_t i, n = block.padded, spread = self.slopes + self.cuts, tails = self.size - 2
         cdef double left = exp(parameters[tails]), right = exp(parameters[tails + 1])
         cdef double knee = self.knee, low, high, linear, per_all, shared, above, below
-        cdef const double* mass = block.mass
+        cdef const double* weight = block.weight
         if larger(fabs(parameters[tails]), fabs(parameters[tails + 1])) > 5.0:
             return -INFINITY  # seven prior SDs out
 
@@ -102,8 +102,8 @@ cdef class JointTarget(Target):
             shared = (1.0 - between[i]) * below * above
             above *= 1.0 if lower.h[i] > 0.0 else below - 1.0
             below *= 1.0 if upper.h[i] < 0.0 else upper.odds[i]
-            pull_low[i] = -mass[i] * per_all * (shared + above * between[i])
-            pull_high[i] = mass[i] * per_all * (shared + below * between[i])
+            pull_low[i] = -weight[i] * per_all * (shared + above * between[i])
+            pull_high[i] = weight[i] * per_all * (shared + below * between[i])
         gradient[tails] += dot(pull_low, lower.dh_dleft, n) + dot(pull_high, upper.dh_dleft, n)
         gradient[tails + 1] += (
             dot(pull_low, lower.dh_dright, n) + dot(pull_high, upper.dh_dright, n)
@@ -113,6 +113,8 @@ cdef class JointTarget(Target):
             pull_high[i] *= upper.dh_de[i]
             pull[i] = -(pull_low[i] + pull_high[i]) * per_scale[i]
         add_transposed(block.x, n, self.slopes, pull, gradient)
+        if block.score != NULL:
+            copy(pull, n, block.score)
         if low > -INFINITY:
             gradient[self.slopes + block.level - 1] += dot(pull_low, per_scale, n)
         if high < INFINITY:
@@ -127,4 +129,6 @@ cdef class JointTarget(Target):
             return 0.0
         for i in range(n):
             pull[i] = smaller(upper.h[i], 0.0) - larger(lower.h[i], 0.0)
-        return sum_of_logs(block, m) + dot(pull, mass, n)
+        if block.log_probability != NULL:
+            copy(pull, n, block.log_probability)
+        return sum_of_logs(block, m) + dot(pull, weight, n)

@@ -8,32 +8,37 @@
 
 from libc.math cimport INFINITY, copysign, exp, fabs, log, sqrt
 
-from dense cimport add_transposed, dot
+from dense cimport add_scaled, add_transposed, copy, dot
 from draws cimport BLOCK, laplace_falls
 from simd cimport (
-    STRIP, each, greatest, least, load, minus, over, plus, store, strip, times, times_plus, total
+    STRIP, broadcast, maximum, minimum, load, minus, over, plus, store, strip, times, fma, total
 )
 from vecmath cimport apply_log
 
 
 cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogil:
-    # Sum of mass * log(value), for values in (1e-38, 1]. Overwrites them.
+    # Sum of weight * log(value), for values in (1e-38, 1]. Overwrites them, and adds each
+    # logarithm to the block's `log_probability` if it has one.
     cdef Py_ssize_t s, n = block.padded
     cdef double* product
-    if block.unit_mass and block.size == BLOCK:  # one logarithm serves up to eight rows
+    if block.log_probability != NULL:
+        apply_log(values, n)
+        add_scaled(1.0, values, n, block.log_probability)
+        return dot(values, block.weight, n)
+    if block.unit_weight and block.size == BLOCK:  # one logarithm serves up to eight rows
         n = max(<Py_ssize_t>STRIP, BLOCK // 8)
         for s in range(n // STRIP, BLOCK // STRIP):
             product = values + s * STRIP % n
             store(product, times(load(product), load(values + s * STRIP)))
     apply_log(values, n)
-    return dot(values, block.mass, n)
+    return dot(values, block.weight, n)
 
 
 cdef class LaplaceTarget(Target):
     """The BORPS posterior at one quantile.
 
     With ``lasso=(shape, rate)`` the slopes are Laplace with rate λ, where λ² ~ Gamma(shape, rate),
-    and log λ is the last parameter. The point then holds the slopes in a unit that shrinks with
+    and log λ is the last parameter. The unconstrained slopes are then in a unit that shrinks with
     their posterior SD, (information + λ²/2)^-1/2, which opens the funnel at large λ.
     """
 
@@ -51,8 +56,8 @@ cdef class LaplaceTarget(Target):
         self, const Block* block, const double* parameters, double* gradient, bint with_value
     ) noexcept nogil:
         cdef double[BLOCK] eta, a_less_1, b_less_1, m, by_eta
-        cdef strip a, b, inside, share, beyond, by_low = each(0.0), by_high = each(0.0)
-        cdef strip loss = each(0.0)
+        cdef strip a, b, inside, share, beyond, by_low = broadcast(0.0), by_high = broadcast(0.0)
+        cdef strip loss = broadcast(0.0)
         cdef double q = self.q, low, high
         cdef Py_ssize_t s, i, n = block.padded, p = self.slopes
         # Fetch the next block by eighths, half of them among the exponentials, which read little.
@@ -66,10 +71,10 @@ cdef class LaplaceTarget(Target):
         for s in range(n // STRIP):
             i = s * STRIP
             a, b = load(a_less_1 + i), load(b_less_1 + i)
-            inside = times_plus(b, each(q - 1.0), times(a, each(-q)))
+            inside = fma(b, broadcast(q - 1.0), times(a, broadcast(-q)))
             store(m + i, inside)
-            share = over(times(load(block.mass + i), each(q * (1.0 - q))), inside)
-            a, b = times_plus(share, a, share), times_plus(share, b, share)
+            share = over(times(load(block.weight + i), broadcast(q * (1.0 - q))), inside)
+            a, b = fma(share, a, share), fma(share, b, share)
             by_low, by_high = plus(by_low, a), plus(by_high, b)
             store(by_eta + i, minus(a, b))
 
@@ -80,34 +85,42 @@ cdef class LaplaceTarget(Target):
             gradient[self.slopes + block.level - 1] -= total(by_low)
         if high < INFINITY:
             gradient[self.slopes + block.level] += total(by_high)
+        if block.score != NULL:
+            copy(by_eta, n, block.score)
         if not with_value:
             return 0.0
         for s in range(n // STRIP):
             a = load(eta + s * STRIP)
-            beyond = minus(least(greatest(a, each(low)), each(high)), a)
-            beyond = greatest(times(beyond, each(q)), times(beyond, each(q - 1.0)))
-            loss = times_plus(beyond, load(block.mass + s * STRIP), loss)
+            beyond = minus(minimum(maximum(a, broadcast(low)), broadcast(high)), a)
+            beyond = maximum(times(beyond, broadcast(q)), times(beyond, broadcast(q - 1.0)))
+            loss = fma(beyond, load(block.weight + s * STRIP), loss)
+            if block.log_probability != NULL:
+                store(block.log_probability + s * STRIP, minus(broadcast(0.0), beyond))
         return sum_of_logs(block, m) - total(loss)
 
     cdef double slope_unit(self, double log_penalty) noexcept nogil:
         return 1.0 / sqrt(1.0 + exp(2.0 * log_penalty) / (2.0 * self.information))
 
-    cdef double unpack(self, const double* point, double* parameters) noexcept nogil:
-        cdef double log_jacobian = Target.unpack(self, point, parameters), unit
+    cdef double to_constrained(
+        self, const double* unconstrained, double* parameters
+    ) noexcept nogil:
+        cdef double log_jacobian = Target.to_constrained(self, unconstrained, parameters), unit
         cdef Py_ssize_t j
         if self.lasso:
-            unit = self.slope_unit(point[self.size - 1])
+            unit = self.slope_unit(unconstrained[self.size - 1])
             for j in range(self.slopes):
                 parameters[j] *= unit
             log_jacobian += self.slopes * log(unit)
         return log_jacobian
 
-    cdef void pack(self, const double* parameters, double* point) noexcept nogil:
+    cdef void to_unconstrained(
+        self, const double* parameters, double* unconstrained
+    ) noexcept nogil:
         cdef Py_ssize_t j
-        Target.pack(self, parameters, point)
+        Target.to_unconstrained(self, parameters, unconstrained)
         if self.lasso:
             for j in range(self.slopes):
-                point[j] /= self.slope_unit(parameters[self.size - 1])
+                unconstrained[j] /= self.slope_unit(parameters[self.size - 1])
 
     cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
         # (p + 2 shape) log λ - λ Σ|β| - rate λ², which includes the Jacobian of log λ.

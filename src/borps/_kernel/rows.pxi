@@ -4,42 +4,46 @@
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY, isfinite
 
-from dense cimport add_transposed, dot, multiply
+from dense cimport add_scaled, add_transposed, dot, multiply
 from draws cimport BLOCK
 from simd cimport STRIP, prefetch
 
 
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
-    double* mass  # count times weight; 0 in the padding
+    double* weight  # count times survey weight; 0 in the padding
     Py_ssize_t start  # of this block in a vector over all padded rows
     Py_ssize_t size
     Py_ssize_t padded
     Py_ssize_t level
-    bint unit_mass
+    bint unit_weight
+    # For a target that wraps another, and hands it copies of the blocks. Otherwise NULL.
+    const double* offset  # added to x'beta
+    double* score  # receives weight * d log P / d offset for each row
+    double* log_probability  # receives log P for each row, when the value is asked for
 
 
 cdef class Rows:
-    """The rows ``X[order]``, centred and scaled, with a mass each. Read-only once built.
+    """The rows ``X[order]``, centred and scaled, with a weight each. Read-only once built.
 
-    ``codes[order]`` must not decrease; ``mass`` follows ``order``.
+    ``codes[order]`` must not decrease; ``weight`` follows ``order``.
     """
 
     cdef readonly Py_ssize_t columns, levels, size
-    cdef readonly bint unit_mass
+    cdef readonly bint unit_weight
     cdef Py_ssize_t padded_size, block_count
     cdef Block* blocks
-    cdef double[::1] storage, masses
+    cdef double[::1] storage, weights
 
     def __cinit__(
         self, const double[:, ::1] X not None, const int[::1] codes not None, Py_ssize_t levels,
-        const Py_ssize_t[::1] order not None, const double[::1] mass not None, centre, scale
+        const Py_ssize_t[::1] order not None, const double[::1] weight not None, centre, scale
     ):
         self.columns, self.levels, self.size = X.shape[1], levels, order.shape[0]
-        require(self.columns >= 1 and self.size >= 1, "there must be a row and a column")
+        require(self.size >= 1, "there must be a row")
         require(2 <= levels <= 10_000, "there must be 2 to 10,000 levels")
         require(codes.shape[0] == X.shape[0], "codes must have one entry for each row of X")
-        require(mass.shape[0] == self.size, "mass must have one entry for each of order")
+        require(weight.shape[0] == self.size, "weight must have one entry for each of order")
         cdef const double[::1] origin = checked(centre, (self.columns,), "centre")
         cdef const double[::1] unit = checked(scale, (self.columns,), "scale")
         cdef bint valid
@@ -51,10 +55,10 @@ cdef class Rows:
             valid = self.cut_blocks(codes, order)
         require(valid, "order must pick rows of X whose codes are sorted and lie in range(levels)")
         self.storage = np.zeros(self.padded_size * self.columns + 8)
-        self.masses = np.zeros(self.padded_size)
+        self.weights = np.zeros(self.padded_size)
         with nogil:
-            valid = self.fill_blocks(X, order, mass, origin, unit)
-        require(valid, "scaled columns must be finite, and masses positive and finite")
+            valid = self.fill_blocks(X, order, weight, origin, unit)
+        require(valid, "scaled columns must be finite, and weights positive and finite")
 
     def __dealloc__(self):
         PyMem_Free(self.blocks)
@@ -80,36 +84,36 @@ cdef class Rows:
         return True
 
     cdef bint fill_blocks(
-        self, const double[:, ::1] X, const Py_ssize_t[::1] order, const double[::1] mass,
+        self, const double[:, ::1] X, const Py_ssize_t[::1] order, const double[::1] weight,
         const double[::1] origin, const double[::1] unit
     ) noexcept nogil:
         cdef Py_ssize_t b, i, j, taken = 0
         cdef Block* block
         cdef double* aligned = &self.storage[(8 - <size_t>&self.storage[0] // 8 % 8) % 8]
         cdef double* ones = NULL
-        self.unit_mass = True
+        self.unit_weight = True
         for b in range(self.block_count):
             block = &self.blocks[b]
-            block.x, block.mass = aligned + block.start * self.columns, &self.masses[block.start]
-            block.unit_mass = True
+            block.x, block.weight = aligned + block.start * self.columns, &self.weights[block.start]
+            block.unit_weight = True
             for i in range(block.size):
-                if not 0.0 < mass[taken] < INFINITY:
+                if not 0.0 < weight[taken] < INFINITY:
                     return False
-                block.mass[i] = mass[taken]
-                block.unit_mass &= mass[taken] == 1.0
+                block.weight[i] = weight[taken]
+                block.unit_weight &= weight[taken] == 1.0
                 for j in range(self.columns):
                     block.x[j * block.padded + i] = (X[order[taken], j] - origin[j]) / unit[j]
                 taken += 1
-            self.unit_mass &= block.unit_mass
-            if block.unit_mass and block.size == BLOCK:  # such blocks share one cached copy
-                ones = block.mass if ones == NULL else ones
-                block.mass = ones
+            self.unit_weight &= block.unit_weight
+            if block.unit_weight and block.size == BLOCK:  # such blocks share one cached copy
+                ones = block.weight if ones == NULL else ones
+                block.weight = ones
             if not isfinite(dot(block.x, block.x, block.padded * self.columns)):
                 return False
         return True
 
     def moments(self):
-        """Return the mass-weighted column sums and the matrix of sums of products."""
+        """Return the weight-weighted column sums and the matrix of sums of products."""
         sums, products = np.zeros(self.columns), np.zeros((self.columns, self.columns))
         cdef double[::1] first = sums
         cdef double[:, ::1] second = products
@@ -118,8 +122,8 @@ cdef class Rows:
         with nogil:
             for b in range(self.block_count):
                 block = &self.blocks[b]
-                add_transposed(block.x, block.padded, self.columns, block.mass, &first[0])
-                add_gram(block, self.columns, block.mass, &second[0, 0])
+                add_transposed(block.x, block.padded, self.columns, block.weight, &first[0])
+                add_gram(block, self.columns, block.weight, &second[0, 0])
         return sums, products + np.tril(products, -1).T
 
 
@@ -129,6 +133,8 @@ cdef inline void locate(
     # eta = X beta for a block, and the interval of its level.
     cdef const double* delta = parameters + rows.columns
     multiply(block.x, block.padded, rows.columns, parameters, eta)
+    if block.offset != NULL:
+        add_scaled(1.0, block.offset, block.padded, eta)
     low[0] = delta[block.level - 1] if block.level > 0 else -INFINITY
     high[0] = delta[block.level] if block.level < rows.levels - 1 else INFINITY
 

@@ -1,7 +1,7 @@
-# A posterior with the latent variables integrated out, as the collapsed move sees it.
+# A posterior with the latent variables integrated out, as Hamiltonian Monte Carlo sees it.
 #
-# `parameters` are the slopes, the cutpoints, then whatever else a model has. A `point` is the
-# same vector with the order of the cutpoints built in: one cutpoint, the anchor, stays as it is,
+# `parameters` are the slopes, the cutpoints, then whatever else a model has. The `unconstrained`
+# parameters have the order of the cutpoints built in: one cutpoint, the anchor, stays as it is,
 # and each other entry sets the gap to its neighbour on the anchor's side.
 
 from libc.math cimport INFINITY, exp, expm1, fabs, isfinite, log, log1p
@@ -13,10 +13,10 @@ from vecmath cimport larger
 cdef class Target:
     """Log posterior and gradient, up to a constant. Subclasses give the likelihood of a block.
 
-    The prior is normal and independent on the point, with `precision` 0 where it is flat. With
-    `knees` the gap is ``knee * softplus(entry / knee)`` and the cutpoints are ordered uniform on
-    ``±bound``: a gap far above its knee is linear in its entry, so the posterior stays nearly
-    Gaussian, and one near zero is logarithmic. Without `knees` the gap is ``exp(entry)``.
+    The prior is normal and independent on the unconstrained parameters, with `precision` 0 where
+    it is flat. With `gap_scales` s the gap is ``s * softplus(entry / s)`` and the cutpoints are
+    ordered uniform on ``±bound``: a gap far above s is linear in its entry, so the posterior stays
+    nearly Gaussian, and one near zero is logarithmic. Without them the gap is ``exp(entry)``.
     """
 
     cdef readonly Py_ssize_t size
@@ -25,10 +25,10 @@ cdef class Target:
     cdef Py_ssize_t slopes, cuts, anchor
     cdef bint uniform_cutpoints
     cdef double bound
-    cdef double[::1] mean, precision, knees, parameters, gap_slope
+    cdef double[::1] mean, precision, gap_scales, parameters, gap_derivative
 
     def __cinit__(
-        self, Rows rows not None, Monitor monitor not None, *, mean, precision, knees=None,
+        self, Rows rows not None, Monitor monitor not None, *, mean, precision, gap_scales=None,
         Py_ssize_t anchor=0, double bound=INFINITY, **_model
     ):
         self.rows, self.monitor, self.anchor, self.bound = rows, monitor, anchor, bound
@@ -37,12 +37,12 @@ cdef class Target:
         require(0 <= anchor < self.cuts, "anchor must be the index of a cutpoint")
         self.mean = checked(mean, (self.size,), "mean")
         self.precision = checked(precision, (self.size,), "precision")
-        self.uniform_cutpoints = knees is not None
+        self.uniform_cutpoints = gap_scales is not None
         if self.uniform_cutpoints:
-            self.knees = checked(knees, (self.cuts,), "knees")
+            self.gap_scales = checked(gap_scales, (self.cuts,), "gap_scales")
             for c in range(self.cuts):
-                require(self.knees[c] > 0.0, "knees must be positive")
-        self.parameters, self.gap_slope = np.zeros(self.size), np.zeros(self.cuts)
+                require(self.gap_scales[c] > 0.0, "gap_scales must be positive")
+        self.parameters, self.gap_derivative = np.zeros(self.size), np.zeros(self.cuts)
 
     cdef double block_log_likelihood(
         self, const Block* _block, const double* _parameters, double* _gradient, bint _with_value
@@ -51,7 +51,7 @@ cdef class Target:
         return 0.0
 
     cdef double extra_log_prior(self, const double* _parameters, double* _gradient) noexcept nogil:
-        # Also carries the gradient back through any change that a subclass makes in `unpack`.
+        # Also carries the gradient back through a subclass's changes in `to_constrained`.
         return 0.0
 
     cdef double total_log_likelihood(
@@ -75,12 +75,12 @@ cdef class Target:
         return total
 
     cdef double log_density(
-        self, const double* point, double* gradient, bint with_value
+        self, const double* unconstrained, double* gradient, bint with_value
     ) noexcept nogil:
         # -inf outside the support, whatever `with_value` is.
         cdef double* parameters = &self.parameters[0]
         cdef double* delta = parameters + self.slopes
-        cdef double total = self.unpack(point, parameters), pull
+        cdef double total = self.to_constrained(unconstrained, parameters), pull
         cdef Py_ssize_t j
         if not (-self.bound < delta[0] and delta[self.cuts - 1] < self.bound):
             fill(gradient, self.size, 0.0)
@@ -89,17 +89,19 @@ cdef class Target:
         total += self.extra_log_prior(parameters, gradient)
         self.pull_back(gradient + self.slopes)
         for j in range(self.size):
-            pull = self.precision[j] * (point[j] - self.mean[j])
-            total -= 0.5 * pull * (point[j] - self.mean[j])
+            pull = self.precision[j] * (unconstrained[j] - self.mean[j])
+            total -= 0.5 * pull * (unconstrained[j] - self.mean[j])
             gradient[j] -= pull
         return total if isfinite(total + dot(gradient, gradient, self.size)) else -INFINITY
 
-    cdef double unpack(self, const double* point, double* parameters) noexcept nogil:
+    cdef double to_constrained(
+        self, const double* unconstrained, double* parameters
+    ) noexcept nogil:
         # Returns the log Jacobian that a uniform prior on the cutpoints needs.
         cdef double* delta = parameters + self.slopes
         cdef double log_jacobian = 0.0
         cdef Py_ssize_t c
-        copy(point, self.size, parameters)
+        copy(unconstrained, self.size, parameters)
         for c in range(self.anchor + 1, self.cuts):
             delta[c] = delta[c - 1] + self.gap(c, delta[c], &log_jacobian)
         for c in range(self.anchor - 1, -1, -1):
@@ -108,54 +110,57 @@ cdef class Target:
 
     cdef double gap(self, Py_ssize_t c, double entry, double* log_jacobian) noexcept nogil:
         if not self.uniform_cutpoints:
-            self.gap_slope[c] = exp(entry)
-            return self.gap_slope[c]
-        cdef double t = entry / self.knees[c]
+            self.gap_derivative[c] = exp(entry)
+            return self.gap_derivative[c]
+        cdef double t = entry / self.gap_scales[c]
         cdef double softplus = larger(t, 0.0) + log1p(exp(-fabs(t)))
-        self.gap_slope[c] = exp(t - softplus)
+        self.gap_derivative[c] = exp(t - softplus)
         log_jacobian[0] += t - softplus
-        return self.knees[c] * softplus
+        return self.gap_scales[c] * softplus
 
     cdef void pull_back(self, double* gradient) noexcept nogil:
-        # From cutpoints to their entries in the point: a gap moves every cutpoint beyond it.
+        # From cutpoints to their unconstrained entries: a gap moves every cutpoint beyond it.
         cdef Py_ssize_t c
         for c in range(self.cuts - 1, self.anchor, -1):
             gradient[c - 1] += gradient[c]
-            gradient[c] *= self.gap_slope[c]
+            gradient[c] *= self.gap_derivative[c]
         for c in range(self.anchor):
             gradient[c + 1] += gradient[c]
-            gradient[c] *= -self.gap_slope[c]
+            gradient[c] *= -self.gap_derivative[c]
         if self.uniform_cutpoints:
             for c in range(self.cuts):
                 if c != self.anchor:
-                    gradient[c] += (1.0 - self.gap_slope[c]) / self.knees[c]
+                    gradient[c] += (1.0 - self.gap_derivative[c]) / self.gap_scales[c]
 
-    cdef void pack(self, const double* parameters, double* point) noexcept nogil:
+    cdef void to_unconstrained(
+        self, const double* parameters, double* unconstrained
+    ) noexcept nogil:
         cdef const double* delta = parameters + self.slopes
-        cdef double gap
+        cdef double gap, scale
         cdef Py_ssize_t c
-        copy(parameters, self.size, point)
+        copy(parameters, self.size, unconstrained)
         for c in range(self.cuts):
             if c == self.anchor:
                 continue
             gap = delta[c] - delta[c - 1] if c > self.anchor else delta[c + 1] - delta[c]
             if self.uniform_cutpoints:
-                point[self.slopes + c] = gap + self.knees[c] * log(-expm1(-gap / self.knees[c]))
+                scale = self.gap_scales[c]
+                unconstrained[self.slopes + c] = gap + scale * log(-expm1(-gap / scale))
             else:
-                point[self.slopes + c] = log(gap)
+                unconstrained[self.slopes + c] = log(gap)
 
     cdef object blank_like(self, const double[:, ::1] vectors):
         require(vectors.shape[1] == self.size, f"each row must have {self.size} entries")
         return np.empty((vectors.shape[0], self.size))
 
-    def evaluate(self, const double[:, ::1] points not None):
-        """Return the log density and its gradient at each row of points."""
-        cdef double[:, ::1] gradients = self.blank_like(points)
-        cdef double[::1] values = np.empty(points.shape[0])
+    def evaluate(self, const double[:, ::1] unconstrained not None):
+        """Return the log density and its gradient at each row."""
+        cdef double[:, ::1] gradients = self.blank_like(unconstrained)
+        cdef double[::1] values = np.empty(unconstrained.shape[0])
         cdef Py_ssize_t i
         with nogil:
-            for i in range(points.shape[0]):
-                values[i] = self.log_density(&points[i, 0], &gradients[i, 0], True)
+            for i in range(unconstrained.shape[0]):
+                values[i] = self.log_density(&unconstrained[i, 0], &gradients[i, 0], True)
         self.monitor.check()
         return values.base, gradients.base
 
@@ -170,18 +175,18 @@ cdef class Target:
         self.monitor.check()
         return values.base
 
-    def to_points(self, const double[:, ::1] parameters not None):
-        """Map each row of parameters to its point."""
-        cdef double[:, ::1] points = self.blank_like(parameters)
+    def unconstrain(self, const double[:, ::1] parameters not None):
+        """Map each row of parameters to the unconstrained space."""
+        cdef double[:, ::1] unconstrained = self.blank_like(parameters)
         cdef Py_ssize_t i
         for i in range(parameters.shape[0]):
-            self.pack(&parameters[i, 0], &points[i, 0])
-        return points.base
+            self.to_unconstrained(&parameters[i, 0], &unconstrained[i, 0])
+        return unconstrained.base
 
-    def to_parameters(self, const double[:, ::1] points not None):
-        """Map each row of points to its parameters."""
-        cdef double[:, ::1] parameters = self.blank_like(points)
+    def constrain(self, const double[:, ::1] unconstrained not None):
+        """Map each row back from the unconstrained space."""
+        cdef double[:, ::1] parameters = self.blank_like(unconstrained)
         cdef Py_ssize_t i
-        for i in range(points.shape[0]):
-            self.unpack(&points[i, 0], &parameters[i, 0])
+        for i in range(unconstrained.shape[0]):
+            self.to_constrained(&unconstrained[i, 0], &parameters[i, 0])
         return parameters.base

@@ -3,8 +3,8 @@
 # They work a strip at a time, so each array needs room for n rounded up to whole strips.
 
 from simd cimport (
-    STRIP, bits_add, bits_and, each, from_bits, greatest, least, load, minus, over, plus,
-    polynomial, root, shift_down, shift_up, store, strip, times, times_plus
+    STRIP, bits_add, bits_and, broadcast, from_bits, maximum, minimum, load, minus, over, plus,
+    polynomial, root, shift_down, shift_up, store, strip, times, fma
 )
 
 
@@ -34,14 +34,15 @@ cdef inline Py_ssize_t strips(Py_ssize_t n) noexcept nogil:
 
 cdef inline strip exp_less(strip x, double less) noexcept nogil:
     # exp(x) - less, for x < 709. With less = 1 it is expm1, to rounding. x = k log 2 + r.
-    cdef strip rounder = each(6755399441056767.0)  # 1.5 * 2^52 + 1023: k + 1023 in the low bits
-    cdef strip bounded = greatest(x, each(-700.0))
-    cdef strip shifted = times_plus(bounded, each(1.4426950408889634), rounder)
+    # Adding 1.5 * 2^52 + 1023 leaves k + 1023 in the low bits.
+    cdef strip rounder = broadcast(6755399441056767.0)
+    cdef strip bounded = maximum(x, broadcast(-700.0))
+    cdef strip shifted = fma(bounded, broadcast(1.4426950408889634), rounder)
     cdef strip k = minus(shifted, rounder), power = shift_up(shifted)
-    cdef strip r = times_plus(k, each(-0.6931471803691238), bounded)
-    r = times_plus(k, each(-1.9082149292705877e-10), r)
-    r = times_plus(times(r, r), polynomial(EXPM1_REMAINDER, 10, r), r)
-    return times_plus(power, r, minus(power, each(less)))
+    cdef strip r = fma(k, broadcast(-0.6931471803691238), bounded)
+    r = fma(k, broadcast(-1.9082149292705877e-10), r)
+    r = fma(times(r, r), polynomial(EXPM1_REMAINDER, 10, r), r)
+    return fma(power, r, minus(power, broadcast(less)))
 
 
 cdef inline void apply_exp(double* values, Py_ssize_t n, double less) noexcept nogil:
@@ -52,17 +53,17 @@ cdef inline void apply_exp(double* values, Py_ssize_t n, double less) noexcept n
 
 cdef inline void apply_log(double* values, Py_ssize_t n) noexcept nogil:
     # For normal x > 0: x = 2^k m with m in [sqrt(1/2), sqrt(2)), and log m = 2 atanh(t).
-    cdef strip root_half = each(from_bits(0x3FE6A09E667F3BCDULL)), two_52 = each(2.0 ** 52)
-    cdef strip moved, k, m, t, square
+    cdef strip root_half = broadcast(from_bits(0x3FE6A09E667F3BCDULL))
+    cdef strip two_52 = broadcast(2.0 ** 52), moved, k, m, t, square
     cdef Py_ssize_t s
     for s in range(strips(n)):
-        moved = bits_add(load(values + s * STRIP), each(from_bits(0x00095F619980C433ULL)))
-        k = minus(bits_add(shift_down(moved), two_52), each(2.0 ** 52 + 1023.0))
-        m = bits_add(bits_and(moved, each(from_bits(0x000FFFFFFFFFFFFFULL))), root_half)
-        t = over(minus(m, each(1.0)), plus(m, each(1.0)))
+        moved = bits_add(load(values + s * STRIP), broadcast(from_bits(0x00095F619980C433ULL)))
+        k = minus(bits_add(shift_down(moved), two_52), broadcast(2.0 ** 52 + 1023.0))
+        m = bits_add(bits_and(moved, broadcast(from_bits(0x000FFFFFFFFFFFFFULL))), root_half)
+        t = over(minus(m, broadcast(1.0)), plus(m, broadcast(1.0)))
         square = times(t, t)
-        t = times(t, times_plus(square, polynomial(LOG_REMAINDER, 6, square), each(2.0)))
-        store(values + s * STRIP, times_plus(k, each(0.6931471805599453), t))
+        t = times(t, fma(square, polynomial(LOG_REMAINDER, 6, square), broadcast(2.0)))
+        store(values + s * STRIP, fma(k, broadcast(0.6931471805599453), t))
 
 
 cdef inline strip quarter_sine(strip t) noexcept nogil:
@@ -76,12 +77,13 @@ cdef inline void normal_tails(const double* points, Py_ssize_t n, double* out) n
     cdef Py_ssize_t s
     for s in range(strips(n)):
         x = load(points + s * STRIP)
-        store(out + s * STRIP, exp_less(times(least(times(x, x), each(121.0)), each(-0.5)), 0.0))
+        x = minimum(times(x, x), broadcast(121.0))
+        store(out + s * STRIP, exp_less(times(x, broadcast(-0.5)), 0.0))
     for s in range(strips(n)):
         x = load(points + s * STRIP)
-        x = least(greatest(x, minus(each(0.0), x)), each(11.0))
-        reciprocal = over(each(1.0), plus(x, each(4.0)))
-        t = times(minus(x, each(4.0)), reciprocal)
+        x = minimum(maximum(x, minus(broadcast(0.0), x)), broadcast(11.0))
+        reciprocal = over(broadcast(1.0), plus(x, broadcast(4.0)))
+        t = times(minus(x, broadcast(4.0)), reciprocal)
         reciprocal = times(reciprocal, load(out + s * STRIP))
         store(out + s * STRIP, times(polynomial(SCALED_NORMAL_TAIL, 18, t), reciprocal))
 
@@ -92,6 +94,6 @@ cdef inline void apply_normal_tail_point(double* values, Py_ssize_t n) noexcept 
     cdef Py_ssize_t s
     apply_log(values, n)
     for s in range(strips(n)):
-        r = root(times(load(values + s * STRIP), each(-2.0)))
-        t = over(minus(r, each(3.5)), plus(r, each(3.5)))
+        r = root(times(load(values + s * STRIP), broadcast(-2.0)))
+        t = over(minus(r, broadcast(3.5)), plus(r, broadcast(3.5)))
         store(values + s * STRIP, minus(r, polynomial(NORMAL_QUANTILE_SHORTFALL, 22, t)))

@@ -78,7 +78,7 @@ def sample(problems: Sequence[Problem], table: Table, runner: Runner, *, sweep: 
     """Return the parameters as (problem, chain, draw, parameter)."""
     rows, sweep_rows = table.rows(), None
     if sweep:
-        sweep_rows = rows if rows.unit_mass else table.expanded(table.counts)
+        sweep_rows = rows if rows.unit_weight else table.expanded(table.counts)
     modes = run_on_threads([partial(_shared_mode, each, rows) for each in problems], runner.threads)
     samplers = [
         (problem.seed_key, partial(_run_chain, problem, mode, rows, sweep_rows, runner.schedule))
@@ -108,15 +108,15 @@ def _run_chain(
     tuning, point = warm_up(problem, target, schedule.warmup, rng, stream, mode)
     move = tuning.move(target, point)
     if sweep_rows is None:
-        return kernel.run_moves(move, stream, schedule.draws)
-    sweep = problem.sweep(sweep_rows, monitor, target.to_parameters(point[None])[0])
-    period = _sweep_period(rows, sweep_rows, tuning.kicks)
-    return kernel.run_moves(move, stream, schedule.draws, sweep=sweep, period=period)
+        return kernel.run_hmc(move, stream, schedule.draws)
+    sweep = problem.sweep(sweep_rows, monitor, target.constrain(point[None])[0])
+    period = _sweep_period(rows, sweep_rows, tuning.steps)
+    return kernel.run_hmc(move, stream, schedule.draws, sweep=sweep, period=period)
 
 
-def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, kicks: float) -> int:
+def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, steps: float) -> int:
     """Return the moves for each sweep. Costs are modelled, since a clock would break seeding."""
     p = rows.columns
     sweep_cost = sweep_rows.size * (32 + 0.3 * p + 0.04 * p * p)
-    move_cost = kicks * rows.size * (2 + 0.2 * p)
+    move_cost = steps * rows.size * (2 + 0.2 * p)
     return int(np.ceil(sweep_cost / (_SWEEP_SHARE * move_cost)))

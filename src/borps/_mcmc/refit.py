@@ -40,7 +40,7 @@ class Guide:
         tuning, point = warm_up(problem, target, DEFAULT_SCHEDULE.warmup, *chain_randomness(seed))
         steps = np.ascontiguousarray(tuning.factor.T)
         ahead, behind = (
-            problem.coefficients(target.to_parameters(tuning.centre + sign * steps))
+            problem.coefficients(target.constrain(tuning.centre + sign * steps))
             for sign in (1, -1)
         )
         return cls(problem, tuning, point, (ahead - behind) / 2)
@@ -55,8 +55,8 @@ class Guide:
         """Return the mean coefficients on other rows, and their Monte Carlo variances."""
         stream = kernel.Stream(seed)
         move = self.tuning.move(self.problem.target(rows, monitor), self.point)
-        move.climb()
-        kernel.run_moves(move, stream, _SETTLING)
+        move.find_mode()
+        kernel.run_hmc(move, stream, _SETTLING)
         mean, variance, settled = self._average(move, stream, effort, _MOST_BORROWED)
         if not settled:
             own = Guide.tuned(self.problem, rows, seed, monitor)
@@ -65,7 +65,7 @@ class Guide:
         return mean, variance
 
     def _average(
-        self, move: kernel.Move, stream: kernel.Stream, effort: int, most: int
+        self, move: kernel.SplitHMC, stream: kernel.Stream, effort: int, most: int
     ) -> tuple[Floats, Floats, bool]:
         """Double the chain until its means are precise, and say whether they became so.
 
@@ -74,17 +74,17 @@ class Guide:
         """
         size = len(self.point)
         wanted = _TOLERANCE / effort * (self.response**2).sum(axis=1)
-        trace = kernel.run_moves(move, stream, _FIRST_DRAWS * effort, trace=True)
+        trace = kernel.run_hmc(move, stream, _FIRST_DRAWS * effort, trace=True)
         while True:
             draws = self.problem.coefficients(trace[:, :size])
             # The gradient's mean is not zero if the posterior presses on the cutpoints' bound.
             if np.abs(draws[..., self.problem.terms :]).max() < self.problem.bound / 2:
-                draws = draws + trace[:, 2 * size :] @ self.response / self.tuning.turns**2
+                draws = draws + trace[:, 2 * size :] @ self.response / self.tuning.length**2
             mean, variance = _mean_and_its_variance(draws)
             settled = move.acceptance > 0.5 and bool((variance <= wanted).all())
             if settled or len(trace) >= effort * most:
                 return mean, variance, settled
-            trace = np.concatenate([trace, kernel.run_moves(move, stream, len(trace), trace=True)])
+            trace = np.concatenate([trace, kernel.run_hmc(move, stream, len(trace), trace=True)])
 
 
 def _mean_and_its_variance(draws: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 _LONGEST_MOVE = 4.0  # quarter turns
-_WINDOW_ENDS = (0.08, 0.2, 0.4, 0.8)  # shares of the warm-up; the rest tunes the kicks alone
+_WINDOW_ENDS = (0.08, 0.2, 0.4, 0.8)  # shares of the warm-up; the rest tunes the steps alone
 _SHORTEST_WINDOW = 20
 _START_SPREAD = 2.0  # chains start this many times wider apart than the posterior's draws
 
@@ -20,12 +20,12 @@ class Tuning:
 
     centre: Floats
     factor: Floats
-    kicks: float = 1.0
-    turns: float = 1.0
+    steps: float = 1.0
+    length: float = 1.0
 
-    def move(self, target: kernel.Target, start: Floats) -> kernel.Move:
+    def move(self, target: kernel.Target, start: Floats) -> kernel.SplitHMC:
         """Return a chain at `start` with this tuning."""
-        return kernel.Move(target, start, self.centre, self.factor, self.kicks, self.turns)
+        return kernel.SplitHMC(target, start, self.centre, self.factor, self.steps, self.length)
 
 
 def warm_up(
@@ -46,8 +46,8 @@ def warm_up(
     for share in (*_WINDOW_ENDS, 1.0):
         length = round(share * iterations) - done
         move = tuning.move(target, point)
-        trace = kernel.run_moves(move, stream, length, adapt=True, trace=True)
-        tuning, point = replace(tuning, kicks=move.kicks), move.point
+        trace = kernel.run_hmc(move, stream, length, adapt=True, trace=True)
+        tuning, point = replace(tuning, steps=move.steps), move.position
         # The first window is spent on leaving the start.
         if done > 0 and share < 1.0 and length >= _SHORTEST_WINDOW:
             _, positions, gradients = np.split(trace, 3, axis=1)
@@ -62,7 +62,7 @@ def approximate_at_mode(
     """Return the Laplace approximation at the mode that lies uphill from the problem's start."""
     from scipy.optimize import minimize
 
-    origin, rough_sd = target.to_points(problem.start(rng)[None])[0], problem.rough_sd()
+    origin, rough_sd = target.unconstrain(problem.start(rng)[None])[0], problem.rough_sd()
 
     def objective(step: Floats) -> tuple[float, Floats]:
         value, gradient = target.evaluate((origin + rough_sd * step)[None])
@@ -77,8 +77,8 @@ def approximate_at_mode(
         values = np.maximum(np.abs(values), 1e-3)
         tuning = replace(tuning, factor=_triangular(tuning.factor @ (vectors / np.sqrt(values))))
         move = tuning.move(target, tuning.centre)
-        move.climb()
-        tuning = replace(tuning, centre=move.point)
+        move.find_mode()
+        tuning = replace(tuning, centre=move.position)
         if values.min() > 0.3 and values.max() < 3:  # the differences were about one SD wide
             break
     return tuning
@@ -132,8 +132,8 @@ def _learn(tuning: Tuning, positions: Floats, gradients: Floats) -> Tuning:
     return Tuning(
         centre=tuning.centre + tuning.factor @ shift,
         factor=_triangular(tuning.factor @ change),
-        kicks=tuning.kicks,
-        turns=min(widest, _LONGEST_MOVE),
+        steps=tuning.steps,
+        length=min(widest, _LONGEST_MOVE),
     )
 
 

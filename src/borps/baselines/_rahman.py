@@ -82,7 +82,7 @@ def rahman_or1(
     problem = OR1Problem(model._table, q, point_mean, point_variance)
     parameters = sample([problem], table, runner, sweep=False)[0]
     target = problem.target(table.rows(), kernel.Monitor())
-    points = target.to_points(np.concatenate(parameters)).reshape(parameters.shape)
+    points = target.unconstrain(np.concatenate(parameters)).reshape(parameters.shape)
 
     coefficients = Estimates.of_draws(names, np.dstack([-points[..., p], points[..., :p]]))
     log_gaps = Estimates.of_draws(gap_names, points[..., p + 1 :])

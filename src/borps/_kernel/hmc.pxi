@@ -1,0 +1,188 @@
+# Split Hamiltonian Monte Carlo (Shahbaba, Lan, Johnson and Neal, 2014, Statistics and Computing
+# 24, 339-349), on a posterior whose latent variables are integrated out.
+#
+# In whitened coordinates y, with unconstrained = centre + L y, the posterior is nearly standard
+# normal. That part of the Hamiltonian is integrated exactly, as a rotation of (y, momentum).
+# Gradient steps supply what is left, and a Metropolis test removes the error. For an exact
+# Gaussian, a quarter of a period is an independent draw.
+
+from libc.math cimport INFINITY, cos, exp, pow, sin
+
+from dense cimport add_scaled, copy, dot, fill, solve_lower
+from draws cimport normal
+from uniforms cimport Generator, uniform
+from vecmath cimport clamp, smaller
+
+
+cdef double QUARTER_PERIOD = 1.5707963267948966  # pi / 2; strict C11 has no name for it
+# Above the usual 0.65, since one step often suffices and a rejection then wastes a whole draw.
+cdef double TARGET_ACCEPTANCE = 0.85
+cdef double MOST_STEPS = 64.0  # bounds the cost of a draw where no step is small enough
+cdef double DIVERGENT_ENERGY = 1000.0  # Stan's threshold
+# Trajectories last 0.9 to 1.3 of their nominal length, so that none resonates with a period.
+cdef double SHORTEST_JITTER = 0.9
+cdef double JITTER_WIDTH = 0.4
+# A few trajectories take steps a quarter as long, which free a chain where the density is steep.
+cdef double FINE_SHARE = 0.05
+cdef double FINE_FACTOR = 4.0
+# Newton's method stops when the predicted rise in log density is half of this: 0.05 SDs away.
+cdef double NEWTON_TOLERANCE = 0.003
+
+ctypedef struct Phase:
+    double* y
+    double* unconstrained
+    double* gradient  # of the log density in y
+    double log_density
+
+# What the latest transition did, in the order of `run_hmc`'s statistics.
+ctypedef struct Transition:
+    double acceptance
+    double divergent
+    double step_size
+    double steps
+
+
+cdef class SplitHMC:
+    """The state of a chain on `target`, preconditioned by N(centre, L L').
+
+    L is `factor`, the Cholesky factor of the inverse mass matrix. A trajectory lasts `length`
+    quarter periods, and takes `steps` integration steps on average.
+    """
+
+    cdef Target target
+    cdef readonly double steps
+    cdef double length, accepted
+    cdef Py_ssize_t size, transitions
+    cdef double[::1] centre, momentum, gradient
+    cdef double[:, ::1] factor, storage
+    cdef Phase now, trial
+    cdef Transition latest
+
+    def __cinit__(
+        self, Target target not None, start, centre, factor, double steps=1.0, double length=1.0
+    ):
+        cdef Py_ssize_t j, d = target.size
+        self.target, self.size, self.steps, self.length = target, d, steps, length
+        require(1.0 <= steps <= MOST_STEPS, "steps must lie between 1 and 64")
+        require(0.0 < length < INFINITY, "length must be positive and finite")
+        self.centre = checked(centre, (d,), "centre")
+        self.factor = checked(factor, (d, d), "factor")
+        for j in range(d):
+            require(self.factor[j, j] > 0.0, "factor must have a positive diagonal")
+        self.momentum, self.gradient, self.storage = np.zeros(d), np.zeros(d), np.zeros((6, d))
+        self.now = Phase(&self.storage[0, 0], &self.storage[1, 0], &self.storage[2, 0], 0.0)
+        self.trial = Phase(&self.storage[3, 0], &self.storage[4, 0], &self.storage[5, 0], 0.0)
+        cdef double[::1] first = checked(start, (d,), "start")
+        cdef bint inside
+        with nogil:
+            copy(&first[0], d, self.trial.unconstrained)
+            inside = self.jump()
+        target.monitor.check()
+        require(inside, "the start has no posterior density")
+
+    @property
+    def position(self):
+        """The chain's unconstrained parameters."""
+        return np.array([self.now.unconstrained[j] for j in range(self.size)])
+
+    @property
+    def acceptance(self):
+        """Mean acceptance probability so far."""
+        return self.accepted / max(self.transitions, 1)
+
+    cdef bint evaluate_trial(self, bint with_value) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double* unconstrained = self.trial.unconstrained
+        for i in range(self.size):
+            unconstrained[i] = self.centre[i] + dot(&self.factor[i, 0], self.trial.y, i + 1)
+        self.trial.log_density = self.target.log_density(
+            unconstrained, &self.gradient[0], with_value
+        )
+        fill(self.trial.gradient, self.size, 0.0)
+        for i in range(self.size):
+            add_scaled(self.gradient[i], &self.factor[i, 0], i + 1, self.trial.gradient)
+        return self.trial.log_density > -INFINITY
+
+    cdef void take_trial(self) noexcept nogil:
+        self.now, self.trial = self.trial, self.now
+
+    cdef bint jump(self) noexcept nogil:
+        # Put the chain at trial.unconstrained, if the density there is positive.
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            self.trial.y[i] = self.trial.unconstrained[i] - self.centre[i]
+        solve_lower(&self.factor[0, 0], self.size, self.size, self.trial.y)
+        if not self.evaluate_trial(True):
+            return False
+        self.take_trial()
+        return True
+
+    cdef void update_momentum(self, const Phase* at, double time) noexcept nogil:
+        # By the force that the rotation leaves out.
+        add_scaled(time, at.gradient, self.size, &self.momentum[0])
+        add_scaled(time, at.y, self.size, &self.momentum[0])
+
+    cdef void rotate(self, double angle) noexcept nogil:
+        cdef double c = cos(angle), s = sin(angle), y
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            y = self.trial.y[i]
+            self.trial.y[i] = c * y + s * self.momentum[i]
+            self.momentum[i] = c * self.momentum[i] - s * y
+
+    cdef double energy(self, const Phase* at) noexcept nogil:
+        return 0.5 * dot(&self.momentum[0], &self.momentum[0], self.size) - at.log_density
+
+    cdef void transition(self, Generator* generator, bint adapt) noexcept nogil:
+        cdef Py_ssize_t i, k, steps = <Py_ssize_t>(self.steps + uniform(generator))
+        cdef double jitter = SHORTEST_JITTER + JITTER_WIDTH * uniform(generator)
+        cdef double step_size = self.length * QUARTER_PERIOD * jitter / steps
+        cdef double energy_error = INFINITY, before, acceptance = 0.0, gain
+        if uniform(generator) < FINE_SHARE:
+            step_size /= FINE_FACTOR
+        for i in range(self.size):
+            self.momentum[i] = normal(generator)
+        before = self.energy(&self.now)
+
+        copy(self.now.y, self.size, self.trial.y)
+        self.update_momentum(&self.now, 0.5 * step_size)
+        for k in range(steps - 1, -1, -1):
+            self.rotate(step_size)
+            if not self.evaluate_trial(k == 0):
+                break
+            self.update_momentum(&self.trial, step_size if k > 0 else 0.5 * step_size)
+        else:
+            energy_error = self.energy(&self.trial) - before
+            acceptance = exp(smaller(0.0, -energy_error))
+        if uniform(generator) < acceptance:
+            self.take_trial()
+
+        self.latest = Transition(acceptance, energy_error > DIVERGENT_ENERGY, step_size, steps)
+        self.transitions += 1
+        self.accepted += acceptance
+        if adapt:  # Robbins-Monro on log(steps); any decay between 0.5 and 1 converges
+            gain = pow(self.transitions + 4, -0.7)
+            self.steps = clamp(
+                self.steps * exp((TARGET_ACCEPTANCE - acceptance) * 2.0 * gain), 1.0, MOST_STEPS
+            )
+
+    def find_mode(self):
+        """Take damped Newton steps with the preconditioner's curvature, and centre there."""
+        cdef double damping = 1.0
+        cdef Py_ssize_t _attempt
+        cdef const double* gradient
+        with nogil:
+            for _attempt in range(40):
+                gradient = self.now.gradient
+                if damping * dot(gradient, gradient, self.size) < NEWTON_TOLERANCE:
+                    break
+                copy(self.now.y, self.size, self.trial.y)
+                add_scaled(damping, gradient, self.size, self.trial.y)
+                if self.evaluate_trial(True) and self.trial.log_density > self.now.log_density:
+                    self.take_trial()
+                    damping = smaller(1.0, 1.5 * damping)
+                else:
+                    damping *= 0.4
+            copy(self.now.unconstrained, self.size, &self.centre[0])
+            fill(self.now.y, self.size, 0.0)
+        self.target.monitor.check()
