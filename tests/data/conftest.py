@@ -1,3 +1,5 @@
+import io
+import pickle
 import warnings
 
 import numpy as np
@@ -5,6 +7,7 @@ import pandas as pd
 import pytest
 
 import borps
+from borps._storage.design import design_from_state, design_to_state
 
 ROWS = 60
 
@@ -69,3 +72,17 @@ def assert_same(quick_fit):
         np.testing.assert_array_equal(fit.delta, expected.delta)
 
     return check
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert module.partition(".")[0] in ("builtins", "numpy"), f"{module}.{name} is not plain"
+        return super().find_class(module, name)
+
+
+@pytest.fixture(scope="session")
+def reload():
+    """Store a design and load it, insisting on plain data."""
+    return lambda design: design_from_state(
+        PlainUnpickler(io.BytesIO(pickle.dumps(design_to_state(design)))).load()
+    )

@@ -1,4 +1,3 @@
-import io
 import pickle
 
 import numpy as np
@@ -7,26 +6,13 @@ import pytest
 import scipy.special
 
 import borps
-from borps._storage.design import design_from_state, design_to_state
 
 DAYS = pd.date_range("2020", periods=60, name="day")
 
 
-class PlainUnpickler(pickle.Unpickler):
-    def find_class(self, module, name):
-        assert module.partition(".")[0] in ("builtins", "numpy"), f"{module}.{name} is not plain"
-        return super().find_class(module, name)
-
-
-def reload(design):
-    return design_from_state(
-        PlainUnpickler(io.BytesIO(pickle.dumps(design_to_state(design)))).load()
-    )
-
-
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("terms", [".", "scale(dose) * C(group, Treatment('south')) + bs(age, 4)"])
-def test_the_state_is_plain_and_complete(X, y, group, terms, standardize):
+def test_the_state_is_plain_and_complete(X, y, reload, group, terms, standardize):
     rating = pd.Categorical.from_codes(y, ["low", "mid", "high", "empty"], ordered=True)
     data = X.assign(group=group, y=rating, n=1 + np.arange(60) % 3, w=X["age"])
     data.loc[4, "dose"] = np.nan
@@ -58,7 +44,7 @@ def test_the_state_is_plain_and_complete(X, y, group, terms, standardize):
         pd.MultiIndex.from_product([list("abc"), range(20)], names=["site", "visit"]),
     ],
 )
-def test_the_index_survives(X, y, index):
+def test_the_index_survives(X, y, reload, index):
     loaded = reload(borps.Model(X.set_axis(index), y)._design)
     assert loaded.index.equals(index)
     assert loaded.index.names == index.names
@@ -68,7 +54,7 @@ def halve(values):
     return values / 2
 
 
-def test_importable_functions_and_constants_survive(X, y):
+def test_importable_functions_and_constants_survive(X, y, reload):
     context = {"halve": halve, "expit": scipy.special.expit, "pd": pd, "edges": [0, 40, 60, 99]}
     formula = "y ~ halve(dose) + expit(dose) + pd.cut(age, edges)"
     design = borps.Model.from_formula(formula, X.assign(y=y), context=context)._design
@@ -83,7 +69,7 @@ def test_a_lost_function_stops_new_rows_only(X, y, quick_fit):
         loaded._design.encode(X)
 
 
-def test_a_changed_function_is_noticed(X, y, monkeypatch):
+def test_a_changed_function_is_noticed(X, y, reload, monkeypatch):
     model = borps.Model.from_formula("y ~ f(dose)", X.assign(y=y), context={"f": halve})
     loaded = reload(model._design)
     monkeypatch.setitem(globals(), "halve", lambda values: values / 3)

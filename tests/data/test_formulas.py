@@ -29,7 +29,7 @@ def data(X, y, group):
         ("y ~ np.log(dose", "malformed"),
         ("y ~ I(dose +)", "malformed"),
         ("y ~ dose ~ age", "malformed"),
-        ("y ~ dose + (1 | group)", "malformed"),
+        ("y ~ dose + (1 | group", "malformed"),
         ("y ~ dose | age", r"split by \|"),
         ("dose + age", "one outcome"),
         ("~ dose", "one outcome"),

@@ -2,5 +2,17 @@
 
 from borps._data.build import design_from_arrays, design_from_formula
 from borps._data.design import Design
+from borps._data.groups import Groups
+from borps._data.matrix import WholeTerm
+from borps._data.replicate_weights import ReplicateWeights
+from borps._data.survey import Survey
 
-__all__ = ["Design", "design_from_arrays", "design_from_formula"]
+__all__ = [
+    "Design",
+    "Groups",
+    "ReplicateWeights",
+    "Survey",
+    "WholeTerm",
+    "design_from_arrays",
+    "design_from_formula",
+]

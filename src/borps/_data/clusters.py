@@ -1,17 +1,33 @@
-"""Number the clusters that a bootstrap resamples."""
+"""Number the labels of clusters, strata and groups."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from borps._data.columns import LONGEST_EXACT_INTEGER, Column, whole_labels
 from borps._data.frames import read_single_column
-from borps._data.rows import Rows
+from borps._data.rows import RowSelection
 from borps._utils.wording import counted
+from borps._warnings import DataWarning, warn
 
 
-def code_clusters(clusters: Any, rows: Rows) -> NDArray[np.int64]:
+def code_labels(column: Column) -> Column:
+    """Return a complete column of labels as codes into its distinct values."""
+    found = column.as_categories()
+    labels = found.levels or ()
+    if any(isinstance(label, float) and abs(label) > LONGEST_EXACT_INTEGER for label in labels):
+        warn(
+            f"{column.name!r} holds long labels as floats, which keep about 16 digits, so "
+            "different labels may have become one. Read the column as text or as 'Int64'.",
+            DataWarning,
+        )
+    return replace(found, levels=tuple(whole_labels(labels)))
+
+
+def code_clusters(clusters: Any, rows: RowSelection) -> NDArray[np.int64]:
     """Return codes 0..G-1 for labels given for every input row, or for every kept row."""
     column = read_single_column(clusters, "clusters")
     n_input = len(rows.input_index)
@@ -29,16 +45,13 @@ def code_clusters(clusters: Any, rows: Rows) -> NDArray[np.int64]:
                 "The pandas index of clusters differs from that of the model's data. Align it "
                 "with .loc, or pass .to_numpy() to pair the rows by position."
             )
-    if covers_input and rows.kept is not None:
-        # Read again where possible: a gap in a dropped row has made long IDs inexact floats.
-        is_series = isinstance(clusters, pd.Series)
-        kept = clusters.iloc[rows.kept] if is_series else None
-        column = read_single_column(kept, "clusters") if is_series else column.take(rows.kept)
+    if covers_input:
+        column = column.take(rows.kept)
     if absent := int(column.is_missing().sum()):
         raise ValueError(
             f"clusters is missing in {counted(absent, 'row')}. Give every row a cluster."
         )
-    codes = column.as_categories().values
+    codes = code_labels(column).values
     if codes.max() == 0:
         raise ValueError("clusters has a single cluster; resampling needs at least two.")
     return np.asarray(codes, dtype=np.int64)

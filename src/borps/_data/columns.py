@@ -15,6 +15,7 @@ from borps._utils.types import Integers
 
 Label = bool | int | float | str
 
+LONGEST_EXACT_INTEGER = 2**53  # float64 counts exactly up to here
 _NUMBERS_IN_OBJECTS = {
     "boolean": "bool",
     "integer": "int64",
@@ -35,6 +36,7 @@ class Column:
     dtype: str  # of numbers, the user's dtype; else "text", "time", "category" or "ordered"
     levels: tuple[Label, ...] | None = None
     index: pd.Index | None = None  # only where the user gave one
+    integers: NDArray[Any] | None = None  # long integers in full, where `values` rounded them
 
     def __len__(self) -> int:
         return len(self.values)
@@ -45,10 +47,19 @@ class Column:
 
     def take(self, rows: Integers | None) -> "Column":
         """Return these rows (None for all), with the levels unchanged."""
-        return self if rows is None else replace(self, values=self.values[rows], index=None)
+        if rows is None:
+            return self
+        integers = None if self.integers is None else self.integers[rows]
+        return replace(self, values=self.values[rows], index=None, integers=integers)
+
+    def described_as(self, role: str) -> str:
+        """Name the column by the keyword that it was given as, and by its own name if any."""
+        return role if self.name == role else f"{role} ({self.name!r})"
 
     def as_categories(self) -> "Column":
         """Return a complete column as codes into the distinct values that occur, in order."""
+        if self.integers is not None:
+            return replace(self, values=self.integers, dtype="int", integers=None).as_categories()
         codes, distinct = pd.factorize(_native(self.values), sort=True)
         if self.levels is not None:
             levels = tuple(self.levels[code] for code in distinct)
@@ -75,6 +86,13 @@ def plain_label(value: Any) -> Label:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def whole_labels(labels: Any) -> list[Any]:
+    """Name the levels 1.0 and 2.0 as 1 and 2, so that a column's dtype does not rename terms."""
+    if all(isinstance(label, float) and label.is_integer() for label in labels):
+        return [int(label) for label in labels]
+    return list(labels)
+
+
 def library_of(value: Any) -> str:
     """Name the package that a value's type comes from, without importing it."""
     return type(value).__module__.partition(".")[0]
@@ -90,6 +108,10 @@ def as_array(values: Any, what: str) -> NDArray[Any]:
         kinds = set(map(type, values))
         if np.ma.MaskedArray in kinds:  # np.asarray would uncover the rows' masks
             values = [row.tolist() if np.ma.isMaskedArray(row) else row for row in values]
+        if kinds == {int, float} and any(
+            type(v) is int and abs(v) > LONGEST_EXACT_INTEGER for v in values
+        ):
+            return np.array(values, dtype=object)  # long IDs beside a NaN
         if type(np.ma.masked) in kinds:
             values = [None if value is np.ma.masked else value for value in values]
     try:
@@ -139,6 +161,8 @@ def _read_numpy(array: NDArray[Any], name: str) -> Column:
         column = _read_numpy(np.asarray(array.data), name)
         if not hidden.any():
             return column
+        if array.dtype.kind in "iu":
+            return _with_gaps(name, column.values, hidden, column.dtype)
         blank = np.nan if column.levels is None else -1
         return replace(column, values=np.where(hidden, blank, column.values))
     if array.dtype.kind in "biuf":
@@ -160,9 +184,19 @@ def _read_objects(array: NDArray[Any], name: str) -> Column:
         return _read_labels(np.where(absent, np.array(None), array), name)
     dtype = _NUMBERS_IN_OBJECTS[kind]
     if dtype == "int64" and np.abs(array[~absent]).max() >= 2**63:
-        dtype = "float64"
+        return _with_gaps(name, np.where(absent, 0, array), absent, "float64")
+    if dtype == "int64" and absent.any():
+        return _with_gaps(name, np.where(absent, 0, array).astype(dtype), absent, dtype)
     values = np.where(absent, np.nan, array).astype(np.float64 if absent.any() else dtype)
     return Column(name, values, dtype)
+
+
+def _with_gaps(name: str, integers: NDArray[Any], absent: NDArray[np.bool_], dtype: str) -> Column:
+    """Hold integers as floats with NaN, and in full as well if floats cannot tell them apart."""
+    values = integers.astype(np.float64)
+    is_long = np.abs(values).max(initial=0) >= LONGEST_EXACT_INTEGER
+    values[absent] = np.nan
+    return Column(name, values, dtype, integers=integers if is_long else None)
 
 
 def _read_labels(values: Any, name: str) -> Column:
@@ -202,6 +236,10 @@ def _read_pandas(array: Any, name: str) -> Column:
     if isinstance(dtype, pd.ArrowDtype):
         return _read_arrow(array.__arrow_array__(), name)
     if isinstance(array, pd.arrays.IntegerArray | pd.arrays.FloatingArray | pd.arrays.BooleanArray):
+        if dtype.kind in "iu" and array.isna().any():
+            return _with_gaps(
+                name, array.to_numpy(dtype.numpy_dtype, na_value=0), array.isna(), dtype.name
+            )
         if array.isna().any():
             floats = dtype.numpy_dtype if dtype.kind == "f" else np.float64
             return Column(name, array.to_numpy(floats, na_value=np.nan), dtype.name)
@@ -218,13 +256,16 @@ def _read_polars(series: Any, name: str) -> Column:
         return _from_codes(name, codes, series.dtype.categories.to_list(), "ordered")
     if kind == "Categorical":
         return replace(_read_labels(series.cast(str).to_numpy(), name), dtype="category")
-    column = read_column(series.to_numpy(), name)
+    if kind in ("Int128", "UInt128"):  # which NumPy lacks
+        return read_column(np.array(series.to_list(), dtype=object), name)
     if series.dtype.is_integer() and series.null_count():
-        return replace(column, dtype=kind.lower())
-    return column
+        filled, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
+        return _with_gaps(name, filled, absent, kind.lower())
+    return read_column(series.to_numpy(), name)
 
 
 def _read_arrow(array: Any, name: str) -> Column:
-    column = _read_pandas(array.to_pandas().array, name)
     kind = str(array.type)
-    return replace(column, dtype=kind) if kind.startswith(("int", "uint")) else column
+    if kind.startswith(("int", "uint")) and array.null_count:
+        return _with_gaps(name, np.asarray(array.fill_null(0)), np.asarray(array.is_null()), kind)
+    return _read_pandas(array.to_pandas().array, name)

@@ -1,6 +1,8 @@
 """The checked data of one model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,16 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from borps._data.clusters import code_clusters
-from borps._data.columns import Label
-from borps._data.matrix import Term, stack, terms_of
+from borps._data.columns import Column, Label
+from borps._data.groups import Groups
+from borps._data.matrix import INTERCEPT, Scaling, Sources, Term, WholeTerm, locate, stack, terms_of
 from borps._data.new_rows import read_new_rows
 from borps._data.outcome import Outcome
-from borps._data.rows import Rows
+from borps._data.rows import RowSelection, shared_index
+from borps._data.survey import Survey
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Integers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,17 +36,24 @@ class Design:
         The name of each column of `X`.
     formula : str or None
         The formula, if the design came from one.
+    survey : Survey or None
+        The sampling design, if clusters, strata or replicate weights were given.
+    groups : Groups or None
+        The random effects, if any.
     """
 
     X: Floats
     terms: tuple[str, ...]
     formula: str | None
     _outcome: Outcome
-    _rows: Rows
+    _rows: RowSelection
     _variables: tuple[Variable, ...]
     _input_names: tuple[str, ...] | None  # every column of an X given without a formula
     _transforms: Transforms | None  # None where the terms are just columns and their dummies
-    _scaling: tuple[Floats, Floats] | None  # the centre and scale taken out of each column
+    _scaling: Scaling | None  # the centre and scale taken out of each column
+    _whole_terms: tuple[WholeTerm, ...] | None = None  # None where they are found on demand
+    survey: Survey | None = None
+    groups: Groups | None = None
 
     def __post_init__(self) -> None:
         self.X.flags.writeable = False
@@ -103,6 +114,33 @@ class Design:
         return self._rows.n_dropped
 
     @property
+    def n_weightless(self) -> int:
+        """The number of rows left out for a count or weight of zero."""
+        return self._rows.n_weightless
+
+    @property
+    def n_outside_subset(self) -> int:
+        """The number of rows outside the subset."""
+        return self._rows.n_outside_subset
+
+    @cached_property
+    def whole_terms(self) -> tuple[WholeTerm, ...]:
+        """The terms as the formula has them; without one, a term for each column of the data."""
+        if self._whole_terms is not None:
+            return self._whole_terms
+        sources: Sources = []
+        if self._transforms is None:
+            for v in self._variables:
+                terms = terms_of(Column(v.name, v.values, "category", v.levels))
+                sources.append((v.name, [term.name for term in terms], (v.name,)))
+            return locate(sources, self.terms)
+        try:
+            sources = self._transforms.learn(self._training_frame(), self.counts)[1]
+        except ValueError:  # a function of the formula was lost in storage: all that is left is X
+            sources = [(name, [name], ()) for name in self.terms]
+        return locate(sources, self.terms)
+
+    @property
     def index(self) -> pd.Index:
         """The labels of the kept rows."""
         return self._rows.index
@@ -135,20 +173,39 @@ class Design:
         index : pandas.Index
             The labels of the new rows.
         """
-        columns, index = read_new_rows(new, self._variables, self._input_names)
+        columns, index, _ = read_new_rows(new, self._variables, self._input_names)
         if self._transforms is None:
             matrix = stack([term for column in columns for term in terms_of(column)], len(index))
-        elif len(index) == 0:
-            matrix = np.empty((0, len(self.terms)))
         else:
-            self._transforms.prepare(self._training_frame, self.counts, self._unscaled_terms)
-            pairs = zip(self._variables, columns, strict=True)
-            frame = pd.DataFrame({v.name: v.as_pandas(column.values) for v, column in pairs})
-            matrix = self._transforms.apply(frame, self.terms)
-        if self._scaling is not None:
-            matrix -= self._scaling[0]
-            matrix /= self._scaling[1]
-        return matrix, index
+            matrix = self._apply(self._transforms, columns, self.terms, self.X, self._scaling)
+        return _rescaled(matrix, self._scaling), index
+
+    def encode_groups(self, new: Any) -> tuple[Integers, Floats]:
+        """Return the group of each new row, and its row of the groups' `W`.
+
+        Parameters
+        ----------
+        new : data frame, mapping or array
+            As for `encode`.
+
+        Returns
+        -------
+        codes : ndarray of shape (m,)
+            -1 for a new or missing label, and throughout if the grouping column is absent.
+        W : ndarray of shape (m, k)
+        """
+        groups = self.groups
+        assert groups is not None
+        columns, index, frame = read_new_rows(new, self._variables, self._input_names)
+        codes: Integers = np.full(len(index), -1, dtype=np.int64)
+        if groups.name in frame.names:
+            labels = frame.column(groups.name)
+            shared_index([*columns, labels])
+            codes = groups.codes_of(labels)
+        if groups.transforms is None:
+            return codes, np.ones((len(index), 1))
+        W = self._apply(groups.transforms, columns, groups.terms, groups.W, groups.scaling)
+        return codes, _rescaled(W, groups.scaling)
 
     def labels(self, codes: Any) -> Any:
         """Return the user's labels for positions in `fitted_levels`.
@@ -187,20 +244,43 @@ class Design:
             clusters = self._original(variable)
         return code_clusters(clusters, self._rows)
 
-    def _unscaled(self, position: int) -> Floats:
-        column = self.X[:, position]
-        if self._scaling is None:
-            return column
-        return column * self._scaling[1][position] + self._scaling[0][position]
+    def _apply(
+        self,
+        transforms: Transforms,
+        columns: Sequence[Column],
+        names: Sequence[str],
+        stored: Floats,
+        scaling: Scaling | None,
+    ) -> Floats:
+        """Make the named columns for new rows, by transforms that must reproduce `stored`."""
+        if len(columns[0]) == 0:
+            return np.empty((0, len(names)))
 
-    def _unscaled_terms(self) -> list[Term]:
-        return [Term(name, self._unscaled(j)) for j, name in enumerate(self.terms)]
+        def stored_terms() -> list[Term]:
+            pairs = [(j, name) for j, name in enumerate(names) if name != INTERCEPT]
+            return [Term(name, _unscaled(stored, j, scaling)) for j, name in pairs]
+
+        transforms.prepare(self._training_frame, self.counts, stored_terms)
+        pairs = zip(self._variables, columns, strict=True)
+        frame = pd.DataFrame({v.name: v.as_pandas(column.values) for v, column in pairs})
+        return transforms.apply(frame, names)
 
     def _original(self, variable: Variable) -> Any:
         if variable.values is not None:
             return variable.as_pandas(variable.values)
-        values = self._unscaled(self.terms.index(variable.name))
+        values = _unscaled(self.X, self.terms.index(variable.name), self._scaling)
         return np.rint(values) + 0.0 if variable.is_whole else values  # + 0.0 turns -0 into 0
 
     def _training_frame(self) -> pd.DataFrame:
         return pd.DataFrame({v.name: self._original(v) for v in self._variables})
+
+
+def _rescaled(matrix: Floats, scaling: Scaling | None) -> Floats:
+    if scaling is not None:
+        matrix -= scaling[0]
+        matrix /= scaling[1]
+    return matrix
+
+
+def _unscaled(matrix: Floats, j: int, scaling: Scaling | None) -> Floats:
+    return matrix[:, j] if scaling is None else matrix[:, j] * scaling[1][j] + scaling[0][j]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from borps._data.checks import check_width
-from borps._data.columns import Column, read_column
+from borps._data.columns import Column, read_column, whole_labels
 from borps._data.matrix import Term
 from borps._data.variables import unseen_level_error
 from borps._runtime.blas import one_blas_thread
@@ -156,10 +156,3 @@ def _reference_level(contrasts: Any, levels: list[Any]) -> Any:
     if isinstance(coding, TreatmentContrasts):
         return coding.get_drop_field(levels, reduced_rank=False)
     return levels[0]
-
-
-def whole_labels(labels: Any) -> list[Any]:
-    """Name the levels 1.0 and 2.0 as 1 and 2, so that a column's dtype does not rename terms."""
-    if all(isinstance(label, float) and label.is_integer() for label in labels):
-        return [int(label) for label in labels]
-    return list(labels)

@@ -85,6 +85,20 @@ def parse_right_side(text: str, dot_columns: Sequence[str]) -> Any:
     return _parse_sides(text, dot_columns)[1]
 
 
+def variables_of(term: Any, columns: Collection[str]) -> tuple[str, ...]:
+    """Name the columns of the data that one of formulaic's terms uses."""
+    found = [pair for factor in term.factors for pair in _names_in(factor)]
+    return tuple(dict.fromkeys(name for name, use in found if name in columns and use != "called"))
+
+
+def has_intercept(effects: str) -> bool:
+    """Say whether the checked left side of a random term keeps its intercept."""
+    from formulaic import Formula
+
+    available = {"__formulaic_variables_available__": ()}
+    return "1" in map(str, Formula(effects, _context=available))
+
+
 def _parse_sides(text: Any, dot_columns: Sequence[str]) -> tuple[Any, Any]:
     from formulaic import Formula, SimpleFormula
 

@@ -19,6 +19,20 @@ from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
+INTERCEPT = "Intercept"
+Scaling = tuple[Floats, Floats]  # a centre and a scale for each column
+# For each whole term: its name, its columns' names, and the variables that it uses.
+Sources = list[tuple[str, Sequence[str], tuple[str, ...]]]
+
+
+@dataclass(frozen=True)
+class WholeTerm:
+    """A term as the formula has it: a factor, spline or interaction is one."""
+
+    name: str
+    columns: tuple[int, ...]  # its positions in the model matrix
+    variables: tuple[str, ...]  # the columns of the data that it uses
+
 
 @dataclass(frozen=True, eq=False)
 class Term:
@@ -44,6 +58,16 @@ def terms_of(column: Column, rows: Integers | None = None) -> list[Term]:
         for level, label in enumerate(column.levels)
         if level > 0
     ]
+
+
+def locate(sources: Sources, names: Sequence[str]) -> tuple[WholeTerm, ...]:
+    """Find the whole terms among the matrix's columns, leaving out any that has none there."""
+    position = {name: j for j, name in enumerate(names)}
+    found = [
+        WholeTerm(name, tuple(position[c] for c in columns if c in position), variables)
+        for name, columns, variables in sources
+    ]
+    return tuple(term for term in found if term.columns)
 
 
 def stack(terms: Sequence[Term], n: int) -> Floats:
@@ -89,16 +113,16 @@ def full_rank_matrix(
     return X, names
 
 
-def centre_and_scale(X: Floats, mass: Floats) -> tuple[Floats, Floats]:
-    """Return the weighted mean and standard deviation (ddof 0) of each column."""
+def centre_and_scale(
+    X: Floats, mass: Floats, rows: Integers | None = None
+) -> tuple[Floats, Floats]:
+    """Return the weighted mean and standard deviation (ddof 0) of each column of X[rows]."""
     share = mass / mass.sum()
     centre, scale = np.empty((2, X.shape[1]))
     for j in range(X.shape[1]):
-        # Measured from one of its values, a column far from zero keeps its digits.
-        column = X[:, j] - X[0, j]
-        offset = (share * column).sum()
-        column -= offset
+        column = X[:, j].copy() if rows is None else X[rows, j]
+        centre[j] = (share * column).sum()
+        column -= centre[j]
         reach = np.abs(column).max()  # keeps the squares finite in any unit
-        column /= reach
-        centre[j], scale[j] = X[0, j] + offset, reach * np.sqrt((share * column * column).sum())
+        scale[j] = reach * np.sqrt((share * (column / reach) ** 2).sum())
     return centre, scale

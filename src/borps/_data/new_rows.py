@@ -16,8 +16,8 @@ from borps._utils.wording import counted, listing
 
 def read_new_rows(
     new: Any, variables: Sequence[Variable], input_names: Sequence[str] | None
-) -> tuple[list[Column], pd.Index]:
-    """Return a checked column for each variable, and the rows' index.
+) -> tuple[list[Column], pd.Index, Frame]:
+    """Return a checked column for each variable, the rows' index, and the whole table.
 
     `input_names` gives the order in which unnamed columns are read; None refuses them.
     """
@@ -41,7 +41,7 @@ def read_new_rows(
         )
     columns = [v.conform(column) for v, column in zip(variables, columns, strict=True)]
     refuse_infinity(columns, every_row)
-    return columns, pd.RangeIndex(len(every_row)) if index is None else index
+    return columns, pd.RangeIndex(len(every_row)) if index is None else index, frame
 
 
 def _as_table(new: Any, names: Sequence[str], input_names: Sequence[str] | None) -> Any:

@@ -8,16 +8,14 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from borps._data.checks import LARGEST_VALUE
-from borps._data.columns import Column
+from borps._data.columns import LONGEST_EXACT_INTEGER, Column
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn
 
-_MOST_OBSERVATIONS = 2**53  # float64 counts exactly up to here
-
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class RowSelection:
     """The rows of the input that the model uses."""
 
     input_index: pd.Index
@@ -25,7 +23,8 @@ class Rows:
     kept: Integers | None  # positions in the input; None for all
     counts: NDArray[np.int64] | None
     weights: Floats | None
-    n_dropped: int
+    n_dropped: int  # for missing values
+    n_outside_subset: int
 
     def __post_init__(self) -> None:
         for array in (self.kept, self.counts, self.weights):
@@ -44,6 +43,11 @@ class Rows:
     def n_obs(self) -> int:
         """The number of observations, which counts may make larger than that of rows."""
         return len(self) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def n_weightless(self) -> int:
+        """The number of rows in the subset that have a count or weight of zero."""
+        return len(self.input_index) - len(self) - self.n_dropped - self.n_outside_subset
 
     @property
     def mass(self) -> Floats:
@@ -73,21 +77,30 @@ def shared_index(columns: Sequence[Column]) -> pd.Index | None:
 
 
 def select_rows(
-    columns: Sequence[Column], counts: Column | None, weights: Column | None, missing: str
-) -> Rows:
-    """Leave out rows without mass, and refuse or drop rows with missing values."""
+    columns: Sequence[Column],
+    counts: Column | None,
+    weights: Column | None,
+    subset: Column | None,
+    others: Sequence[Column],
+    missing: str,
+) -> RowSelection:
+    """Leave out rows outside the subset or without mass, and refuse or drop incomplete ones.
+
+    `others` need only describe the same rows.
+    """
     if not isinstance(missing, str) or missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', not {missing!r}.")
     amounts = {"counts": counts, "weights": weights}
     given = {role: column for role, column in amounts.items() if column is not None}
     everything = [*columns, *given.values()]
-    index, n_input = shared_index(everything), len(columns[0])
+    index, n_input = shared_index([*columns, *others]), len(columns[0])
     if n_input == 0:
         raise ValueError("The data have no rows.")
 
-    keep = np.ones(n_input, dtype=bool)
+    keep = np.ones(n_input, dtype=bool) if subset is None else _read_mask(subset)
+    n_subset = int(keep.sum())
     for role, column in given.items():
-        _check_amounts(column, role)
+        check_amounts(column if subset is None else column.take(np.flatnonzero(keep)), role)
         keep &= column.values != 0
     if not keep.any():
         raise ValueError(f"Every row has zero {' or '.join(given)}; some must be positive.")
@@ -96,14 +109,22 @@ def select_rows(
     n_dropped = int(incomplete.sum())
     keep &= ~incomplete
     if n_dropped:
-        _report_missing(n_dropped, n_input, by_column, missing, any_left=bool(keep.any()))
+        _report_missing(n_dropped, n_subset, by_column, missing, any_left=bool(keep.any()))
     refuse_infinity(everything, keep)
 
     kept = None if keep.all() else np.flatnonzero(keep)
     kept_counts = None if counts is None else _whole_counts(counts.take(kept))
     kept_weights = None if weights is None else _mean_one(weights.take(kept), kept_counts)
     input_index = pd.RangeIndex(n_input) if index is None else index.copy(deep=True)
-    return Rows(input_index, index is not None, kept, kept_counts, kept_weights, n_dropped)
+    return RowSelection(
+        input_index,
+        index is not None,
+        kept,
+        kept_counts,
+        kept_weights,
+        n_dropped,
+        n_input - n_subset,
+    )
 
 
 def find_missing(
@@ -142,20 +163,31 @@ def _report_missing(number: int, total: int, by_column: str, missing: str, any_l
     warn(f"Dropped {number:,} of {total:,} rows for missing values ({by_column}).", DataWarning)
 
 
-def _describe(column: Column, role: str) -> str:
-    return role if column.name == role else f"{role} ({column.name!r})"
+def _read_mask(subset: Column) -> NDArray[np.bool_]:
+    name = subset.described_as("subset")
+    if absent := int(subset.is_missing().sum()):
+        raise ValueError(
+            f"{name} is missing in {counted(absent, 'row')}. Say whether they belong, as with "
+            ".fillna(False)."
+        )
+    if subset.levels is not None or not np.isin(subset.values, (0, 1)).all():
+        raise TypeError(f"{name} must be True or False for each row, such as data['age'] >= 18.")
+    if not subset.values.any():
+        raise ValueError(f"{name} is False in every row.")
+    return np.array(subset.values, dtype=bool)
 
 
-def _check_amounts(column: Column, role: str) -> None:
+def check_amounts(column: Column, role: str) -> None:
+    """Refuse counts or weights that are labels, or negative."""
     if column.levels is not None:
         raise TypeError(
-            f"{_describe(column, role)} must be numbers, not labels such as "
+            f"{column.described_as(role)} must be numbers, not labels such as "
             f"{listing(column.levels[:3])}. Convert them with pandas.to_numeric."
         )
     negative = column.values[column.values < 0]
     if negative.size:
         raise ValueError(
-            f"{_describe(column, role)} must not be negative, but one is {negative[0]:g}. "
+            f"{column.described_as(role)} must not be negative, but one is {negative[0]:g}. "
             "Use 0 to leave a row out."
         )
 
@@ -167,11 +199,11 @@ def _whole_counts(column: Column) -> NDArray[np.int64]:
     fractional = values[np.abs(values - whole) > 1e-14 * whole]
     if fractional.size:
         raise ValueError(
-            f"{_describe(column, 'counts')} must be whole numbers, but one is {fractional[0]}. "
+            f"{column.described_as('counts')} must be whole numbers, but one is {fractional[0]}. "
             "Pass survey weights as weights=."
         )
-    if whole.max() > _MOST_OBSERVATIONS or whole.sum() > _MOST_OBSERVATIONS:
-        raise ValueError(f"{_describe(column, 'counts')} add up to more than the limit of 2**53.")
+    if whole.max() > LONGEST_EXACT_INTEGER or whole.sum() > LONGEST_EXACT_INTEGER:
+        raise ValueError(f"{column.described_as('counts')} add up to more than the limit of 2**53.")
     return whole.astype(np.int64)
 
 
@@ -180,7 +212,7 @@ def _mean_one(column: Column, counts: NDArray[np.int64] | None) -> Floats:
     weights /= weights.max()  # keeps the sum finite in any unit
     if weights.min() < 1 / LARGEST_VALUE:
         raise ValueError(
-            f"{_describe(column, 'weights')} span too many orders of magnitude to compute with. "
+            f"{column.described_as('weights')} span too many orders of magnitude to compute with. "
             "Set the smallest to 0."
         )
     return weights / np.average(weights, weights=counts)

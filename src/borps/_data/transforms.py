@@ -9,8 +9,8 @@ import pandas as pd
 from borps._data.columns import Column
 from borps._data.context import resolve
 from borps._data.evaluate import evaluate_outcome, evaluate_terms, learns_from_data, references
-from borps._data.formula import parse_right_side
-from borps._data.matrix import Term, stack
+from borps._data.formula import parse_right_side, variables_of
+from borps._data.matrix import INTERCEPT, Sources, Term, stack
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 
@@ -30,10 +30,18 @@ class Transforms:
 
     def learn(
         self, frame: pd.DataFrame, counts: Integers | None
-    ) -> tuple[list[Term], dict[str, Any]]:
-        """Return the terms of the training rows, and the reference levels that C() chose."""
-        terms, spec = self._learn(frame, counts, self.context)
-        return terms, references(spec)
+    ) -> tuple[list[Term], Sources, dict[str, Any]]:
+        """Return the terms of the training rows, their sources, and C()'s reference levels."""
+        terms, spec = self._learn(frame, counts, resolve(self.context))
+        sources: Sources = [
+            (
+                str(term),
+                [spec.column_names[j] for j in positions],
+                variables_of(term, frame.columns),
+            )
+            for term, positions in spec.term_indices.items()
+        ]
+        return terms, sources, references(spec)
 
     def prepare(
         self,
@@ -65,6 +73,7 @@ class Transforms:
         assert self._ready is not None
         spec, context = self._ready
         by_name = {term.name: term for term in evaluate_terms(spec, frame, context)[0]}
+        by_name[INTERCEPT] = Term(INTERCEPT, np.ones(len(frame)))
         return stack([by_name[name] for name in names], len(frame))
 
     def _learn(

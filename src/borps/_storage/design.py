@@ -1,51 +1,196 @@
-"""The stored state of a model's data."""
+"""The stored state of a model's data. The keys here are the format; field names are not."""
 
 from typing import Any
 
 import numpy as np
 
-from borps._data import Design
+from borps._data import Design, Groups, Survey, WholeTerm
 from borps._data.context import context_from_state, context_to_state
 from borps._data.outcome import Outcome
-from borps._data.rows import Rows
+from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
 from borps._storage.index import index_from_state, index_to_state
 
+State = dict[str, Any]
 
-def design_to_state(design: Design) -> dict[str, Any]:
+
+def design_to_state(design: Design) -> State:
     """Return everything as built-in values and NumPy arrays."""
-    transforms = design._transforms and {
-        "dot_columns": design._transforms.dot_columns,
-        "context": context_to_state(design._transforms.context),
-    }
+    whole = design._whole_terms
     return {
         "X": design.X,
         "terms": design.terms,
         "formula": design.formula,
-        "outcome": dict(vars(design._outcome)),
-        "rows": vars(design._rows) | {"input_index": index_to_state(design._rows.input_index)},
-        "variables": [dict(vars(variable)) for variable in design._variables],
+        "outcome": _outcome_to_state(design._outcome),
+        "rows": _rows_to_state(design._rows),
+        "variables": [_variable_to_state(variable) for variable in design._variables],
         "input_names": design._input_names,
-        "transforms": transforms,
+        "transforms": design._transforms and _transforms_to_state(design._transforms),
         "scaling": design._scaling,
+        "whole_terms": whole and tuple((t.name, t.columns, t.variables) for t in whole),
+        "survey": design.survey and _survey_to_state(design.survey),
+        "groups": design.groups and _groups_to_state(design.groups),
     }
 
 
-def design_from_state(state: dict[str, Any]) -> Design:
+def design_from_state(state: State) -> Design:
     """Rebuild a design, without checking or warning again."""
-    rows, saved = state["rows"], state["transforms"]
-    transforms = saved and Transforms(
-        state["formula"], saved["dot_columns"], context_from_state(saved["context"])
-    )
+    if "survey" not in state:
+        state = upgrade_design_1(state)
+    whole = state["whole_terms"]
     return Design(
-        np.ascontiguousarray(state["X"], dtype=np.float64),
-        state["terms"],
-        state["formula"],
-        Outcome(**state["outcome"]),
-        Rows(**rows | {"input_index": index_from_state(rows["input_index"])}),
-        tuple(Variable(**variable) for variable in state["variables"]),
-        state["input_names"],
-        transforms,
-        state["scaling"],
+        X=np.ascontiguousarray(state["X"], dtype=np.float64),
+        terms=state["terms"],
+        formula=state["formula"],
+        _outcome=_outcome_from_state(state["outcome"]),
+        _rows=_rows_from_state(state["rows"]),
+        _variables=tuple(map(_variable_from_state, state["variables"])),
+        _input_names=state["input_names"],
+        _transforms=state["transforms"] and _transforms_from_state(state["transforms"]),
+        _scaling=state["scaling"],
+        _whole_terms=whole and tuple(WholeTerm(name, at, uses) for name, at, uses in whole),
+        survey=state["survey"] and _survey_from_state(state["survey"]),
+        groups=state["groups"] and _groups_from_state(state["groups"]),
+    )
+
+
+def upgrade_design_1(state: State) -> State:
+    """Return a design's state of format 1 in format 2."""
+    return state | {
+        "rows": state["rows"] | {"n_outside_subset": 0},
+        "transforms": state["transforms"] and state["transforms"] | {"formula": state["formula"]},
+        "whole_terms": None,
+        "survey": None,
+        "groups": None,
+    }
+
+
+def _outcome_to_state(outcome: Outcome) -> State:
+    return {
+        "name": outcome.name,
+        "codes": outcome.codes,
+        "levels": outcome.levels,
+        "fitted_levels": outcome.fitted_levels,
+        "dtype": outcome.dtype,
+    }
+
+
+def _outcome_from_state(state: State) -> Outcome:
+    return Outcome(
+        name=state["name"],
+        codes=state["codes"],
+        levels=state["levels"],
+        fitted_levels=state["fitted_levels"],
+        dtype=state["dtype"],
+    )
+
+
+def _rows_to_state(rows: RowSelection) -> State:
+    return {
+        "input_index": index_to_state(rows.input_index),
+        "is_indexed": rows.is_indexed,
+        "kept": rows.kept,
+        "counts": rows.counts,
+        "weights": rows.weights,
+        "n_dropped": rows.n_dropped,
+        "n_outside_subset": rows.n_outside_subset,
+    }
+
+
+def _rows_from_state(state: State) -> RowSelection:
+    return RowSelection(
+        input_index=index_from_state(state["input_index"]),
+        is_indexed=state["is_indexed"],
+        kept=state["kept"],
+        counts=state["counts"],
+        weights=state["weights"],
+        n_dropped=state["n_dropped"],
+        n_outside_subset=state["n_outside_subset"],
+    )
+
+
+def _variable_to_state(variable: Variable) -> State:
+    return {
+        "name": variable.name,
+        "values": variable.values,
+        "levels": variable.levels,
+        "is_ordered": variable.is_ordered,
+        "reference": variable.reference,
+        "is_whole": variable.is_whole,
+    }
+
+
+def _variable_from_state(state: State) -> Variable:
+    return Variable(
+        name=state["name"],
+        values=state["values"],
+        levels=state["levels"],
+        is_ordered=state["is_ordered"],
+        reference=state["reference"],
+        is_whole=state["is_whole"],
+    )
+
+
+def _transforms_to_state(transforms: Transforms) -> State:
+    return {
+        "formula": transforms.formula,
+        "dot_columns": transforms.dot_columns,
+        "context": context_to_state(transforms.context),
+    }
+
+
+def _transforms_from_state(state: State) -> Transforms:
+    return Transforms(
+        formula=state["formula"],
+        dot_columns=state["dot_columns"],
+        context=context_from_state(state["context"]),
+    )
+
+
+def _survey_to_state(survey: Survey) -> State:
+    return {
+        "degrees_of_freedom": survey.degrees_of_freedom,
+        "clusters": survey.clusters,
+        "strata": survey.strata,
+        "replicates": survey.replicates,
+        "method": survey.method,
+        "scale": survey.scale,
+        "rscales": survey.rscales,
+    }
+
+
+def _survey_from_state(state: State) -> Survey:
+    return Survey(
+        degrees_of_freedom=state["degrees_of_freedom"],
+        clusters=state["clusters"],
+        strata=state["strata"],
+        replicates=state["replicates"],
+        method=state["method"],
+        scale=state["scale"],
+        rscales=state["rscales"],
+    )
+
+
+def _groups_to_state(groups: Groups) -> State:
+    return {
+        "name": groups.name,
+        "labels": groups.labels,
+        "codes": groups.codes,
+        "terms": groups.terms,
+        "W": groups.W,
+        "transforms": groups.transforms and _transforms_to_state(groups.transforms),
+        "scaling": groups.scaling,
+    }
+
+
+def _groups_from_state(state: State) -> Groups:
+    return Groups(
+        name=state["name"],
+        labels=state["labels"],
+        codes=state["codes"],
+        terms=state["terms"],
+        W=state["W"],
+        transforms=state["transforms"] and _transforms_from_state(state["transforms"]),
+        scaling=state["scaling"],
     )
