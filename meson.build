@@ -8,16 +8,27 @@ py = import('python').find_installation(pure: false)
 cc = meson.get_compiler('c')
 msvc = cc.get_argument_syntax() == 'msvc'
 
-# These let loops with sqrt and selects vectorise, and change no result. Never -ffast-math.
+# The first two let loops with sqrt and selects vectorise, and change no value. The third fuses a
+# multiply with an add, which changes rounding, so draws differ between builds. Never -ffast-math.
 c_args = msvc ? [] : cc.get_supported_arguments(
   '-fno-math-errno', '-fno-trapping-math', '-ffp-contract=fast',
   '-Wno-maybe-uninitialized',  # GCC cannot see that a block is never empty
 )
 
-# One source, compiled for each instruction set; _cpu.py picks one at import.
+# One source, compiled for each instruction set; _runtime/cpu.py picks one at import.
 builds = {'_gibbs': []}
 if host_machine.cpu_family() == 'x86_64'
   avx2 = ['-mavx2', '-mfma']
+  if host_machine.system() in ['windows', 'cygwin'] and cc.get_id() == 'gcc'
+    # GCC there aligns the stack to 16 bytes, yet spills AVX registers with moves that need 32 or
+    # 64 (GCC bug 54412). The assembler can turn each into a move that needs no alignment.
+    unaligned = '-Wa,-muse-unaligned-vector-move'
+    if not cc.has_argument(unaligned)
+      error('This GCC would make AVX code that crashes. Install Visual Studio\'s C++ build tools,',
+            'or a MinGW with binutils 2.38 or later.')
+    endif
+    avx2 += unaligned
+  endif
   avx512 = ['-mavx512f', '-mavx512cd', '-mavx512bw', '-mavx512dq', '-mavx512vl']
   builds += {
     '_gibbs_avx2': msvc ? ['/arch:AVX2'] : avx2,

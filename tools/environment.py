@@ -57,8 +57,8 @@ def group_requirements(name: str) -> list[str]:
 def source_digest() -> str:
     """Return a digest of everything that goes into the installed package."""
     digest = hashlib.sha256()
-    recipe = [ROOT / name for name in ("pyproject.toml", "meson.build", "meson.options")]
-    for path in [*recipe, *sorted((ROOT / "src").rglob("*"))]:
+    recipe = ["pyproject.toml", "meson.build", "meson.options", "tools/backend.py"]
+    for path in [*(ROOT / name for name in recipe), *sorted((ROOT / "src").rglob("*"))]:
         if path.is_file() and "__pycache__" not in path.parts:
             digest.update(bytes(path) + path.read_bytes())
     return digest.hexdigest()
