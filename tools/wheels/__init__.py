@@ -8,11 +8,12 @@ import time
 from pathlib import Path
 
 from tools.environment import group_requirements, say
-from tools.wheels import archive, installs, processors
+from tools.wheels import archive, installs, processors, systems
 from tools.wheels.bench import TOOLS, Bench, UnavailableError
 
 STEPS = {
     "config": archive.check_configuration,
+    "cross": systems.cross_compile,
     "build": archive.build,
     "pythons": installs.every_python,
     "oldest": installs.oldest_dependencies,

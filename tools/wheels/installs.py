@@ -18,10 +18,7 @@ from tools.wheels.bench import Bench, expect, need
 
 QUICK = ["-n", "auto", "@tests/quick.txt"]
 # All that leans on other libraries, without the long statistical proofs.
-BROAD = [
-    *("-n", "auto", "--ignore=tests/kernel", "--ignore=tests/test_docs.py"),
-    *("-k", "not published and not random_problems and not study_command"),
-]
+BROAD = ["-n", "auto", "-m", "not slow", "--ignore=tests/kernel"]
 
 
 def find_pythons() -> dict[tuple[int, ...], str]:

@@ -30,13 +30,20 @@ def need_x86() -> None:
         raise UnavailableError("an x86-64 machine")
 
 
-def compile_kernel(bench: Bench, package: Path, *compiler: str) -> None:
-    """Replace an installed package's baseline kernel with this compiler's."""
-    kernel, code = bench.source / "src/borps/_kernel", bench.folder / "_gibbs.c"
+def translate_kernel(source: Path, code: Path) -> Path:
+    """Write the C of a source tree's baseline kernel, if it is not there yet, and return it."""
     if not code.exists():
         TOOLS.require(PYPROJECT["build-system"]["requires"])
-        options = ["--module-name", "borps._gibbs", "-X", "boundscheck=False", "-I", str(kernel)]
-        TOOLS.run("cython", *options, kernel.parent / "_gibbs.pyx", "-o", code, calm=True)
+        package = source / "src/borps"
+        options = ["--module-name", "borps._gibbs", "-X", "boundscheck=False", "-o", str(code)]
+        TOOLS.run("cython", *options, "-I", package / "_kernel", package / "_gibbs.pyx", calm=True)
+    return code
+
+
+def compile_kernel(bench: Bench, package: Path, *compiler: str) -> None:
+    """Replace an installed package's baseline kernel with this compiler's."""
+    kernel = bench.source / "src/borps/_kernel"
+    code = translate_kernel(bench.source, bench.folder / "_gibbs.c")
     library = package / "_gibbs.abi3.so"
     library.unlink()  # it may be a link into the installer's cache
     flags = "-std=c11 -O3 -fno-math-errno -fno-trapping-math -ffp-contract=fast -shared -fPIC"
