@@ -61,10 +61,13 @@ def test_resuming_reruns_only_what_is_missing_and_gets_the_same(folder):
     assert pd.read_csv(redone)["estimate"].equals(before["estimate"])
 
 
-def test_the_published_cells_pool_to_the_figure_that_the_docs_quote(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    from study import published
-
-    cells = published.rmse()["BORPS"].drop("single-null", level="design")
-    assert len(cells) == 30
-    assert np.sqrt((cells**2).mean()) == pytest.approx(0.0196, abs=5e-5)
+def test_the_pooled_rmse_follows_from_the_saved_errors(folder):
+    rows = pd.read_csv(folder / "accuracy-quick.csv").query("design != 'single-null'")
+    squares = rows.assign(square=rows["error"] ** 2)
+    cells = squares.groupby(["protocol", "method", "design", "term", "errors", "quantile"])
+    pooled = np.sqrt(cells["square"].mean().groupby(["protocol", "method"]).mean())
+    tables = (folder / "tables.md").read_text(encoding="utf-8")
+    table = tables.partition("### RMSE pooled")[2].partition("###")[0]
+    assert len(pooled) == 8
+    for (protocol, method), rmse in pooled.items():
+        assert f"| {protocol} | {method} | {rmse:.4f} |" in table

@@ -1,11 +1,10 @@
 """What every method after the fit owes to the process that calls it."""
 
-import _thread
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,7 +13,11 @@ from pandas.testing import assert_frame_equal
 from reference import ordinal_data
 
 import borps
+from borps._analysis import criteria
+from borps._runtime import blocks, run
+from borps._runtime.cpu import kernel
 
+PATIENCE = 60  # seconds; only turns a deadlock into a failure
 CALLS = {
     "predict_proba": lambda fit, **more: fit.predict_proba(None, fit.quantiles[0], **more),
     "effects": lambda fit, **more: fit.effects(**more),
@@ -36,26 +39,71 @@ def test_results_depend_on_the_fit_alone(fit, call):
 
 
 @pytest.fixture(scope="module")
-def slow_fit():
-    """Return a fit of many rows with many draws, by repeating those of a short one."""
-    fit = quick_fit(borps.Model(*ordinal_data(20_000)), draws=10, warmup=20, sampler="collapsed")
-    state = fit.__getstate__()
-    state["posterior"]["parameters"] = np.tile(state["posterior"]["parameters"], (1, 1, 5000, 1))
-    longer = borps.Fit.__new__(borps.Fit)
-    longer.__setstate__(state)
-    return longer
+def large_fit():
+    return quick_fit(borps.Model(*ordinal_data(4000)))
 
 
-@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
-def test_ctrl_c_stops_a_long_call(slow_fit, call):
-    before, timer = threading.active_count(), threading.Timer(0.3, _thread.interrupt_main)
-    start = time.perf_counter()
-    timer.start()
+@pytest.fixture
+def press_ctrl_c(monkeypatch):
+    """Return a function for a worker: it interrupts the caller, and waits to be told to stop."""
+    pressed, stopped, before = threading.Event(), threading.Event(), set(threading.enumerate())
+
+    class Monitor(kernel.Monitor):
+        def stop(self):
+            super().stop()
+            stopped.set()
+
+    def interrupted_wait(*_):
+        assert pressed.wait(PATIENCE)
+        raise KeyboardInterrupt
+
+    def press():
+        pressed.set()
+        stopped.wait(PATIENCE)
+
+    monkeypatch.setattr(kernel, "Monitor", Monitor)
+    monkeypatch.setattr(run, "wait", interrupted_wait)
+    yield press
+    assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("predict_proba", {}), ("effects", {}), ("criteria", {"which": "loo"})]
+)
+def test_ctrl_c_stops_after_the_block_in_hand(
+    large_fit, press_ctrl_c, monkeypatch, method, options
+):
+    def count_blocks(combine, work, rows, *rest):
+        def counted(block):
+            shares.append(len(range(rows)[block]) / rows)
+            press_ctrl_c()
+            return work(block)
+
+        return combine_blocks(combine, counted, rows, *rest)
+
+    shares, combine_blocks = [], blocks._combine_blocks
+    monkeypatch.setattr(blocks, "_combine_blocks", count_blocks)
+    monkeypatch.setattr(blocks, "_MOST_TASKS", 1)  # so that no end of a task can stop it
     with pytest.raises(KeyboardInterrupt):
-        call(slow_fit)
-    assert time.perf_counter() - start < 0.3 + 0.5
-    timer.join()
-    assert threading.active_count() == before
+        getattr(large_fit, method)(threads=1, **options)
+    assert len(shares) == 1
+    assert shares[0] < 0.1
+
+
+@pytest.mark.parametrize("which", ["dic", "marginal_likelihood"])
+def test_ctrl_c_stops_the_kernel_within_a_task(large_fit, press_ctrl_c, monkeypatch, which):
+    def counted(task, monitor):
+        press_ctrl_c()
+        finished.append(task(monitor))
+
+    def count_tasks(tasks, threads):
+        return run.run_on_threads([partial(counted, task) for task in tasks], threads)
+
+    finished = []
+    monkeypatch.setattr(criteria, "run_on_threads", count_tasks)
+    with pytest.raises(KeyboardInterrupt):
+        large_fit.criteria(which, threads=1)
+    assert not finished
 
 
 def test_intervals_under_survey_weights_come_with_a_warning():

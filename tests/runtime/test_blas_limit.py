@@ -86,7 +86,7 @@ def test_an_error_restores_the_limit():
     assert limits() == {2}
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.skipif(sys.platform != "linux", reason="Windows has no fork; on macOS it is unsafe")
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_forked_child_forgets_the_parents_holders():
     with held_by_another_thread():

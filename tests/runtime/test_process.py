@@ -74,7 +74,12 @@ def test_one_model_and_one_fit_from_many_threads():
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize(
-    "method", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+    "method",
+    [
+        # On macOS, Accelerate can crash in the forked child of a process that has used it.
+        pytest.param("fork", marks=pytest.mark.skipif(sys.platform != "linux", reason="not Linux")),
+        pytest.param("spawn", marks=pytest.mark.slow),
+    ],
 )
 def test_child_processes(method):
     expected = work()

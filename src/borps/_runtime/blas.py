@@ -1,4 +1,8 @@
-"""Hold BLAS to one thread, so that `threads=` alone decides how many cores are used."""
+"""Hold BLAS to one thread, so that `threads=` decides how many cores are used.
+
+This reaches OpenBLAS, MKL, BLIS and FlexiBLAS. threadpoolctl cannot limit Apple's Accelerate,
+which NumPy's and SciPy's wheels for macOS 14 and later use, so there BLAS may take more cores.
+"""
 
 import os
 import sys
@@ -88,7 +92,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Run a block with every loaded BLAS on one thread.
+    """Run a block with every loaded BLAS that can be limited on one thread.
 
     Blocks may nest, and may overlap across threads: the earlier limits return when the last
     one ends. Import `scipy.linalg` before entering a block that uses it.
