@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import borps
 from benchmarks.common import in_new_process, one_core, print_table, published, timed
-from borps._families.laplace import LaplaceProblem
+from borps._families.laplace import LaplaceFamily
 from borps._mcmc.warmup import approximate_at_mode
 from borps._runtime.cpu import kernel
 
@@ -35,9 +35,9 @@ def measure() -> None:
     table, monitor = model._table, kernel.Monitor()
     stream = kernel.Stream(np.random.SeedSequence(0))
     rows, p = table.rows(), len(model.terms)
-    problem = LaplaceProblem(p, table.level_mass(), 0.5, borps.NormalPrior())
-    target = problem.target(rows, monitor)
-    mode = approximate_at_mode(problem, target, np.random.default_rng(0))
+    family = LaplaceFamily(p, table.level_weights(), 0.5, borps.NormalPrior())
+    target = family.target(rows, monitor)
+    mode = approximate_at_mode(family, target, np.random.default_rng(0))
     move = kernel.SplitHMC(target, mode.centre, mode.centre, mode.factor, steps=64)
     start = target.constrain(mode.centre[None])[0]
     sweep = kernel.Sweep(

@@ -1,5 +1,6 @@
 import doctest
 import importlib
+import inspect
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,11 @@ def test_examples_print_what_they_say(name):
     if name == "borps.sklearn":
         pytest.importorskip("sklearn")
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
-    results = doctest.testmod(importlib.import_module(name), optionflags=flags, verbose=False)
+    # Not testmod, which passes over a class whose `__module__` names its public home.
+    module, runner = importlib.import_module(name), doctest.DocTestRunner(None, False, flags)
+    for test in doctest.DocTestFinder().find(module, module=False, globs={}):
+        if test.examples and test.docstring.strip().splitlines()[0] in inspect.getsource(module):
+            runner.run(test)
+    results = runner.summarize(verbose=False)
     assert results.attempted > 0
     assert results.failed == 0

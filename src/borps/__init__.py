@@ -5,6 +5,7 @@ from types import ModuleType
 
 from borps import datasets
 from borps._about import __version__, build_info
+from borps._data import ReplicateWeights
 from borps._warnings import BorpsWarning, ConvergenceWarning, DataWarning, UnstableRatioWarning
 from borps.model import Bootstrap, Fit, JointFit, Model
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
@@ -20,6 +21,7 @@ __all__ = [
     "Model",
     "NormalPrior",
     "PaperPrior",
+    "ReplicateWeights",
     "UnstableRatioWarning",
     "__version__",
     "build_info",

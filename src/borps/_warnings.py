@@ -31,11 +31,11 @@ def warn(message: str, category: type[BorpsWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-Caution = tuple[str, type[BorpsWarning]]
+Diagnostic = tuple[str, type[BorpsWarning]]
 
 
-def give(cautions: list[Caution]) -> tuple[str, ...]:
+def emit(diagnostics: list[Diagnostic]) -> tuple[str, ...]:
     """Give each warning, and return the messages for a result to keep and print."""
-    for message, category in cautions:
+    for message, category in diagnostics:
         warn(message, category)
-    return tuple(message for message, _ in cautions)
+    return tuple(message for message, _ in diagnostics)

@@ -1,30 +1,30 @@
 """The model, and the results of fitting it."""
 
-from collections.abc import Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps._analysis import criteria as _criteria
-from borps._analysis import effects as _effects
-from borps._analysis import predict as _predict
-from borps._analysis import scales as _scales
-from borps._data import design_from_arrays, design_from_formula
+from borps._analysis import criteria, effects, predict, scales, spread
+from borps._analysis.tables import warn_of_intervals
+from borps._data import Design, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import bootstrap as _bootstrap
-from borps._inference import fitting as _fitting
-from borps._inference.posterior import Posterior
-from borps._output import arviz as _arviz
-from borps._output import plot as _plot
-from borps._output import report as _report
-from borps._storage import format as _storage
+from borps._inference import bootstrap, fitting, joint_fitting
+from borps._inference.estimates import Estimates, Percentiles, Rule
+from borps._inference.samples import Posterior
+from borps._output import arviz, plot, report
+from borps._runtime.options import RunOptions
+from borps._storage import results as stored
 from borps._storage.design import design_from_state, design_to_state
-from borps._utils.arguments import check_quantiles
-from borps._utils.types import Floats
-from borps._warnings import BorpsWarning, warn
+from borps._storage.format import unwrap, wrap
+from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Vector
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 if TYPE_CHECKING:
@@ -58,6 +58,19 @@ class Model:
     standardize : bool, default False
         Z-score the columns, so that effects are for one standard deviation.
 
+    Notes
+    -----
+    `fit` gives each quantile q a model of its own, in which ``z - x'beta`` is asymmetric Laplace
+    with q-quantile 0 [1]_. `fit_joint` fits one model for all quantiles. Both integrate z out, and
+    sample by split Hamiltonian Monte Carlo [2]_.
+
+    References
+    ----------
+    .. [1] Grabski, I. N., De Vito, R. and Engelhardt, B. E. (2019). Bayesian ordinal quantile
+       regression with a partially collapsed Gibbs sampler. arXiv:1911.07099.
+    .. [2] Shahbaba, B., Lan, S., Johnson, W. O. and Neal, R. M. (2014). Split Hamiltonian Monte
+       Carlo. Statistics and Computing 24, 339-349.
+
     Examples
     --------
     >>> import borps
@@ -68,10 +81,10 @@ class Model:
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: Frame,
+        y: Vector,
         *,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Hashable] | None = None,
         missing: str = "raise",
         counts: ArrayLike | None = None,
         weights: ArrayLike | None = None,
@@ -91,14 +104,14 @@ class Model:
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Frame,
         *,
-        levels: Sequence[Any] | None = None,
+        levels: Sequence[Hashable] | None = None,
         missing: str = "raise",
         counts: ArrayLike | str | None = None,
         weights: ArrayLike | str | None = None,
         standardize: bool = False,
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, object] | None = None,
     ) -> Self:
         """Build a model from a formula such as ``"health ~ bmi + np.log(age) + sex"``.
 
@@ -140,7 +153,7 @@ class Model:
         return list(self._design.terms)
 
     @property
-    def levels(self) -> list[Any]:
+    def levels(self) -> list[Hashable]:
         """The outcome's labels from lowest to highest, with any that nobody chose."""
         return list(self._design.levels)
 
@@ -155,7 +168,7 @@ class Model:
 
     def fit(
         self,
-        quantiles: ArrayLike = 0.5,
+        quantiles: Quantiles = 0.5,
         *,
         sampler: str = "auto",
         prior: NormalPrior | LassoPrior | PaperPrior | None = None,
@@ -163,9 +176,9 @@ class Model:
         warmup: int | None = None,
         chains: int | None = None,
         threads: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
-    ) -> "Fit":
+    ) -> Fit:
         """Sample the BORPS posterior, which has asymmetric-Laplace errors, at each quantile.
 
         Parameters
@@ -173,8 +186,8 @@ class Model:
         quantiles : float or array_like, default 0.5
             From 0.0001 to 0.9999. Each is fitted on its own.
         sampler : {"auto", "collapsed", "paper"}, default "auto"
-            "auto" mixes the paper's Gibbs sweep with a Hamiltonian move on the posterior with
-            the latent variables integrated out, under a proper prior. "collapsed" is that move
+            "auto" mixes the paper's Gibbs sweep with split Hamiltonian Monte Carlo, which has
+            the latent variables integrated out, under a proper prior. "collapsed" is the latter
             alone, which "auto" falls back on for survey weights and huge counts. "paper" is the
             sampler and prior as published; it mixes slowly beyond a few hundred rows.
         prior : NormalPrior, LassoPrior or PaperPrior, optional
@@ -199,35 +212,30 @@ class Model:
         Warns
         -----
         ConvergenceWarning
-            For under 100 effective draws a chain, R-hat over 1.01, or a runaway sigma.
+            For under 100 effective draws a chain, R-hat over 1.01, divergent transitions, a low
+            acceptance rate, or a runaway sigma.
         DataWarning
             If the data do not bound a term, so that the prior decides it.
         """
-        posterior = _fitting.fit(
-            self._design,
-            self._table,
-            check_quantiles(quantiles),
-            sampler,
-            prior,
-            (draws, warmup, chains),
-            threads=threads,
-            rng=rng,
-            progress=progress,
-        )
-        return Fit(self, posterior)
+        checked = check_quantiles(quantiles)
+        prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
+        schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
+        options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
+        return Fit(self, Estimates(posterior, posterior, Rule()))
 
     def fit_joint(
         self,
-        quantiles: ArrayLike = 0.5,
+        quantiles: Quantiles = 0.5,
         *,
         draws: int | None = None,
         warmup: int | None = None,
         chains: int | None = None,
         threads: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
         progress: bool | None = None,
-    ) -> "JointFit":
-        """Fit one location-scale model with a flexible error law, and read it at each quantile.
+    ) -> JointFit:
+        """Fit one location-scale model with a flexible error, and read it at each quantile.
 
         The model is ``z = x'beta + (1 + x'gamma) e`` on centred columns, and the weight of each
         tail of ``e`` is learnt. Prefer it to `fit` for comparing effects across quantiles, which
@@ -253,84 +261,44 @@ class Model:
         DataWarning
             If the data cannot identify the model, or the fitted scale nears zero for some rows.
         """
-        posterior = _fitting.fit_joint(
-            self._design,
-            self._table,
-            check_quantiles(quantiles),
-            (draws, warmup, chains),
-            threads=threads,
-            rng=rng,
-            progress=progress,
-        )
-        return JointFit(self, posterior)
+        checked = check_quantiles(quantiles)
+        schedule = joint_fitting.SCHEDULE.overridden(draws=draws, warmup=warmup, chains=chains)
+        options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        posterior = joint_fitting.fit_joint(*checked_data(self), checked, schedule, options)
+        return JointFit(self, Estimates(posterior, posterior, Rule()))
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
-        return "\n".join([title, *_report.describe_data(self._design)])
+        return "\n".join([title, *report.describe_data(self._design)])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(design=design_to_state(self._design))
+    def __getstate__(self) -> State:
+        return wrap("model", design=design_to_state(self._design))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._design = design_from_state(_storage.unwrap(state)["design"])
+    def __setstate__(self, state: State) -> None:
+        self._design = design_from_state(unwrap("model", state)["design"])
 
 
-class Fit:
-    """Posterior draws at one or more quantiles, as returned by `Model.fit`.
+def checked_data(model: Model) -> tuple[Design, Table]:
+    """Return a model's data, for this package's own methods. It is not a public function."""
+    return model._design, model._table
 
-    Methods that take a `scale` offer these:
 
-    - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
-      columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
-      positive, since it can then flip sign or explode.
-    - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
-      keeps its sign, and needs three levels.
-    - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
-    """
+class _Result:
+    """The reports, which are the same for every kind of result."""
 
-    def __init__(self, model: Model, posterior: Posterior) -> None:
-        self._model, self._posterior = model, posterior
-
-    @property
-    def model(self) -> Model:
-        """The model that was fitted."""
-        return self._model
+    _estimates: Estimates
 
     @property
     def quantiles(self) -> list[float]:
         """The fitted quantiles, in the order given."""
-        return list(self._posterior.quantiles)
+        return list(self._estimates.quantiles)
 
-    @property
-    def sampler(self) -> str:
-        """The sampler that ran."""
-        return self._posterior.sampler
-
-    @property
-    def beta(self) -> Floats:
-        """Draws of the slopes, as (quantile, chain, draw, term). Read-only."""
-        return self._posterior.beta
-
-    @property
-    def delta(self) -> Floats:
-        """Draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only."""
-        return self._posterior.delta
-
-    @property
-    def sigma(self) -> Floats:
-        """Draws of the error scale, as (quantile, chain, draw); ones where it is fixed."""
-        return self._posterior.sigma
-
-    def _guard(self, scale: str) -> None:
-        unstable = _scales.unstable_quantiles(self._posterior)
-        _scales.guard_scale(scale, self._posterior.design, unstable)
-
-    def coef(self, scale: str = "ratio") -> pd.DataFrame:
+    def coef(self, scale: str | None = None) -> pd.DataFrame:
         """Return the estimated slopes. A positive one means higher levels.
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
+        scale : {"ratio", "spacing", "sigma"}, optional
             See `Fit`.
 
         Returns
@@ -338,16 +306,15 @@ class Fit:
         pandas.DataFrame
             A row for each quantile and a column for each term.
         """
-        self._guard(scale)
-        values = _scales.estimate(self._posterior, self.beta, scale)
-        return _scales.by_quantile(values, self.quantiles, self.model.terms, "term")
+        chosen = scales.choose_scale(self._estimates, scale)
+        return scales.point_table(self._estimates, "beta", chosen)
 
-    def cutpoints(self, scale: str = "ratio") -> pd.DataFrame:
+    def cutpoints(self, scale: str | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
+        scale : {"ratio", "spacing", "sigma"}, optional
             See `Fit`.
 
         Returns
@@ -355,77 +322,34 @@ class Fit:
         pandas.DataFrame
             A row for each quantile, and a column "low/high" for each pair of adjacent levels.
         """
-        self._guard(scale)
-        values = _scales.estimate(self._posterior, self.delta, scale)
-        names = _scales.cutpoint_names(self._posterior.design)
-        return _scales.by_quantile(values, self.quantiles, names, "cutpoint")
+        chosen = scales.choose_scale(self._estimates, scale)
+        return scales.point_table(self._estimates, "delta", chosen)
 
-    def summary(self, scale: str = "ratio", level: float = 0.95) -> pd.DataFrame:
-        """Return the slopes with posterior intervals and diagnostics.
-
-        These intervals take the error law at its word, and ignore any sampling design behind
-        survey weights. `bootstrap` gives ones that do neither.
+    def summary(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the slopes with intervals.
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
-            See `Fit`. All but the estimate come from the same quotient, draw by draw.
+        scale : {"ratio", "spacing", "sigma"}, optional
+            See `Fit`. All but the estimate come from the same quotient, sample by sample.
         level : float, default 0.95
-            Probability of the central interval.
+            Level of the central interval.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by (quantile, term), with columns estimate, sd, lower, upper, ess (the bulk
-            effective sample size) and r_hat.
+            Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
+            ess (the bulk effective sample size) and r_hat. A bootstrap adds significant: whether
+            the interval excludes zero on the spacing scale (sigma, for two levels), whichever
+            scale is shown.
         """
-        self._guard(scale)
-        return _scales.summarise(self._posterior, scale, level)
+        table = scales.summarise(
+            self._estimates, scales.choose_scale(self._estimates, scale), level
+        )
+        warn_of_intervals(self._estimates, level)
+        return table
 
-    def bootstrap(
-        self,
-        replicates: int | None = None,
-        *,
-        clusters: Any = None,
-        threads: int | None = None,
-        executor: Executor | None = None,
-        rng: Any = None,
-        progress: bool | None = None,
-    ) -> "Bootstrap":
-        """Refit on resamples of the rows or clusters, using the same ones at every quantile.
-
-        Parameters
-        ----------
-        replicates : int, optional
-            1,000 by default, or 100 for ``sampler="paper"``.
-        clusters : array_like, optional
-            A label for each row. Whole clusters are then resampled.
-        threads : int, optional
-            By default, the cores that the process may use.
-        executor : concurrent.futures.Executor, optional
-            Runs batches of replicates in place of threads: a process pool, say, or Dask's
-            ``client.get_executor()``. Batches that it loses are run in this process.
-        rng : int or numpy.random.Generator, optional
-            Results depend on this seed, and never on `threads` or `executor`, so long as the
-            workers have the same versions and CPU build.
-        progress : bool, optional
-            As for `Model.fit`.
-
-        Returns
-        -------
-        Bootstrap
-
-        Warns
-        -----
-        DataWarning
-            If resamples lost a rare level or dummy, or there are under 20 clusters.
-        ConvergenceWarning
-            If the replicates' Monte Carlo error widens an interval by over 1%.
-        """
-        settings = (replicates, clusters, threads, executor, rng, progress)
-        return Bootstrap(self, _bootstrap.run(self._posterior, self.model._table, *settings))
-
-    def predict(self, X: Any = None) -> pd.DataFrame:
+    def predict(self, X: Frame = None) -> pd.DataFrame:
         """Return each row's conditional quantiles, as the outcome's own labels.
 
         A quantile is the level between whose cutpoints the row's latent quantile falls, at the
@@ -443,11 +367,11 @@ class Fit:
         pandas.DataFrame
             With the index of `X`, and a column for each quantile.
         """
-        return _predict.predict(self._posterior, X)
+        return predict.predict(self._estimates, X)
 
     def predict_proba(
         self,
-        X: Any = None,
+        X: Frame = None,
         quantile: float | None = None,
         *,
         level: float | None = None,
@@ -463,7 +387,7 @@ class Fit:
         quantile : float, optional
             Needed where BORPS fitted several, since each is a model of its own.
         level : float, optional
-            Add central posterior intervals of this probability, such as 0.95.
+            Add central intervals of this level, such as 0.95.
         draws : int, optional
             Use only this many draws, evenly spaced. Time grows with distinct rows times draws,
             and the mean of 100 is off by about a tenth of a posterior SD.
@@ -481,14 +405,17 @@ class Fit:
         BorpsWarning
             For intervals under survey weights, which ignore the sampling design.
         """
-        return _predict.predict_proba(self._posterior, X, quantile, level, draws, threads)
+        threads = RunOptions.checked(threads=threads).threads
+        return predict.predict_proba(
+            self._estimates, X, quantile, level=level, draws=draws, threads=threads
+        )
 
     def effects(
         self,
         variable: str | Sequence[str] | None = None,
-        change: float | tuple[Any, Any] | None = None,
+        change: Change = None,
         *,
-        quantile: ArrayLike | None = None,
+        quantile: Quantiles | None = None,
         level: float = 0.95,
         draws: int | None = None,
         threads: int | None = None,
@@ -498,7 +425,7 @@ class Fit:
         The variable changes in every fitted row, through all the terms that a formula makes of
         it, and the other variables stay as observed. Rows count by their counts and weights.
         The effects on the levels sum to zero, and need no `scale`. They describe the whole
-        distribution, so under BORPS the quantile only chooses the error law that gives them.
+        distribution, so under BORPS the quantile only chooses the error's shape.
 
         Parameters
         ----------
@@ -511,7 +438,7 @@ class Fit:
         quantile : float or array_like, optional
             Which of the fitted quantiles to report. By default, all.
         level : float, default 0.95
-            Probability of the central posterior interval.
+            Level of the central interval.
         draws, threads
             As for `predict_proba`.
 
@@ -534,14 +461,217 @@ class Fit:
         >>> print(table.loc[(0.5, "bmi", "25 to 30", "Excellent"), "estimate"].round(2))
         -0.02
         """
-        return _effects.effects(self._posterior, variable, change, quantile, level, draws, threads)
+        threads = RunOptions.checked(threads=threads).threads
+        return effects.effects(
+            self._estimates,
+            variable,
+            change,
+            quantile=quantile,
+            level=level,
+            draws=draws,
+            threads=threads,
+        )
+
+    def plot(
+        self,
+        kind: str = "coefficients",
+        *,
+        scale: str | None = None,
+        level: float = 0.95,
+        compare: Fit | Bootstrap | None = None,
+        terms: Sequence[str] | None = None,
+        variable: str | None = None,
+        quantile: Quantiles | None = None,
+    ) -> Figure:
+        """Draw the result.
+
+        Parameters
+        ----------
+        kind : {"coefficients", "trace", "probabilities", "shares"}, default "coefficients"
+            - "coefficients": each term's estimate and interval against the quantile.
+            - "trace": each chain's draws of every parameter, at one quantile.
+            - "probabilities": each level's probability along `variable`, with the other
+              variables at their median or most common category.
+            - "shares": each level's observed and fitted share of the observations.
+        scale : {"ratio", "spacing", "sigma"}, optional
+            For "coefficients"; see `Fit`. Unstable ratios are drawn as crosses, off the curve.
+        compare : Fit, JointFit or Bootstrap, optional
+            For "coefficients": a second result to lay over this one, with its own intervals.
+        level : float, default 0.95
+            Level of the central intervals.
+        terms : sequence of str, optional
+            For "coefficients" and "trace": draw only these slopes.
+        variable : str, optional
+            For "probabilities": a column of the data.
+        quantile : float or array_like, optional
+            For all but "coefficients": which of the fitted quantiles to draw. By default all,
+            or for "trace" the one nearest the median.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if not isinstance(compare, _Result | None):
+            raise TypeError(
+                f"compare must be a Fit, a JointFit or a Bootstrap, not {type(compare).__name__}."
+            )
+        return plot.draw(
+            self._estimates,
+            kind,
+            scale=scale,
+            level=level,
+            compare=compare and compare._estimates,
+            terms=terms,
+            variable=variable,
+            quantile=quantile,
+        )
+
+    def __repr__(self) -> str:
+        return report.of_estimates(self._estimates).text()
+
+    def _repr_html_(self) -> str:
+        return report.of_estimates(self._estimates).html()
+
+
+class _WithSpread(_Result):
+    """The report that only results of the joint model can give."""
+
+    def spread(self, level: float = 0.95) -> pd.DataFrame:
+        """Return gamma, which says for each term whether its effect changes with the quantile.
+
+        It is the change in the error's scale for one unit of the term, as a share of the average
+        scale. Where it is positive the slope rises with the quantile.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            Level of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term, with columns estimate, sd, lower, upper, ess and r_hat (of a fit),
+            and significant (whether the interval excludes zero).
+        """
+        table = spread.spread(self._estimates, level)
+        warn_of_intervals(self._estimates, level)
+        return table
+
+
+class Fit(_Result):
+    """Posterior draws at one or more quantiles, as returned by `Model.fit`.
+
+    Methods that take a `scale` offer these:
+
+    - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
+      columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
+      positive, since it can then flip sign or explode.
+    - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
+      keeps its sign, and needs three levels.
+    - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
+
+    Notes
+    -----
+    Posterior intervals take the error's distribution at its word. The Laplace is only a working
+    one, so they can be too narrow [1]_; `bootstrap` gives intervals that do not rest on it.
+
+    References
+    ----------
+    .. [1] Yang, Y., Wang, H. J. and He, X. (2016). Posterior inference in Bayesian quantile
+       regression with asymmetric Laplace likelihood. International Statistical Review 84, 327-344.
+
+    Examples
+    --------
+    >>> import borps
+    >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
+    >>> print(fit.coef("spacing").loc[0.5, "bmi"].round(2))
+    -0.01
+    """
+
+    def __init__(self, model: Model, estimates: Estimates) -> None:
+        self._model, self._estimates = model, estimates
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._estimates.posterior
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._model
+
+    @property
+    def sampler(self) -> str:
+        """The sampler that ran."""
+        return self._posterior.sampler
+
+    @property
+    def beta(self) -> Floats:
+        """Draws of the slopes, as (quantile, chain, draw, term). Read-only."""
+        return self._posterior.beta
+
+    @property
+    def delta(self) -> Floats:
+        """Draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only."""
+        return self._posterior.delta
+
+    @property
+    def sigma(self) -> Floats:
+        """Draws of the error scale, as (quantile, chain, draw); ones where it is fixed."""
+        return self._posterior.sigma
+
+    def bootstrap(
+        self,
+        replicates: int | None = None,
+        *,
+        clusters: Vector = None,
+        threads: int | None = None,
+        executor: Executor | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Refit on resamples of the rows or clusters, using the same ones at every quantile.
+
+        Parameters
+        ----------
+        replicates : int, optional
+            1,000 by default, or 100 for ``sampler="paper"``.
+        clusters : array_like, optional
+            A label for each row. Whole clusters are then resampled.
+        threads : int, optional
+            By default, the cores that the process may use.
+        executor : concurrent.futures.Executor, optional
+            Runs batches of replicates in place of threads: a process pool, say, or a Dask
+            client. Batches that it loses are run in this process.
+        rng : int or numpy.random.Generator, optional
+            Results depend on this seed, and never on `threads` or `executor`, so long as the
+            workers have the same versions and CPU build.
+        progress : bool, optional
+            As for `Model.fit`.
+
+        Returns
+        -------
+        Bootstrap
+
+        Warns
+        -----
+        DataWarning
+            If resamples lost a rare level or dummy, or there are under 20 clusters.
+        ConvergenceWarning
+            If the replicates' Monte Carlo error widens an interval by over 1%.
+        """
+        options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
+        design, table = checked_data(self._model)
+        codes = None if clusters is None else design.cluster_codes(clusters)
+        found = bootstrap.run(self._posterior, table, replicates, codes, options)
+        return Bootstrap(self, replace(self._estimates, samples=found, rule=Percentiles()))
 
     def criteria(
         self,
         which: str | Sequence[str] | None = None,
         *,
         threads: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.DataFrame:
         """Return measures for comparing models of the same outcome on the same rows.
 
@@ -578,9 +708,10 @@ class Fit:
         ConvergenceWarning
             If the marginal likelihood is unreliable.
         """
-        return _criteria.criteria(self._posterior, self.model._table, which, threads, rng)
+        options = RunOptions.checked(threads=threads, rng=0 if rng is None else rng)
+        return criteria.criteria(self._posterior, self._model._table, which, options)
 
-    def to_arviz(self, quantile: ArrayLike | None = None, *, log_likelihood: bool = False) -> Any:
+    def to_arviz(self, quantile: Quantiles | None = None, *, log_likelihood: bool = False) -> Any:
         """Return the draws for ArviZ, with named coordinates.
 
         Parameters
@@ -596,86 +727,21 @@ class Fit:
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses. It holds `beta` (q, term) and `delta`
             (q, cutpoint); `sigma` (q) where that is free; and for the joint model gamma (term)
-            and tail_power (side).
+            and tail_power (side). Its sample_stats are acceptance_rate, diverging, step_size and
+            n_steps, for every sampler but the paper's.
         """
-        return _arviz.to_arviz(self._posterior, quantile, log_likelihood)
+        return arviz.to_arviz(self._posterior, quantile, log_likelihood)
 
-    def plot(
-        self,
-        kind: str = "coefficients",
-        *,
-        scale: str = "ratio",
-        level: float = 0.95,
-        compare: "Fit | Bootstrap | None" = None,
-        terms: Sequence[str] | None = None,
-        variable: str | None = None,
-        quantile: ArrayLike | None = None,
-    ) -> "Figure":
-        """Draw the fit.
+    def __getstate__(self) -> State:
+        return wrap("fit", model=self._model, **stored.fit_to_state(self._estimates))
 
-        Parameters
-        ----------
-        kind : {"coefficients", "trace", "probabilities", "shares"}, default "coefficients"
-            - "coefficients": each term's estimate and posterior interval against the quantile.
-            - "trace": each chain's draws of every parameter, at one quantile.
-            - "probabilities": each level's probability along `variable`, with the other
-              variables at their median or most common category.
-            - "shares": each level's observed and fitted share of the observations.
-        scale, compare
-            For "coefficients", as in `Bootstrap.plot`.
-        level : float, default 0.95
-            Probability of the central posterior intervals.
-        terms : sequence of str, optional
-            For "coefficients" and "trace": draw only these slopes.
-        variable : str, optional
-            For "probabilities": a column of the data.
-        quantile : float or array_like, optional
-            For all but "coefficients": which of the fitted quantiles to draw. By default all,
-            or for "trace" the one nearest the median.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        _plot.check_kind(
-            kind,
-            scale=scale,
-            level=level,
-            compare=compare,
-            terms=terms,
-            variable=variable,
-            quantile=quantile,
-        )
-        if kind == "trace":
-            return _plot.plot_traces(self._posterior, quantile, terms)
-        if kind == "probabilities":
-            return _plot.plot_probabilities(self._posterior, variable, quantile, level)
-        if kind == "shares":
-            return _plot.plot_shares(self._posterior, quantile, level)
-        return _plot_coefficients(self, compare, scale, level, terms)
-
-    def _curves(self, scale: str, level: float) -> _plot.Curves:
-        self._guard(scale)
-        table = _scales.summarise(self._posterior, scale, level, diagnose=False)
-        unstable = _scales.unstable_quantiles(self._posterior) if scale == "ratio" else []
-        return _plot.Curves(self._posterior, table, "posterior", unstable)
-
-    def __repr__(self) -> str:
-        return _report.of_fit(self._posterior).text()
-
-    def _repr_html_(self) -> str:
-        return _report.of_fit(self._posterior).html()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(model=self._model, posterior=self._posterior.to_state())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _storage.unwrap(state)
+    def __setstate__(self, state: State) -> None:
+        state = unwrap("fit", state)
         self._model = state["model"]
-        self._posterior = Posterior.from_state(self._model._design, state["posterior"])
+        self._estimates = stored.fit_from_state(state, self._model._design)
 
 
-class JointFit(Fit):
+class JointFit(Fit, _WithSpread):
     """The joint model read at one or more quantiles, as returned by `Model.fit_joint`.
 
     It has every method of `Fit`. The slopes at quantile q are ``beta + gamma * e_q``, where
@@ -683,50 +749,44 @@ class JointFit(Fit):
     Being one model, it has the same probabilities, effects and criteria at every quantile.
     """
 
-    def spread(self, level: float = 0.95) -> pd.DataFrame:
-        """Return gamma, which says for each term whether its effect changes with the quantile.
 
-        It is the change in the error's scale for one unit of the term, as a share of the average
-        scale. Where it is positive the slope rises with the quantile.
+class Bootstrap(_WithSpread):
+    """Estimates from resamples of the data, as returned by `Fit.bootstrap`.
 
-        Parameters
-        ----------
-        level : float, default 0.95
-            Probability of the central posterior interval.
+    It has the reports of a fit. Their estimates are the full fit's, and their intervals come from
+    the replicates, each of which is a resample's posterior mean.
 
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by term, with columns estimate, sd, lower, upper, ess, r_hat and significant
-            (whether the interval excludes zero).
-        """
-        return _scales.summarise_spread(self._posterior, level)
+    Notes
+    -----
+    An interval's ends are the (B + 1) alpha order statistics of B replicates [1]_.
 
+    References
+    ----------
+    .. [1] Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Application.
+       Cambridge University Press.
 
-class Bootstrap:
-    """Estimates from resamples of the data, as returned by `Fit.bootstrap`."""
+    Examples
+    --------
+    >>> import borps
+    >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
+    >>> fit.bootstrap(200, rng=1).summary("spacing")["significant"].tolist()
+    [True]
+    """
 
-    def __init__(self, fit: Fit, replicates: _bootstrap.Replicates) -> None:
-        self._fit, self._replicates = fit, replicates
+    def __init__(self, fit: Fit, estimates: Estimates) -> None:
+        self._fit, self._estimates = fit, estimates
 
     @property
     def fit(self) -> Fit:
         """The fit to the full data."""
         return self._fit
 
-    def _guard(self, scale: str, level: float | None = None) -> None:
-        posterior = self._fit._posterior
-        unstable = _bootstrap.unstable_quantiles(posterior, self._replicates)
-        _scales.guard_scale(scale, posterior.design, unstable)
-        if level is not None and (message := _bootstrap.too_few_message(self._replicates, level)):
-            warn(message, BorpsWarning)
-
-    def estimates(self, scale: str = "ratio") -> Floats:
+    def estimates(self, scale: str | None = None) -> Floats:
         """Return each replicate's estimated slopes.
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
+        scale : {"ratio", "spacing", "sigma"}, optional
             See `Fit`.
 
         Returns
@@ -734,81 +794,13 @@ class Bootstrap:
         numpy.ndarray
             As (quantile, replicate, term).
         """
-        self._guard(scale)
-        return self._replicates.estimates(scale)
+        chosen = scales.choose_scale(self._estimates, scale)
+        return scales.on_scale(self._estimates.samples, "beta", chosen)[:, 0].copy()
 
-    def summary(self, scale: str = "ratio", level: float = 0.95) -> pd.DataFrame:
-        """Return the slopes with percentile intervals.
+    def __getstate__(self) -> State:
+        return wrap("bootstrap", fit=self._fit, **stored.bootstrap_to_state(self._estimates))
 
-        Parameters
-        ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
-            See `Fit`.
-        level : float, default 0.95
-            Confidence level. The ends are the (B + 1) alpha order statistics of B replicates.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by (quantile, term), with columns estimate (from the full data), sd, lower,
-            upper and significant. The last says whether the interval excludes zero on the
-            spacing scale (sigma, for two levels), whichever scale is shown.
-        """
-        self._guard(scale, level)
-        return _bootstrap.summarise(self._fit._posterior, self._replicates, scale, level)
-
-    def plot(
-        self,
-        *,
-        scale: str = "ratio",
-        level: float = 0.95,
-        compare: "Fit | Bootstrap | None" = None,
-        terms: Sequence[str] | None = None,
-    ) -> "Figure":
-        """Draw each term's estimate and percentile interval against the quantile.
-
-        Parameters
-        ----------
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
-            See `Fit`. Unstable ratios are drawn as crosses, apart from the curve.
-        level : float, default 0.95
-            Level of the intervals.
-        compare : Fit, JointFit or Bootstrap, optional
-            A second result to lay over this one, with its own kind of interval.
-        terms : sequence of str, optional
-            The terms that get a panel, in order. By default, all.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        return _plot_coefficients(self, compare, scale, level, terms)
-
-    def _curves(self, scale: str, level: float) -> _plot.Curves:
-        posterior, table = self._fit._posterior, self.summary(scale, level)
-        unstable = _bootstrap.unstable_quantiles(posterior, self._replicates)
-        return _plot.Curves(posterior, table, "bootstrap", unstable if scale == "ratio" else [])
-
-    def __repr__(self) -> str:
-        return _report.of_bootstrap(self._fit._posterior, self._replicates).text()
-
-    def _repr_html_(self) -> str:
-        return _report.of_bootstrap(self._fit._posterior, self._replicates).html()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(fit=self._fit, replicates=self._replicates.to_state())
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _storage.unwrap(state)
-        self._fit, self._replicates = state["fit"], _bootstrap.Replicates(**state["replicates"])
-
-
-def _plot_coefficients(
-    result: Fit | Bootstrap, compare: Any, scale: str, level: float, terms: Any
-) -> "Figure":
-    if not isinstance(compare, Fit | Bootstrap | None):
-        raise TypeError(
-            f"compare must be a Fit, a JointFit or a Bootstrap, not {type(compare).__name__}."
-        )
-    curves = [each._curves(scale, level) for each in (result, compare) if each is not None]
-    return _plot.plot_coefficients(curves, scale, level, terms)
+    def __setstate__(self, state: State) -> None:
+        state = unwrap("bootstrap", state)
+        self._fit = state["fit"]
+        self._estimates = stored.bootstrap_from_state(state, self._fit._estimates)

@@ -1,6 +1,6 @@
 """Priors for `Model.fit`."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -124,18 +124,4 @@ class PaperPrior(_Prior):
             raise ValueError("PaperPrior's B0 must be symmetric and positive definite.")
 
 
-_AnyPrior = NormalPrior | LassoPrior | PaperPrior
-_KINDS: dict[str, type[_AnyPrior]] = {
-    "normal": NormalPrior,
-    "lasso": LassoPrior,
-    "paper": PaperPrior,
-}
-
-
-def _to_state(prior: _AnyPrior) -> dict[str, Any]:
-    kind = next(name for name, cls in _KINDS.items() if isinstance(prior, cls))
-    return {"kind": kind, "values": {f.name: getattr(prior, f.name) for f in fields(prior)}}
-
-
-def _from_state(state: dict[str, Any]) -> _AnyPrior:
-    return _KINDS[state["kind"]](**state["values"])
+AnyPrior = NormalPrior | LassoPrior | PaperPrior

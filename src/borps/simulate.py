@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from borps._runtime.run import root_seed
+from borps._runtime.seeds import root_seed
 from borps._storage import format as _storage
 from borps._utils.arguments import check_choice, check_count, check_memory, check_quantiles
 from borps._utils.types import Floats, Integers
@@ -57,10 +57,10 @@ class Simulation:
         return self.beta / self.delta[-1] + 0.0  # never -0.0
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(fields=dict(vars(self)))
+        return _storage.wrap("simulation", fields=dict(vars(self)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_storage.unwrap(state)["fields"])
+        vars(self).update(_storage.unwrap("simulation", state)["fields"])
 
 
 def dataset(

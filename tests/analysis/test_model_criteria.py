@@ -14,7 +14,7 @@ from reference import (
 from scipy import special, stats
 
 import borps
-from borps._analysis.criteria import _dic
+from borps._analysis.criteria import dic
 from borps._inference.evidence import log_evidence
 
 # Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
@@ -157,7 +157,8 @@ def test_an_observation_that_decides_a_slope_is_reported():
 def test_a_negative_effective_number_of_parameters_is_reported():
     # As when the joint model's chains find two modes, and their mean lies in the gap between.
     with pytest.warns(borps.BorpsWarning, match="DIC cannot be used.* -20"):
-        assert _dic(200.0, 220.0, "") == {"dic": 180.0, "p_dic": -20.0}
+        found = dic(lambda at: np.where(at[:, 0] == 0, -110.0, -100.0), np.array([[-1.0], [1.0]]))
+    assert found == {"dic": 180.0, "p_dic": -20.0}
 
 
 def test_rng_changes_only_the_importance_sample(fit):

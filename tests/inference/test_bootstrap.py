@@ -8,6 +8,7 @@ from reference import ordinal_data
 
 import borps
 from borps._inference import bootstrap as _bootstrap
+from borps._inference.refits import ShortChains
 from borps._inference.resample import Resampler
 
 X, Y = ordinal_data()
@@ -26,7 +27,7 @@ def resamples(monkeypatch):
 
     def record(self, rng):
         resample = draw(self, rng)
-        drawn.append(resample.counts[self.table.group])
+        drawn.append(resample.counts[self.table.pattern])
         return resample
 
     monkeypatch.setattr(Resampler, "draw", record)
@@ -71,9 +72,9 @@ def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n,
     X, y = ordinal_data(n)
     fit = borps.Model(X, y).fit(q, rng=0)
     first = fit.bootstrap(200, rng=1)
-    refit, child_seed = _bootstrap._ShortChains.__call__, _bootstrap.child_seed
+    refit, child_seed = ShortChains.__call__, _bootstrap.child_seed
     monkeypatch.setattr(  # the same resamples, with other chains
-        _bootstrap._ShortChains,
+        ShortChains,
         "__call__",
         lambda self, resample, seed, monitor: refit(self, resample, child_seed(seed, 9), monitor),
     )
@@ -117,7 +118,9 @@ def test_few_clusters_warn(fit):
 
 
 def test_significance_keeps_its_sign_where_the_ratio_explodes():
-    X, y = ordinal_data(400, (1.0, 0.0), (-1.0, 0.0))  # the top cutpoint is zero at the median
+    X, y = ordinal_data(400, (1.0, 0.0), (-1.0, 0.0))
+    first = borps.Model(X, y).fit(rng=0)
+    X[:, 0] -= first.delta[..., -1].mean() / first.beta[..., 0].mean()  # the top cutpoint is now 0
     bootstrap = borps.Model(X, y).fit(rng=0).bootstrap(200, rng=1)
     with pytest.warns(borps.UnstableRatioWarning):
         ratio = bootstrap.summary()
@@ -158,3 +161,30 @@ def test_resamples_that_lose_something_rare(resamples, rare, sampler, clusters):
     assert bootstrap.estimates("sigma").shape == (1, 40, len(model.terms))
     assert np.isfinite(bootstrap.estimates("sigma")).all()
     assert "put back" in " ".join(str(bootstrap).split())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning", "ignore::borps.DataWarning")
+def test_every_report_of_a_bootstrap_follows_full_refits(resamples):
+    X, y = ordinal_data(600, cutpoints=(-1, 0, 1))
+    fit = borps.Model(X, y).fit_joint(rng=0)
+    bootstrap = fit.bootstrap(39, rng=1, threads=1)  # so a 95% interval is the whole range
+    refits = [borps.Model(X, y, counts=n).fit_joint(chains=1, rng=2) for n in resamples[:39]]
+    row = X[:1]
+    reports = {
+        "spread": lambda result: result.spread(),
+        "probabilities": lambda result: result.predict_proba(row, level=0.95).iloc[0].unstack(0),
+    }
+    for report in reports.values():
+        found, posterior = report(bootstrap), report(fit)
+        np.testing.assert_allclose(found["estimate"], posterior["estimate"])
+        refitted = np.array([report(refit)["estimate"] for refit in refits])
+        # A refit has some 200 effective draws.
+        limit = reference.Z_LIMIT / np.sqrt(200) * (posterior["upper"] - posterior["lower"]) / 4
+        assert (np.abs(found["lower"] - refitted.min(axis=0)) < limit).all()
+        assert (np.abs(found["upper"] - refitted.max(axis=0)) < limit).all()
+
+
+def test_a_bootstrap_of_borps_has_no_spread(fit):
+    with pytest.raises(ValueError, match=r"BORPS has no spread.*fit_joint"):
+        fit.bootstrap(5, rng=0).spread()

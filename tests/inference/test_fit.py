@@ -111,7 +111,7 @@ def test_the_lasso_shrinks_noise_and_converges_with_many_columns():
 def test_the_printed_fit(fit):
     for text in (str(fit), fit._repr_html_().replace("&lt;", "<")):
         assert "low ({}) < mid ({}) < high ({})".format(*np.bincount(ordinal_data()[1])) in text
-        assert "A positive effect means higher levels of grade" in text
+        assert "A positive effect means a shift of grade towards 'high'" in text
         assert "spacing" in text
         assert "biased away from the median" in text
         assert "!" not in text
@@ -198,8 +198,8 @@ def test_an_outlier_and_extreme_quantiles_stay_finite(sampler):
     fit = borps.Model(X, y).fit([0.01, 0.5, 0.99], sampler=sampler, draws=500, warmup=300, rng=0)
     assert np.isfinite(fit.beta).all()
     for index in range(3):
-        problem, draws = fit._posterior.at(index)
-        assert np.isfinite(problem.log_probability(fit._posterior.scaled(X), y, draws)).all()
+        family, draws = fit._posterior.at(index)
+        assert np.isfinite(family.log_probability(fit._posterior.scaled(X), y, draws)).all()
 
 
 def test_progress(model, capsys):

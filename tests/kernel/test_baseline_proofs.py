@@ -1,4 +1,4 @@
-"""Whole fits of the Bayesian comparison methods to a tiny problem, against quadrature.
+"""Whole fits of the Bayesian comparison methods to a tiny family, against quadrature.
 
 Every prior differs from its default, and between the intercept and the slope, so that one applied
 to the wrong parameter is seen. The negative controls change the quantile, and then the prior.

@@ -71,7 +71,13 @@ def advance(kernel, stream, rows, chain, parameters, sigma, wrong):
         draws, sigmas = kernel.run_sweeps(sweep, stream, STEPS - 1, 1)
         return draws[0], sigmas[0]
 
-    prior = {"mean": mean, "precision": precision, "gap_scales": [0.5] * 3, "anchor": 1, "bound": BOUND}
+    prior = {
+        "mean": mean,
+        "precision": precision,
+        "gap_scales": [0.5] * 3,
+        "anchor": 1,
+        "bound": BOUND,
+    }
     if chain == "joint":
         precision[CUTS.stop :] = ((1 + 0.3 * wrong) * JOINT_SD) ** -2
         target = kernel.JointTarget(rows, monitor, least_linear_scale=0.2, **prior)

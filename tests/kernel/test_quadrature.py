@@ -1,4 +1,4 @@
-"""Whole fits of a tiny problem, warm-up included, against numerical integration."""
+"""Whole fits of a tiny family, warm-up included, against numerical integration."""
 
 from functools import cache
 

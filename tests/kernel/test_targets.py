@@ -7,15 +7,15 @@ import reference
 from scipy import stats
 
 from borps import LassoPrior, NormalPrior
-from borps._families.joint import JointProblem, error_quantiles
-from borps._families.laplace import LaplaceProblem
+from borps._families.joint import JointFamily, error_quantiles
+from borps._families.laplace import LaplaceFamily
 
 # Rows that end inside a block and on its edge, and columns on each side of a multiple of four.
 SHAPES = [(7, 1, 2), (60, 3, 3), (700, 4, 3), (900, 9, 6)]
-PROBLEMS = {
-    "normal": lambda p, mass: LaplaceProblem(p, mass, 0.3, NormalPrior(0.2, 0.5)),
-    "lasso": lambda p, mass: LaplaceProblem(p, mass, 0.9, LassoPrior(2.0, 3.0)),
-    "joint": lambda p, mass: JointProblem(p, mass, (0.5,)),
+FAMILIES = {
+    "normal": lambda p, mass: LaplaceFamily(p, mass, 0.3, NormalPrior(0.2, 0.5)),
+    "lasso": lambda p, mass: LaplaceFamily(p, mass, 0.9, LassoPrior(2.0, 3.0)),
+    "joint": lambda p, mass: JointFamily(p, mass, (0.5,)),
 }
 
 
@@ -25,27 +25,27 @@ def build(request, kernel, pack):
         rng = np.random.default_rng(n)
         X, y = rng.normal(size=(n, p)), rng.permutation(np.arange(n) % levels)
         mass = rng.exponential(size=n) if request.param else np.ones(n)
-        problem = PROBLEMS[kind](p, np.bincount(y, mass))
-        target = problem.target(pack(X, y, levels, mass), kernel.Monitor())
-        centre = target.unconstrain(problem.start(rng)[None])
+        family = FAMILIES[kind](p, np.bincount(y, mass))
+        target = family.target(pack(X, y, levels, mass), kernel.Monitor())
+        centre = target.unconstrain(family.start(rng)[None])
         points = centre + 0.4 / np.sqrt(p) * rng.normal(size=(5, target.size))
-        points[:, p : p + levels - 1] += rng.normal(size=(5, 1)) * problem.gap_scales
-        return X, y, mass, problem, target, points
+        points[:, p : p + levels - 1] += rng.normal(size=(5, 1)) * family.gap_scales
+        return X, y, mass, family, target, points
 
     return case
 
 
-def independent_log_likelihood(kind, problem, X, y, mass, parameters):
+def independent_log_likelihood(kind, family, X, y, mass, parameters):
     if kind == "joint":
         return reference.joint_log_likelihood(X, y, parameters, mass)
-    beta, delta, _ = np.split(parameters, [problem.terms, problem.terms + problem.cuts], axis=1)
-    return reference.laplace_log_likelihood(X, y, problem.q, beta, delta, mass)
+    beta, delta, _ = np.split(parameters, [family.terms, family.terms + family.cuts], axis=1)
+    return reference.laplace_log_likelihood(X, y, family.q, beta, delta, mass)
 
 
-def independent_log_prior(kind, problem, parameters):
-    p, cuts = problem.terms, problem.cuts
+def independent_log_prior(kind, family, parameters):
+    p, cuts = family.terms, family.cuts
     beta, _, rest = np.split(parameters, [p, p + cuts], axis=1)
-    unit = stats.logistic.std() if kind == "joint" else reference.laplace(problem.q).std()
+    unit = stats.logistic.std() if kind == "joint" else reference.laplace(family.q).std()
     cutpoints = np.log(np.arange(1, cuts + 1) / (2000 * unit)).sum()
     if kind == "normal":
         return cutpoints + stats.norm.logpdf(beta, 0.2 * unit, 0.5 * unit).sum(axis=1)
@@ -58,17 +58,17 @@ def independent_log_prior(kind, problem, parameters):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.parametrize("kind", FAMILIES)
 def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
-    X, y, mass, problem, target, points = build(kind, *shape)
+    X, y, mass, family, target, points = build(kind, *shape)
     parameters = target.constrain(points)
     np.testing.assert_allclose(target.unconstrain(parameters), points, atol=1e-9)
 
-    likelihood = independent_log_likelihood(kind, problem, X, y, mass, parameters)
+    likelihood = independent_log_likelihood(kind, family, X, y, mass, parameters)
     seen = np.isfinite(likelihood)  # the plain formula underflows where the kernel's does not
     assert seen.any()
     np.testing.assert_allclose(target.log_likelihood(parameters)[seen], likelihood[seen], rtol=1e-9)
-    by_row = problem.log_probability(X, y, parameters)
+    by_row = family.log_probability(X, y, parameters)
     np.testing.assert_allclose(mass @ by_row, target.log_likelihood(parameters), rtol=1e-10)
 
     steps = 1e-6 * np.eye(target.size)
@@ -76,13 +76,13 @@ def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
         (target.constrain(point + steps) - target.constrain(point - steps)) / 2e-6
         for point in points
     ]
-    prior = independent_log_prior(kind, problem, parameters) + np.linalg.slogdet(jacobians)[1]
-    found = target.evaluate(points)[0] + problem.log_prior_constant() - mass @ by_row
+    prior = independent_log_prior(kind, family, parameters) + np.linalg.slogdet(jacobians)[1]
+    found = target.evaluate(points)[0] + family.log_prior_constant() - mass @ by_row
     np.testing.assert_allclose(found, prior, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.parametrize("kind", FAMILIES)
 def test_gradient_matches_differences(build, kind, shape):
     *_, target, points = build(kind, *shape)
     steps = 1e-6 * np.eye(target.size)
@@ -93,12 +93,12 @@ def test_gradient_matches_differences(build, kind, shape):
         assert not np.allclose(1.001 * gradient, differences, rtol=1e-4, atol=rounding)
 
 
-@pytest.mark.parametrize("kind", PROBLEMS)
+@pytest.mark.parametrize("kind", FAMILIES)
 def test_cumulative_probabilities_agree_with_the_likelihood(build, kind):
-    X, y, _, problem, target, points = build(kind, 60, 3, 4)
+    X, y, _, family, target, points = build(kind, 60, 3, 4)
     parameters = target.constrain(points)
-    levels = np.diff(problem.cumulative(X, parameters), axis=1, prepend=0, append=1)
-    expected = np.exp(problem.log_probability(X, y, parameters))
+    levels = np.diff(family.cumulative(X, parameters), axis=1, prepend=0, append=1)
+    expected = np.exp(family.log_probability(X, y, parameters))
     np.testing.assert_allclose(levels[np.arange(60), y], expected, atol=1e-14)
 
 

@@ -1,11 +1,16 @@
 """Our quicker ranking gives ArviZ's own ESS and R-hat."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from arviz_stats.base import array_stats
+from reference import ordinal_data
 from scipy.signal import lfilter
 
-from borps._mcmc.diagnostics import ess_and_r_hat, mixing_fault
+import borps
+from borps._mcmc import chains
+from borps._mcmc.diagnostics import ess_and_r_hat, poor_mixing
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 1000), (3, 51), (2, 8)])
@@ -35,8 +40,20 @@ def test_rough_ess_is_right_at_the_threshold(slow_share):
 
 def test_faults_name_the_parameter():
     draws = np.random.default_rng(0).normal(size=(1, 1000, 2))
-    assert mixing_fault(draws, ["a", "b"]) is None
+    assert poor_mixing(draws, ["a", "b"]) is None
     draws[0, 500:, 1] *= 3  # the halves differ in spread alone
-    assert mixing_fault(draws, ["a", "b"]).startswith("b has R-hat")
+    assert poor_mixing(draws, ["a", "b"]).startswith("b has R-hat")
     draws[..., 0] = 1.0
-    assert "a has R-hat inf" in mixing_fault(draws, ["a", "b"])
+    assert "a has R-hat inf" in poor_mixing(draws, ["a", "b"])
+
+
+def test_divergences_and_a_low_acceptance_rate_warn(monkeypatch):
+    def far_too_wide(*arguments):
+        tuning, position = warm_up(*arguments)
+        return replace(tuning, factor=300 * tuning.factor), position
+
+    warm_up = chains.warm_up
+    monkeypatch.setattr(chains, "warm_up", far_too_wide)
+    expected = r"\d+\.\d% of the transitions diverged, with an acceptance rate of 0.0\d at step"
+    with pytest.warns(borps.ConvergenceWarning, match=expected):
+        borps.Model(*ordinal_data()).fit(sampler="collapsed", rng=0)

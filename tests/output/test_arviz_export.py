@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
-from fitted_cases import QUANTILES, build, quick_fit
+from fitted_cases import QUANTILES, build, quick_fit, survey
 from numpy.testing import assert_allclose, assert_array_equal
+from reference import Z_LIMIT
 
 import borps
 
@@ -67,3 +69,35 @@ def test_changing_the_export_leaves_the_fit_alone(joint):
         values.values[...] = 0
     assert_array_equal(joint._posterior.parameters, before[0])
     assert_array_equal(joint.beta, before[1])
+
+
+def test_sample_stats_describe_each_transition(joint, fit):
+    stats = joint.to_arviz().sample_stats
+    assert stats["diverging"].dtype == bool
+    assert stats["acceptance_rate"].dims == ("chain", "draw")
+    # A chain moves exactly when it accepts, so moves less their probabilities are a martingale.
+    chance = stats["acceptance_rate"].to_numpy()[:, 1:]
+    moved = np.diff(joint.beta[0, ..., 0]) != 0
+    assert abs((moved - chance).sum()) < Z_LIMIT * np.sqrt((chance * (1 - chance)).sum())
+    assert (stats["step_size"] * stats["n_steps"] < 1.3 * 2 * np.pi).all()
+    assert fit.to_arviz().sample_stats["n_steps"].dims == ("chain", "draw", "q")
+    assert fit.to_arviz(0.3).sample_stats["n_steps"].dims == ("chain", "draw")
+    assert not hasattr(build("paper").fit.to_arviz(), "sample_stats")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=160, tz="Europe/Paris"),
+        pd.period_range("2020", periods=160, freq="M"),
+        pd.interval_range(0, 160),
+        pd.Index(pd.date_range("2020", periods=160).date),
+    ],
+    ids=["zoned", "period", "interval", "date"],
+)
+def test_any_index_saves_to_netcdf(index, tmp_path):
+    pytest.importorskip("h5netcdf")
+    fit = quick_fit(borps.Model.from_formula("y ~ x", survey().set_axis(index)))
+    fit.to_arviz(log_likelihood=True).to_netcdf(tmp_path / "fit.nc")
+    saved = az.from_netcdf(tmp_path / "fit.nc").log_likelihood["observation"]
+    assert list(saved.to_numpy()) == list(map(str, index))

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from itertools import combinations
 
 import numpy as np
@@ -133,7 +135,7 @@ def test_refusals_leave_no_figure_open(fit, pyplot, options, error, message):
 
 
 def test_slopes_in_different_units_are_not_compared(fit, joint):
-    with pytest.raises(ValueError, match="different error laws"):
+    with pytest.raises(ValueError, match="different error distributions"):
         fit.plot(scale="sigma", compare=joint)
     with pytest.raises(ValueError, match="standardize=True"):
         fit.plot(scale="spacing", compare=build("standardize").fit)
@@ -144,3 +146,48 @@ def test_models_with_different_terms_are_compared(fit):
     figure = fit.plot(scale="spacing", compare=smaller)
     assert [len(marked(panel, "s")) for panel in figure.axes] == [0, 1, 1, 0, 0, 1]
     assert len(set(legend(figure))) == 2
+
+
+def test_each_method_keeps_its_colour(fit, joint):
+    def colours(first, second):
+        figure = first.plot(scale="spacing", compare=second)
+        lines = [line for line in figure.axes[0].lines if line.get_marker() in "os"]
+        return [line.get_color() for line in lines]
+
+    for other in (joint, fit.bootstrap(39, rng=0), build("lasso").fit):
+        forwards = colours(fit, other)
+        assert len(set(forwards)) == 2
+        assert colours(other, fit) == forwards[::-1]
+
+
+def test_a_bootstrap_draws_probabilities_with_its_own_intervals(joint):
+    bootstrap = joint.bootstrap(39, rng=0)
+    figure = bootstrap.plot("probabilities", variable="g")
+    rows = pd.DataFrame(
+        {"g": ["a", "b", "c"], "x": np.quantile(survey()["x"], 0.5, method="lower")}
+    )
+    expected = bootstrap.predict_proba(rows, level=0.95)
+    assert_allclose(whiskers(figure.axes[0])[0][:, 1, 1], expected["upper", "low"])
+    assert "bootstrap" in bootstrap.plot("shares").legends[0].get_title().get_text()
+    with pytest.raises(ValueError, match="Only a single fit has chains"):
+        bootstrap.plot("trace")
+
+
+@pytest.mark.slow
+def test_a_notebook_shows_a_figure_once():
+    pytest.importorskip("IPython")
+    code = """
+from IPython.core.interactiveshell import InteractiveShell
+shell = InteractiveShell.instance()
+shell.enable_gui = lambda gui: None
+shell.run_cell("%matplotlib inline")
+shown = []
+shell.display_pub.publish = lambda data, *_, **__: shown.append("image/png" in data)
+shell.displayhook.write_format_data = lambda data, _: shown.append("image/png" in data)
+shell.run_cell("import borps; fit = borps.Model([0, 1, 0, 1] * 9, [0, 1, 1] * 12).fit(rng=0)")
+for cell in ("fit.plot('shares')", "figure = fit.plot('shares')"):
+    shown.clear()
+    shell.run_cell(cell)
+    assert shown == [True], (cell, shown)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

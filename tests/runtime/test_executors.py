@@ -67,6 +67,9 @@ def test_a_dask_cluster_and_a_killed_worker(fit, threaded):
         distributed.LocalCluster(host="127.0.0.1", **settings) as cluster,
         distributed.Client(cluster) as client,
     ):
+        np.testing.assert_array_equal(
+            fit.bootstrap(REPLICATES, executor=client, rng=1).estimates(), threaded
+        )
         victim = psutil.Process(cluster.workers[0].pid)
         watched = Watched(client.get_executor(), after_first=victim.kill)
         found = fit.bootstrap(REPLICATES, executor=watched, rng=1).estimates()

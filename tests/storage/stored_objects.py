@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 import borps
-from borps._storage import format as _storage
+from borps._storage.format import FORMAT
 
 QUANTILES = [0.25, 0.5]
 NEW_ROWS = pd.DataFrame({"bmi": [22.0, 35.0], "age": [30, 70], "sex": ["Male", "Female"]})
 
 
-def sample_path(version):
-    return Path(__file__).with_name(f"format_{version}.pickle.gz")
+def sample_paths(version):
+    return sorted(Path(__file__).parent.glob(f"format_{version}*.pickle.gz"))
 
 
 def make():
@@ -51,6 +51,33 @@ def make():
         }
 
 
+def make_others():
+    """Return the kinds that the first sample of format 1 lacked."""
+    data = borps.datasets.health().iloc[:120].assign(w=np.arange(120) % 4 + 0.5)
+    data.index = pd.date_range("2020-01-01", periods=120, tz="Europe/Paris")
+    three = data["health"].cat.codes.clip(1, 3)
+    plain = borps.Model.from_formula("y ~ bmi + age + sex", data.assign(y=three), standardize=True)
+    weighted = borps.Model.from_formula("health ~ bmi * sex + np.log(age)", data, weights="w")
+    short = {"draws": 60, "warmup": 50, "chains": 2}
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        joint = weighted.fit_joint(QUANTILES, rng=0, **short)
+        paper = plain.fit(QUANTILES, sampler="paper", rng=0, **short)
+        classifiers = {
+            f"classifier, joint={is_joint}": borps.sklearn.OrdinalQuantileClassifier(
+                0.25, random_state=0, joint=is_joint, **short
+            ).fit(data[["bmi", "age"]], data["health"], sample_weight=np.arange(120) % 2 + 1)
+            for is_joint in (False, True)
+        }
+        return classifiers | {
+            "weighted joint": joint,
+            "joint bootstrap": joint.bootstrap(40, rng=1),
+            "paper bootstrap": paper.bootstrap(40, rng=1),
+            "or2": borps.baselines.rahman_or2(plain, 0.5, cutpoints=(0, 3), rng=0, **short),
+            "quantreg": borps.baselines.quantreg(plain, 0.5),
+            "probit": borps.baselines.probit(plain),
+        }
+
+
 def read(thing):
     """Return an object's tables as plain lists."""
     with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
@@ -60,11 +87,20 @@ def read(thing):
             return {"c0": [thing.c0]}
         if isinstance(thing, borps.simulate.Simulation):
             return {"y": thing.y.tolist(), "ratio": thing.ratio.tolist()}
+        if isinstance(thing, borps.sklearn.OrdinalQuantileClassifier):
+            rows = NEW_ROWS[["bmi", "age"]]
+            proba = thing.predict_proba(rows).ravel().tolist()
+            return {"predict": thing.predict(rows).tolist(), "proba": proba}
         tables = {"summary": thing.summary()}
+        if isinstance(thing, borps.baselines.Result):
+            tables["auxiliary"] = thing.auxiliary()
+        if isinstance(thing, borps.Bootstrap):
+            tables["sigma"] = thing.summary("sigma")
         if isinstance(thing, borps.Fit):
             tables["cutpoints"] = thing.cutpoints("sigma")
             tables["predict"] = thing.predict().astype(str)
             tables["proba"] = thing.predict_proba(NEW_ROWS, 0.5)
+            tables["effects"] = thing.effects("sex")
             tables["dic"] = thing.criteria("dic")
         if isinstance(thing, borps.JointFit):
             tables["spread"] = thing.spread()
@@ -77,7 +113,7 @@ def read(thing):
 
 
 if __name__ == "__main__":
-    objects = make()
+    objects = make() | make_others()
     sample = {"objects": objects, "readings": {name: read(each) for name, each in objects.items()}}
-    with sample_path(_storage.FORMAT).open("xb") as file:
+    with Path(__file__).with_name(f"format_{FORMAT}.pickle.gz").open("xb") as file:
         file.write(gzip.compress(pickle.dumps(sample, protocol=4), mtime=0))

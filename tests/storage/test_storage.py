@@ -18,7 +18,7 @@ from borps._storage import format as _storage
 
 @pytest.fixture(scope="module")
 def objects():
-    return stored_objects.make()
+    return stored_objects.make() | stored_objects.make_others()
 
 
 def everything(objects):
@@ -36,21 +36,51 @@ def load_and_read(path):
     return everything(joblib.load(path, mmap_mode="r"))
 
 
-@pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
+def stored_sample(version):
+    sample = {"objects": {}, "readings": {}}
+    for path in stored_objects.sample_paths(version):
+        with warnings.catch_warnings():  # scikit-learn remarks on any change of its own version
+            warnings.filterwarnings("ignore", "Trying to unpickle estimator")
+            part = pickle.loads(gzip.decompress(path.read_bytes()))
+        sample = {key: sample[key] | part[key] for key in sample}
+    return sample
+
+
+@pytest.mark.parametrize("version", range(1, _storage.FORMAT))
 def test_the_stored_sample_of_each_version_opens_whole(version):
-    sample = pickle.loads(gzip.decompress(stored_objects.sample_path(version).read_bytes()))
+    sample = stored_sample(version)
     found = everything(sample["objects"])
     for name, readings in sample["readings"].items():
         for key, expected in readings.items():
             values = zip(found[name][key], expected, strict=True)
             for new, old in values:
-                assert new == (pytest.approx(old, rel=1e-8) if type(old) is float else old), (
+                assert new == (
+                    pytest.approx(old, rel=1e-8, nan_ok=True) if type(old) is float else old
+                ), (
                     name,
                     key,
                 )
     assert "Warning: The chains have not converged" in found["paper"]["printed"]
 
 
+def test_a_bootstrap_of_format_1_says_what_it_lacks():
+    stored = stored_sample(1)["objects"]["joint bootstrap"]
+    for bootstrap in (stored, pickle.loads(pickle.dumps(stored))):
+        assert "40 resamples of rows" in str(bootstrap)
+        for report in (bootstrap.spread, bootstrap.effects):
+            with pytest.raises(ValueError, match=r"stored in format 1.*Run it again"):
+                report()
+
+
+def test_a_weighted_fit_of_format_1_keeps_its_intervals_and_warns():
+    fit = stored_sample(1)["objects"]["weighted joint"]
+    assert "posterior intervals" in str(fit)
+    for report in (lambda: fit.summary("spacing"), fit.spread, fit.effects):
+        with pytest.warns(borps.BorpsWarning, match="ignore the sampling design"):
+            report()
+
+
+@pytest.mark.slow
 def test_pickle_and_joblib_in_a_new_process(objects, tmp_path):
     joblib.dump(objects, tmp_path / "objects")
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -67,7 +97,8 @@ def test_pickles_name_only_public_classes_and_numpy(objects):
             return super().find_class(module, name)
 
     Spy(io.BytesIO(pickle.dumps(objects))).load()
-    assert modules == {"numpy", "borps.model", "borps.priors", "borps.baselines", "borps.simulate"}
+    public = ("model", "priors", "baselines", "simulate", "sklearn")
+    assert modules == {"numpy", *(f"borps.{name}" for name in public)}
 
 
 @pytest.mark.parametrize("name", ["model", "fit", "bootstrap", "or1"])

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._analysis.predict import average_probabilities, ordered_product, warn_of_weights
-from borps._analysis.scales import describe_draws
-from borps._inference.posterior import Posterior
-from borps._inference.selection import at_each, quantile_indices
-from borps._utils.arguments import check_threads, interval_tails
+from borps._analysis.predict import average_probabilities
+from borps._analysis.selection import at_each, quantile_indices
+from borps._analysis.tables import ordered_product, tabulate, warn_of_intervals
+from borps._inference.estimates import Estimates
+from borps._inference.samples import Samples
+from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 from borps._utils.wording import listing, suggest_column
 
@@ -28,17 +29,18 @@ class _Scenario:
 
 
 def effects(
-    posterior: Posterior,
+    estimates: Estimates,
     variable: Any,
     change: Any,
+    *,
     quantile: Any,
     level: float,
-    draws: Any,
-    threads: Any,
+    draws: int | None,
+    threads: int,
 ) -> pd.DataFrame:
     """Return the effects with posterior intervals, by quantile, variable, change and level."""
-    design, frame = posterior.design, posterior.design.variables
-    indices, threads = quantile_indices(posterior, quantile), check_threads(threads)
+    design, frame = estimates.design, estimates.design.variables
+    indices = quantile_indices(estimates.posterior, quantile)
     interval_tails(level)
     if variable is None and change is not None:
         raise ValueError("A change needs the name of its variable, as in effects('age', 10).")
@@ -64,22 +66,24 @@ def effects(
             ) from None
 
     @cache
-    def average(scenario: _Scenario) -> Floats:
+    def average(samples: Samples, scenario: _Scenario) -> Floats:
         X = rows_of(scenario)
         return np.stack(
             at_each(
-                posterior, indices, lambda i: average_probabilities(posterior, i, X, draws, threads)
+                samples, indices, lambda i: average_probabilities(samples, i, X, draws, threads)
             )
         )
 
-    # As (quantile, draw, contrast and level).
-    changes = np.concatenate(
-        [average(end) - average(start) for start, end in contrasts.values()], 2
-    )
-    columns = {"estimate": changes.mean(axis=1), **describe_draws(changes[:, None], level)}
-    warn_of_weights(design)
-    index = _index([posterior.quantiles[i] for i in indices], list(contrasts), design.levels)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    def changes(samples: Samples) -> Floats:
+        each = [
+            average(samples, end) - average(samples, start) for start, end in contrasts.values()
+        ]
+        return np.stack(each, axis=1)
+
+    columns = estimates.evaluate(changes).columns(level)
+    warn_of_intervals(estimates, level)
+    quantiles = [estimates.quantiles[i] for i in indices]
+    return tabulate(columns, _index(quantiles, list(contrasts), design.levels))
 
 
 def choose_variables(frame: pd.DataFrame, variable: Any) -> list[str]:

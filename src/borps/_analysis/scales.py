@@ -1,23 +1,29 @@
-"""The three reporting scales, and the tables made on them."""
+"""The three reporting scales, and the slopes and cutpoints on them."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from functools import partial
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from borps._analysis.tables import ordered_product, tabulate
 from borps._data import Design
-from borps._inference.posterior import Posterior
+from borps._inference.estimates import Estimates
+from borps._inference.quantity import Quantity
+from borps._inference.samples import Posterior, Replicates, Samples, cutpoint_names
 from borps._mcmc.diagnostics import ess_and_r_hat
-from borps._utils.arguments import check_choice, interval_tails
+from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._warnings import UnstableRatioWarning, warn
 
 SCALES = ("ratio", "spacing", "sigma")
-_CLEARLY_POSITIVE = 3.0  # SDs above zero
+_CLEARLY_POSITIVE = 3.0  # SDs above zero: a normal denominator then changes sign in 0.1% of draws
+
+Part = Literal["beta", "delta"]
 
 
-def check_scale(scale: str, design: Design) -> None:
+def check_scale(scale: str, design: Design) -> str:
     """Refuse a scale that does not exist, or not for this outcome."""
     check_choice("scale", scale, SCALES)
     if scale == "spacing" and len(design.fitted_levels) == 2:
@@ -25,6 +31,15 @@ def check_scale(scale: str, design: Design) -> None:
             'scale="spacing" needs two cutpoints, so at least three levels, and this outcome has '
             'two. Use scale="sigma", which also keeps its sign.'
         )
+    return scale
+
+
+def choose_scale(estimates: Estimates, scale: str | None) -> str:
+    """Return the scale that the user is about to read, and warn if it is an unstable ratio."""
+    chosen = check_scale(estimates.scale if scale is None else scale, estimates.design)
+    if chosen == "ratio" and (unstable := unstable_quantiles(estimates)):
+        warn(unstable_message(unstable, estimates.design), UnstableRatioWarning)
+    return chosen
 
 
 def sign_keeping_scale(design: Design) -> str:
@@ -32,40 +47,96 @@ def sign_keeping_scale(design: Design) -> str:
     return "spacing" if len(design.fitted_levels) > 2 else "sigma"
 
 
-def cutpoint_names(design: Design) -> list[str]:
-    """Name each cutpoint by the levels that it separates."""
-    return [f"{low}/{high}" for low, high in pairwise(design.fitted_levels)]
+def signed_scale(estimates: Estimates) -> str:
+    """Name the scale on which to judge whether an effect is zero."""
+    return sign_keeping_scale(estimates.design) if estimates.scale == "ratio" else estimates.scale
 
 
-def denominator(scale: str, delta: Floats) -> Floats:
-    """Return the unit of the ratio or spacing scale, keeping the last axis."""
+def on_scale(samples: Samples, part: Part, scale: str) -> Floats:
+    """Return slopes or cutpoints, sample by sample: (quantile, chain, draw, entry)."""
+    if scale == "sigma":
+        return getattr(samples, f"{part}_over_sigma")
+    return getattr(samples, part) / _denominator(scale, samples.delta)
+
+
+def _denominator(scale: str, delta: Floats) -> Floats:
     return delta[..., -1:] if scale == "ratio" else delta[..., -1:] - delta[..., :1]
 
 
-def scaled_draws(posterior: Posterior, values: Floats, scale: str) -> Floats:
-    """Put slopes or cutpoints on a scale, draw by draw."""
+def samples_last(values: Floats) -> Floats:
+    """Turn (..., chain, draw, entry) into a statistic's (..., entry, sample)."""
+    *leading, chains, draws, entries = values.shape
+    return values.reshape(*leading, chains * draws, entries).swapaxes(-1, -2)
+
+
+def _point(part: Part, scale: str, samples: Samples) -> Floats:
+    """Return the estimate as one sample. As in the paper, it is a ratio of means."""
     if scale == "sigma":
-        return values / posterior.sigma[..., None]
-    return values / denominator(scale, posterior.delta)
+        return on_scale(samples, part, scale).mean(axis=(1, 2))[..., None]
+    unit = _denominator(scale, samples.delta).mean(axis=(1, 2))
+    return (getattr(samples, part).mean(axis=(1, 2)) / unit)[..., None]
 
 
-def estimate(posterior: Posterior, values: Floats, scale: str) -> Floats:
-    """Return the point estimates of slopes or cutpoints: (quantile, entry)."""
-    if scale == "sigma":
-        return scaled_draws(posterior, values, scale).mean(axis=(1, 2))
-    return values.mean(axis=(1, 2)) / denominator(scale, posterior.delta).mean(axis=(1, 2))
+def evaluate(estimates: Estimates, part: Part, scale: str) -> Quantity:
+    """Return slopes or cutpoints with their uncertainty: (quantile, entry)."""
+    return estimates.evaluate(
+        lambda samples: samples_last(on_scale(samples, part, scale)), partial(_point, part, scale)
+    )
 
 
-def not_clearly_positive(quantiles: Sequence[float], top_cutpoint: Floats) -> list[float]:
-    """Return the quantiles whose ratio is unstable, given delta[C-1] as (quantile, sample)."""
-    margin = top_cutpoint.mean(axis=1) - _CLEARLY_POSITIVE * top_cutpoint.std(axis=1)
-    return [q for q, room in zip(quantiles, margin, strict=True) if not room > 0]
+def _names(design: Design, part: Part) -> dict[str, Sequence[str]]:
+    return {"term": design.terms} if part == "beta" else {"cutpoint": cutpoint_names(design)}
 
 
-def unstable_quantiles(posterior: Posterior) -> list[float]:
-    """Return the quantiles at which the posterior of the ratio's denominator nears zero."""
-    top = posterior.delta[..., -1] / posterior.sigma
-    return not_clearly_positive(posterior.quantiles, top.reshape(len(top), -1))
+def point_table(estimates: Estimates, part: Part, scale: str) -> pd.DataFrame:
+    """Return the estimates alone, with a row for each quantile."""
+    ((kind, names),) = _names(estimates.design, part).items()
+    values = estimates.mean(partial(_point, part, scale))
+    index = pd.Index(estimates.quantiles, name="quantile")
+    return pd.DataFrame(values, index, pd.Index(names, name=kind))
+
+
+def summarise(
+    estimates: Estimates, scale: str, level: float, *, part: Part = "beta", full: bool = True
+) -> pd.DataFrame:
+    """Return estimates with intervals; if `full`, also what suits this kind of result."""
+    columns: dict[str, np.ndarray] = evaluate(estimates, part, scale).columns(level)
+    if full and isinstance(estimates.samples, Replicates):
+        # On a scale that keeps its sign, so the verdict is the same whichever scale is shown.
+        signed = evaluate(estimates, part, sign_keeping_scale(estimates.design))
+        columns["significant"] = signed.excludes_zero(level)
+    elif full:
+        columns |= mixing_columns(on_scale(estimates.posterior, part, scale))
+    names = _names(estimates.design, part)
+    return tabulate(columns, ordered_product(quantile=estimates.quantiles, **names))
+
+
+def mixing_columns(draws: Floats) -> dict[str, Floats]:
+    """Return the bulk ESS and R-hat of draws as (quantile, chain, draw, entry)."""
+    ess, r_hat = np.stack([ess_and_r_hat(each) for each in draws], axis=1)
+    return {"ess": ess, "r_hat": r_hat}
+
+
+def not_clearly_positive(mean: Floats, sd: Floats) -> np.ndarray:
+    """Say where a ratio with this denominator is unstable."""
+    return ~(mean - _CLEARLY_POSITIVE * sd > 0)
+
+
+def unstable_quantiles(estimates: Estimates) -> list[float]:
+    """Return the quantiles at which the ratio's denominator nears zero."""
+    unstable = np.zeros(len(estimates.quantiles), dtype=bool)
+    for part in estimates.parts:
+        top = part.posterior.delta_over_sigma[..., -1]
+        unstable |= not_clearly_positive(top.mean(axis=(1, 2)), top.std(axis=(1, 2)))
+        if isinstance(part.samples, Posterior):
+            continue
+        top = part.samples.delta[:, 0, :, -1]
+        if "sigma" in part.family.blocks:  # each chain ends on its own scale: only signs compare
+            unstable |= top.min(axis=1) <= 0
+        else:
+            mean = top.mean(axis=1)
+            unstable |= not_clearly_positive(mean, part.rule.quantity(mean, top).sd)
+    return [q for q, flag in zip(estimates.quantiles, unstable, strict=True) if flag]
 
 
 def unstable_message(unstable: Sequence[float], design: Design) -> str:
@@ -75,59 +146,3 @@ def unstable_message(unstable: Sequence[float], design: Design) -> str:
         f"At {where} the ratio's denominator, the top cutpoint, is not clearly positive, so the "
         f'ratio can flip sign or explode. Use scale="{sign_keeping_scale(design)}".'
     )
-
-
-def guard_scale(scale: str, design: Design, unstable: Sequence[float]) -> None:
-    """Check a scale that the user is about to read, and warn if it is an unstable ratio."""
-    check_scale(scale, design)
-    if scale == "ratio" and unstable:
-        warn(unstable_message(unstable, design), UnstableRatioWarning)
-
-
-def by_quantile(
-    values: Floats, quantiles: Sequence[float], names: Sequence[str], kind: str
-) -> pd.DataFrame:
-    """Return (quantile, entry) values with a row for each quantile."""
-    return pd.DataFrame(values, pd.Index(quantiles, name="quantile"), pd.Index(names, name=kind))
-
-
-def by_quantile_and_term(
-    columns: dict[str, np.ndarray], quantiles: Sequence[float], terms: Sequence[str]
-) -> pd.DataFrame:
-    """Return columns given as (quantile, term) with a row for each pair."""
-    index = pd.MultiIndex(
-        levels=[list(quantiles), list(terms)],
-        codes=np.indices((len(quantiles), len(terms))).reshape(2, -1),
-        names=["quantile", "term"],
-    )
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
-
-
-def describe_draws(draws: Floats, level: float) -> dict[str, Floats]:
-    """Return the SD and central interval of draws as (quantile, chain, draw, entry)."""
-    lower, upper = np.quantile(draws, interval_tails(level), axis=(1, 2))
-    single = draws.shape[1] * draws.shape[2] == 1
-    sd = np.full_like(lower, np.nan) if single else draws.std(axis=(1, 2), ddof=1)
-    return {"sd": sd, "lower": lower, "upper": upper}
-
-
-def summarise(
-    posterior: Posterior, scale: str, level: float, *, diagnose: bool = True
-) -> pd.DataFrame:
-    """Return the slopes' estimates and posterior intervals, with ESS and R-hat if wanted."""
-    draws = scaled_draws(posterior, posterior.beta, scale)
-    columns = {"estimate": estimate(posterior, posterior.beta, scale)}
-    columns |= describe_draws(draws, level)
-    if diagnose:
-        columns["ess"], columns["r_hat"] = np.stack([ess_and_r_hat(each) for each in draws], axis=1)
-    return by_quantile_and_term(columns, posterior.quantiles, posterior.design.terms)
-
-
-def summarise_spread(posterior: Posterior, level: float) -> pd.DataFrame:
-    """Return the joint model's gamma with posterior intervals."""
-    draws = posterior.spread()
-    columns = {"estimate": draws.mean(axis=(0, 1))}
-    columns |= {name: values[0] for name, values in describe_draws(draws[None], level).items()}
-    columns["ess"], columns["r_hat"] = ess_and_r_hat(draws)
-    table = pd.DataFrame(columns, pd.Index(posterior.design.terms, name="term"))
-    return table.assign(significant=(table["lower"] > 0) | (table["upper"] < 0))

@@ -1,1 +1,8 @@
-"""One likelihood and its parameters in each file."""
+"""One likelihood and its parameters in each file. Importing a family registers its tag."""
+
+from borps._families.family import Block, Family
+from borps._families.joint import JointFamily
+from borps._families.laplace import LaplaceFamily
+from borps._families.paper import PaperFamily
+
+__all__ = ["Block", "Family", "JointFamily", "LaplaceFamily", "PaperFamily"]

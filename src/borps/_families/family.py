@@ -1,42 +1,123 @@
-"""What the collapsed move, the bootstrap and the predictions need to know of a posterior."""
+"""What the samplers, the bootstrap and the reports need to know of a model.
+
+Conventions, for every family:
+
+- `X` is (rows, terms), centred and scaled to unit SD as a `Table` does it.
+- `parameters` is (draws, size). Named blocks divide its columns. The first two are always
+  "beta", the slopes, and "delta", the cutpoints, since the kernel's `Target` expects them there.
+- The kernel samples *unconstrained* parameters, in which the cutpoints' order is built in.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from math import lgamma
+from typing import ClassVar
 
 import numpy as np
 
+from borps._data.table import Table
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, State
 
-CUTPOINT_BOUND = 1000.0  # in error SDs
+CUTPOINT_BOUND = 1000.0  # in error SDs: it makes the prior proper, and data never come near it
+_LEAST_SHARE = 1e-6  # keeps the starting cutpoints apart under any survey weights
 
 
-class Problem(ABC):
-    """One posterior, on the centred and scaled columns of a `Table`.
+def unchanged(values: Floats, column_sd: Floats) -> Floats:
+    """Report a block as it is sampled."""
+    return values
 
-    Its `parameters` are the slopes, the cutpoints, and then whatever else the model has.
-    Functions of draws take them as (draws, parameters).
-    """
 
-    quantiles: tuple[float, ...]  # those that this posterior answers
-    has_one_mode = False  # if it has, the chains share the search for it
-    seed_key: int  # names its random streams
+def per_unit(values: Floats, column_sd: Floats) -> Floats:
+    """Report a block for one unit of each column, in place of one SD."""
+    return values / column_sd
+
+
+def exponentiated(values: Floats, column_sd: Floats) -> Floats:
+    """Report a block that is sampled as logarithms."""
+    return np.exp(values)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A named run of parameters."""
+
+    name: str
+    slice: slice
+    dimension: str | None  # "term", "cutpoint", one that `labels` fills, or None for a scalar
+    label: str  # of one entry, for people; {} stands for its place along the dimension
+    transform: Callable[[Floats, Floats], Floats] = unchanged  # to the units that users see
+    labels: tuple[str, ...] = ()
+
+
+class Family(ABC):
+    """One likelihood with its prior, and the layout of its parameters."""
+
+    tag: ClassVar[str]  # names it in stored states, so it never changes
+    by_tag: ClassVar[dict[str, type["Family"]]] = {}
+
+    name: str  # for legends
+    error_distribution: str  # "sigma" scales are comparable only where this is the same
+    quantiles: tuple[float, ...]  # those that it answers
+    seed_key: int = 0  # names its random streams
     unit: float  # the error's SD, in which priors are stated
     bound: float  # the cutpoints' prior is uniform on ±bound
+    has_one_mode = False  # if it has, the chains share the search for it
+    has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
+    is_one_quantile = False  # each quantile is then a model of its own
+    repeats_quantiles = True  # whether tables that ignore the quantile have rows for each
+    # Why its marginal likelihood means nothing, if that is so.
+    marginal_likelihood_refusal: str | None = None
 
-    def __init__(self, terms: int, level_mass: Floats) -> None:
-        self.terms, self.cuts = terms, len(level_mass) - 1
-        self.level_mass = level_mass
-        total = level_mass.sum()
-        # A little mass for every level keeps these apart under any survey weights.
-        padded = level_mass + 1e-6 * total
+    def __init_subclass__(cls) -> None:
+        if "tag" in vars(cls):
+            Family.by_tag[cls.tag] = cls
+
+    def __init__(self, terms: int, level_weights: Floats) -> None:
+        self.terms, self.cuts = terms, len(level_weights) - 1
+        self.level_weights = level_weights
+        padded = level_weights + _LEAST_SHARE * level_weights.sum()
         self.cumulative_share = np.cumsum(padded)[:-1] / padded.sum()
         # The cutpoint with most data on both sides is the best known; the rest hang from it.
         self.anchor = int(np.abs(self.cumulative_share - 0.5).argmin())
+        self.size = 0
+        self.blocks: dict[str, Block] = {}
+        self.beta = self.add_block("beta", terms, "term", "{}", per_unit)
+        self.delta = self.add_block("delta", self.cuts, "cutpoint", "cutpoint {}")
+
+    def add_block(
+        self,
+        name: str,
+        length: int,
+        dimension: str | None,
+        label: str,
+        transform: Callable[[Floats, Floats], Floats] = unchanged,
+        labels: tuple[str, ...] = (),
+    ) -> slice:
+        """Append a block to the parameters, and return its place."""
+        place = slice(self.size, self.size + length)
+        self.blocks[name] = Block(name, place, dimension, label, transform, labels)
+        self.size += length
+        return place
+
+    @abstractmethod
+    def settings(self) -> State:
+        """Return the keywords that build this family again, every constant of its model too."""
+
+    def prepare(self, table: Table) -> Table:
+        """Return the table whose rows `target` takes, with any columns that the family adds."""
+        return table
 
     @abstractmethod
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
         """Return the log posterior on these rows."""
+
+    def sweep(
+        self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats
+    ) -> kernel.Sweep | None:
+        """Return a Gibbs sweep on the same posterior, if there is one."""
+        return None
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> Floats:
@@ -44,7 +125,7 @@ class Problem(ABC):
 
     @abstractmethod
     def rough_sd(self) -> Floats:
-        """Guess the posterior SD of each entry of a point, to within an order of magnitude."""
+        """Guess each unconstrained parameter's posterior SD, to within an order of magnitude."""
 
     @abstractmethod
     def log_prior_constant(self) -> float:
@@ -56,21 +137,23 @@ class Problem(ABC):
 
     @abstractmethod
     def cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        """Return P(level <= c) for scaled rows X: (rows, cuts, draws)."""
+        """Return P(level <= c): (rows, cuts, draws)."""
 
     @abstractmethod
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
-        """Return the log probability of each scaled row's level: (rows, draws)."""
+        """Return the log probability of each row's level: (rows, draws)."""
 
-    def sweep(
-        self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats
-    ) -> kernel.Sweep | None:
-        """Return a Gibbs sweep on the same posterior, if there is one."""
-        return None
+    @abstractmethod
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        """Return the latent variable's quantile, on the axis of "delta": (rows, draws)."""
 
-    def gap_knees(self, cutpoints: Floats) -> Floats:
-        """Return about one posterior SD of the gap that each cutpoint's entry sets."""
-        gap_sd = np.diff(cutpoints) / np.sqrt(self.level_mass[1:-1] + 1)
+    def at_unit_scale(self, parameters: Floats) -> tuple["Family", Floats]:
+        """Return the same distributions as a family and parameters whose error scale is 1."""
+        return self, parameters
+
+    def softplus_scales(self, cutpoints: Floats) -> Floats:
+        """Return about one posterior SD of each gap: above that, the kernel samples it linearly."""
+        gap_sd = np.diff(cutpoints) / np.sqrt(self.level_weights[1:-1] + 1)
         return np.insert(gap_sd, self.anchor, 1.0)
 
     def log_cutpoint_density(self) -> float:
@@ -79,12 +162,12 @@ class Problem(ABC):
 
     def cutpoint_distances(self, X: Floats, parameters: Floats) -> Floats:
         """Return each cutpoint less x'beta, as a new C-ordered (rows, cuts, draws)."""
-        by_parameter = np.ascontiguousarray(parameters[:, : self.terms + self.cuts].T)
-        eta = X @ by_parameter[: self.terms]
-        return np.subtract(by_parameter[self.terms :], eta[:, None], order="C")
+        eta = X @ parameters[:, self.beta].T
+        delta = np.ascontiguousarray(parameters[:, self.delta].T)
+        return np.subtract(delta, eta[:, None], order="C")
 
     def level_bounds(self, codes: Integers, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the lower and upper cutpoint of each row's level, each as (rows, draws)."""
-        delta = parameters[:, self.terms : self.terms + self.cuts].T
+        delta = parameters[:, self.delta].T
         edges = np.pad(delta, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
         return edges[codes], edges[codes + 1]

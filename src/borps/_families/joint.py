@@ -1,4 +1,4 @@
-"""The joint model: one location-scale fit with a flexible error law, read at every quantile.
+"""The joint model: one location-scale fit with a flexible error, read at every quantile.
 
 On centred columns z = x'beta + s(1 + x'gamma) e, where s(u) = u above 0.2 and bends smoothly
 towards zero below that. The error has median 0, and its CDF has log-odds
@@ -6,21 +6,21 @@ towards zero below that. The error has median 0, and its CDF has log-odds
     h(e) = (exp(a w) - 1) / a - (exp(-b w) - 1) / b,   w = asinh(e / 2).
 
 So the log-odds grow like e^a to the right and like -|e|^b to the left, and a = b = 1 is the
-logistic law. With e_q the error's q-quantile, the slopes at q are beta + gamma e_q and the
+logistic distribution. With e_q the error's q-quantile, the slopes at q are beta + gamma e_q and the
 cutpoints are delta - e_q.
 """
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Problem
+from borps._families.family import CUTPOINT_BOUND, Family, exponentiated, per_unit
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, State
 
-LEAST_LINEAR_SCALE = 0.2
+LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly every row
 _LOGISTIC_SD = float(np.pi / np.sqrt(3))
-_SLOPE_PRIOR_SD = 10 * _LOGISTIC_SD
-_SPREAD_PRIOR_SD = 0.5
-_LOG_POWER_PRIOR_SD = 0.7
+_SLOPE_PRIOR_SD = 10 * _LOGISTIC_SD  # as weak as BORPS's default
+_SPREAD_PRIOR_SD = 0.5  # beyond this, the scale would reach zero within two SDs of a column
+_LOG_POWER_PRIOR_SD = 0.7  # two SDs reach from a quarter to four times the logistic's power
 
 
 def _log_odds(e: Floats, left: Floats, right: Floats) -> Floats:
@@ -46,26 +46,48 @@ def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -
     return 2 * np.sinh(w) * np.sign(q - 0.5)
 
 
-class JointProblem(Problem):
+class JointFamily(Family):
     """Parameters are beta, the cutpoints, gamma, and the left and right tails' log powers."""
 
-    def __init__(self, terms: int, level_mass: Floats, quantiles: tuple[float, ...]) -> None:
-        super().__init__(terms, level_mass)
-        self.quantiles, self.seed_key = quantiles, 0
+    tag = "joint"
+    name = "Joint model"
+    error_distribution = "joint"
+
+    def __init__(
+        self,
+        terms: int,
+        level_weights: Floats,
+        quantiles: tuple[float, ...],
+        *,
+        least_linear_scale: float = LEAST_LINEAR_SCALE,
+        prior_sds: tuple[float, ...] = (_SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, _LOG_POWER_PRIOR_SD),
+    ) -> None:
+        super().__init__(terms, level_weights)
+        self.quantiles, self.prior_sds = quantiles, prior_sds
+        self.least_linear_scale = least_linear_scale
+        self.gamma = self.add_block("gamma", terms, "term", "spread of {}", per_unit)
+        self.tails = self.add_block(
+            "tail_power", 2, "side", "{} tail power", exponentiated, ("left", "right")
+        )
         self.unit, self.bound = _LOGISTIC_SD, CUTPOINT_BOUND * _LOGISTIC_SD
         self.null_cutpoints = np.log(self.cumulative_share / (1 - self.cumulative_share))
-        self.gap_scales = self.gap_knees(self.null_cutpoints)
-        self.precision = np.repeat(
-            [_SLOPE_PRIOR_SD**-2, 0.0, _SPREAD_PRIOR_SD**-2, _LOG_POWER_PRIOR_SD**-2],
-            [terms, self.cuts, terms, 2],
-        )
-        self.gamma = slice(terms + self.cuts, -2)
+        self.gap_scales = self.softplus_scales(self.null_cutpoints)
+        self.precision = np.zeros(self.size)
+        for block, sd in zip((self.beta, self.gamma, self.tails), prior_sds, strict=True):
+            self.precision[block] = sd**-2
+
+    def settings(self) -> State:
+        return {
+            "quantiles": self.quantiles,
+            "least_linear_scale": self.least_linear_scale,
+            "prior_sds": self.prior_sds,
+        }
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
         return kernel.JointTarget(
             rows,
             monitor,
-            least_linear_scale=LEAST_LINEAR_SCALE,
+            least_linear_scale=self.least_linear_scale,
             mean=np.zeros_like(self.precision),
             precision=self.precision,
             gap_scales=self.gap_scales,
@@ -80,11 +102,11 @@ class JointProblem(Problem):
         return np.concatenate([0.5 * slopes, self.null_cutpoints, 0.2 * spread, tails])
 
     def rough_sd(self) -> Floats:
-        information = self.level_mass.sum() / 4
+        information = self.level_weights.sum() / 4
         sd = (information + self.precision) ** -0.5
         gaps = self.terms + np.delete(np.arange(self.cuts), self.anchor)
         sd[gaps] = np.delete(self.gap_scales, self.anchor)
-        sd[-2:] = (information / 25 + self.precision[-2:]) ** -0.5
+        sd[self.tails] = (information / 25 + self.precision[self.tails]) ** -0.5
         return sd
 
     def log_prior_constant(self) -> float:
@@ -92,27 +114,34 @@ class JointProblem(Problem):
         return float(0.5 * np.log(normal / (2 * np.pi)).sum()) + self.log_cutpoint_density()
 
     def coefficients(self, parameters: Floats) -> Floats:
-        e = error_quantiles(self.quantiles, *np.exp(parameters[:, -2:].T))[..., None]
-        slopes = parameters[:, : self.terms] + parameters[:, self.gamma] * e
-        return np.concatenate([slopes, parameters[:, self.terms : self.gamma.start] - e], axis=-1)
+        e = error_quantiles(self.quantiles, *self._powers(parameters))[..., None]
+        slopes = parameters[:, self.beta] + parameters[:, self.gamma] * e
+        return np.concatenate([slopes, parameters[:, self.delta] - e], axis=-1)
 
     def cumulative(self, X: Floats, parameters: Floats) -> Floats:
         values = self.cutpoint_distances(X, parameters)
         values /= self._scale(X, parameters)[:, None]
-        kernel.apply_joint_cdf(values.reshape(-1), *np.exp(parameters[:, -2:].T))
+        kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
         return values
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
-        eta, scale = X @ parameters[:, : self.terms].T, self._scale(X, parameters)
+        eta, scale = X @ parameters[:, self.beta].T, self._scale(X, parameters)
         low, high = (
-            _log_odds((cutpoint - eta) / scale, *np.exp(parameters[:, -2:].T))
+            _log_odds((cutpoint - eta) / scale, *self._powers(parameters))
             for cutpoint in self.level_bounds(codes, parameters)
         )
         between = np.maximum(-np.expm1(low - high), 1e-30)
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        e = error_quantiles((quantile,), *self._powers(parameters))
+        return X @ parameters[:, self.beta].T + self._scale(X, parameters) * e
+
+    def _powers(self, parameters: Floats) -> Floats:
+        return np.exp(parameters[:, self.tails].T)
+
     def _scale(self, X: Floats, parameters: Floats) -> Floats:
-        u = 1 + X @ parameters[:, self.gamma].T
-        linear = np.maximum(u, LEAST_LINEAR_SCALE)
-        return linear * LEAST_LINEAR_SCALE / (LEAST_LINEAR_SCALE + linear - u)
+        u, least = 1 + X @ parameters[:, self.gamma].T, self.least_linear_scale
+        linear = np.maximum(u, least)
+        return linear * least / (least + linear - u)

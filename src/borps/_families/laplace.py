@@ -4,10 +4,10 @@ from math import lgamma
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Problem
+from borps._families.family import CUTPOINT_BOUND, Family, exponentiated
 from borps._runtime.cpu import kernel
 from borps._utils.arguments import per_term
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, State
 from borps.priors import LassoPrior, NormalPrior
 
 
@@ -22,35 +22,42 @@ def error_quantile(probability: Floats, q: float) -> Floats:
     return np.where(probability < q, below, -np.log((1 - probability) / (1 - q)) / q)
 
 
-class LaplaceProblem(Problem):
+class LaplaceFamily(Family):
     """Asymmetric-Laplace errors, under a normal or a lasso prior."""
 
-    has_one_mode = True
+    tag = "laplace"
+    error_distribution = "Laplace"
+    has_one_mode = is_one_quantile = True
 
     def __init__(
-        self, terms: int, level_mass: Floats, quantile: float, prior: NormalPrior | LassoPrior
+        self, terms: int, level_weights: Floats, quantile: float, prior: NormalPrior | LassoPrior
     ) -> None:
-        super().__init__(terms, level_mass)
-        self.q, self.quantiles = quantile, (quantile,)
+        super().__init__(terms, level_weights)
+        self.q, self.quantiles, self.prior = quantile, (quantile,), prior
+        self.name = "BORPS (lasso)" if isinstance(prior, LassoPrior) else "BORPS"
+        self.has_weak_prior = prior == NormalPrior()
         # By value, so that a quantile's draws do not depend on which others are fitted with it.
         self.seed_key = int(np.float64(quantile).view(np.uint64))
         self.unit = error_sd(quantile)
         self.bound = CUTPOINT_BOUND * self.unit
         self.null_cutpoints = error_quantile(self.cumulative_share, quantile)
-        self.gap_scales = self.gap_knees(self.null_cutpoints)
+        self.gap_scales = self.softplus_scales(self.null_cutpoints)
         # On one slope, roughly: a quarter of what the latent values themselves would give.
-        self.information = quantile * (1 - quantile) * level_mass.sum() / 4
+        self.information = quantile * (1 - quantile) * level_weights.sum() / 4
         self.lasso: tuple[float, float] | None = None
         if isinstance(prior, LassoPrior):
             self.lasso = (prior.shape, prior.rate * self.unit**2)
             self.mean, self.precision = np.zeros((2, terms))
+            self.add_block("lambda", 1, None, "lasso penalty", exponentiated)
         else:
             self.mean = per_term("mean", prior.mean, terms) * self.unit
             self.precision = (per_term("scale", prior.scale, terms) * self.unit) ** -2
-        self.extras = int(self.lasso is not None)
+
+    def settings(self) -> State:
+        return {"quantile": self.q, "prior": self.prior}
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
-        flat = np.zeros(self.cuts + self.extras)
+        flat = np.zeros(self.size - self.terms)
         return kernel.LaplaceTarget(
             rows,
             monitor,
@@ -77,13 +84,13 @@ class LaplaceProblem(Problem):
         )
 
     def start(self, rng: np.random.Generator) -> Floats:
-        log_penalty = np.full(self.extras, -np.log(self.unit))
+        log_penalty = np.full(self.size - self.delta.stop, -np.log(self.unit))
         return np.concatenate([np.zeros(self.terms), self.null_cutpoints, log_penalty])
 
     def rough_sd(self) -> Floats:
         cutpoints = self.gap_scales.copy()
         cutpoints[self.anchor] = self.information**-0.5
-        penalty = np.full(self.extras, self.terms**-0.5)
+        penalty = [self.terms**-0.5] if self.lasso else []
         return np.concatenate([(self.information + self.precision) ** -0.5, cutpoints, penalty])
 
     def log_prior_constant(self) -> float:
@@ -95,7 +102,7 @@ class LaplaceProblem(Problem):
         return float(slopes) + self.log_cutpoint_density()
 
     def coefficients(self, parameters: Floats) -> Floats:
-        return parameters[None, :, : self.terms + self.cuts]
+        return parameters[None, :, : self.delta.stop]
 
     def cumulative(self, X: Floats, parameters: Floats) -> Floats:
         values = self.cutpoint_distances(X, parameters)
@@ -104,8 +111,11 @@ class LaplaceProblem(Problem):
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/laplace.pxi.
-        q, eta = self.q, X @ parameters[:, : self.terms].T
+        q, eta = self.q, X @ parameters[:, self.beta].T
         low, high = self.level_bounds(codes, parameters)
         t = np.clip(eta, low, high)
         inside = -q * np.expm1((1 - q) * (low - t)) - (1 - q) * np.expm1(q * (t - high))
         return np.log(inside) - np.maximum(q * (t - eta), (q - 1) * (t - eta))
+
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        return X @ parameters[:, self.beta].T + error_quantile(np.array(quantile), self.q)

@@ -1,25 +1,24 @@
 """The log marginal likelihood, by importance sampling around posterior draws."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from borps._runtime.blas import one_blas_thread
-from borps._runtime.run import root_seed
-from borps._utils.types import Floats
+from borps._runtime.seeds import root_seed
+from borps._utils.types import Floats, Seed
 from borps._warnings import ConvergenceWarning, warn
 
 HIGHEST_PARETO_K = 0.7  # Vehtari et al. (2024): beyond it, importance sampling cannot be trusted
 _DEGREES_OF_FREEDOM = 6  # polynomial tails keep the weights bounded for a log-concave posterior
-_BATCH = 4000
+_BATCH = 4000  # one batch usually reaches the wanted error
 _MOST_BATCHES = 10
-_WANTED_ERROR = 0.01
-_FEWEST_EFFECTIVE = 200
+_WANTED_ERROR = 0.01  # in log units: a Bayes factor to about 1%
+_FEWEST_EFFECTIVE = 200  # with fewer, the error estimate is itself unreliable
 
 
 def log_evidence(
-    log_density: Callable[[Floats], Floats], draws: Floats, rng: Any, *, where: str = ""
+    log_density: Callable[[Floats], Floats], draws: Floats, rng: Seed, *, where: str = ""
 ) -> tuple[float, float]:
     """Estimate the log of the integral of a density, from a Student t fitted to its draws.
 

@@ -1,23 +1,34 @@
-"""From checked data and the user's settings to a posterior, with its warnings."""
+"""From checked data to the BORPS posterior at each quantile, with its warnings."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference import cautions as _cautions
-from borps._inference.posterior import Posterior, make_problems
-from borps._mcmc import paper as _paper
-from borps._mcmc.chains import DEFAULT_SCHEDULE, Runner, Schedule, sample
-from borps._utils.arguments import check_choice
-from borps._warnings import Caution, give
-from borps.priors import LassoPrior, NormalPrior, PaperPrior
+from borps._families import Family, LaplaceFamily, PaperFamily
+from borps._inference.diagnose import unconverged, undecided_terms
+from borps._inference.samples import Posterior
+from borps._mcmc import paper
+from borps._mcmc.chains import DEFAULT_SCHEDULE, Schedule, run_chains, sample
+from borps._runtime.options import RunOptions
+from borps._warnings import Diagnostic, emit
+from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
-_SAMPLERS = ("auto", "collapsed", "paper")
-_JOINT_SCHEDULE = Schedule(draws=1000, warmup=500, chains=4)
+SCHEDULES = {"auto": DEFAULT_SCHEDULE, "collapsed": DEFAULT_SCHEDULE, "paper": paper.PAPER_SCHEDULE}
+
+
+def check_prior(sampler: str, prior: object) -> AnyPrior:
+    """Return the sampler's default prior, or the user's if it suits the sampler."""
+    kinds = (PaperPrior,) if sampler == "paper" else (NormalPrior, LassoPrior)
+    if prior is None:
+        return kinds[0]()
+    if not isinstance(prior, kinds):
+        names = " or ".join(f"borps.{kind.__name__}(...)" for kind in kinds)
+        raise TypeError(f'With sampler="{sampler}", prior must be None or {names}, not {prior!r}.')
+    return prior
 
 
 def fit(
@@ -25,97 +36,73 @@ def fit(
     table: Table,
     quantiles: tuple[float, ...],
     sampler: str,
-    prior: Any,
-    lengths: tuple[Any, Any, Any],
-    **running: Any,
+    prior: AnyPrior,
+    schedule: Schedule,
+    options: RunOptions,
 ) -> Posterior:
-    """Sample the BORPS posterior at each quantile. `lengths` are draws, warm-up and chains."""
-    prior = _check_prior(check_choice("sampler", sampler, _SAMPLERS), prior)
-    schedule = _paper.PAPER_SCHEDULE if sampler == "paper" else DEFAULT_SCHEDULE
-    width = len(quantiles) * (len(design.terms) + table.levels)
-    runner = Runner.checked(schedule.overridden(*lengths), width, **running)
-
+    """Sample the BORPS posterior at each quantile."""
+    schedule.check_memory(len(quantiles) * (len(design.terms) + table.levels))
     if isinstance(prior, PaperPrior):
-        posterior, faults = _sample_paper(design, table.unscaled(), quantiles, prior, runner)
-        remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
+        posterior, mixing = _fit_as_published(design, table, quantiles, prior, schedule, options)
     else:
-        sampler = sampler if table.can_sweep else "collapsed"
-        posterior = _sample(design, table, quantiles, sampler, prior, runner)
-        faults, remedy = [None] * len(quantiles), "Raise draws and warmup."
-    cautions = _cautions.undecided_terms(posterior, table, runner)
-    return _with_cautions(posterior, cautions + _cautions.unconverged(posterior, faults, remedy))
+        sweep = sampler == "auto" and table.can_sweep
+        weights = table.level_weights()
+        families = [LaplaceFamily(len(design.terms), weights, q, prior) for q in quantiles]
+        posterior = sample_posterior(design, table, families, schedule, options, sweep=sweep)
+        posterior = replace(posterior, sampler="auto" if sweep else "collapsed", prior=prior)
+        mixing = unconverged(posterior, "Raise draws and warmup.")
+    return replace(posterior, warnings=emit(undecided_terms(posterior, table, options) + mixing))
 
 
-def fit_joint(
+def sample_posterior(
     design: Design,
     table: Table,
-    quantiles: tuple[float, ...],
-    lengths: tuple[Any, Any, Any],
-    **running: Any,
+    families: Sequence[Family],
+    schedule: Schedule,
+    options: RunOptions,
+    *,
+    sweep: bool = False,
 ) -> Posterior:
-    """Sample the joint model once, to be read at each quantile."""
-    if table.levels == 2:
-        raise ValueError(
-            f"The joint model needs at least three levels, and {design.outcome} has two, which "
-            "cannot tell a shift from a change in spread. Use Model.fit."
-        )
-    width = (len(quantiles) + 2) * (len(design.terms) + table.levels)
-    runner = Runner.checked(_JOINT_SCHEDULE.overridden(*lengths), width, **running)
-    posterior = _sample(design, table, quantiles, "joint", None, runner)
-    cautions = _cautions.undecided_terms(posterior, table, runner)
-    return _with_cautions(posterior, cautions + _cautions.of_joint_fit(posterior))
-
-
-def _with_cautions(posterior: Posterior, cautions: list[Caution]) -> Posterior:
-    return replace(posterior, cautions=give(cautions))
-
-
-def _check_prior(sampler: str, prior: Any) -> NormalPrior | LassoPrior | PaperPrior:
-    if prior is None:
-        return PaperPrior() if sampler == "paper" else NormalPrior()
-    kinds = (PaperPrior,) if sampler == "paper" else (NormalPrior, LassoPrior)
-    if not isinstance(prior, kinds):
-        names = " or ".join(f"borps.{kind.__name__}(...)" for kind in kinds)
-        raise TypeError(f'With sampler="{sampler}", prior must be None or {names}, not {prior!r}.')
-    return prior
-
-
-def _sample(
-    design: Design,
-    table: Table,
-    quantiles: tuple[float, ...],
-    sampler: str,
-    prior: NormalPrior | LassoPrior | None,
-    runner: Runner,
-) -> Posterior:
-    mass = table.level_mass()
-    problems = make_problems(sampler, prior, quantiles, len(design.terms), mass)
-    parameters = sample(problems, table, runner, sweep=sampler == "auto")
-    warmup = runner.schedule.warmup
+    """Run HMC on any families. The caller names the sampler, and diagnoses the draws."""
+    draws = sample(families, table, schedule, options, sweep=sweep)
     return Posterior(
-        design, quantiles, sampler, prior, warmup, table.centre, table.scale, mass, parameters
+        design=design,
+        families=tuple(families),
+        centre=table.centre,
+        column_sd=table.column_sd,
+        parameters=draws.parameters,
+        sampler="collapsed",
+        prior=None,
+        warmup=schedule.warmup,
+        sample_stats=draws.sample_stats,
     )
 
 
-def _sample_paper(
-    design: Design, table: Table, quantiles: tuple[float, ...], prior: PaperPrior, runner: Runner
-) -> tuple[Posterior, list[str | None]]:
-    _paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
-    terms, mass = len(design.terms), table.level_mass()
-    _paper.slope_prior(prior.b0, prior.B0, terms)
-    rows, starts = table.expanded(table.counts), _paper.row_sum_quantiles(table, table.counts)
-    chain = partial(_paper.run_paper_chain, rows, starts)
-    keys = [problem.seed_key for problem in make_problems("paper", prior, quantiles, terms, mass)]
-    results = runner.run(
-        [
-            (key, partial(chain, q, prior, runner.schedule))
-            for key, q in zip(keys, quantiles, strict=True)
-        ]
+def _fit_as_published(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    prior: PaperPrior,
+    schedule: Schedule,
+    options: RunOptions,
+) -> tuple[Posterior, list[Diagnostic]]:
+    paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
+    table, terms = table.unscaled(), len(design.terms)
+    paper.slope_prior(prior.b0, prior.B0, terms)
+    families = tuple(PaperFamily(terms, table.level_weights(), q) for q in quantiles)
+    starts = paper.row_sum_quantiles(table, table.counts)
+    chain = partial(paper.run_paper_chain, table.expanded(table.counts), starts, prior, schedule)
+    samplers = [(family.seed_key, partial(chain, family)) for family in families]
+    posterior = Posterior(
+        design=design,
+        families=families,
+        centre=table.centre,
+        column_sd=table.column_sd,
+        parameters=np.array(run_chains(samplers, schedule, options)),
+        sampler="paper",
+        prior=prior,
+        warmup=schedule.warmup,
     )
-    parameters, sigma = (np.array([[run[k] for run in runs] for runs in results]) for k in (0, 1))
-    faults = [
-        _paper.runaway(scales, draws[..., terms:], starts, prior)
-        for scales, draws in zip(sigma, parameters, strict=True)
-    ]
-    settings = ("paper", prior, runner.schedule.warmup, table.centre, table.scale, mass)
-    return Posterior(design, quantiles, *settings, parameters, sigma), faults
+    runaways = [paper.runaway(families[0], draws, starts, prior) for draws in posterior.parameters]
+    remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
+    return posterior, unconverged(posterior, remedy, runaways)

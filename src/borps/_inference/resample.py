@@ -1,4 +1,4 @@
-"""Draw bootstrap resamples, as a count for each group of identical rows."""
+"""Draw bootstrap resamples, as a count for each pattern of identical rows."""
 
 from dataclasses import dataclass
 
@@ -53,13 +53,13 @@ class Resampler:
 
         lost_terms = set()
         rows = table.merged(counts)
-        for _ in table.scale:
+        for _ in table.column_sd:
             mean, covariance = _moments(rows, float(counts.sum()))
             values, vectors = np.linalg.eigh(self.whitener.T @ covariance @ self.whitener)
             if values[0] > _LOST_VARIANCE:
                 break
             direction = self.whitener @ vectors[:, 0]
-            scaled = (table.X[table.first] - table.centre) / table.scale
+            scaled = (table.X[table.first] - table.centre) / table.column_sd
             distance = np.abs((scaled - mean) @ direction)
             missing = (counts == 0) & (distance > 1e-2 * distance.max())
             if not missing.any():
@@ -71,18 +71,18 @@ class Resampler:
 
     def _cluster_counts(self, times_drawn: Integers) -> Integers:
         each_row = times_drawn[self.clusters] * (1 if self.row_counts is None else self.row_counts)
-        return np.bincount(self.table.group, each_row, len(self.table.first)).astype(np.int64)
+        return np.bincount(self.table.pattern, each_row, len(self.table.first)).astype(np.int64)
 
     def _one_of(self, eligible: np.ndarray, rng: np.random.Generator) -> Integers:
-        """Return the counts of one random observation, or cluster, from the eligible groups."""
+        """Return the counts of one random observation, or cluster, from the eligible patterns."""
         if self.clusters is None:
             chance = self.table.counts * eligible
             return rng.multinomial(1, chance / chance.sum())
-        chosen = rng.choice(np.unique(self.clusters[eligible[self.table.group]]))
+        chosen = rng.choice(np.unique(self.clusters[eligible[self.table.pattern]]))
         return self._cluster_counts(np.bincount([chosen], minlength=self.clusters.max() + 1))
 
 
-def _moments(rows: kernel.Rows, total_mass: float) -> tuple[Floats, Floats]:
+def _moments(rows: kernel.Rows, total_weight: float) -> tuple[Floats, Floats]:
     sums, products = rows.moments()
-    mean = sums / total_mass
-    return mean, products / total_mass - np.outer(mean, mean)
+    mean = sums / total_weight
+    return mean, products / total_weight - np.outer(mean, mean)

@@ -1,122 +1,139 @@
-"""Run the chains of the "auto" and "collapsed" samplers."""
+"""Run chains of split Hamiltonian Monte Carlo, with or without the Gibbs sweep."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from borps._data.table import Table
-from borps._families.family import Problem
+from borps._families import Family
+from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
 from borps._runtime.cpu import kernel
-from borps._runtime.run import Progress, chain_randomness, child_seed, root_seed, run_on_threads
-from borps._utils.arguments import check_count, check_memory, check_threads
+from borps._runtime.options import RunOptions
+from borps._runtime.run import Progress, run_on_threads
+from borps._runtime.seeds import chain_randomness, child_seed
+from borps._utils.arguments import check_count, check_memory
 from borps._utils.types import Floats
 
 Result = TypeVar("Result")
 Chain = Callable[[np.random.SeedSequence, kernel.Monitor], Result]
 
-_SWEEP_SHARE = 0.05  # of the time; see docs/performance.md
+# Of the time. The sweep never rejects, so a little of it frees a stuck chain; more only costs.
+_SWEEP_SHARE = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Schedule:
     """How many chains there are, and how long each is."""
 
     draws: int
     warmup: int
     chains: int
+    is_default: bool = True  # the user set neither length, so a sampler may run longer
 
-    def overridden(self, draws: Any, warmup: Any, chains: Any) -> "Schedule":
+    def overridden(
+        self, *, draws: int | None, warmup: int | None, chains: int | None
+    ) -> "Schedule":
         """Return this schedule with the user's settings, where they gave any."""
         return Schedule(
-            check_count("draws", draws, self.draws),
-            check_count("warmup", warmup, self.warmup, least=0),
-            check_count("chains", chains, self.chains),
+            draws=check_count("draws", draws, self.draws),
+            warmup=check_count("warmup", warmup, self.warmup, least=0),
+            chains=check_count("chains", chains, self.chains),
+            is_default=draws is None and warmup is None,
         )
+
+    def check_memory(self, width: int) -> None:
+        """Refuse draws of `width` numbers each that cannot be held."""
+        # Kept draws are held as sampled, in the user's units, and once more while summarised.
+        held = 3 * width * (self.chains * self.draws + self.warmup)
+        check_memory("The draws", held, "Ask for fewer draws, chains or quantiles.")
 
 
 DEFAULT_SCHEDULE = Schedule(draws=1000, warmup=300, chains=4)
 
 
-@dataclass(frozen=True)
-class Runner:
-    """Runs the chains of one call, each on a stream of its own."""
+class Draws(NamedTuple):
+    """What `sample` returns. The first three axes of each array are (family, chain, draw)."""
 
-    schedule: Schedule
-    threads: int
-    seed: np.random.SeedSequence
-    progress: bool | None
-
-    @classmethod
-    def checked(
-        cls, schedule: Schedule, width: int, threads: Any, rng: Any, progress: bool | None
-    ) -> "Runner":
-        """Check the user's settings, for draws of `width` numbers each."""
-        # Kept draws are held as sampled, in the user's units, and once more while summarised.
-        held = 3 * width * (schedule.chains * schedule.draws + schedule.warmup)
-        check_memory("The draws", held, "Ask for fewer draws, chains or quantiles.")
-        return cls(schedule, check_threads(threads), root_seed(rng), progress)
-
-    def run(self, samplers: Sequence[tuple[int, Chain[Result]]]) -> list[list[Result]]:
-        """Run every chain of each (seed key, sampler), and return results[sampler][chain]."""
-        chains = self.schedule.chains
-        tasks = [
-            partial(sampler, child_seed(self.seed, key, chain))
-            for key, sampler in samplers
-            for chain in range(chains)
-        ]
-        total = len(tasks) * (self.schedule.warmup + self.schedule.draws)
-        with Progress(self.progress, total, "Sampling") as bar:
-            results = run_on_threads(tasks, self.threads, bar)
-        return [results[start : start + chains] for start in range(0, len(results), chains)]
+    parameters: Floats
+    sample_stats: Floats  # in the order of SAMPLE_STATS
 
 
-def sample(problems: Sequence[Problem], table: Table, runner: Runner, *, sweep: bool) -> Floats:
-    """Return the parameters as (problem, chain, draw, parameter)."""
+def run_chains(
+    samplers: Sequence[tuple[int, Chain[Result]]], schedule: Schedule, options: RunOptions
+) -> list[list[Result]]:
+    """Run every chain of each (seed key, sampler), and return results[sampler][chain]."""
+    chains = schedule.chains
+    tasks = [
+        partial(sampler, child_seed(options.seed, key, chain))
+        for key, sampler in samplers
+        for chain in range(chains)
+    ]
+    total = len(tasks) * (schedule.warmup + schedule.draws)
+    with Progress(options.progress, total, "Sampling") as bar:
+        results = run_on_threads(tasks, options.threads, bar)
+    return [results[start : start + chains] for start in range(0, len(results), chains)]
+
+
+def sample(
+    families: Sequence[Family],
+    table: Table,
+    schedule: Schedule,
+    options: RunOptions,
+    *,
+    sweep: bool = False,
+) -> Draws:
+    """Sample families that differ only in their quantile."""
+    table = families[0].prepare(table)
     rows, sweep_rows = table.rows(), None
     if sweep:
         sweep_rows = rows if rows.unit_weight else table.expanded(table.counts)
-    modes = run_on_threads([partial(_shared_mode, each, rows) for each in problems], runner.threads)
+    searches = [partial(_shared_mode, family, rows) for family in families]
     samplers = [
-        (problem.seed_key, partial(_run_chain, problem, mode, rows, sweep_rows, runner.schedule))
-        for problem, mode in zip(problems, modes, strict=True)
+        (family.seed_key, partial(_run_chain, family, mode, rows, sweep_rows, schedule))
+        for family, mode in zip(families, run_on_threads(searches, options.threads), strict=True)
     ]
-    return np.array(runner.run(samplers))
+    runs = run_chains(samplers, schedule, options)
+    return Draws(*(np.array([[run[k] for run in chains] for chains in runs]) for k in (0, 1)))
 
 
-def _shared_mode(problem: Problem, rows: kernel.Rows, monitor: kernel.Monitor) -> Tuning | None:
-    if not problem.has_one_mode:
+def _shared_mode(family: Family, rows: kernel.Rows, monitor: kernel.Monitor) -> Tuning | None:
+    if not family.has_one_mode:
         return None
-    return approximate_at_mode(problem, problem.target(rows, monitor), np.random.default_rng(0))
+    return approximate_at_mode(family, family.target(rows, monitor), np.random.default_rng(0))
 
 
 def _run_chain(
-    problem: Problem,
+    family: Family,
     mode: Tuning | None,
     rows: kernel.Rows,
     sweep_rows: kernel.Rows | None,
     schedule: Schedule,
     seed: np.random.SeedSequence,
     monitor: kernel.Monitor,
-) -> Floats:
-    """Warm one chain up, and return its kept draws."""
+) -> tuple[Floats, Floats]:
+    """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
-    target = problem.target(rows, monitor)
-    tuning, point = warm_up(problem, target, schedule.warmup, rng, stream, mode)
-    move = tuning.move(target, point)
-    if sweep_rows is None:
-        return kernel.run_hmc(move, stream, schedule.draws)
-    sweep = problem.sweep(sweep_rows, monitor, target.constrain(point[None])[0])
-    period = _sweep_period(rows, sweep_rows, tuning.steps)
-    return kernel.run_hmc(move, stream, schedule.draws, sweep=sweep, period=period)
+    target = family.target(rows, monitor)
+    tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
+    sweep, period = None, 1
+    if sweep_rows is not None:
+        sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
+        period = _sweep_period(rows, sweep_rows, tuning.steps)
+    chain, stats = tuning.chain(target, position), np.empty((schedule.draws, len(SAMPLE_STATS)))
+    draws = kernel.run_hmc(chain, stream, len(stats), sweep=sweep, period=period, statistics=stats)
+    return draws, stats
 
 
 def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, steps: float) -> int:
-    """Return the moves for each sweep. Costs are modelled, since a clock would break seeding."""
+    """Return the transitions for each sweep.
+
+    Costs are modelled, in nanoseconds fitted to one machine, since a clock would break seeding.
+    """
     p = rows.columns
     sweep_cost = sweep_rows.size * (32 + 0.3 * p + 0.04 * p * p)
-    move_cost = steps * rows.size * (2 + 0.2 * p)
-    return int(np.ceil(sweep_cost / (_SWEEP_SHARE * move_cost)))
+    transition_cost = steps * rows.size * (2 + 0.2 * p)
+    return int(np.ceil(sweep_cost / (_SWEEP_SHARE * transition_cost)))

@@ -6,11 +6,15 @@ import numpy as np
 
 from borps._utils.types import Floats
 
+SAMPLE_STATS = ("acceptance_rate", "diverging", "step_size", "n_steps")  # ArviZ's names
 HIGHEST_R_HAT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 100  # for each chain, as Vehtari et al. (2021) advise
 _FEWEST_DRAWS = 8  # to estimate either at all
 _BATCHES = 500  # at least, in half a chain; several fit in one effective draw at the threshold
-_RUNAWAY_FACTOR = 100.0
+_RUNAWAY_FACTOR = 100.0  # a settled sigma stays within a factor of a few
+# Rejection keeps the chain exact, but this many show a region that it cannot enter.
+_MOST_DIVERGENT = 0.02
+_LEAST_ACCEPTANCE = 0.5  # adaptation aims at 0.85
 
 
 def ess_and_r_hat(draws: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
@@ -69,26 +73,37 @@ def _rank_normalise(values: Floats, scores: Floats) -> Floats:
     return normalised.reshape(values.shape)
 
 
-def mixing_fault(draws: Floats, names: Sequence[str]) -> str | None:
+def poor_mixing(draws: Floats, names: Sequence[str]) -> str | None:
     """Describe the worst mixing among draws as (chain, draw, parameter), if it is too poor."""
     ess, r_hat = ess_and_r_hat(draws, rough=True)
     if np.isnan(ess).any():
         return "too few draws to judge"
-    faults = []
+    findings = []
     wanted = FEWEST_EFFECTIVE_DRAWS * len(draws)
     if ess.min() < wanted:
-        faults.append(
+        findings.append(
             f"{names[int(ess.argmin())]} has an effective sample size (ESS) of {ess.min():.0f}, "
             f"under {wanted}"
         )
     if not r_hat.max() <= HIGHEST_R_HAT:
-        faults.append(
+        findings.append(
             f"{names[int(r_hat.argmax())]} has R-hat {r_hat.max():.3f}, over {HIGHEST_R_HAT}"
         )
-    return " and ".join(faults) or None
+    return " and ".join(findings) or None
 
 
-def runaway_fault(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:
+def poor_transitions(sample_stats: Floats) -> str | None:
+    """Describe HMC's trouble, if it had any, from (chain, draw, statistic)."""
+    acceptance, divergent, step_size, _ = sample_stats.mean(axis=(0, 1))
+    if divergent <= _MOST_DIVERGENT and acceptance >= _LEAST_ACCEPTANCE:
+        return None
+    return (
+        f"{divergent:.1%} of the transitions diverged, with an acceptance rate of "
+        f"{acceptance:.2f} at step size {step_size:.2g}"
+    )
+
+
+def runaway_scale(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:
     """Describe how a free sigma, or the cutpoints with it, ran off towards the prior's limits."""
     if sigma.max() > _RUNAWAY_FACTOR * min(start_scale, _RUNAWAY_FACTOR * sigma.min()):
         return f"the scale sigma ran away (it reached {sigma.max():.3g}), which distorts the slopes"

@@ -3,16 +3,17 @@
 import numpy as np
 
 from borps._data.table import Table
+from borps._families import PaperFamily
 from borps._mcmc.chains import Schedule
-from borps._mcmc.diagnostics import runaway_fault
+from borps._mcmc.diagnostics import runaway_scale
 from borps._runtime.cpu import kernel
-from borps._runtime.run import chain_randomness
+from borps._runtime.seeds import chain_randomness
 from borps._utils.arguments import check_memory, per_term
 from borps._utils.types import Floats, Integers
 from borps.priors import PaperPrior
 
 PAPER_SCHEDULE = Schedule(draws=10_000, warmup=10_000, chains=1)
-_START_ATTEMPTS = 100
+_START_ATTEMPTS = 100  # the paper draws until the cutpoints increase, which may never happen
 
 
 def check_sweepable(table: Table, method: str, remedy: str) -> None:
@@ -63,20 +64,20 @@ def start_cutpoints(
 def run_paper_chain(
     rows: kernel.Rows,
     row_quantiles: Floats,
-    quantile: float,
     prior: PaperPrior,
     schedule: Schedule,
+    family: PaperFamily,
     seed: np.random.SeedSequence,
     monitor: kernel.Monitor,
-) -> tuple[Floats, Floats]:
-    """Return one chain's slopes and cutpoints, and its sigmas."""
+) -> Floats:
+    """Return one chain's draws."""
     rng, stream = chain_randomness(seed)
     mean, precision = slope_prior(prior.b0, prior.B0, rows.columns)
     delta = start_cutpoints(row_quantiles, prior.interval, rng)
     sweep = kernel.Sweep(
         rows,
         monitor,
-        quantile=quantile,
+        quantile=family.q,
         parameters=np.concatenate([np.zeros(rows.columns), delta]),
         mean=mean,
         precision=precision,
@@ -84,14 +85,17 @@ def run_paper_chain(
         interval=prior.interval,
         latent=1.0,
     )
-    return run_checked_sweeps(sweep, stream, schedule)
+    return np.column_stack(run_checked_sweeps(sweep, stream, schedule))
 
 
-def runaway(sigma: Floats, delta: Floats, row_quantiles: Floats, prior: PaperPrior) -> str | None:
+def runaway(
+    family: PaperFamily, draws: Floats, row_quantiles: Floats, prior: PaperPrior
+) -> str | None:
     """Describe how the scale ran away from where `run_paper_chain` starts it, if it did."""
     # An interval that the user chose may be meant to bind; the default one is not.
     bound = prior.interval[1] if prior.interval == PaperPrior().interval else np.inf
-    return runaway_fault(sigma, delta, max(1.0, 2 * np.abs(row_quantiles).max()), bound)
+    sigma, delta = draws[..., family.sigma], draws[..., family.delta]
+    return runaway_scale(sigma, delta, max(1.0, 2 * np.abs(row_quantiles).max()), bound)
 
 
 def run_checked_sweeps(

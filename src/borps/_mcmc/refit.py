@@ -1,49 +1,61 @@
 """Posterior means for one bootstrap resample, from a short chain that starts at the full fit."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from borps._families.family import Problem
+from borps._families.family import Family
 from borps._mcmc.chains import DEFAULT_SCHEDULE
 from borps._mcmc.warmup import Tuning, warm_up
 from borps._runtime.cpu import kernel
-from borps._runtime.run import chain_randomness
+from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
 
-_SETTLING = 8  # moves that leave the mode
-_FIRST_DRAWS = 64
+_SETTLING = 8  # transitions that leave the mode
+_FIRST_DRAWS = 64  # enough to estimate the Monte Carlo error, and usually to meet it
 _MOST_BORROWED = 512  # draws, before the resample gets a tuning of its own
-_MOST_OWN = 2048
-_TOLERANCE = 0.003  # Monte Carlo variance of a mean, over its posterior variance
+_MOST_OWN = 2048  # bounds the work on a resample that cannot settle
+# Monte Carlo variance of a mean, over its posterior variance: it widens an interval by 0.15%.
+_TOLERANCE = 0.003
+_LEAST_ACCEPTANCE = 0.5  # below it, the full fit's tuning does not suit the resample
+
+
+class Means(NamedTuple):
+    """The posterior means of one family on one resample, on the sampler's columns."""
+
+    parameters: Floats  # every block
+    coefficients: Floats  # (quantile, terms + cuts)
+    over_sigma: Floats  # the same, each draw over its error scale
+    noise: Floats  # Monte Carlo variance of `coefficients`
+    ran_away: bool = False  # a free error scale did
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class WarmStart:
     """A tuned chain, from which those of the resamples start."""
 
-    problem: Problem
+    family: Family
     tuning: Tuning
-    point: Floats
+    position: Floats
     response: Floats  # d coefficients / d whitened position: (quantile, position, coefficient)
+    parameter_response: Floats  # likewise for the parameters: (position, parameter)
 
     @classmethod
     def tuned(
         cls,
-        problem: Problem,
+        family: Family,
         rows: kernel.Rows,
         seed: np.random.SeedSequence,
         monitor: kernel.Monitor,
-    ) -> "Guide":
+    ) -> "WarmStart":
         """Warm a chain up on these rows."""
-        target = problem.target(rows, monitor)
-        tuning, point = warm_up(problem, target, DEFAULT_SCHEDULE.warmup, *chain_randomness(seed))
+        target = family.target(rows, monitor)
+        tuning, position = warm_up(family, target, DEFAULT_SCHEDULE.warmup, *chain_randomness(seed))
         steps = np.ascontiguousarray(tuning.factor.T)
-        ahead, behind = (
-            problem.coefficients(target.constrain(tuning.centre + sign * steps))
-            for sign in (1, -1)
-        )
-        return cls(problem, tuning, point, (ahead - behind) / 2)
+        ahead, behind = (target.constrain(tuning.centre + sign * steps) for sign in (1, -1))
+        response = (family.coefficients(ahead) - family.coefficients(behind)) / 2
+        return cls(family, tuning, position, response, (ahead - behind) / 2)
 
     def refit(
         self,
@@ -51,40 +63,42 @@ class Guide:
         effort: int,
         seed: np.random.SeedSequence,
         monitor: kernel.Monitor,
-    ) -> tuple[Floats, Floats]:
-        """Return the mean coefficients on other rows, and their Monte Carlo variances."""
+    ) -> Means:
+        """Return the posterior means on other rows."""
         stream = kernel.Stream(seed)
-        move = self.tuning.move(self.problem.target(rows, monitor), self.point)
-        move.find_mode()
-        kernel.run_hmc(move, stream, _SETTLING)
-        mean, variance, settled = self._average(move, stream, effort, _MOST_BORROWED)
+        chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
+        chain.find_mode()
+        kernel.run_hmc(chain, stream, _SETTLING)
+        means, settled = self._average(chain, stream, effort, _MOST_BORROWED)
         if not settled:
-            own = Guide.tuned(self.problem, rows, seed, monitor)
-            move = own.tuning.move(self.problem.target(rows, monitor), own.point)
-            mean, variance, _ = own._average(move, stream, effort, _MOST_OWN)
-        return mean, variance
+            own = WarmStart.tuned(self.family, rows, seed, monitor)
+            chain = own.tuning.chain(self.family.target(rows, monitor), own.position)
+            means, _ = own._average(chain, stream, effort, _MOST_OWN)
+        return means
 
     def _average(
-        self, move: kernel.SplitHMC, stream: kernel.Stream, effort: int, most: int
-    ) -> tuple[Floats, Floats, bool]:
+        self, chain: kernel.SplitHMC, stream: kernel.Stream, effort: int, most: int
+    ) -> tuple[Means, bool]:
         """Double the chain until its means are precise, and say whether they became so.
 
         The gradient has posterior mean zero and is nearly minus the whitened position, so adding
         it to each draw leaves the mean as it is and removes most of the noise (a control variate).
         """
-        size = len(self.point)
+        size = len(self.position)
         wanted = _TOLERANCE / effort * (self.response**2).sum(axis=1)
-        trace = kernel.run_hmc(move, stream, _FIRST_DRAWS * effort, trace=True)
+        trace = kernel.run_hmc(chain, stream, _FIRST_DRAWS * effort, trace=True)
         while True:
-            draws = self.problem.coefficients(trace[:, :size])
+            draws = self.family.coefficients(trace[:, :size])
+            parameters, gradients = trace[:, :size].mean(axis=0), trace[:, 2 * size :]
             # The gradient's mean is not zero if the posterior presses on the cutpoints' bound.
-            if np.abs(draws[..., self.problem.terms :]).max() < self.problem.bound / 2:
-                draws = draws + trace[:, 2 * size :] @ self.response / self.tuning.length**2
+            if np.abs(draws[..., self.family.terms :]).max() < self.family.bound / 2:
+                draws = draws + gradients @ self.response / self.tuning.length**2
+                parameters += gradients.mean(0) @ self.parameter_response / self.tuning.length**2
             mean, variance = _mean_and_its_variance(draws)
-            settled = move.acceptance > 0.5 and bool((variance <= wanted).all())
+            settled = chain.acceptance > _LEAST_ACCEPTANCE and bool((variance <= wanted).all())
             if settled or len(trace) >= effort * most:
-                return mean, variance, settled
-            trace = np.concatenate([trace, kernel.run_hmc(move, stream, len(trace), trace=True)])
+                return Means(parameters, mean, mean, variance), settled
+            trace = np.concatenate([trace, kernel.run_hmc(chain, stream, len(trace), trace=True)])
 
 
 def _mean_and_its_variance(draws: Floats) -> tuple[Floats, Floats]:

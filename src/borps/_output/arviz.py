@@ -3,42 +3,54 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from borps._analysis.predict import warn_of_weights
-from borps._analysis.scales import cutpoint_names
-from borps._inference.posterior import Posterior
-from borps._inference.selection import quantile_indices, single_index, thinned
+from borps._analysis.criteria import warn_of_weights
+from borps._analysis.selection import one_per_family, quantile_indices, single_index, thinned
+from borps._inference.samples import Posterior
+from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._runtime.blocks import stack_blocks
 from borps._utils.arguments import check_memory
 from borps._utils.extras import require
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, Quantiles
 
 _MOST_EXPANDED_VALUES = 2**27  # 1 GiB
+_STAT_TYPES: dict[str, type] = {"diverging": bool, "n_steps": int}
 
 
-def to_arviz(posterior: Posterior, quantile: Any, log_likelihood: bool) -> Any:
+def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: bool) -> Any:
     """Return an InferenceData before ArviZ 1.0, and a DataTree from then on."""
     arviz = require("arviz", "to_arviz")
     design, indices = posterior.design, quantile_indices(posterior, quantile)
-    by_quantile = {"beta": posterior.beta, "delta": posterior.delta}
-    if posterior.free_sigma is not None:
-        by_quantile["sigma"] = posterior.sigma
-    draws = {name: np.moveaxis(values[indices], 0, 2) for name, values in by_quantile.items()}
+    own, per_quantile = one_per_family(posterior, indices), posterior.family.is_one_quantile
     # Not "quantile", a name that xarray takes for itself when it computes intervals.
-    dims = {"beta": ["q", "term"], "delta": ["q", "cutpoint"], "sigma": ["q"]}
-    coords: dict[str, Any] = {
-        "q": [posterior.quantiles[index] for index in indices],
-        "term": list(design.terms),
-        "cutpoint": cutpoint_names(design),
-    }
-    if posterior.sampler == "joint":
-        draws |= {
-            "gamma": posterior.spread(),
-            "tail_power": np.exp(posterior.parameters[0, ..., -2:]),
-        }
-        dims |= {"gamma": ["term"], "tail_power": ["side"]}
-        coords["side"] = ["left", "right"]
+    coords: dict[str, Any] = {"q": [posterior.quantiles[index] for index in indices]}
+    dims: dict[str, list[str]] = {}
+
+    def arranged(name: str, values: Floats, by_quantile: bool, *dimension: str) -> Floats:
+        """Put the chains first, and a quantile's axis after the draws."""
+        dims[name] = ["q"] * by_quantile + list(dimension)
+        return np.moveaxis(values[indices], 0, 2) if by_quantile else values[0].copy()
+
+    coefficients = {"beta": posterior.beta, "delta": posterior.delta}
+    draws = {}
+    for name, block in posterior.family.blocks.items():
+        values = coefficients[name] if name in coefficients else posterior.block(name)
+        if block.dimension is None:
+            draws[name] = arranged(name, values[..., 0], per_quantile)
+        elif values.size:
+            by_quantile = per_quantile or name in coefficients
+            draws[name] = arranged(name, values, by_quantile, block.dimension)
+            coords[block.dimension] = posterior.labels(block)
     groups: dict[str, dict[str, Any]] = {"posterior": draws}
+    if posterior.sample_stats is not None:
+        # ArviZ's plots expect one value for each draw, so one quantile gets no axis of its own.
+        stats = np.moveaxis(posterior.sample_stats, -1, 0)
+        chosen = stats if len(own) > 1 else stats[:, own if per_quantile else [0]]
+        groups["sample_stats"] = {
+            name: arranged(name, values, len(own) > 1).astype(_STAT_TYPES.get(name, float))
+            for name, values in zip(SAMPLE_STATS, chosen, strict=True)
+        }
 
     if log_likelihood:
         # ArviZ would add up a quantile axis as if it held further observations.
@@ -49,16 +61,23 @@ def to_arviz(posterior: Posterior, quantile: Any, log_likelihood: bool) -> Any:
         labels = design.index
         is_labelled = len(rows) == len(labels) and labels.is_unique and labels.nlevels == 1
         dims["y"] = ["observation"]
-        coords["observation"] = labels.to_numpy(copy=True) if is_labelled else np.arange(len(rows))
-        warn_of_weights(design, "ArviZ's criteria")
+        coords["observation"] = _storable(labels) if is_labelled else np.arange(len(rows))
+        warn_of_weights(posterior, "ArviZ's criteria")
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
+def _storable(labels: pd.Index) -> np.ndarray:
+    """Return labels that netCDF can hold: numbers and naive times as they are, others as text."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
+        return labels.to_numpy(copy=True)
+    return np.array([str(label) for label in labels], dtype=object)
+
+
 def _row_of_each_observation(posterior: Posterior) -> Integers:
     design = posterior.design
-    size = design.n_obs * posterior.sigma[0].size
+    size = design.n_obs * posterior.count
     remedy = "Use fit.criteria(), which computes LOO without holding it."
     if design.n_obs > len(design.X) and size > _MOST_EXPANDED_VALUES:
         raise ValueError(
@@ -72,11 +91,11 @@ def _row_of_each_observation(posterior: Posterior) -> Integers:
 def _pointwise(posterior: Posterior, index: int, rows: Integers) -> Floats:
     """Return what each observation adds to the log posterior: (chain, draw, observation)."""
     design = posterior.design
-    problem, draws = thinned(posterior, index)
+    family, draws = thinned(posterior, index)
 
     def compute(block: slice) -> Floats:
         own = rows[block]
-        log_p = problem.log_probability(posterior.scaled(design.X[own]), design.codes[own], draws)
+        log_p = family.log_probability(posterior.scaled(design.X[own]), design.codes[own], draws)
         return log_p if design.weights is None else design.weights[own, None] * log_p
 
     values = stack_blocks(compute, len(rows), len(draws), threads=1)

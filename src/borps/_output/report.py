@@ -1,16 +1,18 @@
 """Printed fits, as text and as HTML for notebooks."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis import scales as _scales
+from borps._analysis import scales, spread
 from borps._data import Design
-from borps._inference import bootstrap as _bootstrap
-from borps._inference.posterior import Posterior
+from borps._inference.estimates import Estimates
+from borps._inference.samples import Replicates
+from borps._utils.wording import counted
 
 _WIDTH = 100
 _LEVEL = 0.95
@@ -20,12 +22,13 @@ _MEANINGS = {
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
     "sigma": "sigma = slope / error scale, which keeps its sign",
 }
+_LAST_COLUMNS: dict[str, Callable[[float], str]] = {
+    "ess": "{:.0f}".format,
+    "r_hat": "{:.3f}".format,
+    "significant": lambda flag: "yes" if flag else "no",
+}
 _TAIL_BIAS = (
     "BORPS slopes are biased away from the median: to compare quantiles, see Model.fit_joint."
-)
-_USE_BOOTSTRAP = (
-    "With survey weights these posterior intervals ignore the sampling design. "
-    "Take intervals from fit.bootstrap()."
 )
 
 
@@ -80,82 +83,70 @@ def describe_data(design: Design) -> list[str]:
     rows = f"{design.n_obs:,} observations"
     if design.weights is not None:
         rows += ", with survey weights"
-    if design.n_dropped:
-        rows += f"; {design.n_dropped:,} rows with missing values dropped"
+    left_out = {
+        "with missing values dropped": design.n_dropped,
+        "of zero weight or count left out": design.n_weightless,
+        "outside the subset": design.n_outside_subset,
+    }
+    rows += "".join(f"; {counted(n, 'row')} {why}" for why, n in left_out.items() if n)
     return [rows, f"Levels: {levels}"]
 
 
-def of_fit(posterior: Posterior) -> Report:
-    """Report posterior estimates, on the ratio and on a scale that keeps its sign."""
-    signed = _scales.sign_keeping_scale(posterior.design)
-    tables = {
-        "ratio": _scales.summarise(posterior, "ratio", _LEVEL, diagnose=False),
-        signed: _scales.summarise(posterior, signed, _LEVEL),
-    }
-    last = [
-        ("ess", [f"{value:.0f}" for value in tables[signed]["ess"]]),
-        ("r_hat", [f"{value:.3f}" for value in tables[signed]["r_hat"]]),
-    ]
-    _, chains, draws, _ = posterior.parameters.shape
-    method = f"posterior intervals from {chains} chain{'s' * (chains > 1)} of {draws:,} draws"
-    notes = [_USE_BOOTSTRAP] if posterior.design.weights is not None else []
-    if posterior.sampler == "joint":
-        changing = _scales.summarise_spread(posterior, _LEVEL).query("significant").index
-        names = ", ".join(changing) if len(changing) else "none"
-        notes.insert(0, f"Effects that clearly change with the quantile (see .spread()): {names}.")
-    unstable = _scales.unstable_quantiles(posterior)
-    return _assemble(posterior, method, tables, last, unstable, notes)
-
-
-def of_bootstrap(posterior: Posterior, replicates: _bootstrap.Replicates) -> Report:
-    """Report the same estimates with percentile intervals."""
-    scales = ["ratio", _scales.sign_keeping_scale(posterior.design)]
-    tables = {scale: _bootstrap.summarise(posterior, replicates, scale, _LEVEL) for scale in scales}
-    last = [("significant", ["yes" if flag else "no" for flag in tables["ratio"]["significant"]])]
-    unit = "rows" if replicates.clusters is None else f"{replicates.clusters:,} clusters"
-    method = f"bootstrap intervals from {replicates.beta.shape[1]:,} resamples of {unit}"
-    cautions = filter(None, [*replicates.cautions, _bootstrap.too_few_message(replicates, _LEVEL)])
-    unstable = _bootstrap.unstable_quantiles(posterior, replicates)
-    return _assemble(posterior, method, tables, last, unstable, [f"Warning: {c}" for c in cautions])
-
-
-def _assemble(
-    posterior: Posterior,
-    method: str,
-    tables: dict[str, pd.DataFrame],
-    last_columns: list[tuple[str, list[str]]],
-    unstable: list[float],
-    extra_notes: list[str],
-) -> Report:
-    design = posterior.design
+def of_estimates(estimates: Estimates) -> Report:
+    """Report the slopes on the result's scale; beside a ratio, also on one that keeps its sign."""
+    design, family, samples = estimates.design, estimates.family, estimates.samples
+    shown = list(dict.fromkeys([estimates.scale, scales.signed_scale(estimates)]))
+    unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
     rows, levels = describe_data(design)
-    name = "joint model" if posterior.sampler == "joint" else f'sampler "{posterior.sampler}"'
+    sampler = f'sampler "{estimates.posterior.sampler}"'
+    name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
     heading = [
         f"Bayesian ordinal quantile regression ({name}): {design.formula or design.outcome}",
-        f"{rows}; {method}",
+        f"{rows}; {estimates.describe_intervals()}",
         levels,
-        f"A positive effect means higher levels of {design.outcome}. Effects are for one "
-        f"{'standard deviation' if design.standardize else 'unit'} of each term.",
+        f"A positive effect means a shift of {design.outcome} towards {design.levels[-1]!r}. "
+        f"Effects are for one {'standard deviation' if design.standardize else 'unit'} of each "
+        "term.",
     ]
-    pairs = list(tables["ratio"].index)
+    notes = ["; ".join(_MEANINGS[scale] for scale in shown) + "."]
+    if unstable:
+        notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
+    if family.is_one_quantile and len(estimates.quantiles) > 1:
+        notes.append(_TAIL_BIAS)
+    notes += spread.notes(estimates, _LEVEL)
+    warnings = [message for part in estimates.parts for message in part.posterior.warnings]
+    warnings += samples.warnings if isinstance(samples, Replicates) else ()
+    warnings += filter(None, [estimates.shortcoming(_LEVEL)])
+    notes += [f"Warning: {message}" for message in dict.fromkeys(warnings)]
+    return Report(heading, _columns(estimates, shown, unstable), notes)
+
+
+def _columns(
+    estimates: Estimates, shown: list[str], unstable: list[float]
+) -> list[tuple[str, list[str]]]:
+    """Lay out the slopes, or the cutpoints of a model that has nothing else."""
+    part: scales.Part = "beta" if estimates.design.terms else "delta"
+    tables = {
+        scale: scales.summarise(estimates, scale, _LEVEL, part=part, full=scale == shown[-1])
+        for scale in shown
+    }
+    last = tables[shown[-1]]
+    pairs = list(last.index)
     columns = [
-        ("quantile", [f"{q:g}" if term == design.terms[0] else "" for q, term in pairs]),
-        ("term", [term for _, term in pairs]),
+        ("quantile", [f"{q:g}" if term == pairs[0][1] else "" for q, term in pairs]),
+        (last.index.names[1], [term for _, term in pairs]),
     ]
     for scale, table in tables.items():
-        estimates, intervals = zip(*map(_figures, table.itertuples()), strict=True)
+        figures, intervals = zip(*map(_figures, table.itertuples()), strict=True)
         if scale == "ratio" and unstable:
             marks = [_MARK if q in unstable else " " for q, _ in pairs]
-            estimates = tuple(f"{text} {mark}" for text, mark in zip(estimates, marks, strict=True))
-        columns += [(scale, list(estimates)), (f"{_LEVEL:.0%} interval", list(intervals))]
-
-    notes = ["; ".join(_MEANINGS[scale] for scale in tables) + "."]
-    if unstable:
-        notes.append(f"{_MARK} {_scales.unstable_message(unstable, design)}")
-    if posterior.sampler != "joint" and len(posterior.quantiles) > 1:
-        notes.append(_TAIL_BIAS)
-    notes += [f"Warning: {caution}" for caution in posterior.cautions] + extra_notes
-    return Report(heading, columns + last_columns, notes)
+            figures = tuple(f"{text} {mark}" for text, mark in zip(figures, marks, strict=True))
+        columns += [(scale, list(figures)), (f"{_LEVEL:.0%} interval", list(intervals))]
+    return columns + [
+        (name, list(map(write, last[name])))
+        for name, write in _LAST_COLUMNS.items()
+        if name in last
+    ]
 
 
 def _figures(row: pd.Series) -> tuple[str, str]:

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from borps._runtime.cpu import kernel
 from borps._runtime.run import run_on_threads
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats
 
 _BLOCK_VALUES = 2**16  # stays in cache, yet long enough that threads seldom wait for the GIL
 _MOST_TASKS = 64  # fixed, so that sums are taken in one order whatever the thread count
@@ -46,16 +45,3 @@ def _combine_blocks(
     each = -(-len(starts) // _MOST_TASKS)
     tasks = [partial(task, starts[i : i + each]) for i in range(0, len(starts), each)]
     return combine(run_on_threads(tasks, threads))
-
-
-def distinct_rows(X: Floats) -> tuple[Integers, Integers]:
-    """Return one row number for each distinct row, and each row's position among those."""
-    group = np.zeros(len(X), dtype=np.int64)
-    for column in X.T:
-        within, values = pd.factorize(column)
-        group, distinct = pd.factorize(group * len(values) + within)
-        if len(distinct) == len(X):
-            break
-    examples = np.empty(len(distinct), dtype=np.intp)
-    examples[group] = np.arange(len(X))
-    return examples, group

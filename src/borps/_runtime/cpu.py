@@ -4,10 +4,8 @@ import importlib
 import os
 from typing import TYPE_CHECKING
 
-from borps import _gibbs
-
 MODULES = {"baseline": "_gibbs", "avx2": "_gibbs_avx2", "avx512": "_gibbs_avx512"}
-SUPPORTED = tuple(MODULES)[: _gibbs.cpu_level() + 1]
+SUPPORTED = tuple(MODULES)[: importlib.import_module("borps._gibbs").cpu_level() + 1]
 
 
 def choose_build(requested: str, supported: tuple[str, ...]) -> str:

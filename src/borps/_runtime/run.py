@@ -1,12 +1,11 @@
-"""Seeds, threads, executors, progress and interrupts."""
+"""Run tasks on threads or an executor, with progress and interrupts."""
 
 import importlib
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,36 +18,6 @@ Task = Callable[[kernel.Monitor], Result]
 
 _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 2.0  # work that ends sooner gets no bar unless one is asked for
-
-
-def root_seed(rng: Any) -> np.random.SeedSequence:
-    """Draw fresh entropy from anything that SPEC 7 allows as `rng`."""
-    if isinstance(rng, np.random.RandomState):
-        return np.random.SeedSequence(rng.randint(2**32, size=4, dtype=np.uint32).tolist())
-    try:
-        generator = np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise type(error)(
-            f"rng must be None, a non-negative integer or a numpy.random.Generator, not {rng!r}."
-        ) from None
-    return np.random.SeedSequence(generator.integers(2**32, size=4).tolist())
-
-
-def child_seed(parent: np.random.SeedSequence, *key: int) -> np.random.SeedSequence:
-    """Return the spawned stream with this key, whatever else has been spawned."""
-    return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, *key))
-
-
-def chain_randomness(seed: np.random.SeedSequence) -> tuple[np.random.Generator, kernel.Stream]:
-    """Return independent generators for one chain's Python side and its kernel side."""
-    return np.random.default_rng(child_seed(seed, 0)), kernel.Stream(child_seed(seed, 1))
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Progress:
@@ -131,20 +100,20 @@ def run_on_threads(
     return [results[index] for index in range(len(tasks))]
 
 
-class _Leash:
+class _Cancellation:
     """Stops a batch that runs in this process; a copy sent to another process starts afresh."""
 
     def __init__(self) -> None:
         self.monitor = kernel.Monitor()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Leash, ()
+        return _Cancellation, ()
 
 
-def _run_batch(tasks: Sequence[Task[Result]], leash: _Leash) -> list[Result]:
+def _run_batch(tasks: Sequence[Task[Result]], cancellation: _Cancellation) -> list[Result]:
     _load_scipy()
     with one_blas_thread():
-        return [task(leash.monitor) for task in tasks]
+        return [task(cancellation.monitor) for task in tasks]
 
 
 def run_on_executor(
@@ -155,14 +124,15 @@ def run_on_executor(
     Batches that the executor loses, as a process pool does when a worker dies, are run here.
     """
     size = int(np.ceil(np.sqrt(len(tasks))))
-    leash = _Leash()
+    cancellation = _Cancellation()
     results: dict[int, Result] = {}
     pending: dict[Future[list[Result]], int] = {}
     failure: BaseException | None = None
     try:
         for start in range(0, len(tasks), size):
             try:
-                pending[executor.submit(_run_batch, tasks[start : start + size], leash)] = start
+                batch = tasks[start : start + size]
+                pending[executor.submit(_run_batch, batch, cancellation)] = start
             except RuntimeError as error:
                 if not pending:
                     raise
@@ -178,7 +148,7 @@ def run_on_executor(
                 except Exception as error:
                     failure = error
     finally:
-        leash.monitor.stop()
+        cancellation.monitor.stop()
         for future in pending:
             future.cancel()
 

@@ -36,8 +36,6 @@ def design_to_state(design: Design) -> State:
 
 def design_from_state(state: State) -> Design:
     """Rebuild a design, without checking or warning again."""
-    if "survey" not in state:
-        state = upgrade_design_1(state)
     whole = state["whole_terms"]
     return Design(
         X=np.ascontiguousarray(state["X"], dtype=np.float64),

@@ -1,22 +1,25 @@
-"""The format version that every pickled model and result carries."""
+"""The envelope of every pickled model and result: a format version, a kind, and plain data."""
 
-from typing import Any
+from borps._storage.migrations import MIGRATIONS
+from borps._utils.types import State
 
-# To change what is stored: raise this, add a migration to `unwrap`, and add a stored sample of the
-# new version to the tests beside the old ones.
-FORMAT = 1
-
-
-def wrap(**state: Any) -> dict[str, Any]:
-    """Stamp plain data with the format version."""
-    return {"format": FORMAT, **state}
+# To change what is stored: raise this, add the migrations from the version before, and add a stored
+# sample of the new version to the tests beside the old ones.
+FORMAT = 2
 
 
-def unwrap(state: dict[str, Any]) -> dict[str, Any]:
-    """Return stored data in the current format."""
+def wrap(kind: str, **state: object) -> State:
+    """Stamp plain data with the format version, and with what it describes."""
+    return {"format": FORMAT, "kind": kind, **state}
+
+
+def unwrap(kind: str, state: State) -> State:
+    """Return stored data of this kind in the current format."""
     if state["format"] > FORMAT:
         raise ValueError(
             f"This object was saved by a newer borps, in format version {state['format']}; this "
             f"installation reads versions up to {FORMAT}. Upgrade borps to open it."
         )
+    for version in range(state["format"], FORMAT):
+        state = MIGRATIONS[version].get(kind, dict)(state)
     return state

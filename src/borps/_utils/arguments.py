@@ -3,18 +3,16 @@
 import numbers
 import os
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
-from borps._runtime.run import available_cores
 from borps._utils.types import Floats
 
 _MOST_EXTREME_QUANTILE = 1e-4
 _ASSUMED_MEMORY = 64 * 2**30  # where the system does not say
 
 
-def check_quantiles(quantiles: Any) -> tuple[float, ...]:
+def check_quantiles(quantiles: object) -> tuple[float, ...]:
     """Return one or more distinct quantiles as floats, in the order given."""
     try:
         given = np.atleast_1d(np.asarray(quantiles))
@@ -45,7 +43,7 @@ def check_quantiles(quantiles: Any) -> tuple[float, ...]:
     return cleaned
 
 
-def check_count(name: str, value: Any, default: int, least: int = 1) -> int:
+def check_count(name: str, value: object, default: int, least: int = 1) -> int:
     """Return a whole number of at least `least`, or the default for None."""
     if value is None:
         return default
@@ -57,26 +55,21 @@ def check_count(name: str, value: Any, default: int, least: int = 1) -> int:
     return int(value)
 
 
-def check_threads(threads: Any) -> int:
-    """Return the number of threads to use."""
-    return check_count("threads", threads, available_cores())
-
-
-def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return the value if it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
-def interval_tails(level: Any) -> tuple[float, float]:
+def interval_tails(level: object) -> tuple[float, float]:
     """Return the probabilities at the ends of a central interval."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
     return (1 - float(level)) / 2, (1 + float(level)) / 2
 
 
-def per_term(name: str, values: Any, terms: int) -> Floats:
+def per_term(name: str, values: object, terms: int) -> Floats:
     """Return a prior's setting with one value for each term."""
     array = np.asarray(values, dtype=np.float64)
     if array.shape not in {(), (terms,)}:

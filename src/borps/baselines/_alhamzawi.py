@@ -1,26 +1,27 @@
 """Alhamzawi's method for one time point (AM), and the paper's modification of it."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from borps._analysis.scales import cutpoint_names, not_clearly_positive
+from borps._analysis.scales import not_clearly_positive
 from borps._data.table import Table
-from borps._mcmc import paper as _paper
-from borps._mcmc.chains import Runner, Schedule, sample
-from borps._mcmc.diagnostics import runaway_fault
+from borps._inference.samples import cutpoint_names
+from borps._mcmc import paper
+from borps._mcmc.chains import Schedule, run_chains, sample
+from borps._mcmc.diagnostics import runaway_scale
 from borps._runtime.cpu import kernel
-from borps._runtime.run import chain_randomness
+from borps._runtime.options import RunOptions
+from borps._runtime.seeds import chain_randomness
 from borps._utils.arguments import check_choice
-from borps._utils.types import Floats
-from borps._warnings import give
+from borps._utils.types import Floats, Seed
+from borps._warnings import emit
 from borps.baselines import _inputs
-from borps.baselines._problems import AlhamzawiProblem
-from borps.baselines._result import Estimates, Result, unconverged
+from borps.baselines._families import AlhamzawiFamily
+from borps.baselines._result import Parameters, Result, unconverged
 from borps.model import Model
 
-_SCHEDULES = {"auto": Schedule(draws=2000, warmup=500, chains=4), "paper": _paper.PAPER_SCHEDULE}
+_SCHEDULES = {"auto": Schedule(draws=2000, warmup=500, chains=4), "paper": paper.PAPER_SCHEDULE}
 _REMEDIES = {
     "auto": "Raise draws and warmup, or build the model with standardize=True.",
     "paper": 'The Gibbs sweep alone often mixes this slowly; use the default sampler="auto".',
@@ -42,7 +43,7 @@ def alhamzawi(
     warmup: int | None = None,
     chains: int | None = None,
     threads: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit Alhamzawi's ordinal quantile regression for one time point: the paper's "AM".
@@ -64,7 +65,7 @@ def alhamzawi(
         Shape and rate of the gamma prior on λ².
     sampler : {"auto", "paper"}, default "auto"
         Both aim at the same posterior. "paper" is the Gibbs sweep alone, which seldom converges
-        because its cutpoints barely move. "auto" adds the collapsed move, as in `Model.fit`.
+        because its cutpoints barely move. "auto" adds Hamiltonian Monte Carlo, as in `Model.fit`.
     draws, warmup, chains : int, optional
         By default 4 chains, each with 500 discarded and 2,000 kept iterations; for "paper", one
         chain with 10,000 of each.
@@ -81,52 +82,55 @@ def alhamzawi(
     ConvergenceWarning
         For under 100 effective draws a chain, or R-hat over 1.01.
     """
-    _inputs.check_model(model, "alhamzawi")
+    design, data = _inputs.check_model(model, "alhamzawi")
     q = _inputs.one_quantile(quantile, "alhamzawi")
     if not isinstance(modified, bool | np.bool_):
         raise TypeError(f"modified must be True or False, not {modified!r}.")
     names = model.terms if modified else _inputs.names_with_intercept(model)
     lasso = _inputs.positive_pair("penalty_prior", penalty_prior, "(shape, rate)")
     schedule = _SCHEDULES[check_choice("sampler", sampler, _SCHEDULES)]
-    schedule = schedule.overridden(draws, warmup, chains)
-    runner = Runner.checked(schedule, len(names) + model._table.levels, threads, rng, progress)
+    schedule = schedule.overridden(draws=draws, warmup=warmup, chains=chains)
+    schedule.check_memory(len(names) + data.levels)
+    options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
 
-    problem = AlhamzawiProblem(model._table, q, not modified, lasso)
-    table = model._table.unscaled() if modified else _inputs.table_with_intercept(model._table)
+    family = AlhamzawiFamily(data, q, not modified, lasso)
+    table = data.unscaled() if modified else _inputs.table_with_intercept(data)
     if sampler == "auto":
-        parameters = sample([problem], table, runner, sweep=table.can_sweep)[0]
+        (parameters,), (stats,) = sample([family], table, schedule, options, sweep=table.can_sweep)
     else:
-        parameters = _sweep_alone(problem, table, runner)
+        parameters, stats = _sweep_alone(family, table, schedule, options), None
 
-    beta, delta, log_penalty = np.split(parameters, [len(names), -1], axis=-1)
-    auxiliary = Estimates.of_draws(
-        [*cutpoint_names(model._design), "lambda"], np.dstack([delta, np.exp(log_penalty)])
+    beta, delta, log_penalty = (parameters[..., block.slice] for block in family.blocks.values())
+    auxiliary = Parameters.of_draws(
+        [*cutpoint_names(design), "lambda"], np.dstack([delta, np.exp(log_penalty)])
     )
-    coefficients = Estimates.of_draws(names, beta)
-    at_bound = runaway_fault(np.ones(1), delta, 1.0, problem.bound)
-    cautions = give(unconverged([coefficients, auxiliary], _REMEDIES[sampler], at_bound))
+    coefficients = Parameters.of_draws(names, beta)
+    at_bound = runaway_scale(np.ones(1), delta, 1.0, family.bound)
+    diagnostics = emit(unconverged([coefficients, auxiliary], _REMEDIES[sampler], stats, at_bound))
     if not modified:
-        return Result(f"Alhamzawi's method at quantile {q:g}", coefficients, auxiliary, cautions)
+        return Result(f"Alhamzawi's method at quantile {q:g}", coefficients, auxiliary, diagnostics)
     top = delta[..., -1:]
     return Result(
         f"Modified Alhamzawi's method at quantile {q:g}, as slopes over the top cutpoint",
-        Estimates(names, coefficients.estimate / top.mean(), beta / top),
+        Parameters(names, coefficients.estimate / top.mean(), beta / top),
         auxiliary,
-        cautions,
-        instability=_UNSTABLE.format(q) if not_clearly_positive([q], top.reshape(1, -1)) else None,
+        diagnostics,
+        instability=_UNSTABLE.format(q) if not_clearly_positive(top.mean(), top.std()) else None,
     )
 
 
-def _sweep_alone(problem: AlhamzawiProblem, table: Table, runner: Runner) -> Floats:
+def _sweep_alone(
+    family: AlhamzawiFamily, table: Table, schedule: Schedule, options: RunOptions
+) -> Floats:
     """Return (chain, draw, parameter), from the start values that the paper gives BORPS."""
-    _paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
-    rows, starts = table.expanded(table.counts), _paper.row_sum_quantiles(table, table.counts)
-    chain = partial(_run_sweeps, problem, rows, starts, runner.schedule)
-    return np.array(runner.run([(problem.seed_key, chain)])[0])
+    paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
+    rows, starts = table.expanded(table.counts), paper.row_sum_quantiles(table, table.counts)
+    chain = partial(_run_sweeps, family, rows, starts, schedule)
+    return np.array(run_chains([(family.seed_key, chain)], schedule, options)[0])
 
 
 def _run_sweeps(
-    problem: AlhamzawiProblem,
+    family: AlhamzawiFamily,
     rows: kernel.Rows,
     row_quantiles: Floats,
     schedule: Schedule,
@@ -134,7 +138,7 @@ def _run_sweeps(
     monitor: kernel.Monitor,
 ) -> Floats:
     rng, stream = chain_randomness(seed)
-    start = problem.start(rng)
-    interval = (-problem.bound, problem.bound)
-    start[problem.terms : -1] = _paper.start_cutpoints(row_quantiles, interval, rng)
-    return _paper.run_checked_sweeps(problem.sweep(rows, monitor, start), stream, schedule)[0]
+    start = family.start(rng)
+    interval = (-family.bound, family.bound)
+    start[family.delta] = paper.start_cutpoints(row_quantiles, interval, rng)
+    return paper.run_checked_sweeps(family.sweep(rows, monitor, start), stream, schedule)[0]

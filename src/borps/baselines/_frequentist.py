@@ -11,16 +11,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from borps._analysis.scales import cutpoint_names
 from borps._data import Design
 from borps._data.table import Table
+from borps._inference.samples import cutpoint_names
 from borps._runtime.blas import one_blas_thread
 from borps._utils.arguments import check_memory
 from borps._utils.extras import require
 from borps._utils.types import Floats, Integers
-from borps._warnings import Caution, ConvergenceWarning, DataWarning, give
+from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.baselines import _inputs
-from borps.baselines._result import Estimates, Result
+from borps.baselines._result import Parameters, Result
 from borps.model import Model
 
 _MOST_ITERATIONS = 5000
@@ -54,24 +54,24 @@ def quantreg(model: Model, quantile: float) -> Result:
     ConvergenceWarning
         If the iterations do not settle.
     """
-    _inputs.check_model(model, "quantreg")
+    design, table = _inputs.check_model(model, "quantreg")
     q, names = _inputs.one_quantile(quantile, "quantreg"), _inputs.names_with_intercept(model)
     regression = require("statsmodels.regression.quantile_regression", "quantreg")
-    table, scores = model._table, _level_scores(model._design)
+    scores = _level_scores(design)
     Z, codes = _observations(table, "quantreg")
     step = np.diff(scores).min()
     y, Z = (scores[codes] - scores[0]) / step, np.insert(Z, 0, 1.0, axis=1)
     with _quietly():
         fit = regression.QuantReg(y, Z).fit(q, max_iter=_MOST_ITERATIONS)
-        to_user = step * np.diag(np.append(1.0, 1 / table.scale))
-        to_user[0, 1:] = -step * table.centre / table.scale
+        to_user = step * np.diag(np.append(1.0, 1 / table.column_sd))
+        to_user[0, 1:] = -step * table.centre / table.column_sd
         estimate, error = _transform(to_user, fit.params, fit.cov_params())
     estimate[0] += scores[0]
 
-    cautions: list[Caution] = []
+    diagnostics: list[Diagnostic] = []
     if fit.iterations == _MOST_ITERATIONS:
         message = f"Quantile regression did not settle in {_MOST_ITERATIONS:,} iterations."
-        cautions.append((f"{message} Its estimates are approximate.", ConvergenceWarning))
+        diagnostics.append((f"{message} Its estimates are approximate.", ConvergenceWarning))
     # Any fit passes through one row for each coefficient. Further ties pin it in place once they
     # outweigh the sampling noise in the number of rows below it.
     ties = int((np.abs(fit.resid) < _TIED).sum())
@@ -85,12 +85,12 @@ def quantreg(model: Model, quantile: float) -> Result:
             f"At quantile {q:g} {cause}, so quantile regression has no valid standard errors and "
             "they are left as NaN. Use a method for ordered outcomes, such as Model.fit."
         )
-        cautions.append((message, DataWarning))
+        diagnostics.append((message, DataWarning))
     return Result(
         f"Quantile regression at quantile {q:g}, with the outcome taken as continuous",
-        Estimates(names, estimate, standard_error=error, degrees_of_freedom=float(fit.df_resid)),
-        Estimates([], np.empty(0), standard_error=np.empty(0)),
-        give(cautions),
+        Parameters(names, estimate, standard_error=error, degrees_of_freedom=float(fit.df_resid)),
+        Parameters([], np.empty(0), standard_error=np.empty(0)),
+        emit(diagnostics),
     )
 
 
@@ -118,9 +118,9 @@ def probit(model: Model) -> Result:
     ConvergenceWarning
         If the optimiser stops short of the maximum.
     """
-    _inputs.check_model(model, "probit")
+    design, table = _inputs.check_model(model, "probit")
     ordinal = require("statsmodels.miscmodels.ordinal_model", "probit")
-    table, p = model._table, len(model.terms)
+    p = len(model.terms)
     Z, codes = _observations(table, "probit")
     _refuse_separation(table, model.terms)
     with _quietly():
@@ -132,23 +132,26 @@ def probit(model: Model) -> Result:
 
         # statsmodels holds the first cutpoint and the log gaps.
         gaps = np.append(1.0, np.exp(fit.params[p + 1 :]))
-        jacobian = np.diag(np.append(1 / table.scale, gaps))
-        jacobian[p:, :p], jacobian[p:, p:] = table.centre / table.scale, np.tri(len(gaps)) * gaps
+        jacobian = np.diag(np.append(1 / table.column_sd, gaps))
+        jacobian[p:, :p], jacobian[p:, p:] = (
+            table.centre / table.column_sd,
+            np.tri(len(gaps)) * gaps,
+        )
         at_unit_gaps = np.append(fit.params[: p + 1], np.ones(len(gaps) - 1))
         estimate, error = _transform(jacobian, at_unit_gaps, covariance)
 
-    cautions: list[Caution] = []
+    diagnostics: list[Diagnostic] = []
     if not (shortfall < _NEAR_MAXIMUM**2 and (error > 0).all()):
         message = (
             "The probit fit stopped short of the likelihood's maximum. Look for nearly collinear "
             "terms, outliers or very rare levels."
         )
-        cautions.append((message, ConvergenceWarning))
+        diagnostics.append((message, ConvergenceWarning))
     return Result(
         "Ordered probit",
-        Estimates(model.terms, estimate[:p], standard_error=error[:p]),
-        Estimates(cutpoint_names(model._design), estimate[p:], standard_error=error[p:]),
-        give(cautions),
+        Parameters(model.terms, estimate[:p], standard_error=error[:p]),
+        Parameters(cutpoint_names(design), estimate[p:], standard_error=error[p:]),
+        emit(diagnostics),
     )
 
 
@@ -172,7 +175,7 @@ def _observations(table: Table, method: str) -> tuple[Floats, Integers]:
     held = 8 * int(table.counts.sum()) * (table.X.shape[1] + table.levels)
     check_memory(f"{method}, with a row for each observation,", held, "Use Model.fit.")
     rows = np.repeat(table.first, table.counts)
-    return (table.X[rows] - table.centre) / table.scale, table.codes[rows]
+    return (table.X[rows] - table.centre) / table.column_sd, table.codes[rows]
 
 
 def _transform(matrix: Floats, values: Floats, covariance: Floats) -> tuple[Floats, Floats]:
@@ -184,7 +187,7 @@ def _refuse_separation(table: Table, terms: list[str]) -> None:
     """Look for a direction of slopes and cutpoints that helps some row and harms none."""
     from scipy.optimize import linprog
 
-    Z, codes = (table.X[table.first] - table.centre) / table.scale, table.codes[table.first]
+    Z, codes = (table.X[table.first] - table.centre) / table.column_sd, table.codes[table.first]
     cutpoint = np.eye(table.levels - 1)
     below_top, above_bottom = codes < table.levels - 1, codes > 0
     harm = np.block(

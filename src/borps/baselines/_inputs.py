@@ -5,30 +5,33 @@ from typing import Any
 
 import numpy as np
 
+from borps._data import Design
 from borps._data.table import Table
 from borps._utils.arguments import check_quantiles
 from borps._utils.types import Floats
-from borps.model import Model
+from borps.model import Model, checked_data
 
 INTERCEPT = "intercept"
 _LARGEST = 1e30
 
 
-def check_model(model: Any, method: str) -> None:
-    """Refuse anything but an unweighted model."""
+def check_model(model: object, method: str) -> tuple[Design, Table]:
+    """Return the data of an unweighted model, and refuse anything else."""
     if not isinstance(model, Model):
         raise TypeError(
             f"{method} takes a borps.Model, not {type(model).__name__}. Build one with "
             "borps.Model(X, y) or borps.Model.from_formula."
         )
-    if model._design.weights is not None:
+    design, table = checked_data(model)
+    if design.weights is not None:
         raise ValueError(
             f"{method} cannot use survey weights: its intervals would ignore the sampling design. "
             "Build the model without them, or use Model.fit and its bootstrap."
         )
+    return design, table
 
 
-def one_quantile(quantile: Any, method: str) -> float:
+def one_quantile(quantile: object, method: str) -> float:
     """Return the quantile as a float."""
     first, *others = check_quantiles(quantile)
     if others:
@@ -46,7 +49,7 @@ def names_with_intercept(model: Model) -> list[str]:
 def table_with_intercept(table: Table) -> Table:
     """Return the table with a column of ones before its unscaled columns."""
     X = np.ascontiguousarray(np.insert(table.X, 0, 1.0, axis=1))
-    return replace(table, X=X, centre=np.zeros(X.shape[1]), scale=np.ones(X.shape[1]))
+    return replace(table, X=X, centre=np.zeros(X.shape[1]), column_sd=np.ones(X.shape[1]))
 
 
 def normal_prior(name: str, given: Any, size: int, of: str) -> tuple[Floats, Floats]:

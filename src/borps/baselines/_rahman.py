@@ -5,17 +5,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from borps._mcmc import paper as _paper
-from borps._mcmc.chains import Runner, Schedule, sample
+from borps._mcmc import paper
+from borps._mcmc.chains import Schedule, run_chains, sample
 from borps._runtime.cpu import kernel
-from borps._runtime.run import child_seed
-from borps._utils.types import Floats
-from borps._warnings import give
+from borps._runtime.options import RunOptions
+from borps._runtime.seeds import child_seed
+from borps._utils.types import Floats, Seed
+from borps._warnings import emit
 from borps.baselines import _inputs
 from borps.baselines._criteria import RahmanModel
-from borps.baselines._problems import OR1Problem
-from borps.baselines._result import Estimates, Result, unconverged
+from borps.baselines._families import OR1Family
+from borps.baselines._result import Parameters, Result, unconverged
 from borps.model import Model
 
 _OR1_SCHEDULE = Schedule(draws=1000, warmup=300, chains=4)
@@ -27,18 +29,18 @@ def rahman_or1(
     model: Model,
     quantile: float,
     *,
-    beta_prior: tuple[Any, Any] = (0.0, 1.0),
-    gap_prior: tuple[Any, Any] = (0.0, 0.25),
+    beta_prior: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
+    gap_prior: tuple[ArrayLike, ArrayLike] = (0.0, 0.25),
     draws: int | None = None,
     warmup: int | None = None,
     chains: int | None = None,
     threads: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit Rahman's OR1: an intercept, error scale 1, first cutpoint 0, and the others free.
 
-    The posterior is that of Rahman (2016). It is sampled by the Metropolis-corrected move of
+    The posterior is that of Rahman (2016). It is sampled by the Hamiltonian Monte Carlo of
     `Model.fit`. The default priors are informative, and apply to the columns as they are.
 
     Parameters
@@ -67,31 +69,35 @@ def rahman_or1(
     ConvergenceWarning
         For under 100 effective draws a chain, or R-hat over 1.01.
     """
-    _inputs.check_model(model, "rahman_or1")
+    _, data = _inputs.check_model(model, "rahman_or1")
     q, names = _inputs.one_quantile(quantile, "rahman_or1"), _inputs.names_with_intercept(model)
-    table, p = model._table.unscaled(), len(model.terms)
+    table, p = data.unscaled(), len(model.terms)
     gap_names = [f"log gap {c}" for c in range(1, table.levels - 1)]
     mean, variance = _inputs.normal_prior("beta_prior", beta_prior, p + 1, _COEFFICIENTS)
     gaps = _inputs.normal_prior("gap_prior", gap_prior, len(gap_names), "each gap")
-    schedule = _OR1_SCHEDULE.overridden(draws, warmup, chains)
-    runner = Runner.checked(schedule, 2 * (p + table.levels), threads, rng, progress)
+    schedule = _OR1_SCHEDULE.overridden(draws=draws, warmup=warmup, chains=chains)
+    schedule.check_memory(2 * (p + table.levels))
+    options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
 
     # The kernel has no intercept, and frees the first cutpoint in its place: minus the intercept.
-    point_mean = np.concatenate([mean[1:], -mean[:1], gaps[0]])
-    point_variance = np.concatenate([variance[1:], variance[:1], gaps[1]])
-    problem = OR1Problem(model._table, q, point_mean, point_variance)
-    parameters = sample([problem], table, runner, sweep=False)[0]
-    target = problem.target(table.rows(), kernel.Monitor())
-    points = target.unconstrain(np.concatenate(parameters)).reshape(parameters.shape)
+    prior_mean = np.concatenate([mean[1:], -mean[:1], gaps[0]])
+    prior_variance = np.concatenate([variance[1:], variance[:1], gaps[1]])
+    family = OR1Family(data, q, prior_mean, prior_variance)
+    (parameters,), (stats,) = sample([family], table, schedule, options)
+    target = family.target(table.rows(), kernel.Monitor())
+    sampled = target.unconstrain(np.concatenate(parameters)).reshape(parameters.shape)
+    first_cutpoint, gap_logs = np.split(sampled[..., family.delta], [1], axis=-1)
 
-    coefficients = Estimates.of_draws(names, np.dstack([-points[..., p], points[..., :p]]))
-    log_gaps = Estimates.of_draws(gap_names, points[..., p + 1 :])
+    coefficients = Parameters.of_draws(
+        names, np.dstack([-first_cutpoint, sampled[..., family.beta]])
+    )
+    log_gaps = Parameters.of_draws(gap_names, gap_logs)
     remedy = "Raise draws and warmup, or build the model with standardize=True."
-    cautions = give(unconverged([coefficients, log_gaps], remedy))
+    diagnostics = emit(unconverged([coefficients, log_gaps], remedy, stats))
     prior = np.append(mean, gaps[0]), np.append(variance, gaps[1])
-    fitted = RahmanModel(model, q, *prior, _spare_seed(runner))
+    fitted = RahmanModel(model, q, *prior, _spare_seed(options))
     title = f"Rahman's OR1 at quantile {q:g}"
-    return Result(title, coefficients, log_gaps, cautions, rahman=fitted)
+    return Result(title, coefficients, log_gaps, diagnostics, rahman=fitted)
 
 
 def rahman_or2(
@@ -99,13 +105,13 @@ def rahman_or2(
     quantile: float,
     *,
     cutpoints: tuple[float, float],
-    beta_prior: tuple[Any, Any] = (0.0, 1.0),
+    beta_prior: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
     sigma_prior: tuple[float, float] = (2.5, 4.0),
     draws: int | None = None,
     warmup: int | None = None,
     chains: int | None = None,
     threads: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     progress: bool | None = None,
 ) -> Result:
     """Fit Rahman's OR2, the paper's "RM": an intercept, two fixed cutpoints, and a free scale.
@@ -143,41 +149,45 @@ def rahman_or2(
     ConvergenceWarning
         For under 100 effective draws a chain, or R-hat over 1.01.
     """
-    _inputs.check_model(model, "rahman_or2")
+    design, data = _inputs.check_model(model, "rahman_or2")
     q, names = _inputs.one_quantile(quantile, "rahman_or2"), _inputs.names_with_intercept(model)
-    if model._table.levels != 3:
+    if data.levels != 3:
         raise ValueError(
-            f"rahman_or2 needs exactly three levels, and {model._design.outcome} has "
-            f"{model._table.levels} that occur. Use rahman_or1, which takes any number."
+            f"rahman_or2 needs exactly three levels, and {design.outcome} has "
+            f"{data.levels} that occur. Use rahman_or1, which takes any number."
         )
     delta = _inputs.number_pair("cutpoints", cutpoints, "(low, high)")
     if not delta[0] < delta[1]:
         raise ValueError(f"cutpoints must increase, as (0, 3) does, not {cutpoints!r}.")
     mean, variance = _inputs.normal_prior("beta_prior", beta_prior, len(names), _COEFFICIENTS)
     scale_prior = _inputs.positive_pair("sigma_prior", sigma_prior, "(shape, scale)")
-    schedule = _OR2_SCHEDULE.overridden(draws, warmup, chains)
-    runner = Runner.checked(schedule, 2 * (len(names) + 3), threads, rng, progress)
-    table = _inputs.table_with_intercept(model._table)
-    _paper.check_sweepable(table, "rahman_or2", "Use rahman_or1.")
+    schedule = _OR2_SCHEDULE.overridden(draws=draws, warmup=warmup, chains=chains)
+    schedule.check_memory(2 * (len(names) + 3))
+    options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+    table = _inputs.table_with_intercept(data)
+    paper.check_sweepable(table, "rahman_or2", "Use rahman_or1.")
 
     prior = {"mean": mean, "precision": np.diag(1 / variance), "scale_prior": scale_prior}
     chain = partial(_run_or2_chain, table.expanded(table.counts), q, delta, prior)
     for attempt in (schedule, _lengthened(schedule)):
-        runs = replace(runner, schedule=attempt).run([(0, partial(chain, attempt))])
+        runs = run_chains([(0, partial(chain, attempt))], attempt, options)
         beta, scale = np.split(np.array(runs[0]), [-1], axis=-1)
-        coefficients, sigma = Estimates.of_draws(names, beta), Estimates.of_draws(["sigma"], scale)
-        faults = unconverged([coefficients, sigma], "Raise draws and warmup, or use rahman_or1.")
-        if not faults or draws is not None or warmup is not None:
+        coefficients, sigma = (
+            Parameters.of_draws(names, beta),
+            Parameters.of_draws(["sigma"], scale),
+        )
+        troubles = unconverged([coefficients, sigma], "Raise draws and warmup, or use rahman_or1.")
+        if not troubles or not schedule.is_default:
             break
 
-    fitted = RahmanModel(model, q, mean, variance, _spare_seed(runner), delta, scale_prior)
+    fitted = RahmanModel(model, q, mean, variance, _spare_seed(options), delta, scale_prior)
     title = f"Rahman's OR2 at quantile {q:g}, with cutpoints {delta[0]:g} and {delta[1]:g}"
-    return Result(title, coefficients, sigma, give(faults), rahman=fitted)
+    return Result(title, coefficients, sigma, emit(troubles), rahman=fitted)
 
 
 def _lengthened(schedule: Schedule) -> Schedule:
     """Return a schedule for strong effects, under which Gibbs steps mix ten times more slowly."""
-    return Schedule(10 * schedule.draws, 3 * schedule.warmup, schedule.chains)
+    return replace(schedule, draws=10 * schedule.draws, warmup=3 * schedule.warmup)
 
 
 def _run_or2_chain(
@@ -193,10 +203,10 @@ def _run_or2_chain(
     start = np.concatenate([[np.mean(delta)], np.zeros(rows.columns - 1), delta])
     sigma = (delta[1] - delta[0]) * quantile * (1 - quantile)
     sweep = kernel.Sweep(rows, monitor, quantile=quantile, parameters=start, sigma=sigma, **prior)
-    parameters, sigmas = _paper.run_checked_sweeps(sweep, kernel.Stream(seed), schedule)
+    parameters, sigmas = paper.run_checked_sweeps(sweep, kernel.Stream(seed), schedule)
     return np.column_stack([parameters[:, : rows.columns], sigmas])
 
 
-def _spare_seed(runner: Runner) -> list[int]:
+def _spare_seed(options: RunOptions) -> list[int]:
     """Return plain entropy that no chain uses."""
-    return child_seed(runner.seed, 1).generate_state(4).tolist()
+    return child_seed(options.seed, 1).generate_state(4).tolist()

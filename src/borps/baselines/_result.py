@@ -1,23 +1,25 @@
 """What every comparison method returns."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis.scales import describe_draws
-from borps._mcmc.diagnostics import mixing_fault
-from borps._storage import format as _storage
-from borps._utils.arguments import interval_tails
-from borps._utils.types import Floats
-from borps._warnings import Caution, ConvergenceWarning, UnstableRatioWarning, warn
+from borps._inference.diagnose import chain_trouble, convergence_warning
+from borps._inference.quantity import Quantity, Sampled, Wald
+from borps._storage.format import unwrap, wrap
+from borps._utils.types import Floats, State
+from borps._warnings import Diagnostic, UnstableRatioWarning, warn
 from borps.baselines._criteria import RahmanModel
+
+# The keys of the stored state, in the order of each class's fields.
+_PARAMETER_KEYS = ("names", "estimate", "draws", "standard_error", "degrees_of_freedom")
+_RAHMAN_KEYS = ("model", "quantile", "mean", "variance", "seed", "cutpoints", "sigma_prior")
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class Parameters:
     """Named estimates, with either posterior draws or standard errors."""
 
     names: list[str]
@@ -27,33 +29,35 @@ class Estimates:
     degrees_of_freedom: float = np.inf
 
     @classmethod
-    def of_draws(cls, names: Sequence[str], draws: Floats) -> "Estimates":
+    def of_draws(cls, names: Sequence[str], draws: Floats) -> "Parameters":
         """Estimate by the posterior mean."""
         return cls(list(names), draws.mean(axis=(0, 1)), draws)
 
     def table(self, level: float, kind: str) -> pd.DataFrame:
         """Return the estimates with their SDs and central intervals."""
+        return pd.DataFrame(self._quantity().columns(level), pd.Index(self.names, name=kind))
+
+    def _quantity(self) -> Quantity:
         if self.draws is not None:
-            spread = {name: row[0] for name, row in describe_draws(self.draws[None], level).items()}
-        else:
-            from scipy.stats import t
-
-            sd = np.asarray(self.standard_error)
-            reach = t.ppf(interval_tails(level)[1], self.degrees_of_freedom) * sd
-            spread = {"sd": sd, "lower": self.estimate - reach, "upper": self.estimate + reach}
-        return pd.DataFrame({"estimate": self.estimate, **spread}, pd.Index(self.names, name=kind))
+            return Sampled(self.estimate, np.concatenate(self.draws).T)
+        errors = np.asarray(self.standard_error)[:, None]  # enough for intervals, one at a time
+        return Wald(self.estimate, errors, self.degrees_of_freedom)
 
 
-def _all_draws(parts: Sequence[Estimates]) -> Floats:
+def _all_draws(parts: Sequence[Parameters]) -> Floats:
     return np.dstack([part.draws for part in parts if part.draws is not None])
 
 
-def unconverged(parts: Sequence[Estimates], remedy: str, fault: str | None = None) -> list[Caution]:
-    """Add poor mixing in any of the draws to a fault already found."""
+def unconverged(
+    parts: Sequence[Parameters],
+    remedy: str,
+    sample_stats: Floats | None = None,
+    known: str | None = None,
+) -> list[Diagnostic]:
+    """Add poor mixing in any of the draws to trouble that is already `known`."""
     names = [repr(name) for part in parts for name in part.names]
-    if found := " and ".join(filter(None, [fault, mixing_fault(_all_draws(parts), names)])):
-        return [(f"The chains have not converged: {found}. {remedy}", ConvergenceWarning)]
-    return []
+    trouble = chain_trouble(_all_draws(parts), names, sample_stats, known)
+    return convergence_warning([trouble], remedy)
 
 
 class Result:
@@ -64,15 +68,15 @@ class Result:
     def __init__(
         self,
         title: str,
-        coefficients: Estimates,
-        auxiliary: Estimates,
-        cautions: tuple[str, ...],
+        coefficients: Parameters,
+        auxiliary: Parameters,
+        warnings: tuple[str, ...],
         *,
         rahman: RahmanModel | None = None,
         instability: str | None = None,
     ) -> None:
         self._title, self._coefficients, self._auxiliary = title, coefficients, auxiliary
-        self._cautions, self._rahman, self._instability = cautions, rahman, instability
+        self._warnings, self._rahman, self._instability = warnings, rahman, instability
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return the coefficients, on the method's own scale.
@@ -139,23 +143,28 @@ class Result:
         parts = [self._coefficients, self._auxiliary]
         table = pd.concat([part.table(0.95, "") for part in parts if part.names])
         text = table.rename_axis(None).to_string(float_format="{:.4g}".format)
-        notes = [f"Warning: {note}" for note in (*self._cautions, self._instability) if note]
+        notes = [f"Warning: {note}" for note in (*self._warnings, self._instability) if note]
         return "\n".join([f"{self._title}; 95% intervals", text, *notes])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return _storage.wrap(
+    def __getstate__(self) -> State:
+        rahman = self._rahman and {key: getattr(self._rahman, key) for key in _RAHMAN_KEYS}
+        return wrap(
+            "baseline",
             title=self._title,
-            coefficients=asdict(self._coefficients),
-            auxiliary=asdict(self._auxiliary),
-            cautions=self._cautions,
-            rahman=None if self._rahman is None else dict(vars(self._rahman)),
+            coefficients={key: getattr(self._coefficients, key) for key in _PARAMETER_KEYS},
+            auxiliary={key: getattr(self._auxiliary, key) for key in _PARAMETER_KEYS},
+            warnings=self._warnings,
+            rahman=rahman,
             instability=self._instability,
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _storage.unwrap(state)
-        self._title, self._cautions = state["title"], state["cautions"]
-        self._coefficients = Estimates(**state["coefficients"])
-        self._auxiliary = Estimates(**state["auxiliary"])
-        self._rahman = None if state["rahman"] is None else RahmanModel(**state["rahman"])
+    def __setstate__(self, state: State) -> None:
+        state = unwrap("baseline", state)
+        self._title, self._warnings = state["title"], state["warnings"]
+        self._coefficients, self._auxiliary = (
+            Parameters(*(state[part][key] for key in _PARAMETER_KEYS))
+            for part in ("coefficients", "auxiliary")
+        )
+        rahman = state["rahman"]
+        self._rahman = rahman and RahmanModel(*(rahman[key] for key in _RAHMAN_KEYS))
         self._instability = state["instability"]

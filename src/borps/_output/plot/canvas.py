@@ -3,6 +3,7 @@
 import textwrap
 import threading
 from collections.abc import Sequence
+from functools import partial
 from math import ceil
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,21 @@ def new_figure(width: float, height: float) -> "Figure":
     pyplot = require("matplotlib.pyplot", "Plotting")
     with _NUMBERING:
         return pyplot.figure(figsize=(max(width, _LEAST_WIDTH), height), layout="constrained")
+
+
+def hand_over(figure: "Figure") -> "Figure":
+    """Return a finished figure, so that a notebook shows it once.
+
+    The inline backend shows every open figure when a cell ends, and IPython shows the cell's last
+    value as well. So the figure closes itself when IPython asks how to show it as a value.
+    """
+    if "inline" in require("matplotlib.pyplot", "Plotting").get_backend():
+        figure._repr_mimebundle_ = partial(_close, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _close(figure: "Figure", **_: object) -> None:
+    require("matplotlib.pyplot", "Plotting").close(figure)
 
 
 def grid_shape(count: int) -> tuple[int, int]:

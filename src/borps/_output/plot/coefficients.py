@@ -7,45 +7,57 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from borps._inference.posterior import Posterior
+from borps._analysis import scales
+from borps._analysis.tables import warn_of_intervals
+from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, add_legend, choose_terms, label_axes, panels
-from borps.priors import LassoPrior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
-_STYLES = ((COLOURS[0], "o", "-"), (COLOURS[1], "s", "--"))  # distinct in greyscale too
+_MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
-    """One result's summary table, and what the picture says about it."""
+class _Curves:
+    """One result's summary table, and the quantiles at which it is unstable."""
 
-    posterior: Posterior
+    estimates: Estimates
     table: pd.DataFrame
-    interval: str  # "posterior" or "bootstrap"
-    unstable: Sequence[float]  # quantiles, if the table is on the ratio scale
+    unstable: Sequence[float]
 
-    @property
-    def method(self) -> str:
-        """Name what was fitted."""
-        if isinstance(self.posterior.prior, LassoPrior):
-            return "BORPS (lasso)"
-        names = {"joint": "Joint model", "paper": "BORPS (paper's sampler)"}
-        return names.get(self.posterior.sampler, "BORPS")
+    @classmethod
+    def of(cls, estimates: Estimates, scale: str, level: float) -> "_Curves":
+        scales.choose_scale(estimates, scale)
+        table = scales.summarise(estimates, scale, level, full=False)
+        warn_of_intervals(estimates, level)
+        unstable = scales.unstable_quantiles(estimates) if scale == "ratio" else []
+        return cls(estimates, table, unstable)
 
 
-def plot_coefficients(results: Sequence[Curves], scale: str, level: float, terms: Any) -> "Figure":
+def plot_coefficients(
+    estimates: Estimates,
+    *,
+    scale: str | None,
+    level: float,
+    compare: Estimates | None,
+    terms: Sequence[str] | None,
+) -> "Figure":
     """Draw one result, or two over each other."""
-    _check_comparable(results[0], results[-1], scale)
-    every_term = dict.fromkeys(term for each in results for term in each.posterior.design.terms)
+    scale = scale or estimates.scale
+    results = [_Curves.of(each, scale, level) for each in (estimates, compare) if each is not None]
+    _check_comparable(estimates, compare or estimates, scale)
+    every_term = dict.fromkeys(term for each in results for term in each.estimates.design.terms)
     shown = choose_terms(terms, list(every_term))
     figure, axes = panels(shown, "Choose some with terms=[...].")
-    quantiles = sorted({q for each in results for q in each.posterior.quantiles})
-    names = [f"{each.method}, {100 * level:g}% {each.interval} interval" for each in results]
+    quantiles = sorted({q for each in results for q in each.estimates.quantiles})
+    names = [
+        f"{each.estimates.family.name}, {100 * level:g}% {each.estimates.rule.name} interval"
+        for each in results
+    ]
     if len(set(names)) < len(names):
         names[1] += " (compared)"
 
@@ -53,13 +65,13 @@ def plot_coefficients(results: Sequence[Curves], scale: str, level: float, terms
     for panel, term in zip(axes, shown, strict=True):
         panel.axhline(0, color=GREY, linewidth=0.8)
         reach = [0.0]
-        for result, name, style in zip(results, names, _STYLES, strict=False):
-            if term in result.posterior.design.terms:
+        for result, name, style in zip(results, names, _styles(results), strict=True):
+            if term in result.estimates.design.terms:
                 rows = result.table.xs(term, level="term").sort_index()
                 unstable = rows.index.isin(result.unstable)
                 entries[name] = _draw_curve(panel, rows, unstable, *style)
                 reach += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
-        if any(0 < len(each.unstable) < len(each.posterior.quantiles) for each in results):
+        if any(0 < len(each.unstable) < len(each.estimates.quantiles) for each in results):
             # An exploded interval runs off the panel, so that the sound ones stay readable.
             margin = 0.08 * np.ptp(reach)
             panel.set_ylim(min(reach) - margin, max(reach) + margin)
@@ -70,7 +82,7 @@ def plot_coefficients(results: Sequence[Curves], scale: str, level: float, terms
         (entries[_UNSTABLE],) = axes[0].plot([], [], "x", color=GREY, markeredgewidth=1.8)
 
     add_legend(figure, {name: handle for name, handle in entries.items() if handle is not None})
-    slope = "Slope per SD" if results[0].posterior.design.standardize else "Slope"
+    slope = "Slope per SD" if results[0].estimates.design.standardize else "Slope"
     label_axes(figure, "Quantile", f"{slope} / {_UNITS[scale]}")
     return figure
 
@@ -96,9 +108,20 @@ def _draw_curve(
     return band, line
 
 
-def _check_comparable(first: Curves, second: Curves, scale: str) -> None:
+def _styles(results: Sequence[_Curves]) -> list[tuple[str, str, str]]:
+    """Give each method its own colour, so that swapping the two results changes nothing."""
+    keys = [
+        (not each.family.is_one_quantile, each.family.name, each.rule.name != "posterior")
+        for each in (result.estimates for result in results)
+    ]
+    places = [int(key[0]) for key in keys]
+    if len(set(places)) < len(places):  # two of a kind: the one that sorts later moves on
+        places[keys[1] >= keys[0]] += 2
+    return [(COLOURS[place], *_MARKS[place > min(places)]) for place in places]
+
+
+def _check_comparable(a: Estimates, b: Estimates, scale: str) -> None:
     """Refuse to put slopes in different units on one axis."""
-    a, b = first.posterior, second.posterior
     if a.design.standardize != b.design.standardize:
         raise ValueError(
             "Only one of the two models has standardize=True, so their slopes are in different "
@@ -109,8 +132,8 @@ def _check_comparable(first: Curves, second: Curves, scale: str) -> None:
             "The two outcomes have different numbers of levels, so their cutpoints are different "
             "units for a slope. Compare fits of one outcome."
         )
-    if (a.sampler == "joint") != (b.sampler == "joint") and scale == "sigma":
+    if a.family.error_distribution != b.family.error_distribution and scale == "sigma":
         raise ValueError(
-            'BORPS and the joint model have different error laws, so their "sigma" scales are '
-            'different units. Compare them with scale="spacing".'
+            f"{a.family.name} and {b.family.name} have different error distributions, so their "
+            '"sigma" scales are different units. Compare them with scale="spacing".'
         )

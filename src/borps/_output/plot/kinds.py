@@ -1,24 +1,37 @@
-"""The kinds of picture, and the options that each one takes."""
+"""The kinds of plot. The keywords of each one's function are the options that it takes."""
 
-from typing import Any
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from borps._utils.arguments import check_choice
+from borps._inference.estimates import Estimates
+from borps._output.plot.canvas import hand_over
+from borps._output.plot.coefficients import plot_coefficients
+from borps._output.plot.levels import plot_probabilities, plot_shares
+from borps._output.plot.traces import plot_traces
+from borps._utils.arguments import check_choice, interval_tails
 
-_OPTIONS = {
-    "coefficients": ("scale", "level", "compare", "terms"),
-    "trace": ("quantile", "terms"),
-    "probabilities": ("variable", "quantile", "level"),
-    "shares": ("quantile", "level"),
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KINDS: dict[str, Callable[..., "Figure"]] = {
+    "coefficients": plot_coefficients,
+    "trace": plot_traces,
+    "probabilities": plot_probabilities,
+    "shares": plot_shares,
 }
-_DEFAULTS = {"scale": "ratio", "level": 0.95}
 
 
-def check_kind(kind: str, **options: Any) -> None:
-    """Refuse an option that this kind would ignore, and so mislead about what it shows."""
-    allowed = _OPTIONS[check_choice("kind", kind, _OPTIONS)]
+def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
+    """Draw one kind. Refuse an option that it would ignore, and so mislead about what it shows."""
+    function = _KINDS[check_choice("kind", kind, _KINDS)]
+    allowed = list(inspect.signature(function).parameters)[1:]
+    interval_tails(options["level"])
+    defaults = {"scale": estimates.scale, "level": 0.95}
     for name, value in options.items():
-        is_default = value == _DEFAULTS[name] if name in _DEFAULTS else value is None
+        is_default = value is None or (name in defaults and value == defaults[name])
         if name not in allowed and not is_default:
             raise ValueError(
                 f'kind="{kind}" does not use {name}; leave it out. It takes {", ".join(allowed)}.'
             )
+    return hand_over(function(estimates, **{name: options[name] for name in allowed}))

@@ -1,14 +1,17 @@
 """Pictures of the level probabilities: along one variable, and against the observed shares."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis.effects import choose_variables
-from borps._analysis.predict import average_probabilities, probabilities, warn_of_weights
-from borps._inference.posterior import Posterior
-from borps._inference.selection import one_per_model, quantile_indices
+from borps._analysis.predict import average_probabilities, probabilities
+from borps._analysis.selection import one_per_family, quantile_indices
+from borps._analysis.tables import warn_of_intervals
+from borps._inference.estimates import Estimates
+from borps._inference.samples import Samples
 from borps._output.plot.canvas import (
     MARKERS,
     PLAIN,
@@ -20,8 +23,7 @@ from borps._output.plot.canvas import (
     panels,
     wrap,
 )
-from borps._runtime.run import available_cores
-from borps._utils.arguments import interval_tails
+from borps._runtime.options import available_cores
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 
@@ -35,21 +37,21 @@ _MOST_UPRIGHT_LETTERS = 28  # of category names side by side under one panel
 
 
 def plot_probabilities(
-    posterior: Posterior, variable: Any, quantile: Any, level: float
+    estimates: Estimates, *, variable: Any, quantile: Any, level: float
 ) -> "Figure":
     """Draw a panel for each level, with the other variables held at typical values."""
-    design, frame = posterior.design, posterior.design.variables
+    design, frame = estimates.design, estimates.design.variables
     names = choose_variables(frame, variable)
     if len(names) > 1:
         raise ValueError(f"Name one variable to go along, with variable=: {listing(names)}.")
-    name, models = names[0], _models(posterior, quantile)
+    name, models = names[0], _models(estimates, quantile)
     is_categorical = isinstance(frame[name].dtype, pd.CategoricalDtype)
     grid = _grid(frame[name])
     is_discrete = is_categorical or len(grid) == 2
     typical = {other: _typical(column, design.mass) for other, column in frame.items()}
     X = design.encode(typical | {name: grid})[0]
-    curves = [probabilities(posterior, index, X, level, None, 1) for index in models.values()]
-    warn_of_weights(design)
+    curves = [probabilities(estimates, index, X, level, None, 1) for index in models.values()]
+    warn_of_intervals(estimates, level)
 
     figure, axes = panels(list(map(str, design.levels)), "Use predict_proba for the numbers.")
     entries: dict[str, Any] = {}
@@ -68,21 +70,18 @@ def plot_probabilities(
         _name_categories(figure, grid if is_categorical else [f"{value:.10g}" for value in grid])
     for panel in axes:
         panel.set_ylim(0, 1.05 * max(curve.max() for curve in curves))
-    add_legend(figure, entries, f"Posterior means and {100 * level:g}% intervals")
+    add_legend(figure, entries, f"Estimates and {100 * level:g}% {estimates.rule.name} intervals")
     held = " (other variables at their median or mode)" if frame.shape[1] > 1 else ""
     label_axes(figure, name + held, f"Probability of each level of {design.outcome}")
     return figure
 
 
-def plot_shares(posterior: Posterior, quantile: Any, level: float) -> "Figure":
+def plot_shares(estimates: Estimates, *, quantile: Any, level: float) -> "Figure":
     """Draw each level's observed share as a bar, and its fitted share with an interval."""
-    design, models, tails = posterior.design, _models(posterior, quantile), interval_tails(level)
-    fitted = [
-        average_probabilities(posterior, index, design.X, _SHARE_DRAWS, available_cores())
-        for index in models.values()
-    ]
-    warn_of_weights(design)
-    mass = pd.Series(posterior.level_mass, list(design.fitted_levels))
+    design, models = estimates.design, _models(estimates, quantile)
+    fitted = [estimates.evaluate(partial(_average_shares, index)) for index in models.values()]
+    warn_of_intervals(estimates, level)
+    mass = pd.Series(estimates.family.level_weights, list(design.fitted_levels))
     observed = (mass / mass.sum()).reindex(list(design.levels), fill_value=0.0)
 
     labels = [wrap(label, 28) for label in design.levels]
@@ -93,23 +92,30 @@ def plot_shares(posterior: Posterior, quantile: Any, level: float) -> "Figure":
     entries: dict[str, Any] = {"Observed": panel.barh(y, observed, height=0.85, color="0.85")}
     styles = zip(models, fitted, colours(len(models)), _offsets(len(models)), strict=True)
     for number, (label, shares, colour, offset) in enumerate(styles):
-        lower, upper = np.quantile(shares, tails, axis=0)
+        lower, upper = shares.interval(level, is_probability=True)
         panel.hlines(y + offset, lower, upper, color=colour, linewidth=1.2)
         marker = MARKERS[number % len(MARKERS)]
-        (entries[label],) = panel.plot(shares.mean(axis=0), y + offset, marker, color=colour, ms=4)
+        (entries[label],) = panel.plot(shares.estimate, y + offset, marker, color=colour, ms=4)
     panel.set_yticks(y, labels, **PLAIN)
     panel.set_ylim(-0.6, len(labels) - 0.4)
     panel.spines[["top", "right"]].set_visible(False)
-    add_legend(figure, entries, f"Fitted shares with {100 * level:g}% posterior intervals")
+    add_legend(
+        figure, entries, f"Fitted shares with {100 * level:g}% {estimates.rule.name} intervals"
+    )
     label_axes(figure, "Share of the observations", design.outcome)
     return figure
 
 
-def _models(posterior: Posterior, quantile: Any) -> dict[str, int]:
+def _average_shares(index: int, samples: Samples) -> Floats:
+    return average_probabilities(samples, index, samples.design.X, _SHARE_DRAWS, available_cores())
+
+
+def _models(estimates: Estimates, quantile: Any) -> dict[str, int]:
     """Return the position of each model to draw, by its name in the legend."""
-    indices = one_per_model(posterior, quantile_indices(posterior, quantile))
-    if posterior.sampler == "joint":
-        return {"Joint model": indices[0]}
+    posterior = estimates.posterior
+    indices = one_per_family(posterior, quantile_indices(posterior, quantile))
+    if not estimates.family.is_one_quantile:
+        return {estimates.family.name: indices[0]}
     indices.sort(key=posterior.quantiles.__getitem__)
     return {f"BORPS, q = {posterior.quantiles[index]:g}": index for index in indices}
 

@@ -1,23 +1,29 @@
 """Each chain's draws in the order they were made."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from borps._analysis.scales import cutpoint_names
-from borps._inference.posterior import Posterior
-from borps._inference.selection import quantile_indices
+from borps._analysis.selection import nearest_median, quantile_indices
+from borps._inference.estimates import Estimates
+from borps._inference.samples import Replicates
 from borps._output.plot.canvas import add_legend, choose_terms, colours, label_axes, panels
+from borps._utils.types import Quantiles
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_traces(posterior: Posterior, quantile: Any, terms: Any) -> "Figure":
+def plot_traces(
+    estimates: Estimates, *, quantile: Quantiles | None, terms: Sequence[str] | None
+) -> "Figure":
     """Draw the chosen slopes, or else every parameter, at one quantile."""
+    if isinstance(estimates.samples, Replicates) or len(estimates.parts) > 1:
+        raise ValueError('Only a single fit has chains to trace: call plot("trace") on the fit.')
+    posterior = estimates.posterior
     design, quantiles = posterior.design, posterior.quantiles
-    if quantile is None:
-        quantile = min(quantiles, key=lambda q: abs(q - 0.5))
+    quantile = nearest_median(posterior) if quantile is None else quantile
     index, *others = quantile_indices(posterior, quantile)
     if others:
         raise ValueError(f"Traces are drawn for one quantile at a time, not for {quantile!r}.")
@@ -26,15 +32,14 @@ def plot_traces(posterior: Posterior, quantile: Any, terms: Any) -> "Figure":
         for term in choose_terms(terms, design.terms)
     ]
     if terms is None:
-        names = [f"cutpoint {name}" for name in cutpoint_names(design)]
-        series += zip(names, np.moveaxis(posterior.delta[index], 2, 0), strict=True)
-        if posterior.free_sigma is not None:
-            series.append(("sigma", posterior.sigma[index]))
-        if posterior.sampler == "joint":
-            names = [f"spread of {term}" for term in design.terms]
-            series += zip(names, np.moveaxis(posterior.spread(), 2, 0), strict=True)
-            powers = np.moveaxis(np.exp(posterior.parameters[0, ..., -2:]), 2, 0)
-            series += zip(["left tail power", "right tail power"], powers, strict=True)
+        family = posterior.family
+        for name, block in family.blocks.items():
+            if name == "beta":
+                continue
+            own = index if family.is_one_quantile else 0
+            values = posterior.delta[index] if name == "delta" else posterior.block(name)[own]
+            names = [block.label.format(label) for label in posterior.labels(block)]
+            series += zip(names, np.moveaxis(values, 2, 0), strict=True)
 
     figure, axes = panels([name for name, _ in series], "Choose some with terms=[...].")
     for panel, (_, chains) in zip(axes, series, strict=True):

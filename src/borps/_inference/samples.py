@@ -1,0 +1,180 @@
+"""Samples of every parameter block: a posterior's draws, or a bootstrap's replicates."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from borps._data import Design
+from borps._families import Block, Family
+from borps._utils.types import Floats, State
+from borps._utils.wording import counted
+from borps.priors import AnyPrior
+
+
+def to_user_units(coefficients: Floats, centre: Floats, column_sd: Floats) -> tuple[Floats, Floats]:
+    """Split (..., terms + cuts) into slopes and cutpoints for the columns as given."""
+    slopes, cutpoints = np.split(coefficients, [len(column_sd)], axis=-1)
+    beta = slopes / column_sd
+    return beta, cutpoints + (beta * centre).sum(axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Samples:
+    """Parameters as they were sampled, on columns less `centre` and over `column_sd`.
+
+    BORPS has a family for each quantile. A joint model has one, which answers them all.
+    """
+
+    design: Design
+    families: tuple[Family, ...]
+    centre: Floats
+    column_sd: Floats
+    parameters: Floats  # (family, chain, draw, parameter)
+
+    @property
+    def family(self) -> Family:
+        """The first family, for what all of them share."""
+        return self.families[0]
+
+    @cached_property
+    def quantiles(self) -> tuple[float, ...]:
+        """The quantiles, in the order that the user gave."""
+        return tuple(q for family in self.families for q in family.quantiles)
+
+    @property
+    def count(self) -> int:
+        """The number of samples."""
+        return self.parameters.shape[1] * self.parameters.shape[2]
+
+    def describe(self) -> str:
+        """Say what the samples are."""
+        _, chains, draws, _ = self.parameters.shape
+        return f"{counted(chains, 'chain')} of {draws:,} draws"
+
+    def coefficients(self) -> Floats:
+        """Return slopes and cutpoints on the scaled columns: (quantile, chain, draw, both)."""
+        _, chains, draws, size = self.parameters.shape
+        each = [
+            family.coefficients(sampled.reshape(-1, size))
+            for family, sampled in zip(self.families, self.parameters, strict=True)
+        ]
+        return np.concatenate(each).reshape(len(self.quantiles), chains, draws, -1)
+
+    @cached_property
+    def _in_user_units(self) -> tuple[Floats, Floats]:
+        beta, delta = to_user_units(self.coefficients(), self.centre, self.column_sd)
+        beta.flags.writeable = delta.flags.writeable = False
+        return beta, delta
+
+    @property
+    def beta(self) -> Floats:
+        """Slopes: (quantile, chain, draw, term)."""
+        return self._in_user_units[0]
+
+    @property
+    def delta(self) -> Floats:
+        """Cutpoints: (quantile, chain, draw, cutpoint)."""
+        return self._in_user_units[1]
+
+    @property
+    def sigma(self) -> Floats:
+        """Error scales: (quantile, chain, draw)."""
+        values = self.block("sigma")[..., 0] if "sigma" in self.family.blocks else 1.0
+        return np.broadcast_to(values, self.beta.shape[:3])
+
+    @property
+    def beta_over_sigma(self) -> Floats:
+        """Slopes in units of the error scale."""
+        return self.beta / self.sigma[..., None]
+
+    @property
+    def delta_over_sigma(self) -> Floats:
+        """Cutpoints in units of the error scale."""
+        return self.delta / self.sigma[..., None]
+
+    def block(self, name: str) -> Floats:
+        """Return a block in the user's units: (family, chain, draw, entry)."""
+        block = self.family.blocks[name]
+        return block.transform(self._all_blocks()[..., block.slice], self.column_sd)
+
+    def labels(self, block: Block) -> list[str]:
+        """Name the entries along a block's dimension."""
+        shared = {"term": self.design.terms, "cutpoint": cutpoint_names(self.design), None: [""]}
+        return list(block.labels or shared[block.dimension])
+
+    def scaled(self, X: Floats) -> Floats:
+        """Return rows in the units that a family's methods take."""
+        return (X - self.centre) / self.column_sd
+
+    def at(self, index: int) -> tuple[Family, Floats]:
+        """Return the family for one quantile, and its samples at sigma = 1, chain after chain."""
+        which = index if self.family.is_one_quantile else 0
+        sampled = self._all_blocks()[which]
+        return self.families[which].at_unit_scale(sampled.reshape(-1, sampled.shape[-1]))
+
+    def _all_blocks(self) -> Floats:
+        return self.parameters
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Posterior(Samples):
+    """The draws of one fit, and how they were made."""
+
+    sampler: str  # "auto", "collapsed", "paper" or "joint"
+    prior: AnyPrior | None
+    warmup: int
+    sample_stats: Floats | None = None  # (family, chain, draw, statistic), where HMC ran
+    findings: State = field(default_factory=dict)  # what the fit learnt besides its draws
+    warnings: tuple[str, ...] = ()  # those that the fit gave
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicates(Samples):
+    """The posterior means of each resample, as the draws of one chain.
+
+    Slopes and cutpoints are kept apart from `parameters`, since the mean of a function of the
+    parameters is not that function of their mean. They are (quantile, replicate, entry).
+    """
+
+    mean_beta: Floats
+    mean_delta: Floats
+    mean_beta_over_sigma: Floats
+    mean_delta_over_sigma: Floats
+    has_all_blocks: bool  # format 1 kept only the first three of the arrays above
+    description: str  # of the resamples, such as "resamples of 20 clusters"
+    warnings: tuple[str, ...]
+
+    def describe(self) -> str:
+        """Say what the samples are."""
+        return f"{self.count:,} {self.description}"
+
+    @cached_property
+    def _in_user_units(self) -> tuple[Floats, Floats]:
+        return self.mean_beta[:, None], self.mean_delta[:, None]
+
+    @property
+    def beta_over_sigma(self) -> Floats:
+        """Slopes in units of the error scale."""
+        return self.mean_beta_over_sigma[:, None]
+
+    @property
+    def delta_over_sigma(self) -> Floats:
+        """Cutpoints in units of the error scale."""
+        self._all_blocks()
+        return self.mean_delta_over_sigma[:, None]
+
+    def _all_blocks(self) -> Floats:
+        if not self.has_all_blocks:
+            raise ValueError(
+                "This bootstrap was stored in format 1, which kept only the slopes and cutpoints "
+                "of its replicates. Run it again, with .fit.bootstrap(), to get this."
+            )
+        return self.parameters
+
+
+def cutpoint_names(design: Design) -> list[str]:
+    """Name each cutpoint by the levels that it separates."""
+    levels = design.fitted_levels
+    return [f"{low}/{high}" for low, high in pairwise(levels)]

@@ -1,0 +1,46 @@
+"""How a call is run, as opposed to what it computes."""
+
+import os
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from borps._runtime.seeds import root_seed
+from borps._utils.arguments import check_count
+from borps._utils.types import Seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Threads, seed, progress bar and executor. Of these only the seed changes a result."""
+
+    threads: int
+    seed: np.random.SeedSequence
+    progress: bool | None = None
+    executor: Executor | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        *,
+        threads: int | None = None,
+        rng: Seed = 0,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Self:
+        """Check the user's settings."""
+        if hasattr(executor, "get_executor"):  # a Dask client, whose own futures differ
+            executor = executor.get_executor()  # type: ignore[union-attr]
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
+        threads = check_count("threads", threads, available_cores())
+        return cls(threads=threads, seed=root_seed(rng), progress=progress, executor=executor)
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

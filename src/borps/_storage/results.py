@@ -1,0 +1,137 @@
+"""The stored states of fits and bootstraps. The keys here are the format; field names are not."""
+
+import numpy as np
+
+from borps._data import Design
+from borps._families import Family
+from borps._inference.estimates import Estimates, Percentiles, Rule
+from borps._inference.samples import Posterior, Replicates
+from borps._utils.types import Floats, State
+from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
+
+_PRIORS: dict[str, tuple[type[AnyPrior], tuple[str, ...]]] = {
+    "normal": (NormalPrior, ("mean", "scale")),
+    "lasso": (LassoPrior, ("shape", "rate")),
+    "paper": (PaperPrior, ("b0", "B0", "c0", "d0", "interval")),
+}
+
+
+def fit_to_state(estimates: Estimates) -> State:
+    """Return a fit's estimates as plain data, without the design."""
+    posterior = _posterior_to_state(estimates.posterior)
+    return {"posterior": posterior, "scale": estimates.scale, "robust": None}
+
+
+def fit_from_state(state: State, design: Design) -> Estimates:
+    """Invert `fit_to_state`."""
+    posterior = _posterior_from_state(state["posterior"], design)
+    return Estimates(posterior, posterior, Rule(), state["scale"])
+
+
+def bootstrap_to_state(estimates: Estimates) -> State:
+    """Return a bootstrap's estimates as plain data, without its fit's."""
+    assert isinstance(estimates.samples, Replicates)
+    return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": None}
+
+
+def bootstrap_from_state(state: State, fit: Estimates) -> Estimates:
+    """Invert `bootstrap_to_state`."""
+    replicates = _replicates_from_state(state["replicates"], fit.posterior)
+    return Estimates(fit.posterior, replicates, Percentiles(), fit.scale)
+
+
+def _prior_to_state(prior: AnyPrior) -> State:
+    kind = next(kind for kind, (cls, _) in _PRIORS.items() if isinstance(prior, cls))
+    return {"kind": kind, "values": {name: getattr(prior, name) for name in _PRIORS[kind][1]}}
+
+
+def _prior_from_state(state: State) -> AnyPrior:
+    return _PRIORS[state["kind"]][0](**state["values"])
+
+
+def _family_to_state(family: Family) -> State:
+    """Store a family's settings. Two of them are not plain data: "prior", and an "inner" family."""
+    settings = family.settings()
+    if "prior" in settings:
+        settings["prior"] = _prior_to_state(settings["prior"])
+    if "inner" in settings:
+        settings["inner"] = _family_to_state(settings["inner"])
+    return {"tag": family.tag, "settings": settings}
+
+
+def _family_from_state(state: State, terms: int, level_weights: Floats) -> Family:
+    settings = dict(state["settings"])
+    if "prior" in settings:
+        settings["prior"] = _prior_from_state(settings["prior"])
+    if "inner" in settings:
+        settings["inner"] = _family_from_state(settings["inner"], terms, level_weights)
+    return Family.by_tag[state["tag"]](terms, level_weights, **settings)
+
+
+def _posterior_to_state(posterior: Posterior) -> State:
+    """Return everything but the design as plain data."""
+    return {
+        "families": [_family_to_state(family) for family in posterior.families],
+        "level_weights": posterior.family.level_weights,
+        "centre": posterior.centre,
+        "column_sd": posterior.column_sd,
+        "parameters": posterior.parameters,
+        "sampler": posterior.sampler,
+        "prior": posterior.prior and _prior_to_state(posterior.prior),
+        "warmup": posterior.warmup,
+        "sample_stats": posterior.sample_stats,
+        "findings": posterior.findings,
+        "warnings": posterior.warnings,
+    }
+
+
+def _posterior_from_state(state: State, design: Design) -> Posterior:
+    """Invert `_posterior_to_state`."""
+    terms, level_weights = len(design.terms), state["level_weights"]
+    return Posterior(
+        design=design,
+        families=tuple(_family_from_state(f, terms, level_weights) for f in state["families"]),
+        centre=state["centre"],
+        column_sd=state["column_sd"],
+        parameters=state["parameters"],
+        sampler=state["sampler"],
+        prior=state["prior"] and _prior_from_state(state["prior"]),
+        warmup=state["warmup"],
+        sample_stats=state["sample_stats"],
+        findings=state["findings"],
+        warnings=state["warnings"],
+    )
+
+
+def _replicates_to_state(replicates: Replicates) -> State:
+    """Return what the fit does not hold, as plain data."""
+    is_whole = replicates.has_all_blocks
+    return {
+        "parameters": replicates.parameters if is_whole else None,
+        "beta": replicates.mean_beta,
+        "delta": replicates.mean_delta,
+        "beta_over_sigma": replicates.mean_beta_over_sigma,
+        "delta_over_sigma": replicates.mean_delta_over_sigma if is_whole else None,
+        "description": replicates.description,
+        "warnings": replicates.warnings,
+    }
+
+
+def _replicates_from_state(state: State, posterior: Posterior) -> Replicates:
+    """Invert `_replicates_to_state`."""
+    is_whole = state["parameters"] is not None
+    absent = np.empty((len(posterior.families), 1, state["beta"].shape[1], 0))
+    return Replicates(
+        design=posterior.design,
+        families=posterior.families,
+        centre=posterior.centre,
+        column_sd=posterior.column_sd,
+        parameters=state["parameters"] if is_whole else absent,
+        mean_beta=state["beta"],
+        mean_delta=state["delta"],
+        mean_beta_over_sigma=state["beta_over_sigma"],
+        mean_delta_over_sigma=state["delta_over_sigma"] if is_whole else absent,
+        has_all_blocks=is_whole,
+        description=state["description"],
+        warnings=state["warnings"],
+    )
