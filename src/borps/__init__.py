@@ -6,7 +6,13 @@ from types import ModuleType
 from borps import datasets
 from borps._about import __version__, build_info
 from borps._data import ReplicateWeights
-from borps._warnings import BorpsWarning, ConvergenceWarning, DataWarning, UnstableRatioWarning
+from borps._warnings import (
+    BorpsWarning,
+    ConvergenceWarning,
+    DataWarning,
+    FormWarning,
+    UnstableRatioWarning,
+)
 from borps.model import Bootstrap, Fit, JointFit, Model
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
@@ -16,6 +22,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "FormWarning",
     "JointFit",
     "LassoPrior",
     "Model",

@@ -23,6 +23,10 @@ class DataWarning(BorpsWarning):
     """Something in the data was set aside, looks like a mistake, or cannot decide a term."""
 
 
+class FormWarning(BorpsWarning):
+    """The data show a curve or an interaction that the formula lacks, so the spread misleads."""
+
+
 def warn(message: str, category: type[BorpsWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1

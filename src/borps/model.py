@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from borps._analysis import criteria, effects, predict, scales, spread
 from borps._analysis.tables import warn_of_intervals
-from borps._data import Design, design_from_arrays, design_from_formula
+from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
 from borps._inference import bootstrap, fitting, joint_fitting
 from borps._inference.estimates import Estimates, Percentiles, Rule
@@ -54,9 +54,19 @@ class Model:
     counts : array_like of int, optional
         How many observations each row stands for, as in a contingency table.
     weights : array_like, optional
-        Survey weights, rescaled to mean 1. Take intervals from `Fit.bootstrap` with these.
+        Survey weights, rescaled to mean 1.
     standardize : bool, default False
         Z-score the columns, so that effects are for one standard deviation.
+    groups : array_like, optional
+        A label for each row. Each label gets a random intercept, and effects are then within a
+        group. For random slopes, use a formula.
+    clusters, strata : array_like, optional
+        Each row's primary sampling unit, and its stratum. Cluster labels are nested within strata.
+        They change the intervals, and effects stay population averages.
+    replicate_weights : ReplicateWeights, optional
+        A survey's own replicates, in place of `clusters` and `strata`.
+    subset : array_like of bool, optional
+        The rows to analyse. Unlike filtering the data, it keeps the whole sampling design.
 
     Notes
     -----
@@ -89,6 +99,11 @@ class Model:
         counts: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         standardize: bool = False,
+        groups: Vector = None,
+        clusters: Vector = None,
+        strata: Vector = None,
+        replicate_weights: ReplicateWeights | None = None,
+        subset: Vector = None,
     ) -> None:
         self._design = design_from_arrays(
             X,
@@ -98,6 +113,11 @@ class Model:
             counts=counts,
             weights=weights,
             standardize=standardize,
+            groups=groups,
+            clusters=clusters,
+            strata=strata,
+            replicate_weights=replicate_weights,
+            subset=subset,
         )
 
     @classmethod
@@ -111,6 +131,11 @@ class Model:
         counts: ArrayLike | str | None = None,
         weights: ArrayLike | str | None = None,
         standardize: bool = False,
+        groups: Vector = None,
+        clusters: Vector = None,
+        strata: Vector = None,
+        replicate_weights: ReplicateWeights | None = None,
+        subset: Vector = None,
         context: Mapping[str, object] | None = None,
     ) -> Self:
         """Build a model from a formula such as ``"health ~ bmi + np.log(age) + sex"``.
@@ -120,13 +145,16 @@ class Model:
         Parameters
         ----------
         formula : str
-            In formulaic's syntax.
+            In formulaic's syntax, with at most one random term in lme4's: ``(1 | id)``, or
+            ``(1 + time | id)`` with up to three columns.
         data : data frame
             pandas, polars or pyarrow. Only the columns that are used matter.
         levels, missing, standardize
             As for `Model`.
-        counts, weights : array_like or str, optional
+        counts, weights, groups, clusters, strata, subset : array_like or str, optional
             As for `Model`, or the name of a column.
+        replicate_weights : ReplicateWeights, optional
+            As for `Model`; its weights may be column names.
         context : mapping, optional
             Names that the formula may use besides columns, ``np`` and formulaic's transforms.
 
@@ -143,6 +171,11 @@ class Model:
             counts=counts,
             weights=weights,
             standardize=standardize,
+            groups=groups,
+            clusters=clusters,
+            strata=strata,
+            replicate_weights=replicate_weights,
+            subset=subset,
             context=context,
         )
         return model
@@ -178,6 +211,7 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        scale: str = "ratio",
     ) -> Fit:
         """Sample the BORPS posterior, which has asymmetric-Laplace errors, at each quantile.
 
@@ -204,6 +238,8 @@ class Model:
             `threads` or on which other quantiles are fitted.
         progress : bool, optional
             By default a bar appears only for long work, on a terminal or in a notebook.
+        scale : {"ratio", "spacing", "sigma"}, default "ratio"
+            The scale of every table and plot of the result that names none; see `Fit`.
 
         Returns
         -------
@@ -221,8 +257,9 @@ class Model:
         prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        scales.check_scale(scale, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
-        return Fit(self, Estimates(posterior, posterior, Rule()))
+        return Fit(self, Estimates(posterior, posterior, Rule(), scale))
 
     def fit_joint(
         self,
@@ -234,6 +271,8 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
+        form: str = "linear",
+        scale: str | None = None,
     ) -> JointFit:
         """Fit one location-scale model with a flexible error, and read it at each quantile.
 
@@ -249,6 +288,14 @@ class Model:
             By default 4 chains, each with 500 discarded and 1,000 kept iterations.
         threads, rng, progress
             As for `fit`.
+        form : {"linear", "flexible", "proportional"}, default "linear"
+            "linear" is the model above, which mistakes a curve or an interaction that the formula
+            lacks for a spread. "flexible" averages over which terms have a spread or a bend, and
+            which curves and interactions the location needs. "proportional" is the
+            proportional-odds model: logistic errors, no spread, and two levels allowed.
+        scale : {"ratio", "spacing", "sigma"}, optional
+            As for `fit`. By default "ratio" for the linear form, "spacing" for the flexible, and
+            "sigma", which gives log odds ratios, for the proportional.
 
         Returns
         -------
@@ -258,14 +305,20 @@ class Model:
         -----
         ConvergenceWarning
             If the chains, which start apart, disagree or hold too few effective draws.
+        FormWarning
+            If the linear form lacks a curve or an interaction that the data show.
         DataWarning
             If the data cannot identify the model, or the fitted scale nears zero for some rows.
         """
         checked = check_quantiles(quantiles)
-        schedule = joint_fitting.SCHEDULE.overridden(draws=draws, warmup=warmup, chains=chains)
+        default = joint_fitting.SCHEDULES[check_choice("form", form, joint_fitting.SCHEDULES)]
+        schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
-        posterior = joint_fitting.fit_joint(*checked_data(self), checked, schedule, options)
-        return JointFit(self, Estimates(posterior, posterior, Rule()))
+        if scale is not None:
+            scales.check_scale(scale, self._design)
+        posterior = joint_fitting.fit_joint(*checked_data(self), checked, form, schedule, options)
+        scale = scale or posterior.family.default_scale
+        return JointFit(self, Estimates(posterior, posterior, Rule(), scale))
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
@@ -561,7 +614,7 @@ class _WithSpread(_Result):
 class Fit(_Result):
     """Posterior draws at one or more quantiles, as returned by `Model.fit`.
 
-    Methods that take a `scale` offer these:
+    Methods that take a `scale` offer these, and by default use the one given to the fit:
 
     - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
       columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly

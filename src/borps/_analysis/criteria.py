@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from borps._analysis.predict import model_rows
 from borps._analysis.selection import at_each, quantile_indices, thinned
 from borps._data.table import Table
 from borps._families import Family
@@ -125,12 +126,12 @@ def _leave_one_out(
 ) -> dict[str, float]:
     """Leave out one observation of each group of identical ones, which stands for them all."""
     family, draws = thinned(posterior, index)
-    counts = table.counts
+    X, counts = model_rows(posterior.design)[0], table.counts
     weights = table.total_weights(counts) / counts
 
     def pointwise(block: slice) -> Floats:
         rows = table.first[block]
-        log_p = family.log_probability(posterior.scaled(table.X[rows]), table.codes[rows], draws)
+        log_p = family.log_probability(posterior.scaled(X[rows]), table.codes[rows], draws)
         return _held_out(log_p, weights[block])
 
     held_out, fitted, pareto_k = stack_blocks(pointwise, len(counts), len(draws), threads).T

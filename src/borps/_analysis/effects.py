@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._analysis.predict import average_probabilities
+from borps._analysis.predict import average_probabilities, model_rows
 from borps._analysis.selection import at_each, quantile_indices
 from borps._analysis.tables import ordered_product, tabulate, warn_of_intervals
 from borps._inference.estimates import Estimates
@@ -52,12 +52,12 @@ def effects(
 
     def rows_of(scenario: _Scenario) -> Floats:
         if scenario.variable is None:
-            return design.X
+            return model_rows(design, population=True)[0]
         name, value = scenario.variable, scenario.value
         changed = frame.copy(deep=False)
         changed[name] = frame[name].to_numpy() + value if scenario.is_step else value
         try:
-            return design.encode(changed)[0]
+            return model_rows(design, changed, population=True)[0]
         except ValueError as error:
             raise ValueError(
                 f"The model cannot be evaluated with {name!r} "

@@ -15,9 +15,15 @@ from borps._runtime.blocks import stack_blocks, sum_blocks
 from borps._utils.types import Floats, Frame, Quantiles
 
 
-def model_rows(design: Design, new: Frame = None) -> tuple[Floats, pd.Index]:
+def model_rows(
+    design: Design, new: Frame = None, *, population: bool = False
+) -> tuple[Floats, pd.Index]:
     """Return new rows, or else the fitted ones, as `Samples.scaled` takes them."""
-    return (design.X, design.index) if new is None else design.encode(new)
+    X, index = (design.X, design.index) if new is None else design.encode(new)
+    if (groups := design.groups) is None:
+        return X, index
+    codes, W = (groups.codes, groups.W) if new is None else design.encode_groups(new)
+    return np.column_stack([X, W, np.full(len(X), -1) if population else codes]), index
 
 
 def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:

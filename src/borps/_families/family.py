@@ -2,7 +2,8 @@
 
 Conventions, for every family:
 
-- `X` is (rows, terms), centred and scaled to unit SD as a `Table` does it.
+- `X` is (rows, terms), centred and scaled to unit SD as a `Table` does it. With random
+  effects it goes on with the columns of W, and then each row's group, or -1 for the population.
 - `parameters` is (draws, size). Named blocks divide its columns. The first two are always
   "beta", the slopes, and "delta", the cutpoints, since the kernel's `Target` expects them there.
 - The kernel samples *unconstrained* parameters, in which the cutpoints' order is built in.
@@ -12,10 +13,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import lgamma
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
+from borps._data import Design
 from borps._data.table import Table
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
@@ -63,6 +65,7 @@ class Family(ABC):
     seed_key: int = 0  # names its random streams
     unit: float  # the error's SD, in which priors are stated
     bound: float  # the cutpoints' prior is uniform on ±bound
+    default_scale = "ratio"  # on which results are reported
     has_one_mode = False  # if it has, the chains share the search for it
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
     is_one_quantile = False  # each quantile is then a model of its own
@@ -104,6 +107,11 @@ class Family(ABC):
     @abstractmethod
     def settings(self) -> State:
         """Return the keywords that build this family again, every constant of its model too."""
+
+    @classmethod
+    def restore(cls, design: Design, level_weights: Floats, settings: State) -> Self:
+        """Invert `settings`, for a fit to this design."""
+        return cls(len(design.terms), level_weights, **settings)
 
     def prepare(self, table: Table) -> Table:
         """Return the table whose rows `target` takes, with any columns that the family adds."""

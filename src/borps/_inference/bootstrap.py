@@ -59,6 +59,8 @@ def run(
     width = 6 * len(posterior.quantiles) * (len(design.terms) + table.levels) + 400
     wanted = check_count("replicates", replicates, 0, least=2)
     check_memory("The replicates", wanted * width, "Ask for fewer replicates.")
+    if clusters is None and design.groups is not None:
+        clusters = design.groups.codes
     with one_blas_thread():
         resampler = Resampler(table, clusters, design.counts)
     refit = choose_refit(posterior, table, options)

@@ -47,11 +47,21 @@ def fit(
     else:
         sweep = sampler == "auto" and table.can_sweep
         weights = table.level_weights()
-        families = [LaplaceFamily(len(design.terms), weights, q, prior) for q in quantiles]
+        families = [
+            with_groups(LaplaceFamily(len(design.terms), weights, q, prior), design)
+            for q in quantiles
+        ]
         posterior = sample_posterior(design, table, families, schedule, options, sweep=sweep)
         posterior = replace(posterior, sampler="auto" if sweep else "collapsed", prior=prior)
         mixing = unconverged(posterior, "Raise draws and warmup.")
     return replace(posterior, warnings=emit(undecided_terms(posterior, table, options) + mixing))
+
+
+def with_groups(family: Family, design: Design) -> Family:
+    """Return the family with the design's random effects, if it has any."""
+    if design.groups is not None:
+        raise ValueError("Random effects are not supported.")
+    return family
 
 
 def sample_posterior(

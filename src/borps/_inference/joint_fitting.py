@@ -8,13 +8,13 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
 from borps._inference.diagnose import unconverged, undecided_terms
-from borps._inference.fitting import sample_posterior
+from borps._inference.fitting import sample_posterior, with_groups
 from borps._inference.samples import Posterior
 from borps._mcmc.chains import Schedule
 from borps._runtime.options import RunOptions
 from borps._warnings import DataWarning, Diagnostic, emit
 
-SCHEDULE = Schedule(draws=1000, warmup=500, chains=4)
+SCHEDULES = {"linear": Schedule(draws=1000, warmup=500, chains=4)}
 _REMEDY = (
     "Raise draws and warmup. If they still disagree, the posterior has several modes and the data "
     "cannot support this model."
@@ -25,6 +25,7 @@ def fit_joint(
     design: Design,
     table: Table,
     quantiles: tuple[float, ...],
+    form: str,
     schedule: Schedule,
     options: RunOptions,
 ) -> Posterior:
@@ -35,7 +36,7 @@ def fit_joint(
             "cannot tell a shift from a change in spread. Use Model.fit."
         )
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
-    family = JointFamily(len(design.terms), table.level_weights(), quantiles)
+    family = with_groups(JointFamily(len(design.terms), table.level_weights(), quantiles), design)
     posterior = sample_posterior(design, table, [family], schedule, options)
     diagnostics = undecided_terms(posterior, table, options) + _unidentified(posterior)
     diagnostics += unconverged(posterior, _REMEDY)

@@ -106,7 +106,9 @@ class Samples:
 
     def scaled(self, X: Floats) -> Floats:
         """Return rows in the units that a family's methods take."""
-        return (X - self.centre) / self.column_sd
+        terms = len(self.centre)
+        scaled = (X[:, :terms] - self.centre) / self.column_sd
+        return scaled if X.shape[1] == terms else np.hstack([scaled, X[:, terms:]])
 
     def at(self, index: int) -> tuple[Family, Floats]:
         """Return the family for one quantile, and its samples at sigma = 1, chain after chain."""

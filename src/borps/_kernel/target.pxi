@@ -175,6 +175,27 @@ cdef class Target:
         self.monitor.check()
         return values.base
 
+    cdef void fill_scores(self, const double* parameters, double* scores) noexcept nogil:
+        # One for each padded row.
+        cdef Block block
+        cdef Py_ssize_t b
+        for b in range(self.rows.block_count):
+            block = self.rows.blocks[b]
+            block.score = scores + block.start
+            self.block_log_likelihood(&block, parameters, &self.parameters[0], False)
+
+    def row_scores(self, parameters):
+        """Return d log-likelihood / d location for each row, in the order they were packed."""
+        cdef const double[::1] at = checked(parameters, (self.size,), "parameters")
+        cdef double[::1] scores = np.zeros(self.rows.padded_size)
+        cdef Py_ssize_t b, taken = 0
+        with nogil:
+            self.fill_scores(&at[0], &scores[0])
+            for b in range(self.rows.block_count):  # close the gaps that the padding leaves
+                copy(&scores[self.rows.blocks[b].start], self.rows.blocks[b].size, &scores[taken])
+                taken += self.rows.blocks[b].size
+        return scores.base[:taken]
+
     def unconstrain(self, const double[:, ::1] parameters not None):
         """Map each row of parameters to the unconstrained space."""
         cdef double[:, ::1] unconstrained = self.blank_like(parameters)

@@ -59,13 +59,13 @@ def _family_to_state(family: Family) -> State:
     return {"tag": family.tag, "settings": settings}
 
 
-def _family_from_state(state: State, terms: int, level_weights: Floats) -> Family:
+def _family_from_state(state: State, design: Design, level_weights: Floats) -> Family:
     settings = dict(state["settings"])
     if "prior" in settings:
         settings["prior"] = _prior_from_state(settings["prior"])
     if "inner" in settings:
-        settings["inner"] = _family_from_state(settings["inner"], terms, level_weights)
-    return Family.by_tag[state["tag"]](terms, level_weights, **settings)
+        settings["inner"] = _family_from_state(settings["inner"], design, level_weights)
+    return Family.by_tag[state["tag"]].restore(design, level_weights, settings)
 
 
 def _posterior_to_state(posterior: Posterior) -> State:
@@ -87,10 +87,10 @@ def _posterior_to_state(posterior: Posterior) -> State:
 
 def _posterior_from_state(state: State, design: Design) -> Posterior:
     """Invert `_posterior_to_state`."""
-    terms, level_weights = len(design.terms), state["level_weights"]
+    level_weights = state["level_weights"]
     return Posterior(
         design=design,
-        families=tuple(_family_from_state(f, terms, level_weights) for f in state["families"]),
+        families=tuple(_family_from_state(f, design, level_weights) for f in state["families"]),
         centre=state["centre"],
         column_sd=state["column_sd"],
         parameters=state["parameters"],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.effects import choose_variables
-from borps._analysis.predict import average_probabilities, probabilities
+from borps._analysis.predict import average_probabilities, model_rows, probabilities
 from borps._analysis.selection import one_per_family, quantile_indices
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
@@ -49,7 +49,7 @@ def plot_probabilities(
     grid = _grid(frame[name])
     is_discrete = is_categorical or len(grid) == 2
     typical = {other: _typical(column, design.mass) for other, column in frame.items()}
-    X = design.encode(typical | {name: grid})[0]
+    X = model_rows(design, typical | {name: grid}, population=True)[0]
     curves = [probabilities(estimates, index, X, level, None, 1) for index in models.values()]
     warn_of_intervals(estimates, level)
 
@@ -107,7 +107,9 @@ def plot_shares(estimates: Estimates, *, quantile: Any, level: float) -> "Figure
 
 
 def _average_shares(index: int, samples: Samples) -> Floats:
-    return average_probabilities(samples, index, samples.design.X, _SHARE_DRAWS, available_cores())
+    return average_probabilities(
+        samples, index, model_rows(samples.design)[0], _SHARE_DRAWS, available_cores()
+    )
 
 
 def _models(estimates: Estimates, quantile: Any) -> dict[str, int]:
