@@ -9,6 +9,7 @@ from scipy import stats
 from borps import LassoPrior, NormalPrior
 from borps._families.joint import JointFamily, error_quantiles
 from borps._families.laplace import LaplaceFamily
+from borps._families.proportional import ProportionalFamily
 
 # Rows that end inside a block and on its edge, and columns on each side of a multiple of four.
 SHAPES = [(7, 1, 2), (60, 3, 3), (700, 4, 3), (900, 9, 6)]
@@ -16,6 +17,7 @@ FAMILIES = {
     "normal": lambda p, mass: LaplaceFamily(p, mass, 0.3, NormalPrior(0.2, 0.5)),
     "lasso": lambda p, mass: LaplaceFamily(p, mass, 0.9, LassoPrior(2.0, 3.0)),
     "joint": lambda p, mass: JointFamily(p, mass, (0.5,)),
+    "proportional": lambda p, mass: ProportionalFamily(p, mass, (0.5,)),
 }
 
 
@@ -39,16 +41,23 @@ def independent_log_likelihood(kind, family, X, y, mass, parameters):
     if kind == "joint":
         return reference.joint_log_likelihood(X, y, parameters, mass)
     beta, delta, _ = np.split(parameters, [family.terms, family.terms + family.cuts], axis=1)
+    if kind == "proportional":
+        low, high = (
+            stats.logistic.cdf(end - beta @ X.T) for end in reference.level_edges(delta, y)
+        )
+        return np.log(high - low) @ mass
     return reference.laplace_log_likelihood(X, y, family.q, beta, delta, mass)
 
 
 def independent_log_prior(kind, family, parameters):
     p, cuts = family.terms, family.cuts
     beta, _, rest = np.split(parameters, [p, p + cuts], axis=1)
-    unit = stats.logistic.std() if kind == "joint" else reference.laplace(family.q).std()
+    unit = (reference.laplace(family.q) if kind in ("normal", "lasso") else stats.logistic).std()
     cutpoints = np.log(np.arange(1, cuts + 1) / (2000 * unit)).sum()
     if kind == "normal":
         return cutpoints + stats.norm.logpdf(beta, 0.2 * unit, 0.5 * unit).sum(axis=1)
+    if kind == "proportional":
+        return cutpoints + stats.norm.logpdf(beta, scale=10 * unit).sum(axis=1)
     if kind == "joint":
         sd = np.repeat([10 * unit, 0.5, 0.7], [p, p, 2])
         return cutpoints + stats.norm.logpdf(np.hstack([beta, rest]), scale=sd).sum(axis=1)

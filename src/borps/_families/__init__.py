@@ -4,5 +4,6 @@ from borps._families.family import Block, Family
 from borps._families.joint import JointFamily
 from borps._families.laplace import LaplaceFamily
 from borps._families.paper import PaperFamily
+from borps._families.proportional import ProportionalFamily
 
-__all__ = ["Block", "Family", "JointFamily", "LaplaceFamily", "PaperFamily"]
+__all__ = ["Block", "Family", "JointFamily", "LaplaceFamily", "PaperFamily", "ProportionalFamily"]

@@ -17,8 +17,8 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
 LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly every row
-_LOGISTIC_SD = float(np.pi / np.sqrt(3))
-_SLOPE_PRIOR_SD = 10 * _LOGISTIC_SD  # as weak as BORPS's default
+LOGISTIC_SD = float(np.pi / np.sqrt(3))
+SLOPE_PRIOR_SD = 10 * LOGISTIC_SD  # as weak as BORPS's default
 _SPREAD_PRIOR_SD = 0.5  # beyond this, the scale would reach zero within two SDs of a column
 _LOG_POWER_PRIOR_SD = 0.7  # two SDs reach from a quarter to four times the logistic's power
 
@@ -60,7 +60,7 @@ class JointFamily(Family):
         quantiles: tuple[float, ...],
         *,
         least_linear_scale: float = LEAST_LINEAR_SCALE,
-        prior_sds: tuple[float, ...] = (_SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, _LOG_POWER_PRIOR_SD),
+        prior_sds: tuple[float, ...] = (SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, _LOG_POWER_PRIOR_SD),
     ) -> None:
         super().__init__(terms, level_weights)
         self.quantiles, self.prior_sds = quantiles, prior_sds
@@ -69,7 +69,7 @@ class JointFamily(Family):
         self.tails = self.add_block(
             "tail_power", 2, "side", "{} tail power", exponentiated, ("left", "right")
         )
-        self.unit, self.bound = _LOGISTIC_SD, CUTPOINT_BOUND * _LOGISTIC_SD
+        self.unit, self.bound = LOGISTIC_SD, CUTPOINT_BOUND * LOGISTIC_SD
         self.null_cutpoints = np.log(self.cumulative_share / (1 - self.cumulative_share))
         self.gap_scales = self.softplus_scales(self.null_cutpoints)
         self.precision = np.zeros(self.size)

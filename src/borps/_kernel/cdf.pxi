@@ -23,6 +23,21 @@ def apply_laplace_cdf(double[::1] values not None, double quantile):
                 u[i] = q * decay[i] if u[i] < 0.0 else 1.0 - (1.0 - q) * decay[i]
 
 
+def apply_logistic_cdf(double[::1] values not None):
+    """Replace each value by the standard logistic CDF there."""
+    cdef double[BLOCK] odds
+    cdef double* u
+    cdef Py_ssize_t b, i, n
+    with nogil:
+        for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
+            u, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
+            for i in range(n):
+                odds[i] = smaller(-u[i], 700.0)
+            apply_exp(odds, n, 0.0)
+            for i in range(n):
+                u[i] = 1.0 / (1.0 + odds[i])
+
+
 def apply_joint_cdf(double[::1] values not None, left, right):
     """Replace each value by the joint model's CDF there, cycling through the tails' powers."""
     cdef Py_ssize_t b, i, n, cycle = len(left)

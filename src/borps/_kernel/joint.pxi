@@ -10,6 +10,8 @@ from dense cimport add_transposed, copy, dot, fill, multiply
 from draws cimport BLOCK
 from vecmath cimport apply_exp, apply_log, larger, smaller
 
+include "logistic.pxi"
+
 
 # One end of the interval, for each row of a block.
 ctypedef struct Edge:

@@ -1,0 +1,90 @@
+"""The proportional-odds model (McCullagh, 1980): z = x'beta + e, with standard logistic e.
+
+Slopes are log odds ratios, and the same at every quantile. As in the other joint forms, the
+cutpoints at q are delta - e_q, so those at the median are the usual thresholds.
+"""
+
+import numpy as np
+
+from borps._families.family import CUTPOINT_BOUND, Family
+from borps._families.joint import LOGISTIC_SD, SLOPE_PRIOR_SD
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers, State
+
+
+def _logit(probability: Floats) -> Floats:
+    return np.log(probability / (1 - probability))
+
+
+class ProportionalFamily(Family):
+    """Parameters are beta and the cutpoints."""
+
+    tag = "proportional"
+    name = "Proportional-odds model"
+    error_distribution = "logistic"
+    default_scale = "sigma"
+    has_one_mode = True
+    repeats_quantiles = False
+
+    def __init__(
+        self,
+        terms: int,
+        level_weights: Floats,
+        quantiles: tuple[float, ...],
+        *,
+        prior_sd: float = SLOPE_PRIOR_SD,
+    ) -> None:
+        super().__init__(terms, level_weights)
+        self.quantiles, self.prior_sd = quantiles, prior_sd
+        self.unit, self.bound = LOGISTIC_SD, CUTPOINT_BOUND * LOGISTIC_SD
+        self.null_cutpoints = _logit(self.cumulative_share)
+        self.gap_scales = self.softplus_scales(self.null_cutpoints)
+        self.precision = np.zeros(self.size)
+        self.precision[self.beta] = prior_sd**-2
+
+    def settings(self) -> State:
+        return {"quantiles": self.quantiles, "prior_sd": self.prior_sd}
+
+    def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
+        return kernel.LogisticTarget(
+            rows,
+            monitor,
+            mean=np.zeros(self.size),
+            precision=self.precision,
+            gap_scales=self.gap_scales,
+            anchor=self.anchor,
+            bound=self.bound,
+        )
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        return np.concatenate([np.zeros(self.terms), self.null_cutpoints])
+
+    def rough_sd(self) -> Floats:
+        sd = (self.level_weights.sum() / 4 + self.precision) ** -0.5
+        gaps = np.arange(self.cuts) != self.anchor
+        sd[self.delta][gaps] = self.gap_scales[gaps]
+        return sd
+
+    def log_prior_constant(self) -> float:
+        slopes = -0.5 * self.terms * float(np.log(2 * np.pi * self.prior_sd**2))
+        return slopes + self.log_cutpoint_density()
+
+    def coefficients(self, parameters: Floats) -> Floats:
+        values = np.repeat(parameters[None, :, : self.delta.stop], len(self.quantiles), axis=0)
+        values[..., self.delta] -= _logit(np.array(self.quantiles))[:, None, None]
+        return values
+
+    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
+        values = self.cutpoint_distances(X, parameters)
+        kernel.apply_logistic_cdf(values.reshape(-1))
+        return values
+
+    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+        # The form that the kernel uses: see _kernel/logistic.pxi.
+        eta = X @ parameters[:, self.beta].T
+        low, high = self.level_bounds(codes, parameters)
+        between = np.log(-np.expm1(low - high))
+        return between - np.logaddexp(0, eta - high) - np.logaddexp(0, low - eta)
+
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        return X @ parameters[:, self.beta].T + _logit(np.array(quantile))
