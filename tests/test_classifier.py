@@ -1,5 +1,8 @@
+import pickle
+
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from fitted_cases import LABELS, quick_fit, survey
 from numpy.testing import assert_allclose, assert_array_equal
@@ -9,6 +12,7 @@ import borps
 
 pytest.importorskip("sklearn")
 
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.metrics import log_loss, mean_pinball_loss
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -126,3 +130,44 @@ def test_fractional_sample_weights_are_survey_weights():
 def test_refusals(settings, message):
     with pytest.raises(ValueError, match=message):
         classifier(**settings).fit(*ordinal_data(40))
+
+
+def test_an_ordered_arrow_outcome_keeps_its_order():
+    X, y = ordinal_data(80)
+    arrow = pa.DictionaryArray.from_arrays(y, [5, 3, 1], ordered=True)
+    for outcome in (
+        arrow,
+        pa.chunked_array([arrow]),
+        pd.Series(pd.arrays.ArrowExtensionArray(arrow)),
+    ):
+        assert list(classifier().fit(X, outcome).levels_) == [5, 3, 1]
+
+
+@pytest.mark.parametrize("scoring", ["accuracy", "pinball"])
+def test_intervals_are_predicted_and_scored_like_their_codes(scoring):
+    X, y = ordinal_data(80)
+    binned = pd.cut(pd.Series(5 * y), [-1, 2, 9, 10])
+    model, coded = (classifier(scoring=scoring).fit(X, each) for each in (binned, y))
+    assert list(model.predict(X)) == list(binned.cat.categories[coded.predict(X)])
+    assert_array_equal(model.predict_proba(X), coded.predict_proba(X))
+    assert model.score(X, binned) == coded.score(X, y)
+
+
+def test_whole_sample_weights_say_how_they_were_read():
+    X, y = ordinal_data(80)
+    weights = 1000 + 10 * np.arange(80)
+    with pytest.warns(borps.DataWarning, match="read as counts.*weighting='survey'"):
+        assert classifier().fit(X, y, weights).weighting_ == "counts"
+    assert classifier().fit(X, y, 1 + weights % 3).weighting_ == "counts"
+    for weighting, keyword in (("survey", "weights"), ("counts", "counts")):
+        model = classifier(weighting=weighting).fit(X, y, weights)
+        direct = quick_fit(borps.Model(X, y, **{keyword: weights}))
+        assert_array_equal(model.result_.beta, direct.beta)
+
+
+def test_an_estimator_pickled_without_weighting_works():
+    old = classifier()
+    del old.weighting
+    loaded = pickle.loads(pickle.dumps(old))
+    assert repr(loaded) == repr(clone(loaded)) == repr(classifier())
+    assert loaded.fit(*ordinal_data(40), sample_weight=np.full(40, 2)).weighting_ == "counts"

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._runtime.blas import one_blas_thread
+from borps._data.cells import is_frequency_table
+from borps._data.checks import redundant_columns
+from borps._data.frames import read_single_column
 from borps._utils.arguments import check_choice, check_quantiles
 from borps._utils.extras import require
 from borps._utils.types import Floats
@@ -25,7 +27,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["OrdinalQuantileClassifier"]
 
-_LEAST_NEW_VARIANCE = 1e-9  # share of a column's variance that earlier ones must leave unexplained
+# Resampling and class weights average less. From here on, a wrong reading halves the SDs or worse.
+_LARGE_MEAN_COUNT = 4
 
 
 class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
@@ -53,6 +56,10 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         As for `borps.Model.fit`.
     threads : int or None, default 1
         None uses every core that the process may use.
+    weighting : {"auto", "counts", "survey"}, default "auto"
+        How to read `sample_weight`: as the number of times that each row was observed, or as
+        survey weights, rescaled to mean 1. "auto" takes whole numbers for counts, and warns if
+        they are large and the rows are not a table.
 
     Attributes
     ----------
@@ -62,6 +69,8 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         The same labels from lowest to highest.
     result_ : Fit or JointFit
         The fit, for its tables, pictures and bootstrap.
+    weighting_ : {"counts", "survey"} or None
+        How `sample_weight` was read, if it was given.
     n_features_in_, feature_names_in_
         As for any scikit-learn estimator.
 
@@ -69,6 +78,13 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     -----
     Voting and stacking ensembles, and ``cross_val_predict(method="predict_proba")``, recode text
     labels in alphabetical order before any estimator sees them. Give those tools integer codes.
+
+    References
+    ----------
+    Grabski, I. N., De Vito, R. and Engelhardt, B. E. (2019). Bayesian ordinal quantile regression
+    with a partially collapsed Gibbs sampler. arXiv:1911.07099.
+
+    Koenker, R. and Bassett, G. (1978). Regression quantiles. *Econometrica* 46, 33-50.
 
     Examples
     --------
@@ -80,6 +96,10 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     >>> print(scores.mean().round(1))
     -0.3
     """
+
+    # For estimators that were pickled before it existed.
+    weighting = "auto"
+    weighting_: str | None
 
     def __init__(
         self,
@@ -94,6 +114,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         warmup: int | None = None,
         chains: int | None = None,
         threads: int | None = 1,
+        weighting: str = "auto",
     ) -> None:
         self.quantile = quantile
         self.levels = levels
@@ -105,6 +126,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         self.warmup = warmup
         self.chains = chains
         self.threads = threads
+        self.weighting = weighting
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Sample the posterior.
@@ -116,7 +138,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         y : array_like of shape (n_samples,)
             The ordered outcome.
         sample_weight : array_like of shape (n_samples,), optional
-            Whole numbers repeat rows. Any others are survey weights, rescaled to mean 1.
+            Counts or survey weights, as `weighting` says.
 
         Returns
         -------
@@ -125,6 +147,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         if len(check_quantiles(self.quantile)) > 1:
             raise ValueError(f"quantile must be one number, not {self.quantile!r}.")
         check_choice("scoring", self.scoring, ("accuracy", "pinball"))
+        check_choice("weighting", self.weighting, ("auto", "counts", "survey"))
         if self.joint and self.prior is not None:
             raise ValueError("The joint model has priors of its own; leave prior as None.")
         # Validation turns y into an array, which would forget a categorical's order.
@@ -132,13 +155,19 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
         if levels is None:
             check_classification_targets(y)
-        amounts = _amounts(sample_weight, len(y))
-
-        frame = self._as_frame(X)
-        used = next(iter(amounts.values()), np.ones(len(y))) != 0
+        frame, used, self.weighting_ = self._as_frame(X), np.ones(len(y), dtype=bool), None
+        amounts: dict[str, Any] = {}
+        if sample_weight is not None:
+            weights = _read_sample_weight(sample_weight, len(y))
+            is_chosen, used = self.weighting != "auto", weights != 0
+            self.weighting_ = self.weighting if is_chosen else _guess_weighting(weights, frame, y)
+            if self.weighting_ == "counts":
+                amounts = {"counts": weights}
+            else:  # as fractions, they are not mistaken for a table's frequencies
+                amounts = {"weights": np.ldexp(weights, -np.frexp(weights.max())[1])}
         if len(pd.unique(y[used])) < 2:
             raise ValueError("y has only one class in the rows used. It needs at least two.")
-        if redundant := _redundant_columns(frame[used]):
+        if redundant := list(frame.columns[redundant_columns(frame[used].to_numpy())]):
             warn(
                 f"Left out {listing(redundant)}: constant, or a combination of earlier columns. "
                 'To avoid this with dummies, use OneHotEncoder(drop="first").',
@@ -151,8 +180,12 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
             self.result_: Fit = model.fit_joint(self.quantile, **settings)
         else:
             self.result_ = model.fit(self.quantile, prior=self.prior, **settings)
-        self.levels_ = np.array(model.levels, dtype=object if y.dtype.kind == "O" else None)
-        self.classes_ = np.sort(self.levels_)
+        own = model._design.categories
+        self.levels_ = np.fromiter(own, object) if y.dtype.kind == "O" else np.array(own)
+        try:
+            self.classes_ = np.sort(self.levels_)
+        except TypeError:  # labels that have no order of their own, or mix numbers with text
+            self.classes_ = self.levels_[np.argsort(list(map(str, own)))]
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -185,7 +218,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         """
         rows = self._new_rows(X)
         by_level = self.result_.predict_proba(rows, threads=self.threads).to_numpy()
-        return by_level[:, np.argsort(self.levels_)]
+        return by_level[:, [list(self.levels_).index(label) for label in self.classes_]]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the accuracy, or minus the mean pinball loss, as `scoring` says.
@@ -207,10 +240,14 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         float
             Higher is better.
         """
-        if check_choice("scoring", self.scoring, ("accuracy", "pinball")) == "accuracy":
-            return float(super().score(X, y, sample_weight))
+        scoring = check_choice("scoring", self.scoring, ("accuracy", "pinball"))
         predicted, y = self.predict(X), column_or_1d(y)
         check_consistent_length(predicted, y, sample_weight)
+        if scoring == "accuracy":
+            if isinstance(y[0], str) != isinstance(predicted[0], str) and y[0] not in self.levels_:
+                raise ValueError("Of y and the fit's levels, only one is text; make them alike.")
+            # scikit-learn's own accuracy refuses labels such as pandas.cut's intervals.
+            return float(np.average(predicted == y, weights=sample_weight))
         position = pd.Index(self.levels_).get_indexer
         if unseen := pd.unique(y[position(y) < 0]).tolist():
             raise ValueError(
@@ -236,37 +273,36 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
 
 
 def _declared_order(y: Any) -> list[Any] | None:
-    """Return the levels of an ordered pandas categorical or a polars Enum."""
-    # A frame of one column has only `dtypes`.
-    dtype: Any = y.dtype if hasattr(y, "dtype") else next(iter(getattr(y, "dtypes", ())), None)
-    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":
-        return list(dtype.categories)
-    return None
+    """Return the levels of an ordered categorical, from any library that `Model` reads."""
+    try:
+        column = read_single_column(y, "y")
+    except (TypeError, ValueError):
+        return None  # scikit-learn's own validation says what is wrong
+    if column.dtype != "ordered":
+        return None
+    return [(column.originals or {}).get(label, label) for label in column.levels or ()]
 
 
-def _amounts(sample_weight: Any, rows: int) -> dict[str, Any]:
-    """Return the sample weights as `Model`'s counts or weights."""
-    if sample_weight is None:
-        return {}
+def _read_sample_weight(sample_weight: Any, rows: int) -> Floats:
     values = np.asarray(sample_weight, dtype=np.float64)
     if values.shape != (rows,):
         raise ValueError(f"sample_weight must have the shape ({rows},), not {values.shape}.")
     if not values.any():
         raise ValueError("Every sample weight is zero; some must be positive.")
-    return {"counts" if np.array_equal(values, np.rint(values)) else "weights": values}
+    return values
 
 
-def _redundant_columns(frame: pd.DataFrame) -> list[str]:
-    """Name each column that a constant and the columns before it explain."""
-    centred = frame.to_numpy() - frame.to_numpy()[0]
-    centred -= centred.mean(axis=0)
-    centred /= np.maximum(np.abs(centred).max(axis=0), np.finfo(np.float64).tiny)
-    with one_blas_thread():
-        left = centred.T @ centred
-    floor, redundant = _LEAST_NEW_VARIANCE * np.diag(left), []
-    for j, name in enumerate(frame.columns):  # Gaussian elimination, skipping the empty pivots
-        if left[j, j] > floor[j]:
-            left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
-        else:
-            redundant.append(name)
-    return redundant
+def _guess_weighting(weights: Floats, frame: pd.DataFrame, y: NDArray[Any]) -> str:
+    """Take whole numbers for counts, and say so where they may well be survey weights."""
+    if not np.array_equal(weights, np.rint(weights)):
+        return "survey"
+    mean = weights[weights != 0].mean()
+    if mean >= _LARGE_MEAN_COUNT and not is_frequency_table([y, *frame.to_numpy().T], len(y)):
+        warn(
+            f"sample_weight holds whole numbers, and was read as counts: {len(y):,} rows stand "
+            f"for {weights.sum():,.0f} observations. If they are survey weights, that makes the "
+            f"SDs about {mean**0.5:.0f} times too small. Choose with weighting='survey' or "
+            "weighting='counts'.",
+            DataWarning,
+        )
+    return "counts"

@@ -1,3 +1,6 @@
+import copy
+import decimal
+import functools
 import pickle
 
 import numpy as np
@@ -75,3 +78,53 @@ def test_a_changed_function_is_noticed(X, y, reload, monkeypatch):
     monkeypatch.setitem(globals(), "halve", lambda values: values / 3)
     with pytest.raises(ValueError, match=r"no longer gives the values of 'f\(dose\)'"):
         loaded.encode(X)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index(DAYS.date),
+        pd.Index([decimal.Decimal(row) / 10 for row in range(60)]),
+        pd.interval_range(0, 60),
+        pd.CategoricalIndex(list("cab") * 20, list("cba")),
+        pd.Index([None, *range(10**17, 10**17 + 59)], dtype="Int64"),
+        pd.MultiIndex.from_arrays([DAYS.date, range(60)]),
+    ],
+)
+def test_an_unusual_index_comes_back_as_it_was(X, y, reload, index):
+    pd.testing.assert_index_equal(reload(borps.Model(X.set_axis(index), y)._design).index, index)
+
+
+def test_labels_that_cannot_be_pickled_become_text(X, y, reload):
+    class Local:
+        pass
+
+    index = pd.Index([Local() for _ in y])
+    assert list(reload(borps.Model(X.set_axis(index), y)._design).index) == list(map(str, index))
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_intervals_come_back_as_the_users_categories(X, reload, ordered):
+    y = pd.qcut(X["age"], 3)
+    given = {"y": y} if ordered else {"y": y.astype(object), "levels": y.cat.categories}
+    design = reload(borps.Model(X[["dose"]], **given)._design)
+    assert (design.labels(design.codes) == y).all()
+
+
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        ("group.map(f).astype(float)", pd.Series({"north": 1, "east": 2, "south": 4})),
+        ("f(dose)", functools.partial(np.multiply, 2)),
+    ],
+)
+def test_other_values_of_the_context_survive(X, y, group, reload, term, value):
+    data = X.assign(y=y, group=group)
+    design = borps.Model.from_formula(f"y ~ I({term})", data, context={"f": value})._design
+    np.testing.assert_array_equal(reload(reload(design)).encode(data)[0], design.X)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_its_lambda(X, y, duplicate):
+    model = borps.Model.from_formula("y ~ f(dose)", X.assign(y=y), context={"f": lambda x: -x})
+    np.testing.assert_array_equal(duplicate(duplicate(model))._design.encode(X)[0], -X[["dose"]])

@@ -35,7 +35,13 @@ def data(X, y, group):
         ("~ dose", "one outcome"),
         ("", "one outcome"),
         ("y + age ~ dose", "one outcome"),
-        ("y ~ 1", "at least one covariate"),
+        ("y ~ I(0 * dose)", "at least one covariate"),
+        ("y ~ I(age^2)", r"Write \*\*"),
+        ("y ~ np.log(age^dose)", r"Write \*\*"),
+        ("y ~ factor(group)", r"C\(name\)"),
+        ("y ~ as.factor(group)", r"C\(name\)"),
+        ("y ~ ns(age, 3)", r"cr\(name"),
+        ("y ~ np.lgo(`body mass`)", r"np.lgo\(`body mass`\)"),
         ("y ~ y + dose", "both sides"),
         ("y ~ dose + age^2", r"I\(age\*\*2\)"),
         ("y ~ dose + age**2", r"I\(age\*\*2\)"),
@@ -136,3 +142,96 @@ def test_a_column_may_share_its_name_with_a_transform(data):
     renamed = data.rename(columns={"dose": "scale", "body mass": "C"})
     model = borps.Model.from_formula("y ~ np.exp(scale) + C(group)", renamed)
     np.testing.assert_array_equal(model._design.X[:, 0], np.exp(data["dose"]))
+
+
+@pytest.mark.parametrize(
+    "template", ["scale({})", "poly({}, 2)", "cr({}, df=3, constraints='center')"]
+)
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("pay ($)", "pay (%)"),
+        ("a b", "a_b"),
+        ("class", "a"),
+        ("it's", "a) b"),
+        ("µg", "μg"),
+        ("a b", "a b c"),
+    ],
+)
+def test_any_name_is_as_good_as_a_plain_one(data, reload, template, names):
+    def design(frame, *spelt):
+        terms = " + ".join(map(template.format, spelt))
+        return reload(borps.Model.from_formula(f"y ~ {terms}", frame)._design)
+
+    renamed = data.rename(columns=dict(zip(["dose", "age"], names, strict=True)))
+    odd, plain = design(renamed, *(f"`{name}`" for name in names)), design(data, "dose", "age")
+    np.testing.assert_array_equal(odd.X, plain.X)
+    np.testing.assert_array_equal(odd.encode(renamed[:3])[0], plain.encode(data[:3])[0])
+    assert odd.terms[0].startswith(template.format(f"`{names[0]}`"))
+
+
+@pytest.mark.parametrize(
+    ("name", "term"),
+    [
+        ("class", "C(`class`, Treatment('south'))"),
+        ("Treatment", "C(Treatment, Treatment('south'))"),
+        ("C", "C(C, contr.SAS)"),
+        ("contr", "C(contr, contr.SAS)"),
+    ],
+)
+def test_a_column_hides_no_function_or_keyword(data, name, term):
+    design = borps.Model.from_formula(f"y ~ {term}", data.rename(columns={"group": name}))._design
+    assert design.terms == (f"{term}[T.east]", f"{term}[T.north]")
+    assert design.variables[name].cat.categories[0] == "south"
+
+
+def test_the_outcome_takes_odd_names_too(data, y):
+    model = borps.Model.from_formula("I(-`if`) ~ dose", data.rename(columns={"y": "if"}))
+    assert model._design.outcome == "I(-`if`)"
+    np.testing.assert_array_equal(model._design.codes, 2 - y)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.where(age == 999, age.median(), age)",
+        "np.where(age == 45.5, age.mean(), age) + I(age == 999)",
+        "np.where(age == 999, dose.max(), np.log(age))",
+        "np.minimum(age, age.quantile(0.97)) + I(age == 999)",
+        "dose:C(np.where(age == 999, age.median(), age) > 70)",
+    ],
+)
+def test_dependence_on_other_rows_is_found_in_rare_values(data, term):
+    data.loc[7, "age"], data.loc[8, "age"] = 999, 45.5
+    design = borps.Model.from_formula(f"y ~ {term}", data)._design
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        design.encode(data[7:8])
+
+
+@pytest.mark.parametrize(
+    ("term", "accepts"),
+    [
+        ("bs(age, df=4) * dose", lambda age, seen: (age >= seen.min()) & (age <= seen.max())),
+        ("np.log(age)", lambda age, seen: age > 0),
+        ("pd.cut(age, [0, 40, 60, 90])", lambda age, seen: (age > 0) & (age <= 90)),
+        ("C(pd.cut(age, [0, 50, 90]))", lambda age, seen: (age > 0) & (age <= 90)),
+        ("age + group", lambda age, seen: np.isfinite(age)),
+    ],
+)
+def test_the_rows_that_can_be_encoded_are_known(data, term, accepts):
+    design = borps.Model.from_formula(f"y ~ {term}", data, context={"pd": pd})._design
+    new = data.assign(age=np.random.default_rng(0).permutation(np.arange(-10.0, 110.0, 2)))
+    accepted = design.can_encode(new)
+    np.testing.assert_array_equal(accepted, accepts(new["age"], data["age"]))
+    assert np.isfinite(design.encode(new[accepted])[0]).all()
+
+
+@pytest.mark.parametrize("terms", ["1", "(1 | id)", "(dose | id)"])
+@pytest.mark.parametrize("standardize", [False, True])
+def test_the_cutpoints_alone(data, reload, terms, standardize):
+    data = data.assign(id=np.arange(60) % 10).set_axis(np.arange(60) * 2)
+    design = reload(borps.Model.from_formula(f"y ~ {terms}", data, standardize=standardize)._design)
+    assert (design.X.shape, design.terms, design.whole_terms) == ((60, 0), (), ())
+    for new in (data[:3], design.variables[:3]):
+        X, index = design.encode(new)
+        assert (X.shape, list(index)) == ((3, 0), [0, 2, 4])

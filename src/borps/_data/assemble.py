@@ -1,19 +1,29 @@
 """Make the model matrix and the remembered variables from checked columns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from borps._data.cells import empty_cells
 from borps._data.checks import check_width
-from borps._data.columns import Column, whole_labels
-from borps._data.covariates import check_categories, warn_of_numeric_id
+from borps._data.columns import Column
+from borps._data.covariates import check_categories, warn_of_odd_numbers
 from borps._data.design import Design
 from borps._data.formula import ParsedFormula, Use
-from borps._data.matrix import Term, centre_and_scale, full_rank_matrix, locate, terms_of
+from borps._data.labels import whole_labels
+from borps._data.matrix import (
+    Scaling,
+    Term,
+    centre_and_scale,
+    full_rank_matrix,
+    locate,
+    rescaled,
+    terms_of,
+)
 from borps._data.outcome import Outcome
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
@@ -31,16 +41,18 @@ class Sample:
     standardize: bool
 
 
-def check_covariate(column: Column, rows: RowSelection, uses: set[Use]) -> Column:
+def check_covariate(
+    column: Column, rows: RowSelection, uses: set[Use], formula: str = ""
+) -> Column:
     """Return categories cut to the kept rows, or numbers left whole to save a copy."""
     if column.levels is None and uses != {"categorical"}:
-        warn_of_numeric_id(column, rows.kept)
+        warn_of_odd_numbers(column.take(rows.kept), formula)
         return column
     found = column.take(rows.kept).as_categories()
     if column.levels is None:
         found = replace(found, levels=tuple(whole_labels(found.levels)))
     is_deliberate = uses == {"categorical"} or ("bare" not in uses and column.dtype != "time")
-    check_categories(found, rows.n_obs, is_deliberate)
+    check_categories(found, column.levels or (), rows.n_obs, is_deliberate)
     return found
 
 
@@ -68,18 +80,20 @@ def _check_dummies(covariates: Sequence[Column], term_columns: Sequence[Sequence
 
 
 def _matrix(
-    terms: Sequence[Term], covariates: Sequence[Column], rows: RowSelection, standardize: bool
-) -> tuple[Floats, tuple[str, ...], tuple[Floats, Floats] | None]:
+    terms: Sequence[Term],
+    covariates: Sequence[Column],
+    rows: RowSelection,
+    standardize: bool,
+    explain: Callable[[list[str]], str] = lambda names: "",
+) -> tuple[Floats, tuple[str, ...], Scaling | None]:
     if not isinstance(standardize, bool | np.bool_):
         raise TypeError(f"standardize must be True or False, not {standardize!r}.")
     single_levelled = [c.name for c in covariates if c.levels is not None and len(c.levels) == 1]
-    X, names = full_rank_matrix(terms, len(rows), single_levelled)
+    X, names = full_rank_matrix(terms, len(rows), single_levelled, explain)
     if not standardize:
         return X, names, None
-    centre, scale = centre_and_scale(X, rows.mass)
-    X -= centre
-    X /= scale
-    return X, names, (centre, scale)
+    scaling = centre_and_scale(X, rows.mass)
+    return rescaled(X, scaling), names, scaling
 
 
 def _categorical_variable(column: Column, reference: Any = None) -> Variable:
@@ -134,8 +148,14 @@ def transformed_design(
         sample.standardize,
     )
     _check_dummies(covariates, parsed.term_columns)
-    terms, sources, references = transforms.learn(as_pandas(covariates, rows), rows.counts)
-    X, names, scaling = _matrix(terms, covariates, rows, standardize)
+    frame = as_pandas(covariates, rows)
+    terms, sources, references = transforms.learn(frame, rows.counts)
+
+    def explain(names: list[str]) -> str:
+        used = dict.fromkeys(uses for _, columns, uses in sources if set(columns) & set(names))
+        return "; ".join(filter(None, (empty_cells(frame, uses) for uses in used)))
+
+    X, names, scaling = _matrix(terms, covariates, rows, standardize, explain)
     variables = []
     for column in covariates:
         if column.levels is not None:

@@ -1,10 +1,13 @@
 """The two ways to a Design: from X and y, and from a formula."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from borps._data.assemble import (
     Sample,
@@ -13,7 +16,9 @@ from borps._data.assemble import (
     plain_design,
     transformed_design,
 )
+from borps._data.cells import is_frequency_table
 from borps._data.checks import check_width
+from borps._data.columns import Column
 from borps._data.context import capture
 from borps._data.design import Design
 from borps._data.formula import has_intercept, parse_formula
@@ -23,6 +28,10 @@ from borps._data.outcome import code_outcome
 from borps._data.replicate_weights import ReplicateWeights
 from borps._data.roles import Roles, read_roles
 from borps._data.transforms import Transforms, transformed_outcome
+from borps._warnings import DataWarning, warn
+
+_FREQUENCY_NAME = re.compile(r"freq(uency)?|counts?", re.IGNORECASE)
+_MOST_TABLE_LEVELS = 20
 
 
 def design_from_arrays(
@@ -72,8 +81,13 @@ def design_from_arrays(
     if isinstance(X, str):
         raise TypeError("X is text. For a formula, use Model.from_formula(formula, data).")
     frame = read_frame(X, "X")
-    check_width(len(frame.names))
-    columns = [frame.column(name) for name in frame.names]
+    names = frame.own_names()
+    if not names:
+        raise ValueError(
+            "X needs at least one covariate. For the cutpoints alone, use the formula 'y ~ 1'."
+        )
+    check_width(len(names))
+    columns = [frame.column(name) for name in names]
     response = read_single_column(y, "y")
     for column in columns:
         if column.name == response.name and np.array_equal(column.values, response.values, True):
@@ -89,9 +103,9 @@ def design_from_arrays(
         subset=subset,
     )
     rows = roles.select_rows([*columns, response], missing)
-    outcome = code_outcome(response.take(rows.kept), levels, rows.n_obs)
+    outcome = code_outcome(response, rows.kept, levels, rows.n_obs)
     covariates = [check_covariate(column, rows, {"bare"}) for column in columns]
-    design = plain_design(Sample(covariates, outcome, rows, standardize), None, frame.names)
+    design = plain_design(Sample(covariates, outcome, rows, standardize), None, names)
     return _with_roles(design, roles)
 
 
@@ -119,8 +133,10 @@ def design_from_formula(
         Such as ``"health ~ bmi + np.log(age) + sex"``. It is evaluated as Python.
     data : data frame or mapping
         Only the columns that the formula uses are read.
-    levels, missing, counts, weights, standardize, groups, clusters, strata, replicate_weights, subset
-        As for `design_from_arrays`. Any that has a value for each row may name a column.
+    levels, missing, counts, weights, standardize
+        As for `design_from_arrays`; `counts` and `weights` may also name a column.
+    groups, clusters, strata, replicate_weights, subset
+        Likewise; each may name a column, and the replicate weights several.
     context : mapping, optional
         Functions and constants that the formula may use, besides ``np`` and formulaic's own.
 
@@ -148,7 +164,8 @@ def design_from_formula(
         replicate_weights=replicate_weights,
         subset=subset,
     )
-    dot_columns = [name for name in frame.names if name not in roles.names]
+    reserved = roles.names.union(frame.index_names)
+    dot_columns = [name for name in frame.own_names() if name not in reserved]
     fixed = parse_formula(fixed_part, frame.names, context, dot_columns)
     random = None
     if random_term:
@@ -167,12 +184,12 @@ def design_from_formula(
     rows = roles.select_rows([*columns, *responses], missing)
     names = {name for part in parts for name in part.context_names}
     borrowed = capture(context, names, len(rows.input_index))
-    responses = [column.take(rows.kept) for column in responses]
+    response, kept = responses[0], rows.kept
     if not fixed.is_outcome_a_column:
-        sources = as_pandas(responses, None)
-        responses = [transformed_outcome(fixed.outcome, sources, rows.counts, borrowed)]
-    outcome = code_outcome(responses[0], levels, rows.n_obs)
-    covariates = [check_covariate(column, rows, uses[column.name]) for column in columns]
+        sources = as_pandas([column.take(kept) for column in responses], None)
+        response, kept = transformed_outcome(fixed.outcome, sources, rows.counts, borrowed), None
+    outcome = code_outcome(response, kept, levels, rows.n_obs)
+    covariates = [check_covariate(column, rows, uses[column.name], formula) for column in columns]
     sample = Sample(covariates, outcome, rows, standardize)
     if fixed.is_plain and not (random and random.uses):
         design = plain_design(sample, formula, None)
@@ -199,4 +216,25 @@ def _with_roles(design: Design, roles: Roles) -> Design:
     if "groups" in roles.columns:
         groups = make_groups(roles.columns["groups"], design._rows, [], None, True, False)
         return replace(design, groups=groups)
-    return replace(design, survey=roles.survey(design._rows))
+    survey, weights = roles.survey(design._rows), roles.columns.get("weights")
+    if weights is not None and survey is None and design.counts is None:
+        _warn_of_frequencies(design, weights.take(design._rows.kept))
+    return replace(design, survey=survey)
+
+
+def _warn_of_frequencies(design: Design, weights: Column) -> None:
+    values = weights.values.astype(np.float64)
+    if (values % 1).any() or values.max() == 1:
+        return
+    columns = chain([design.codes], map(design._original, design._variables))
+    if _FREQUENCY_NAME.fullmatch(weights.name):  # then a sparse table will do
+        is_table = all(len(pd.unique(column)) <= _MOST_TABLE_LEVELS for column in columns)
+    else:
+        is_table = np.ptp(values) > 0 and is_frequency_table(columns, len(values))
+    if is_table:
+        warn(
+            f"{weights.described_as('weights')} look like a table's frequencies, but were read as "
+            f"survey weights: the sample size is {len(values):,}, not {values.sum():,.0f}. Pass "
+            "frequencies as counts=. If they are survey weights, divide them by their mean.",
+            DataWarning,
+        )

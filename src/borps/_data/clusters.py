@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._data.columns import LONGEST_EXACT_INTEGER, Column, whole_labels
+from borps._data.columns import LONGEST_EXACT_INTEGER, Column
 from borps._data.frames import read_single_column
+from borps._data.labels import whole_labels
 from borps._data.rows import RowSelection
 from borps._utils.wording import counted
 from borps._warnings import DataWarning, warn

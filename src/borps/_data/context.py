@@ -12,12 +12,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from borps._data.frozen import freeze, thaw
+
 
 @dataclass(frozen=True)
 class _Saved:
-    """Stands for a function or module after loading: "module:name", or None if it had none."""
+    """Stands for a loaded value until it is needed: its "module:name", or else its pickle."""
 
     address: str | None
+    frozen: bytes | None
+
+
+@dataclass(frozen=True)
+class _CopyOnly:
+    """Carries a value that cannot be pickled, such as a lambda, into a copy of a model."""
+
+    value: object
+
+    def __deepcopy__(self, memo: object) -> "_CopyOnly":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return tuple, ()
 
 
 def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> dict[str, Any]:
@@ -37,26 +53,20 @@ def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> 
 
 def context_to_state(context: Mapping[str, Any]) -> dict[str, Any]:
     """Store data by value, and functions and modules by where they can be imported from."""
-    return {
-        name: {"value": copy.deepcopy(value)} if _is_plain(value) else {"address": _address(value)}
-        for name, value in context.items()
-    }
+    return {name: _to_entry(value) for name, value in context.items()}
 
 
 def context_from_state(state: Mapping[str, Any]) -> dict[str, Any]:
     """Read a stored context, importing nothing yet."""
-    return {
-        name: entry["value"] if "value" in entry else _Saved(entry["address"])
-        for name, entry in state.items()
-    }
+    return {name: _from_entry(entry) for name, entry in state.items()}
 
 
 def resolve(context: Mapping[str, Any]) -> dict[str, Any]:
-    """Import whatever was stored by its address."""
+    """Import whatever was stored by its address, and open what was pickled."""
     resolved = dict(context)
     for name, value in context.items():
         if isinstance(value, _Saved):
-            resolved[name] = _look_up(value.address) if value.address else None
+            resolved[name] = _look_up(value.address) if value.address else thaw(value.frozen)
             if resolved[name] is None:
                 raise ValueError(
                     f"The formula uses {name!r} from its context, which could not be restored "
@@ -64,6 +74,23 @@ def resolve(context: Mapping[str, Any]) -> dict[str, Any]:
                     "again; a function is restored only if it can be imported by name."
                 )
     return resolved
+
+
+def _to_entry(value: Any) -> dict[str, Any]:
+    if _is_plain(value):
+        return {"value": copy.deepcopy(value)}
+    if isinstance(value, _Saved):
+        return {"address": value.address, "frozen": value.frozen}
+    if address := _address(value):
+        return {"address": address}
+    frozen = freeze(value)
+    return {"address": None} | ({"frozen": frozen} if frozen else {"live": _CopyOnly(value)})
+
+
+def _from_entry(entry: Mapping[str, Any]) -> Any:
+    if isinstance(entry.get("live"), _CopyOnly):
+        return entry["live"].value
+    return entry["value"] if "value" in entry else _Saved(entry["address"], entry.get("frozen"))
 
 
 def _is_plain(value: Any) -> bool:
@@ -77,8 +104,6 @@ def _is_plain(value: Any) -> bool:
 
 
 def _address(value: Any) -> str | None:
-    if isinstance(value, _Saved):
-        return value.address
     if isinstance(value, ModuleType):
         return f"{value.__name__}:"
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)

@@ -9,10 +9,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from borps._data.cells import loaded_terms, singled_out
 from borps._data.clusters import code_clusters
-from borps._data.columns import Column, Label
+from borps._data.columns import Column
 from borps._data.groups import Groups
-from borps._data.matrix import INTERCEPT, Scaling, Sources, Term, WholeTerm, locate, stack, terms_of
+from borps._data.labels import Label
+from borps._data.matrix import (
+    INTERCEPT,
+    Scaling,
+    Sources,
+    Term,
+    WholeTerm,
+    locate,
+    rescaled,
+    stack,
+    terms_of,
+    unscaled,
+)
 from borps._data.new_rows import read_new_rows
 from borps._data.outcome import Outcome
 from borps._data.rows import RowSelection, shared_index
@@ -20,6 +33,7 @@ from borps._data.survey import Survey
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
 from borps._utils.types import Floats, Integers
+from borps._utils.wording import listing
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,6 +91,11 @@ class Design:
     def levels(self) -> tuple[Label, ...]:
         """All declared levels, from lowest to highest."""
         return self._outcome.levels
+
+    @property
+    def categories(self) -> tuple[object, ...]:
+        """The same as the user's own objects, such as intervals, of which `levels` are the text."""
+        return self._outcome.categories or self.levels
 
     @property
     def fitted_levels(self) -> tuple[Label, ...]:
@@ -159,81 +178,70 @@ class Design:
         return pd.DataFrame(columns, index=self.index, copy=True)
 
     def encode(self, new: Any) -> tuple[Floats, pd.Index]:
-        """Turn new rows into rows of `X`, with the training levels and transforms.
+        """Return new rows as rows of `X`, by the training levels and transforms, and their index.
 
-        Parameters
-        ----------
-        new : data frame, mapping or array
-            Matched by name. Without a formula, an array is matched by position.
-
-        Returns
-        -------
-        matrix : ndarray of shape (m, p)
-            In the units of `X`.
-        index : pandas.Index
-            The labels of the new rows.
+        Columns are matched by name. Without a formula, an array is matched by position.
         """
-        columns, index, _ = read_new_rows(new, self._variables, self._input_names)
+        rows = read_new_rows(new, self._variables, self._input_names)
         if self._transforms is None:
-            matrix = stack([term for column in columns for term in terms_of(column)], len(index))
+            matrix = stack([term for c in rows.columns for term in terms_of(c)], len(rows.index))
+        elif len(rows.index) == 0:
+            matrix = np.empty((0, len(self.terms)))
         else:
-            matrix = self._apply(self._transforms, columns, self.terms, self.X, self._scaling)
-        return _rescaled(matrix, self._scaling), index
+            self._prepare(self._transforms, self.terms, self.X, self._scaling)
+            matrix = self._transforms.apply(rows.as_pandas(), self.terms)
+        return rescaled(matrix, self._scaling), rows.index
 
     def encode_groups(self, new: Any) -> tuple[Integers, Floats]:
-        """Return the group of each new row, and its row of the groups' `W`.
-
-        Parameters
-        ----------
-        new : data frame, mapping or array
-            As for `encode`.
-
-        Returns
-        -------
-        codes : ndarray of shape (m,)
-            -1 for a new or missing label, and throughout if the grouping column is absent.
-        W : ndarray of shape (m, k)
-        """
+        """Return each new row's group (-1 if new, missing or absent), and its row of `W`."""
         groups = self.groups
         assert groups is not None
-        columns, index, frame = read_new_rows(new, self._variables, self._input_names)
-        codes: Integers = np.full(len(index), -1, dtype=np.int64)
-        if groups.name in frame.names:
-            labels = frame.column(groups.name)
-            shared_index([*columns, labels])
+        rows = read_new_rows(new, self._variables, self._input_names)
+        codes: Integers = np.full(len(rows.index), -1, dtype=np.int64)
+        if groups.name in rows.frame.names:
+            labels = rows.frame.column(groups.name)
+            shared_index([*rows.columns, labels])
             codes = groups.codes_of(labels)
-        if groups.transforms is None:
-            return codes, np.ones((len(index), 1))
-        W = self._apply(groups.transforms, columns, groups.terms, groups.W, groups.scaling)
-        return codes, _rescaled(W, groups.scaling)
+        if groups.transforms is None or len(codes) == 0:
+            return codes, np.ones((len(codes), len(groups.terms)))
+        self._prepare(groups.transforms, groups.terms, groups.W, groups.scaling)
+        W = groups.transforms.apply(rows.as_pandas(), groups.terms)
+        return codes, rescaled(W, groups.scaling)
+
+    def can_encode(self, new: Any) -> NDArray[np.bool_]:
+        """Mark the new rows that the transforms accept: not those beyond a spline's range."""
+        frame = read_new_rows(new, self._variables, self._input_names).as_pandas()
+        accepted = np.ones(len(frame), dtype=bool)
+        parts = [(self._transforms, self.terms, self.X, self._scaling)]
+        if groups := self.groups:
+            parts.append((groups.transforms, groups.terms, groups.W, groups.scaling))
+        for transforms, names, stored, scaling in parts:
+            if transforms is not None and len(frame):
+                self._prepare(transforms, names, stored, scaling)
+                accepted &= transforms.accepts(frame, self._training_frame())
+        return accepted
+
+    def describe_direction(self, direction: Floats) -> str:
+        """Name what a combination of the columns of `X` singles out.
+
+        That is a level or cell, such as "site = 'A'", or else the terms that carry it.
+        """
+        along, frame = np.einsum("ij,j->i", self.X, direction), self._training_frame()
+        candidates = [(name,) for name in frame] + [term.variables for term in self.whole_terms]
+        for variables in sorted(dict.fromkeys(candidates), key=len):
+            if cells := singled_out(along, self.codes, frame, variables):
+                return cells
+        return listing(loaded_terms(self.X, direction, self.terms))
 
     def labels(self, codes: Any) -> Any:
-        """Return the user's labels for positions in `fitted_levels`.
+        """Return the user's labels for positions in `fitted_levels`, in the outcome's dtype.
 
-        Parameters
-        ----------
-        codes : array of int, one-dimensional
-
-        Returns
-        -------
-        array-like
-            In the outcome's own dtype; an ordered Categorical of all declared levels for a
-            categorical or text outcome.
+        A categorical or text outcome gives an ordered Categorical of all declared levels.
         """
         return self._outcome.labels(np.asarray(codes, dtype=np.intp))
 
     def cluster_codes(self, clusters: Any) -> NDArray[np.int64]:
-        """Return each row's cluster as a code from 0.
-
-        Parameters
-        ----------
-        clusters : array-like or str
-            A label for each input row or each kept row, or the name of a model variable.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
+        """Return codes from 0 for a variable's name, or for labels of the input or kept rows."""
         if isinstance(clusters, str):
             variable = next((v for v in self._variables if v.name == clusters), None)
             if variable is None:
@@ -244,43 +252,23 @@ class Design:
             clusters = self._original(variable)
         return code_clusters(clusters, self._rows)
 
-    def _apply(
-        self,
-        transforms: Transforms,
-        columns: Sequence[Column],
-        names: Sequence[str],
-        stored: Floats,
-        scaling: Scaling | None,
-    ) -> Floats:
-        """Make the named columns for new rows, by transforms that must reproduce `stored`."""
-        if len(columns[0]) == 0:
-            return np.empty((0, len(names)))
+    def _prepare(
+        self, transforms: Transforms, names: Sequence[str], stored: Floats, scaling: Scaling | None
+    ) -> None:
+        """Learn the transforms again, which must reproduce the stored columns."""
 
         def stored_terms() -> list[Term]:
             pairs = [(j, name) for j, name in enumerate(names) if name != INTERCEPT]
-            return [Term(name, _unscaled(stored, j, scaling)) for j, name in pairs]
+            return [Term(name, unscaled(stored, j, scaling)) for j, name in pairs]
 
         transforms.prepare(self._training_frame, self.counts, stored_terms)
-        pairs = zip(self._variables, columns, strict=True)
-        frame = pd.DataFrame({v.name: v.as_pandas(column.values) for v, column in pairs})
-        return transforms.apply(frame, names)
 
     def _original(self, variable: Variable) -> Any:
         if variable.values is not None:
             return variable.as_pandas(variable.values)
-        values = _unscaled(self.X, self.terms.index(variable.name), self._scaling)
+        values = unscaled(self.X, self.terms.index(variable.name), self._scaling)
         return np.rint(values) + 0.0 if variable.is_whole else values  # + 0.0 turns -0 into 0
 
     def _training_frame(self) -> pd.DataFrame:
-        return pd.DataFrame({v.name: self._original(v) for v in self._variables})
-
-
-def _rescaled(matrix: Floats, scaling: Scaling | None) -> Floats:
-    if scaling is not None:
-        matrix -= scaling[0]
-        matrix /= scaling[1]
-    return matrix
-
-
-def _unscaled(matrix: Floats, j: int, scaling: Scaling | None) -> Floats:
-    return matrix[:, j] if scaling is None else matrix[:, j] * scaling[1][j] + scaling[0][j]
+        columns = {v.name: self._original(v) for v in self._variables}
+        return pd.DataFrame(columns, pd.RangeIndex(len(self.X)))

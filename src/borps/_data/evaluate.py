@@ -1,15 +1,20 @@
 """Run formulaic on clean columns, turning its failures and silent zeros into refusals."""
 
+import re
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from borps._data.aliases import alias_values, with_aliases, without_aliases
 from borps._data.checks import check_width
-from borps._data.columns import Column, read_column, whole_labels
+from borps._data.columns import Column
+from borps._data.labels import whole_labels
 from borps._data.matrix import Term
+from borps._data.readers import read_column
 from borps._data.variables import unseen_level_error
 from borps._runtime.blas import one_blas_thread
 from borps._utils.wording import counted
@@ -26,38 +31,51 @@ def evaluate_terms(
     from formulaic import ModelSpec
 
     spec = ModelSpec.from_spec(terms_or_spec, na_action="ignore", output="pandas")
-    # formulaic's own Q() fails inside a transform that keeps state, as in scale(Q("a b")).
-    names_in_scope = {"C": _strict_categories(), "Q": frame.__getitem__, **context}
+    code = " ".join(factor.expr for term in spec.formula for factor in term.factors)
+    names_in_scope = _scope(code, frame, context)
     materializer = spec.get_materializer(frame, context=names_in_scope)
     matrix = _guarded(_materialize, materializer, spec)
     spec = matrix.model_spec
     for factor, contrasts in spec.factor_contrasts.items():
         # Categories that come from an expression outside C() have not been checked yet.
         values = pd.Series(materializer.factor_cache[factor.expr].values.__wrapped__)
+        name = without_aliases(factor.expr)
         if unseen := [value for value in values.unique() if value not in contrasts.levels]:
-            raise unseen_level_error(factor.expr, unseen, contrasts.levels)
+            raise unseen_level_error(name, unseen, contrasts.levels)
         if any(str(level).startswith("__") for level in contrasts.levels):
-            raise ValueError(f"A level of {factor.expr!r} starts with __; rename it.")
+            raise ValueError(f"A level of {name!r} starts with __; rename it.")
     names = spec.column_names[1:]  # the first is the intercept
     if "Intercept" in names:
         raise ValueError("A formula with transforms cannot use a column 'Intercept'; rename it.")
-    return [Term(name, _finite_numbers(matrix[name], name)) for name in names], spec
+    columns = [(without_aliases(name), matrix[name]) for name in names]
+    return [Term(name, _finite_numbers(values, name)) for name, values in columns], spec
 
 
 def evaluate_outcome(expression: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Column:
     """Return the values of an expression on a formula's left side."""
-    from formulaic.transforms import TRANSFORMS
-    from formulaic.utils.stateful_transforms import stateful_eval
-
-    names = {**TRANSFORMS, "Q": frame.__getitem__, **context, **dict(frame.items())}
-    values = _guarded(stateful_eval, expression, names, None, None, None)
-    column = read_column(getattr(values, "__wrapped__", values), expression)
+    values = _evaluate(with_aliases(expression, frame.columns), None, frame, context)
+    column = read_column(values, expression)
     if len(column) != len(frame) or column.is_missing().any() or np.isinf(column.values).any():
         raise ValueError(
             f"The outcome {expression!r} is missing or infinite in some rows. Compute it as a "
             "column of the data first."
         )
     return column
+
+
+def evaluate_factor(
+    code: str, spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> NDArray[Any] | None:
+    """Return a factor's values with a row for each row, or None if it fails for these rows."""
+    try:
+        values = _evaluate(code, spec, frame.reset_index(drop=True), context)
+        if isinstance(values, dict):  # a spline's columns
+            values = np.column_stack(
+                [v for key, v in values.items() if not str(key).startswith("__")]
+            )
+        return np.asarray(values).reshape(len(frame), -1)
+    except ValueError:
+        return None
 
 
 def learns_from_data(spec: Any) -> bool:
@@ -69,6 +87,23 @@ def references(spec: Any) -> dict[str, Any]:
     """Return the reference level of each column that C() gave treatment coding."""
     states = spec.transform_state.values()
     return dict(state["reference"] for state in states if "seen" in state and "reference" in state)
+
+
+def _scope(code: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what code may use besides the columns under their own names."""
+    from formulaic.transforms import TRANSFORMS
+
+    # formulaic's own Q() fails inside a transform that keeps state, as in scale(Q("a b")).
+    names = {**TRANSFORMS, "C": _strict_categories(), "Q": frame.__getitem__, **context}
+    return names | alias_values(code, frame, names)
+
+
+def _evaluate(code: str, spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    names = _scope(code, frame, context) | dict(frame.items())
+    values = _guarded(stateful_eval, code, names, None, spec and spec.transform_state, spec)
+    return getattr(values, "__wrapped__", values)
 
 
 def _materialize(materializer: Any, spec: Any) -> Any:
@@ -99,7 +134,10 @@ def _guarded(function: Any, *arguments: Any) -> Any:
         message = f"The formula cannot be evaluated. {reason}."
         if isinstance(cause, _Refusal):
             message = str(cause)
-    raise ValueError(message)  # out here, so that no traceback of formulaic is attached
+        elif isinstance(cause, TypeError) and re.search(r"xor'|for \^", reason):
+            message = "In Python, ^ is not a power. Write ** in its place, as in I(age**2)."
+    # Out here, so that no traceback of formulaic is attached.
+    raise ValueError(without_aliases(message))
 
 
 def _finite_numbers(series: pd.Series, name: str) -> Any:

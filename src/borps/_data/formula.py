@@ -3,17 +3,28 @@
 import ast
 import builtins
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from borps._utils.wording import listing, suggest_column
+from borps._data.aliases import STRING, read_alias, with_aliases, without_aliases
+from borps._utils.wording import listing, separator_in, suggest_column
 
 # How a name is used: as a factor itself, as C(name), within an expression, or as a function.
 Use = Literal["bare", "categorical", "inside", "called"]
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _EXAMPLE = "such as 'rating ~ age + sex'"
+_R_FUNCTIONS = {
+    "factor": "C(name)",
+    "as.factor": "C(name)",
+    "ordered": "C(name)",
+    "as.ordered": "C(name)",
+    "relevel": "C(name, Treatment('reference'))",
+    "as.numeric": "the name of a numeric column",
+    "ifelse": "np.where(condition, a, b)",
+    "ns": "cr(name, df=3, constraints='center')",
+    "rcs": "cr(name, df=3, constraints='center')",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +45,13 @@ def parse_formula(
     text: Any, columns: Sequence[str], context: Collection[str], dot_columns: Sequence[str]
 ) -> ParsedFormula:
     """Parse a formula in which `.` stands for those of `dot_columns` that are not the outcome."""
-    left, right = _parse_sides(text, dot_columns)
-    _check_tokens(text, columns, context)
+    if not isinstance(text, str):
+        raise TypeError(f"The formula must be text, {_EXAMPLE}, not {type(text).__name__}.")
+    for name in re.findall(rf"{STRING}|([\w.]+)\(", with_aliases(text, ())):
+        if name in _R_FUNCTIONS and name not in context:
+            raise ValueError(f"{name}() is R's. In this formula, write {_R_FUNCTIONS[name]}.")
+    left, right = _parse_sides(text, columns, dot_columns)
+    _check_tokens(_for_parser(text, columns), columns, context)
     context_names: set[str] = set()
 
     def columns_in(factor: Any) -> Iterator[tuple[str, Use]]:
@@ -47,7 +63,7 @@ def parse_formula(
             elif use in ("bare", "categorical") or not _is_built_in(name):
                 raise _unknown_name(name, use, columns, context)
 
-    outcome = list(columns_in(left))
+    outcome, written = list(columns_in(left)), without_aliases(left.expr)
     uses: dict[str, set[Use]] = {}
     term_columns = []
     for term in right:
@@ -59,9 +75,9 @@ def parse_formula(
     if not outcome_columns:
         raise ValueError(f"The left side of the formula {text!r} must use a column of the data.")
     is_column = len(outcome) == 1 and outcome[0][1] != "inside"
-    if outcome[0][1] == "categorical" and "," in _QUOTED.sub("", left.expr):
+    if outcome[0][1] == "categorical" and "," in re.sub(STRING, "", left.expr):
         raise ValueError(
-            f"The outcome {left.expr!r} takes no options in the formula. Give its order, from "
+            f"The outcome {written!r} takes no options in the formula. Give its order, from "
             "lowest to highest, as the keyword levels=[...]."
         )
     if is_column and outcome_columns[0] in uses:
@@ -74,20 +90,20 @@ def parse_formula(
         for term in right
         if str(term) != "1"
     )
-    name = outcome_columns[0] if is_column else left.expr
+    name = outcome_columns[0] if is_column else written
     return ParsedFormula(
         name, outcome_columns, is_column, right, uses, term_columns, context_names, is_plain
     )
 
 
-def parse_right_side(text: str, dot_columns: Sequence[str]) -> Any:
+def parse_right_side(text: str, columns: Collection[str], dot_columns: Sequence[str]) -> Any:
     """Return the terms of a formula that has been checked before."""
-    return _parse_sides(text, dot_columns)[1]
+    return _parse_sides(text, columns, dot_columns)[1]
 
 
-def variables_of(term: Any, columns: Collection[str]) -> tuple[str, ...]:
-    """Name the columns of the data that one of formulaic's terms uses."""
-    found = [pair for factor in term.factors for pair in _names_in(factor)]
+def variables_of(factors: Iterable[Any], columns: Collection[str]) -> tuple[str, ...]:
+    """Name the columns of the data that some of formulaic's factors use."""
+    found = [pair for factor in factors for pair in _names_in(factor)]
     return tuple(dict.fromkeys(name for name, use in found if name in columns and use != "called"))
 
 
@@ -96,25 +112,39 @@ def has_intercept(effects: str) -> bool:
     from formulaic import Formula
 
     available = {"__formulaic_variables_available__": ()}
-    return "1" in map(str, Formula(effects, _context=available))
+    return "1" in map(str, Formula(_for_parser(effects, ()), _context=available))
 
 
-def _parse_sides(text: Any, dot_columns: Sequence[str]) -> tuple[Any, Any]:
+def _for_parser(text: str, columns: Collection[str]) -> str:
+    """Put aliases into the Python code. A column that is a factor by itself keeps its name."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    text = with_aliases(text, columns)
+    for token in reversed(list(tokenize(text))):
+        if token.kind is token.Kind.NAME:
+            start = token.source_start or 0
+            text = text[:start] + without_aliases(token.token) + text[start + len(token.token) :]
+    return text
+
+
+def _parse_sides(
+    text: str, columns: Collection[str], dot_columns: Sequence[str]
+) -> tuple[Any, Any]:
     from formulaic import Formula, SimpleFormula
 
-    if not isinstance(text, str):
-        raise TypeError(f"The formula must be text, {_EXAMPLE}, not {type(text).__name__}.")
     available: Mapping[str, Any] = {"__formulaic_variables_available__": list(dot_columns)}
     try:
-        Formula(text, _context=dict(available))
+        safe = _for_parser(text, columns)
+        Formula(safe, _context=dict(available))
         # The cutpoints are an intercept, so "- 1" must not bring in a full set of dummies.
-        parsed, problem = Formula(f"{text} + 1", _context=dict(available)), None
+        parsed, problem = Formula(f"{safe} + 1", _context=dict(available)), None
     except Exception as error:  # the parser also lets Python's own errors through
         problem = getattr(error, "msg", None) or str(error).partition("\n")[0]
     if problem is not None:  # raised out here, so that no traceback of the parser is attached
         raise ValueError(
-            f"The formula {text!r} is malformed: {problem.rstrip('.')}. Write it like "
-            "'rating ~ age + np.log(income)', with unusual column names in `backticks`."
+            f"The formula {text!r} is malformed: {without_aliases(problem).rstrip('.')}. "
+            "Write it like 'rating ~ age + np.log(income)', with unusual column names in "
+            "`backticks`."
         )
     left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not isinstance(left, SimpleFormula) or len(left) != 1 or len(left[0].factors) != 1:
@@ -138,7 +168,8 @@ def _check_tokens(text: str, columns: Sequence[str], context: Collection[str]) -
                 f"In a formula, {token.token} crosses terms, so it does nothing to {previous!r}. "
                 f"For a power, write I({previous}**2)."
             )
-        previous = token.token if kind in ("name", "python") and token.token != "." else None
+        written = without_aliases(token.token)
+        previous = written if kind in ("name", "python") and token.token != "." else None
 
 
 def _names_in(factor: Any) -> Iterator[tuple[str, Use]]:
@@ -146,16 +177,7 @@ def _names_in(factor: Any) -> Iterator[tuple[str, Use]]:
         yield factor.expr, "bare"
     if factor.eval_method.value != "python":
         return
-    aliases: dict[str, str] = {}
-
-    def replace_backticks(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
-        alias = f"_quoted_{len(aliases)}_"
-        aliases[alias] = match[2]
-        return alias
-
-    tree = ast.parse(_QUOTED.sub(replace_backticks, factor.expr).strip(), mode="eval").body
+    tree = ast.parse(factor.expr.strip(), mode="eval").body
     nodes = list(ast.walk(tree))
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -167,7 +189,8 @@ def _names_in(factor: Any) -> Iterator[tuple[str, Use]]:
         if isinstance(quoted, ast.Constant):
             yield str(quoted.value), roles.get(node, "inside")
         elif isinstance(node, ast.Name) and node.id not in local:
-            yield aliases.get(node.id, node.id), roles.get(node, "inside")
+            name, is_function = read_alias(node.id)
+            yield name, "called" if is_function else roles.get(node, "inside")
 
 
 def _first_argument(node: ast.AST, function: str) -> ast.AST | None:
@@ -193,7 +216,7 @@ def _unknown_name(
     unusual = [c for c in columns if not c.isidentifier() and name in re.split(r"\W+", c)]
     if name in context:
         remedy = "To use it as a variable, add it to the data."
-    elif unusual:
+    elif unusual and not separator_in(unusual[0], columns):
         remedy = f"Put a name such as {listing(unusual[:1])} in `backticks`."
     else:
         remedy = suggest_column(name, columns)

@@ -1,15 +1,19 @@
 """Read a table from any library, one column at a time, so that unused columns never matter."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from borps._data.checks import check_width
-from borps._data.columns import Column, as_array, library_of, read_column
+from borps._data.columns import Column
+from borps._data.readers import as_array, library_of, native, read_column
 from borps._utils.wording import suggest_column
+
+_ARROW_INDEX = re.compile(r"__index_level_\d+__")
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +23,11 @@ class Frame:
     names: tuple[str, ...]
     fetch: Callable[[int], Any]
     is_named: bool = True  # False where the names x0, x1, ... are ours
+    index_names: tuple[str, ...] = ()  # the columns that were a pandas frame's index
+
+    def own_names(self) -> tuple[str, ...]:
+        """Return the names, less those that Arrow makes up for a pandas frame's row labels."""
+        return tuple(name for name in self.names if not _ARROW_INDEX.fullmatch(name))
 
     def column(self, name: str) -> Column:
         """Read the one column of this name."""
@@ -35,6 +44,7 @@ class Frame:
 
 def read_frame(data: Any, what: str) -> Frame:
     """Wrap a frame, a mapping of columns, a matrix or a single column."""
+    data = native(data)
     library = library_of(data)
     if isinstance(data, pd.DataFrame):
         return _named(data.columns, lambda j: data.iloc[:, j])
@@ -43,7 +53,9 @@ def read_frame(data: Any, what: str) -> Frame:
     if library == "polars" and hasattr(data, "columns"):
         return _named(data.columns, data.to_series)
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return _named(data.column_names, data.column)
+        stored = (data.schema.pandas_metadata or {}).get("index_columns", ())
+        index_names = tuple(name for name in stored if isinstance(name, str))
+        return replace(_named(data.column_names, data.column), index_names=index_names)
     if isinstance(data, Mapping):
         columns = list(data.values())
         return _named(data, columns.__getitem__)
@@ -61,13 +73,15 @@ def read_frame(data: Any, what: str) -> Frame:
 
 def read_single_column(values: Any, default_name: str) -> Column:
     """Read a column that may come as a one-column frame, under its own name if it has one."""
+    values = native(values)
     if not (hasattr(type(values), "columns") or isinstance(values, pd.DataFrame | pd.Series)):
         own_name = getattr(values, "name", "") if library_of(values) == "polars" else ""
         return read_column(values, own_name or default_name)
     frame = read_frame(values, default_name)
-    if len(frame.names) != 1:
-        raise ValueError(f"{default_name} must be a single column, but it has {len(frame.names)}.")
-    return read_column(frame.fetch(0), frame.names[0] if frame.is_named else default_name)
+    names = frame.own_names()
+    if len(names) != 1:
+        raise ValueError(f"{default_name} must be a single column, but it has {len(names)}.")
+    return frame.column(names[0]) if frame.is_named else read_column(frame.fetch(0), default_name)
 
 
 def _named(names: Any, fetch: Callable[[int], Any]) -> Frame:

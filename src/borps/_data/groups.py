@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from borps._data.aliases import read_alias, with_aliases, without_aliases
 from borps._data.clusters import code_labels
-from borps._data.columns import Column, Label
+from borps._data.columns import Column
+from borps._data.labels import Label, canonical
 from borps._data.matrix import INTERCEPT, Scaling, Term, centre_and_scale, full_rank_matrix
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
@@ -58,14 +60,15 @@ class Groups:
         """Return each label's code, or -1 for one that is new or missing."""
         present = np.flatnonzero(~column.is_missing())
         found = code_labels(column.take(present))
-        position = {label: code for code, label in enumerate(self.labels)}
-        new = [label for label in found.levels or () if label not in position]
+        position = {canonical(label): code for code, label in enumerate(self.labels)}
+        seen = [canonical(label) for label in found.levels or ()]
+        new = [label for label in seen if label not in position]
         if retyped := sorted(set(map(str, new)) & set(map(str, self.labels))):
             raise TypeError(
                 f"{self.name!r} holds {listing(retyped, 3)} as text here and as a number in the "
                 "model's data, or the reverse. Give the column the type that it had."
             )
-        recode = np.array([position.get(label, -1) for label in found.levels or ()], np.int64)
+        recode = np.array([position.get(label, -1) for label in seen], np.int64)
         codes = np.full(len(column), -1, dtype=np.int64)
         codes[present] = recode[found.values]
         return codes
@@ -84,8 +87,9 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
     from formulaic.errors import FormulaicError
     from formulaic.parser.algos.tokenize import tokenize
 
-    try:  # a Python call or a name in backticks is one token, so a | inside it stays hidden
-        tokens = list(tokenize(formula)) if isinstance(formula, str) else []
+    text = with_aliases(formula, ()) if isinstance(formula, str) else ""
+    try:  # a Python call is one token, so a | inside it stays hidden
+        tokens = list(tokenize(text))
     except FormulaicError:
         tokens = []  # the parser will say what is wrong
     marks = [t.token if t.kind and t.kind.value in ("operator", "context") else "" for t in tokens]
@@ -100,7 +104,7 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
         problem = "has more than one random term"
     elif marks[bar] == "||":
         problem = "asks for uncorrelated random effects with ||"
-    elif marks[bar + 2 : bar + 3] != [")"] or str(tokens[bar + 1].kind) != "Kind.NAME":
+    elif marks[bar + 2 : bar + 3] != [")"] or tokens[bar + 1].kind is not tokens[bar].Kind.NAME:
         problem = "has nested or computed groups, not one column's name, after |"
     elif (
         (marks[bar], depth[bar]) != ("|", 1)
@@ -113,8 +117,9 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
     if problem:
         raise ValueError(f"The formula {formula!r} {problem}. {_SUPPORTED}")
     opening, middle, closing = (tokens[i].source_start or 0 for i in (start, bar, bar + 2))
-    term = RandomTerm(formula[opening + 1 : middle].strip(), tokens[bar + 1].token)
-    return f"{formula[:opening]}1{formula[closing + 1 :]}", term
+    effects, column = without_aliases(text[opening + 1 : middle]), tokens[bar + 1].token
+    fixed_part = without_aliases(f"{text[:opening]}1{text[closing + 1 :]}")
+    return fixed_part, RandomTerm(effects.strip(), read_alias(column)[0])
 
 
 def make_groups(

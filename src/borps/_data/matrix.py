@@ -1,6 +1,6 @@
 """Assemble the model matrix from its columns, with no temporary of its size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,9 +80,15 @@ def stack(terms: Sequence[Term], n: int) -> Floats:
 
 
 def full_rank_matrix(
-    terms: Sequence[Term], n: int, single_levelled: Sequence[str]
+    terms: Sequence[Term],
+    n: int,
+    single_levelled: Sequence[str],
+    explain: Callable[[list[str]], str] = lambda names: "",
 ) -> tuple[Floats, tuple[str, ...]]:
-    """Stack the terms that vary, and return the checked matrix with their names."""
+    """Stack the terms that vary, and return the checked matrix with their names.
+
+    `explain` names any empty cells that some columns belong to.
+    """
     check_width(len(terms))
     check_distinct([term.name for term in terms])
     varying, ranges, constant = [], [], list(single_levelled)
@@ -99,11 +105,22 @@ def full_rank_matrix(
         else:
             varying.append(term)
             ranges.append((low, high))
-    if not varying:
-        reason = f" ({listing(constant)} is constant)" if constant else ""
-        raise ValueError(f"The model needs at least one covariate that varies{reason}.")
+    if constant and not varying:
+        raise ValueError(
+            f"The model needs at least one covariate that varies ({listing(constant)} is "
+            "constant). For the cutpoints alone, use the formula 'y ~ 1'."
+        )
     X, names = stack(varying, n), tuple(term.name for term in varying)
-    check_rank(X, names, *np.array(ranges).T)
+    lows, highs = np.reshape(ranges, (-1, 2)).T
+    check_rank(X, names, lows, highs, explain)
+    if unseen := [name for name in constant if explain([name])]:
+        warn(
+            f"No row has {explain(unseen)}. So {listing(unseen, 3)} was dropped, and predictions "
+            "and effects that need such rows are not estimates. Merge levels, or leave out the "
+            "interaction.",
+            DataWarning,
+        )
+    constant = [name for name in constant if name not in unseen]
     if constant:
         warn(
             f"Dropped {listing(constant)}: constant in the rows used. The model needs no "
@@ -126,3 +143,16 @@ def centre_and_scale(
         reach = np.abs(column).max()  # keeps the squares finite in any unit
         scale[j] = reach * np.sqrt((share * (column / reach) ** 2).sum())
     return centre, scale
+
+
+def rescaled(matrix: Floats, scaling: Scaling | None) -> Floats:
+    """Take the centre and scale out of each column, in place."""
+    if scaling is not None:
+        matrix -= scaling[0]
+        matrix /= scaling[1]
+    return matrix
+
+
+def unscaled(matrix: Floats, j: int, scaling: Scaling | None) -> Floats:
+    """Return a column with its centre and scale put back."""
+    return matrix[:, j] if scaling is None else matrix[:, j] * scaling[1][j] + scaling[0][j]

@@ -3,11 +3,28 @@
 import re
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
-from borps._data.columns import Label
+import numpy as np
+from numpy.typing import NDArray
+
+from borps._data.checks import LARGEST_VALUE
+from borps._data.labels import Label
+from borps._utils.types import Floats
 
 # 7, 8, 9, 77, 88, 96 to 99, 997, 9999 and so on, their negatives, and -1 to -6.
 _CODE = re.compile(r"-?(7+|8+|9+|66+|9+[678])|-[1-6]")
+# The ends of the integer types, where programs put their missing values.
+_SENTINELS = {-128, 127, 255, -(2**15), 2**15 - 1, 2**16 - 1, -(2**31), 2**31 - 1, 2**32 - 1}
+_NINES = re.compile(r"-?99+\.9+")  # 99.9 and 999.99, in measurements
+# Gaps, in units of the range of all other values: for a code in several rows, for a code in one,
+# and for any value. With the rules below, they were set on real data by tools/audit_warnings.py.
+_HEAP_GAP = 1.0
+_LONE_GAP = 3.0
+_ERROR_GAP = 1000.0
+_LEAST_LARGE_CODE = 77  # 7, 8 and 9 are too often real counts
+_LONGEST_RUN = 20  # of a scale or a series of visits
+_SCREENED = 1000  # values that decide whether a column is worth sorting
 _LABEL = re.compile(
     r"n/?a|nan|<na>|null|\.[a-z]?|\?|missing|unknown|refus(ed|al)|declined|skipped|dk|dk/na|iap"
     r"|(do not|don['’]?t) know.*|no (answer|response)|not (applicable|answered|asked|stated)"
@@ -23,11 +40,78 @@ def suspected_missing_codes(levels: Sequence[Label]) -> set[Label]:
     if len(texts) > len(suspects):
         # Partly labelled: the labels hide the scale's codes, so only blatant ones count.
         return suspects | {n for n in numbers if _is_code(n) and (n >= 66 or n <= -7)}
-    return suspects | set(_codes_apart_from_scale(numbers))
+    errors = _errors(np.array(numbers, dtype=np.float64))
+    return (
+        suspects
+        | set(errors)
+        | set(_codes_apart_from_scale([n for n in numbers if n not in errors]))
+    )
+
+
+def stray_values(values: NDArray[Any]) -> list[float]:
+    """Return a measurement's values that look like missing-value codes, or gross errors."""
+    low, high = float(values.min()), float(values.max())
+    if max(-low, high) > LARGEST_VALUE:
+        return []  # these are refused
+    sample = np.unique(values[:: len(values) // _SCREENED + 1]).astype(np.float64)
+    quarter = len(sample) // 4
+    middle = sample[-quarter - 1] / 2 - sample[quarter] / 2
+    if len(sample) < 4:  # too few to have a middle: a dummy is cleared, and the rest are sorted
+        middle = middle if len(sample) == 2 else 0.0
+    if not (_is_code(low) or _is_code(high) or high / 2 - low / 2 > _ERROR_GAP * middle):
+        return []
+    distinct, times = np.unique(values, return_counts=True)
+    distinct = distinct.astype(np.float64)
+    errors = _errors(distinct)
+    is_kept = ~np.isin(distinct, errors)
+    return sorted(errors + _codes_apart_from_measurement(distinct[is_kept], times[is_kept]))
+
+
+def _errors(distinct: Floats) -> list[float]:
+    """Return the sorted values that lie vastly further from the rest than those do apart."""
+    if len(distinct) < 3:
+        return []
+    # The body starts as the half of the values that lie closest together, and takes in the near.
+    half, size = distinct / 2, len(distinct) // 2 + 1  # halved, so that no difference overflows
+    start = int((half[size - 1 :] - half[: len(half) - size + 1]).argmin())
+    low, high = half[start], half[start + size - 1]
+    while True:
+        reach = _ERROR_GAP * float(high - low)
+        near = half[(half >= low - reach) & (half <= high + reach)]
+        if (near[0], near[-1]) == (low, high):
+            # Zero is no error, however far off: it is how "none" is written.
+            return [float(v) for v in distinct[(half < low) | (half > high)] if v != 0]
+        low, high = near[0], near[-1]
+
+
+def _codes_apart_from_measurement(distinct: Floats, times: NDArray[np.intp]) -> list[float]:
+    start, stop = 0, len(distinct)
+    while start < stop and distinct[start] < 0 and _is_code(distinct[start]):
+        start += 1
+    while start < stop and distinct[stop - 1] > 0 and _is_code(distinct[stop - 1]):
+        stop -= 1
+    if stop - start < 2 or np.array_equal(distinct, -distinct[::-1]):  # as contrasts are coded
+        return []
+    low, high = distinct[start], distinct[stop - 1]
+    is_heap = times > 1  # the values of a long tail are scattered
+    gap = np.where(is_heap, _HEAP_GAP, _LONE_GAP) * (high - low)
+    # Two-digit years stand apart too, but only just.
+    is_code = (distinct > np.maximum(high + gap, 1.5 * high)) & (distinct >= _LEAST_LARGE_CODE)
+    is_code |= (distinct < low - gap) & (distinct <= -_LEAST_LARGE_CODE)
+    if high <= 5 and np.array_equal(distinct[start:stop], np.arange(1, high + 1)):  # a rating
+        is_code |= is_heap & (distinct >= 8)
+    if low >= 0:  # a measurement without a sign, unless it just starts from -1 or -2
+        is_run = (
+            (distinct == np.arange(len(distinct)) - start) & (low <= 1) & (high <= _LONGEST_RUN)
+        )
+        is_code |= (distinct < 0) & ~is_run & (is_heap | (distinct <= -7) | (low > 1))
+    return [float(value) for value in distinct[is_code]]
 
 
 def _is_code(number: float) -> bool:
-    return float(number).is_integer() and bool(_CODE.fullmatch(str(int(number))))
+    if not float(number).is_integer():
+        return bool(_NINES.fullmatch(f"{number:.7g}"))
+    return number in _SENTINELS or bool(_CODE.fullmatch(str(int(number))))
 
 
 def _codes_apart_from_scale(numbers: list[float]) -> list[float]:
@@ -50,4 +134,10 @@ def _codes_apart_from_scale(numbers: list[float]) -> list[float]:
     for number in reversed(numbers):
         if carries_on(number, low - number):
             low = number
-    return [number for number in numbers if not low <= number <= high]
+    # 7, 8 and 9 are codes only above an unbroken scale; beside 1, 2, 4 or below 12 they are values.
+    is_unbroken = steps == {1} and len(scale) > 1
+    return [
+        number
+        for number in numbers
+        if not low <= number <= high and (not 0 < number < 10 or (is_unbroken and number > high))
+    ]

@@ -1,34 +1,56 @@
 """Read rows to predict for, matching their columns to the model's variables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from borps._data.columns import Column, as_array
+from borps._data.columns import Column
 from borps._data.frames import Frame, read_frame
+from borps._data.readers import as_array
 from borps._data.rows import find_missing, refuse_infinity, shared_index
 from borps._data.variables import Variable
-from borps._utils.wording import counted, listing
+from borps._utils.wording import counted, listing, suggest_column
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """A checked column for each variable, with the table that they came from."""
+
+    variables: Sequence[Variable]
+    columns: list[Column]
+    index: pd.Index
+    frame: Frame
+
+    def as_pandas(self) -> pd.DataFrame:
+        """Return the columns as a formula sees them."""
+        pairs = zip(self.variables, self.columns, strict=True)
+        columns = {variable.name: variable.as_pandas(column.values) for variable, column in pairs}
+        return pd.DataFrame(columns, pd.RangeIndex(len(self.index)))
 
 
 def read_new_rows(
     new: Any, variables: Sequence[Variable], input_names: Sequence[str] | None
-) -> tuple[list[Column], pd.Index, Frame]:
-    """Return a checked column for each variable, the rows' index, and the whole table.
+) -> NewRows:
+    """Read and check the model's variables.
 
     `input_names` gives the order in which unnamed columns are read; None refuses them.
     """
     names = [variable.name for variable in variables]
-    frame = read_frame(_as_table(new, names, input_names), "The new data")
+    table = _as_table(new, names, input_names)
+    frame = read_frame(table, "The new data")
+    if not names:  # the cutpoints alone need only to know the rows
+        n = len(frame.fetch(0)) if frame.names else 0
+        index = table.index if isinstance(table, pd.DataFrame | pd.Series) else pd.RangeIndex(n)
+        return NewRows(variables, [], index, frame)
     if not frame.is_named:
         frame = _name_by_position(frame, names, input_names)
     if absent := [name for name in names if name not in frame.names]:
         raise ValueError(
-            f"The new data lack the column {listing(absent)}, which the model uses. Their columns "
-            f"are {listing(frame.names)}."
+            f"The new data lack the column {listing(absent)}, which the model uses. "
+            + suggest_column(absent[0], frame.names)
         )
     columns = [frame.column(name) for name in names]
     index = shared_index(columns)
@@ -41,7 +63,8 @@ def read_new_rows(
         )
     columns = [v.conform(column) for v, column in zip(variables, columns, strict=True)]
     refuse_infinity(columns, every_row)
-    return columns, pd.RangeIndex(len(every_row)) if index is None else index, frame
+    index = pd.RangeIndex(len(every_row)) if index is None else index
+    return NewRows(variables, columns, index, frame)
 
 
 def _as_table(new: Any, names: Sequence[str], input_names: Sequence[str] | None) -> Any:

@@ -10,8 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._data.columns import Column, Label, plain_label
+from borps._data.columns import Column
+from borps._data.labels import (
+    Label,
+    canonical,
+    is_number_like,
+    offenders,
+    originals_of,
+    plain_label,
+    whole_labels,
+)
 from borps._data.missing_codes import suspected_missing_codes
+from borps._utils.types import Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
@@ -29,6 +39,7 @@ class Outcome:
     levels: tuple[Label, ...]
     fitted_levels: tuple[Label, ...]
     dtype: str | None  # of numeric labels; None gives an ordered Categorical
+    categories: tuple[object, ...] | None = None  # the user's own, where `levels` are their text
 
     def __post_init__(self) -> None:
         self.codes.flags.writeable = False
@@ -37,23 +48,28 @@ class Outcome:
         """Return the label of each code."""
         if self.dtype is None:
             declared = np.array([self.levels.index(label) for label in self.fitted_levels])
-            return pd.Categorical.from_codes(declared[codes], list(self.levels), ordered=True)
+            categories = pd.Index(list(self.categories or self.levels), tupleize_cols=False)
+            return pd.Categorical.from_codes(declared[codes], categories, ordered=True)
         labels = np.array(self.fitted_levels)[codes]
         dtype = pd.api.types.pandas_dtype(self.dtype)
         return labels.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(labels, dtype)
 
 
-def code_outcome(column: Column, levels: Any, n_obs: int) -> Outcome:
-    """Code a complete column by the given levels, or else by its own order."""
-    name, found = column.name, column.as_categories()
+def code_outcome(column: Column, rows: Integers | None, levels: Any, n_obs: int) -> Outcome:
+    """Code some complete rows by the given levels, or else by the column's own order."""
+    name, found = column.name, column.take(rows).as_categories()
     seen = found.levels or ()
+    if column.levels is None and rows is not None and column.is_missing().any():
+        seen = tuple(whole_labels(seen))  # it was the gaps that made them floats
     if len(seen) > MOST_LEVELS:
         raise ValueError(
             f"The outcome {name!r} has {len(seen):,} distinct values, over the limit of "
             f"{MOST_LEVELS}, and looks continuous. Group it with pandas.cut, or use ordinary "
             "quantile regression."
         )
-    declared = _own_levels(column, seen) if levels is None else _read_levels(levels)
+    declared, originals = (
+        (_own_levels(column, seen), {}) if levels is None else _read_levels(levels)
+    )
     positions = _match(name, seen, declared)
     occurring, codes = np.unique(positions, return_inverse=True)
     fitted = tuple(declared[position] for position in occurring)
@@ -72,14 +88,16 @@ def code_outcome(column: Column, levels: Any, n_obs: int) -> Outcome:
         )
     is_numeric = column.levels is None and not any(isinstance(label, str) for label in declared)
     dtype = column.dtype if is_numeric else None
-    return Outcome(name, codes.astype(np.int32)[found.values], declared, fitted, dtype)
+    originals.update(column.originals or {})
+    categories = tuple(originals.get(label, label) for label in declared) if originals else None
+    return Outcome(name, codes.astype(np.int32)[found.values], declared, fitted, dtype, categories)
 
 
 def _loosely(label: Label) -> Label:
     """Return what is left of a label without its case, its spacing or its type."""
     if not isinstance(label, str):
         return label
-    text = " ".join(label.split()).casefold()
+    text = " ".join(str(canonical(label)).split()).casefold()
     return float(text) if _NUMBER.fullmatch(text) and math.isfinite(float(text)) else text
 
 
@@ -92,6 +110,12 @@ def _own_levels(column: Column, seen: Sequence[Label]) -> tuple[Label, ...]:
     by_number = {_loosely(label): label for label in sorted(seen, key=lambda x: -len(str(x)))}
     if column.dtype == "text" and not any(isinstance(key, str) for key in by_number):
         return tuple(by_number[number] for number in sorted(by_number))
+    if column.dtype == "text" and 2 * sum(map(is_number_like, seen)) > len(seen):
+        raise ValueError(
+            f"The outcome {column.name!r} is numbers, but for {listing(offenders(seen), 4)}. "
+            "Correct or remove those rows; or list every value from lowest to highest as "
+            "levels=[...]."
+        )
     kind = "an unordered Categorical" if column.dtype == "category" else "text"
     raise ValueError(
         f"The outcome {column.name!r} is {kind}, so the order of its values is unknown: "
@@ -99,7 +123,7 @@ def _own_levels(column: Column, seen: Sequence[Label]) -> tuple[Label, ...]:
     )
 
 
-def _read_levels(levels: Any) -> tuple[Label, ...]:
+def _read_levels(levels: Any) -> tuple[tuple[Label, ...], dict[Label, object]]:
     is_unordered = isinstance(levels, Mapping | set | frozenset)
     if is_unordered or isinstance(levels, str | bytes) or not isinstance(levels, Iterable):
         raise TypeError(f"levels must be a list of labels from lowest to highest, not {levels!r}.")
@@ -113,7 +137,7 @@ def _read_levels(levels: Any) -> tuple[Label, ...]:
     if len(set(labels)) < len(labels):
         repeated = next(label for label in labels if labels.count(label) > 1)
         raise ValueError(f"The level {repeated!r} is repeated in levels; give each one once.")
-    return labels
+    return labels, originals_of(labels, given)
 
 
 def _match(name: str, seen: Sequence[Label], declared: Sequence[Label]) -> list[int]:

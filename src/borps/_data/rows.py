@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from borps._data.checks import LARGEST_VALUE
 from borps._data.columns import LONGEST_EXACT_INTEGER, Column
+from borps._data.labels import offenders
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn
@@ -182,7 +183,7 @@ def check_amounts(column: Column, role: str) -> None:
     if column.levels is not None:
         raise TypeError(
             f"{column.described_as(role)} must be numbers, not labels such as "
-            f"{listing(column.levels[:3])}. Convert them with pandas.to_numeric."
+            f"{listing(offenders(column.levels)[:3])}. Convert them with pandas.to_numeric."
         )
     negative = column.values[column.values < 0]
     if negative.size:

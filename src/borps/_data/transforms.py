@@ -5,14 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from borps._data.aliases import without_aliases
+from borps._data.cells import discrete, name_cells
 from borps._data.columns import Column
 from borps._data.context import resolve
 from borps._data.evaluate import evaluate_outcome, evaluate_terms, learns_from_data, references
+from borps._data.factors import accepted_rows, agree, depending_on_other_rows
 from borps._data.formula import parse_right_side, variables_of
 from borps._data.matrix import INTERCEPT, Sources, Term, stack
 from borps._utils.types import Floats, Integers
-from borps._utils.wording import listing
+from borps._utils.wording import counted, listing
+from borps._warnings import DataWarning, warn
 
 _MOST_EXPANDED_ROWS = 1_000_000
 
@@ -26,22 +31,15 @@ class Transforms:
 
     def __init__(self, formula: str, dot_columns: Sequence[str], context: dict[str, Any]) -> None:
         self.formula, self.dot_columns, self.context = formula, tuple(dot_columns), context
-        self._ready: tuple[Any, dict[str, Any]] | None = None
+        # The spec, the context, and the value of each column that was dropped as constant.
+        self._ready: tuple[Any, dict[str, Any], dict[str, float]] | None = None
 
     def learn(
         self, frame: pd.DataFrame, counts: Integers | None
     ) -> tuple[list[Term], Sources, dict[str, Any]]:
         """Return the terms of the training rows, their sources, and C()'s reference levels."""
         terms, spec = self._learn(frame, counts, resolve(self.context))
-        sources: Sources = [
-            (
-                str(term),
-                [spec.column_names[j] for j in positions],
-                variables_of(term, frame.columns),
-            )
-            for term, positions in spec.term_indices.items()
-        ]
-        return terms, sources, references(spec)
+        return terms, _sources(spec, frame), references(spec)
 
     def prepare(
         self,
@@ -54,36 +52,46 @@ class Transforms:
             return
         context, frame = resolve(self.context), training_frame()
         terms, spec = self._learn(frame, counts, context)
-        if changed := _differing(stored_terms(), terms):
+        stored = stored_terms()
+        if changed := _differing(stored, terms):
             raise ValueError(
                 f"The formula no longer gives the values of {listing(changed)} that the model "
                 "was built on, so new rows cannot be encoded. A function or library that it uses "
                 "has changed; build the model again."
             )
-        if entangled := _depending_on_other_rows(terms, spec, frame, context):
+        if entangled := depending_on_other_rows(spec, frame, context):
             raise ValueError(
                 f"The value of {listing(entangled)} in one row depends on the other rows, so new "
                 "rows would not be treated like the training rows. Use center() or scale(), which "
                 "remember the training data, or compute the column beforehand."
             )
-        self._ready = spec, context
+        kept = {term.name for term in stored}
+        self._ready = spec, context, {t.name: t.values()[0] for t in terms if t.name not in kept}
 
     def apply(self, frame: pd.DataFrame, names: Sequence[str]) -> Floats:
         """Return the named terms of new rows, after `prepare`."""
         assert self._ready is not None
-        spec, context = self._ready
+        spec, context, constants = self._ready
         by_name = {term.name: term for term in evaluate_terms(spec, frame, context)[0]}
+        for _, columns, variables in _sources(spec, frame) if constants else ():
+            dropped = [by_name[name] for name in columns if name in constants]
+            _warn_of_unseen_cells(dropped, constants, frame[list(variables)])
         by_name[INTERCEPT] = Term(INTERCEPT, np.ones(len(frame)))
         return stack([by_name[name] for name in names], len(frame))
+
+    def accepts(self, frame: pd.DataFrame, training: pd.DataFrame) -> NDArray[np.bool_]:
+        """Mark the new rows for which every term has a value, after `prepare`."""
+        assert self._ready is not None
+        return accepted_rows(self._ready[0], frame, training, self._ready[1])
 
     def _learn(
         self, frame: pd.DataFrame, counts: Integers | None, context: dict[str, Any]
     ) -> tuple[list[Term], Any]:
-        right_side = parse_right_side(self.formula, self.dot_columns)
+        right_side = parse_right_side(self.formula, frame.columns, self.dot_columns)
         terms, spec = evaluate_terms(right_side, frame, context)
         if counts is None or counts.max() == 1:
             return terms, spec
-        if not learns_from_data(spec) and not _depending_on_other_rows(terms, spec, frame, context):
+        if not learns_from_data(spec) and not depending_on_other_rows(spec, frame, context):
             return terms, spec
 
         # A mean or a knot must see each row as often as its count says.
@@ -115,6 +123,36 @@ def transformed_outcome(
     return column
 
 
+def _sources(spec: Any, frame: pd.DataFrame) -> Sources:
+    names = [without_aliases(name) for name in spec.column_names]
+    return [
+        (
+            ":".join(without_aliases(factor.expr) for factor in term.factors),
+            [names[j] for j in positions],
+            variables_of(term.factors, frame.columns),
+        )
+        for term, positions in spec.term_indices.items()
+    ]
+
+
+def _warn_of_unseen_cells(
+    dropped: Sequence[Term], constants: dict[str, float], frame: pd.DataFrame
+) -> None:
+    """Warn of rows that need a slope which the training rows could not give."""
+    differs = {t.name: ~np.isclose(t.values(), constants[t.name], 1e-9, 0) for t in dropped}
+    needed = [name for name, rows in differs.items() if rows.any()]
+    if not needed:
+        return
+    rows, names = np.any(list(differs.values()), axis=0), discrete(frame, frame.columns)
+    cells = name_cells(names, frame.loc[rows, names].drop_duplicates().itertuples(index=False))
+    warn(
+        f"The result for {counted(rows.sum(), 'row')}{f' with {cells}' if cells else ''} is not "
+        f"an estimate: no row of the data was like that, so the slope of {listing(needed, 3)} is "
+        "unknown, and was taken as 0. Do not report what depends on those rows.",
+        DataWarning,
+    )
+
+
 def _expand(frame: pd.DataFrame, counts: Integers) -> tuple[pd.DataFrame, Integers]:
     """Repeat each row by its count, and return where its first copy is.
 
@@ -125,58 +163,11 @@ def _expand(frame: pd.DataFrame, counts: Integers) -> tuple[pd.DataFrame, Intege
     return expanded, np.cumsum(repeats) - repeats
 
 
-def _agree(reference: Any, other: Any, spread: float) -> bool:
-    reference, other = np.asarray(reference, np.float64), np.asarray(other, np.float64)
-    return bool(np.allclose(other, reference, rtol=1e-14, atol=1e-9 * spread))
-
-
-def _spread(values: Any) -> float:
-    return float(values.max()) - float(values.min())
-
-
 def _differing(reference: Sequence[Term], other: Sequence[Term]) -> list[str]:
     """Name the reference terms that the others lack, or hold with other values."""
     by_name = {term.name: term for term in other}
     return [
         term.name
         for term in reference
-        if term.name not in by_name
-        or not _agree(term.values(), by_name[term.name].values(), _spread(term.values()))
+        if term.name not in by_name or not agree(term.values(), by_name[term.name].values())
     ]
-
-
-def _depending_on_other_rows(
-    terms: Sequence[Term], spec: Any, frame: pd.DataFrame, context: dict[str, Any]
-) -> list[str]:
-    """Name terms such as I(x - x.mean()), by evaluating their extreme rows one at a time."""
-    by_name = {term.name: term.values() for term in terms}
-    for formula_term, positions in spec.term_indices.items():
-        if not positions or all(f.eval_method.value != "python" for f in formula_term.factors):
-            continue
-        name = spec.column_names[positions[0]]
-        values = by_name[name]
-        for row in {int(values.argmin()), int(values.argmax())}:
-            try:
-                alone, _ = evaluate_terms(spec, frame.iloc[[row]].reset_index(drop=True), context)
-            except ValueError:  # such as the NaN of one row's standard deviation
-                return _fail_alone(spec, frame, context, row)
-            if changed := [
-                term.name
-                for term in alone
-                if not _agree(by_name[term.name][row], term.values(), _spread(by_name[term.name]))
-            ]:
-                return changed
-    return []
-
-
-def _fail_alone(spec: Any, frame: pd.DataFrame, context: dict[str, Any], row: int) -> list[str]:
-    """Name the formula's terms that cannot be evaluated on a single row."""
-    terms = [term for term in spec.formula if str(term) != "1"]
-    failing = []
-    for term in terms:
-        try:
-            subset = spec.subset([spec.formula[0], term])
-            evaluate_terms(subset, frame.iloc[[row]].reset_index(drop=True), context)
-        except ValueError:
-            failing.append(term)
-    return [str(term) for term in failing or terms]

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._data.columns import Column, Label
+from borps._data.columns import Column
+from borps._data.labels import Label, canonical, offenders
 from borps._utils.wording import listing
 
 
@@ -37,7 +38,8 @@ class Variable:
             return self._conform_numbers(column)
         found = column.as_categories()
         position = {label: code for code, label in enumerate(self.levels)}
-        seen = found.levels or ()
+        spelling = {canonical(label): label for label in self.levels}
+        seen = [x if x in position else spelling.get(canonical(x), x) for x in found.levels or ()]
         if unseen := [label for label in seen if label not in position]:
             raise unseen_level_error(self.name, unseen, self.levels)
         recode = np.array([position[label] for label in seen], dtype=np.int32)
@@ -50,7 +52,7 @@ class Variable:
         if texts := [label for label in found.levels or () if isinstance(label, str)]:
             raise TypeError(
                 f"{self.name!r} was numeric when the model was built, but now holds text: "
-                f"{listing(texts, 4)}. Convert it with pandas.to_numeric."
+                f"{listing(offenders(texts), 4)}. Convert it with pandas.to_numeric."
             )
         return Column(self.name, np.array(found.levels, dtype=np.float64)[found.values], "float64")
 

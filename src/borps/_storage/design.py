@@ -6,6 +6,7 @@ import numpy as np
 
 from borps._data import Design, Groups, Survey, WholeTerm
 from borps._data.context import context_from_state, context_to_state
+from borps._data.frozen import freeze, thaw
 from borps._data.outcome import Outcome
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
@@ -56,6 +57,7 @@ def design_from_state(state: State) -> Design:
 def upgrade_design_1(state: State) -> State:
     """Return a design's state of format 1 in format 2."""
     return state | {
+        "outcome": state["outcome"] | {"categories": None},
         "rows": state["rows"] | {"n_outside_subset": 0},
         "transforms": state["transforms"] and state["transforms"] | {"formula": state["formula"]},
         "whole_terms": None,
@@ -71,16 +73,19 @@ def _outcome_to_state(outcome: Outcome) -> State:
         "levels": outcome.levels,
         "fitted_levels": outcome.fitted_levels,
         "dtype": outcome.dtype,
+        "categories": outcome.categories and freeze(outcome.categories),
     }
 
 
 def _outcome_from_state(state: State) -> Outcome:
+    categories = thaw(state["categories"])
     return Outcome(
         name=state["name"],
         codes=state["codes"],
         levels=state["levels"],
         fitted_levels=state["fitted_levels"],
         dtype=state["dtype"],
+        categories=categories if isinstance(categories, tuple) else None,
     )
 
 

@@ -5,14 +5,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._data.columns import plain_label
+from borps._data.frozen import freeze, thaw
+from borps._data.labels import plain_label
 
 
 def index_to_state(index: pd.Index) -> dict[str, Any]:
+    """Describe an index as plain data, and keep it whole as well where that would change it."""
+    state = _describe(index)
+    plain = _rebuild(state)
+    is_same = plain.equals(index) and plain.dtype == index.dtype and plain.names == index.names
+    return state if is_same else state | {"whole": freeze(index)}
+
+
+def index_from_state(state: dict[str, Any]) -> pd.Index:
+    """Rebuild an index."""
+    whole = thaw(state.get("whole"))
+    return whole if isinstance(whole, pd.Index) else _rebuild(state)
+
+
+def _describe(index: pd.Index) -> dict[str, Any]:
     """Describe an index with built-in values and NumPy arrays; unusual labels become text."""
     if isinstance(index, pd.MultiIndex):
         parts = [index.get_level_values(level) for level in range(index.nlevels)]
-        return {"kind": "multi", "parts": [index_to_state(part) for part in parts]}
+        return {"kind": "multi", "parts": [_describe(part) for part in parts]}
     state: dict[str, Any] = {"name": _plain(index.name)}
     if isinstance(index, pd.RangeIndex):
         return state | {"kind": "range", "values": (index.start, index.stop, index.step)}
@@ -26,10 +41,9 @@ def index_to_state(index: pd.Index) -> dict[str, Any]:
     return state | {"kind": "labels", "values": [_plain(label) for label in index]}
 
 
-def index_from_state(state: dict[str, Any]) -> pd.Index:
-    """Rebuild an index."""
+def _rebuild(state: dict[str, Any]) -> pd.Index:
     if state["kind"] == "multi":
-        return pd.MultiIndex.from_arrays([index_from_state(part) for part in state["parts"]])
+        return pd.MultiIndex.from_arrays([_rebuild(part) for part in state["parts"]])
     values, name = state["values"], state["name"]
     if state["kind"] == "range":
         return pd.RangeIndex(*values, name=name)

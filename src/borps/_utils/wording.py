@@ -1,7 +1,7 @@
 """Phrases that the messages about data share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -17,9 +17,27 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def separator_in(header: str, names: Collection[str]) -> str | None:
+    """Return what splits a column's name, if it looks like a file's whole header."""
+    # In a frame of several columns, only a name with several parts is suspect.
+    marks, least = (";\t|, ", 1) if len(names) == 1 else (";\t", 2)
+    return next((mark for mark in marks if header.count(mark) >= least), None)
+
+
+def wrong_separator(header: str, separator: str) -> str:
+    """Say that a file was read as one column."""
+    return (
+        f"The column {header[:60]!r} seems to hold several, so the file's separator looks wrong. "
+        f"Read it with sep={separator!r}."
+    )
+
+
 def suggest_column(name: str, names: Iterable[str]) -> str:
     """Offer the column that was probably meant, or else show them all."""
     known = list(names)
+    for header in known:
+        if (separator := separator_in(header, known)) and name in header:
+            return wrong_separator(header, separator)
     by_lower_case = {other.casefold(): other for other in known}
     close = difflib.get_close_matches(name.casefold(), by_lower_case, n=1)
     if close:
