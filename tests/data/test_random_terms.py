@@ -6,7 +6,7 @@ import pytest
 
 import borps
 from borps._data import WholeTerm, design_from_arrays, design_from_formula
-from borps._storage.design import design_from_state, design_to_state
+from borps._storage.design import design_from_state, design_to_state, upgrade_design_1
 
 ROW = np.arange(60)
 
@@ -128,6 +128,6 @@ def test_whole_terms_are_the_formulas_even_from_format_1(data, y):
         WholeTerm("bs(dose, df=3)", (3, 4, 5), ("dose",)),
         WholeTerm("site:np.log(age)", (6, 7), ("site", "age")),
     )
-    assert design.whole_terms == design_from_state(old).whole_terms == expected
+    assert design.whole_terms == design_from_state(upgrade_design_1(old)).whole_terms == expected
     plain = design_from_arrays(data[["site", "age"]], y).whole_terms
     assert plain == (expected[0], WholeTerm("age", (2,), ("age",)))
