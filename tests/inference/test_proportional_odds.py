@@ -4,13 +4,13 @@ import pickle
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from reference import ordinal_data
 from scipy import special
 
 import borps
 from borps._families import ProportionalFamily
+from borps._inference.joint_fitting import fit_joint
 from borps._mcmc.chains import DEFAULT_SCHEDULE, sample
 from borps._runtime.options import RunOptions
 from borps.model import checked_data
@@ -38,14 +38,14 @@ def test_matches_statsmodels(cutpoints):
 
 def test_only_this_form_takes_no_terms():
     # A formula has no terms only beside random effects, so the table's column is taken out.
-    _, table = checked_data(borps.Model(np.arange(3000) % 2, np.repeat([0, 1, 2], 1000)))
+    design, table = checked_data(borps.Model(np.arange(3000) % 2, np.repeat([0, 1, 2], 1000)))
     table = replace(table, X=np.empty((3000, 0)), centre=np.empty(0), column_sd=np.empty(0))
+    options = RunOptions.checked()
     family = ProportionalFamily(0, table.level_weights(), (0.5,))
-    draws = sample([family], table, DEFAULT_SCHEDULE, RunOptions.checked()).parameters
+    draws = sample([family], table, DEFAULT_SCHEDULE, options).parameters
     np.testing.assert_allclose(
         draws.mean(axis=(0, 1, 2)), special.logit([1 / 3, 2 / 3]), atol=0.005
     )
 
-    frame = pd.DataFrame({"y": np.arange(300) % 3, "id": np.arange(300) // 10})
     with pytest.raises(ValueError, match=r'needs a term.*form="proportional"'):
-        borps.Model.from_formula("y ~ (1 | id)", frame).fit_joint()
+        fit_joint(replace(design, terms=()), table, (0.5,), "linear", DEFAULT_SCHEDULE, options)
