@@ -185,6 +185,10 @@ def test_a_column_hides_no_function_or_keyword(data, name, term):
     assert design.variables[name].cat.categories[0] == "south"
 
 
+def test_a_name_quoted_once_is_quoted_throughout(data):
+    assert borps.Model.from_formula("y ~ I(`age`*age)", data).terms == ["I(`age` * `age`)"]
+
+
 def test_the_outcome_takes_odd_names_too(data, y):
     model = borps.Model.from_formula("I(-`if`) ~ dose", data.rename(columns={"y": "if"}))
     assert model._design.outcome == "I(-`if`)"

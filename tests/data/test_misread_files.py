@@ -46,6 +46,7 @@ def test_values_that_stand_apart_are_named(build, y, body, stray, shown):
         np.r_[np.zeros(30), 1990 + ROW[:30] % 3],
         10.0 ** (ROW % 7),
         40 + ROW,
+        np.resize([-9, -8, -7, -5, -3, -2, 0, 4, 10], 60),
         np.resize([92, 95, 99], 60),
         np.r_[-2, ROW[:-1] * 5],
         ROW % 5 - 1,
@@ -118,9 +119,11 @@ def test_arrows_copy_of_the_index_is_no_covariate(X, y, convert):
 
 
 def test_a_null_in_an_arrow_dictionary_is_missing(y, group):
-    encoded = pa.array([None, *group[1:]]).dictionary_encode(null_encoding="encode")
-    with pytest.raises(ValueError, match="1 in 'g'"):
-        borps.Model(pa.table({"g": encoded}), y)
+    parts = (pa.array(part) for part in ([None, *group[1:20]], group[20:]))
+    encoded = pa.chunked_array([part.dictionary_encode(null_encoding="encode") for part in parts])
+    with pytest.warns(borps.DataWarning, match="1 in 'g'"):
+        design = borps.Model(pa.table({"g": encoded}), y, missing="drop")._design
+    assert list(design.variables["g"]) == list(group[1:])
 
 
 def test_a_units_row_is_quoted(X, y):

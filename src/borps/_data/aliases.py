@@ -33,6 +33,13 @@ def with_aliases(text: str, columns: Collection[str]) -> str:
     return _NAME.sub(replace, text)
 
 
+def quoted_throughout(code: str) -> str:
+    """Quote a name wherever a piece of code uses it, if it does so once, as formulaic would."""
+    quoted = {_name(match): match[0] for match in _ALIAS.finditer(code) if match[1] == "quoted"}
+    variable = rf"{STRING}|(?<![\w.])[^\W\d]\w*\b(?!\(|\s*=[^=])"
+    return re.sub(variable, lambda match: quoted.get(match[0], match[0]), code)
+
+
 def without_aliases(text: str) -> str:
     """Return the text as the user wrote it."""
     return _ALIAS.sub(lambda m: f"`{_name(m)}`" if m[1] == "quoted" else _name(m), text)

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from borps._data.aliases import STRING, read_alias, with_aliases, without_aliases
+from borps._data.aliases import STRING, quoted_throughout, read_alias, with_aliases, without_aliases
 from borps._utils.wording import listing, separator_in, suggest_column
 
 # How a name is used: as a factor itself, as C(name), within an expression, or as a function.
@@ -121,9 +121,11 @@ def _for_parser(text: str, columns: Collection[str]) -> str:
 
     text = with_aliases(text, columns)
     for token in reversed(list(tokenize(text))):
-        if token.kind is token.Kind.NAME:
-            start = token.source_start or 0
-            text = text[:start] + without_aliases(token.token) + text[start + len(token.token) :]
+        start, stop = token.source_start or 0, (token.source_end or 0) + 1
+        if token.kind is token.Kind.PYTHON:
+            text = text[:start] + quoted_throughout(text[start:stop]) + text[stop:]
+        elif token.kind is token.Kind.NAME:
+            text = text[:start] + without_aliases(token.token) + text[stop:]
     return text
 
 
@@ -142,7 +144,7 @@ def _parse_sides(
         problem = getattr(error, "msg", None) or str(error).partition("\n")[0]
     if problem is not None:  # raised out here, so that no traceback of the parser is attached
         raise ValueError(
-            f"The formula {text!r} is malformed: {without_aliases(problem).rstrip('.')}. "
+            f"The formula {text!r} is malformed: {without_aliases(problem).rstrip('.?')}. "
             "Write it like 'rating ~ age + np.log(income)', with unusual column names in "
             "`backticks`."
         )

@@ -24,6 +24,7 @@ _LONE_GAP = 3.0
 _ERROR_GAP = 1000.0
 _LEAST_LARGE_CODE = 77  # 7, 8 and 9 are too often real counts
 _LONGEST_RUN = 20  # of a scale or a series of visits
+_LARGEST_SIGNED = 1000  # an income that is never below -5 has no sign
 _SCREENED = 1000  # values that decide whether a column is worth sorting
 _LABEL = re.compile(
     r"n/?a|nan|<na>|null|\.[a-z]?|\?|missing|unknown|refus(ed|al)|declined|skipped|dk|dk/na|iap"
@@ -100,10 +101,11 @@ def _codes_apart_from_measurement(distinct: Floats, times: NDArray[np.intp]) -> 
     is_code |= (distinct < low - gap) & (distinct <= -_LEAST_LARGE_CODE)
     if high <= 5 and np.array_equal(distinct[start:stop], np.arange(1, high + 1)):  # a rating
         is_code |= is_heap & (distinct >= 8)
-    if low >= 0:  # a measurement without a sign, unless it just starts from -1 or -2
-        is_run = (
-            (distinct == np.arange(len(distinct)) - start) & (low <= 1) & (high <= _LONGEST_RUN)
-        )
+    # Several small negative values that lead up to small positive ones are a signed measurement.
+    is_signed = low <= 1 and high <= _LARGEST_SIGNED and (distinct[:start] > -7).sum() >= 3
+    if low >= 0 and not is_signed:
+        is_run = (distinct == np.arange(len(distinct)) - start) & (low <= 1)  # -2, -1, 0, 1
+        is_run &= high <= _LONGEST_RUN
         is_code |= (distinct < 0) & ~is_run & (is_heap | (distinct <= -7) | (low > 1))
     return [float(value) for value in distinct[is_code]]
 

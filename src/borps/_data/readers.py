@@ -201,8 +201,8 @@ def _read_polars(series: Any, name: str) -> Column:
         return _from_codes(name, codes, series.dtype.categories.to_list(), "ordered")
     if kind == "Categorical":
         return replace(_read_labels(series.cast(str).to_numpy(), name), dtype="category")
-    if kind in ("Int128", "UInt128"):  # which NumPy lacks
-        return read_column(np.array(series.to_list(), dtype=object), name)
+    if "Int128" in str(series.dtype):  # which NumPy lacks
+        return read_column(np.fromiter(series.to_list(), dtype=object), name)
     if series.dtype.is_integer() and series.null_count():
         filled, absent = series.fill_null(0).to_numpy(), series.is_null().to_numpy()
         return _with_gaps(name, filled, absent, kind.lower())
@@ -214,12 +214,13 @@ def _read_arrow(array: Any, name: str) -> Column:
     if kind.startswith(("int", "uint")) and array.null_count:
         return _with_gaps(name, np.asarray(array.fill_null(0)), np.asarray(array.is_null()), kind)
     if kind.startswith("dictionary"):
-        whole = array.combine_chunks() if hasattr(array, "chunks") else array
-        labels = whole.dictionary.to_pylist()
-        if any(map(pd.isna, labels)):  # pandas allows neither
-            codes = np.asarray(whole.indices.cast("int64").fill_null(-1))
+        chunks = getattr(array, "chunks", [array])
+        labels = [label for chunk in chunks for label in chunk.dictionary.to_pylist()]
+        if any(map(pd.isna, labels)):  # which pandas does not allow among categories
+            starts = np.cumsum([0, *(len(chunk.dictionary) for chunk in chunks)])
+            own = [np.asarray(chunk.indices.cast("int64").fill_null(-1)) for chunk in chunks]
+            codes = np.concatenate([np.where(c < 0, c, c + starts[k]) for k, c in enumerate(own)])
             blanked = ["" if pd.isna(label) else label for label in labels]
-            return _from_codes(
-                name, codes, blanked, "ordered" if array.type.ordered else "category"
-            )
+            dtype = "ordered" if array.type.ordered else "category"
+            return _from_codes(name, codes, blanked, dtype)
     return _read_pandas(array.to_pandas().array, name)
