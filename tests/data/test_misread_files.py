@@ -80,6 +80,13 @@ def test_a_slip_in_a_label_is_pointed_out(y, slip):
         borps.Model({"sex": [slip, *np.resize(["Male", "Female"], 59)]}, y)
 
 
+def test_a_formula_that_deals_with_a_code_is_not_warned(y):
+    data = {"v": np.where(ROW < 5, -1, 20 + ROW), "y": y}
+    borps.Model.from_formula("y ~ v + I(v == -1)", data)
+    with pytest.warns(borps.DataWarning, match="'v' is -1"):
+        borps.Model.from_formula("y ~ 1 + v -1", data)
+
+
 def test_signs_tell_labels_apart(y):
     assert len(borps.Model({"g": np.resize(["A", "A+", "A-", "<b", ">b"], 60)}, y).terms) == 4
 

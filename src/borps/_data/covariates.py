@@ -20,6 +20,7 @@ _TOO_FEW_TO_BE_AN_ID = 10
 _LONGEST_LIST_OF_CODES = 11  # a scale from 0 to 10; more numbers than that are a measurement
 _MOST_BANDS = 12
 _BAND = re.compile(r"\d+ ?(\+|(-|\u2013|to) ?\d+|or more)")  # as in "25-29" and "3+"
+_COMPARED = re.compile(r"(?:[=!]=|[<>]=?|replace\(|isin\(\[)\s*(-?\d+\.?\d*(?:e\d+)?)")
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|(case|row|p|u)id|seqn|index|unnamed: 0)|.*[a-z]I[dD]"
 )
@@ -60,10 +61,10 @@ def warn_of_odd_numbers(column: Column, formula: str) -> None:
                 "out, or rename it if it is a measurement.",
                 DataWarning,
             )
-    # A formula that spells a value out has dealt with it.
-    mentioned = set(map(float, re.findall(r"(?<![\w.])\d+\.?\d*(?:e\d+)?", formula)))
+    # A formula that compares with a value, or replaces it, has dealt with it.
+    mentioned = set(map(float, _COMPARED.findall(formula)))
     strays = stray_values(values)
-    if any(abs(value) not in mentioned for value in strays):
+    if any(value not in mentioned for value in strays):
         is_stray = np.isin(values, strays)
         low, high = float(values[~is_stray].min()), float(values[~is_stray].max())
         shown = ", ".join(f"{value:.10g}" for value in strays[:_MOST_SHOWN])
