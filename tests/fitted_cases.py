@@ -118,6 +118,7 @@ def build(name):
     settings = {
         "joint": {"joint": True},
         "paper": {"sampler": "paper"},
+        "weights": {"intervals": "posterior"},
         "lasso": {"prior": borps.LassoPrior()},
     }.get(name, {})
     with warnings.catch_warnings():

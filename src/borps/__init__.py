@@ -13,7 +13,7 @@ from borps._warnings import (
     FormWarning,
     UnstableRatioWarning,
 )
-from borps.model import Bootstrap, Fit, JointFit, Model
+from borps.model import Bootstrap, Fit, JointFit, Model, Pooled, compare, pool
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 __all__ = [
@@ -28,11 +28,14 @@ __all__ = [
     "Model",
     "NormalPrior",
     "PaperPrior",
+    "Pooled",
     "ReplicateWeights",
     "UnstableRatioWarning",
     "__version__",
     "build_info",
+    "compare",
     "datasets",
+    "pool",
 ]
 
 # Imported on first use, and left out of __all__, since they load heavy or optional libraries.

@@ -72,6 +72,19 @@ class JointTarget(Target):
         bound: float = ...,
     ) -> None: ...
 
+class LogisticTarget(Target):
+    def __init__(
+        self,
+        rows: Rows,
+        monitor: Monitor,
+        *,
+        mean: ArrayLike,
+        precision: ArrayLike,
+        gap_scales: ArrayLike | None = None,
+        anchor: int = 0,
+        bound: float = ...,
+    ) -> None: ...
+
 class SplitHMC:
     steps: float
     def __init__(
@@ -123,6 +136,7 @@ def run_hmc(
     statistics: NDArray[float64] | None = None,
 ) -> NDArray[float64]: ...
 def apply_laplace_cdf(values: NDArray[float64], quantile: float) -> None: ...
+def apply_logistic_cdf(values: NDArray[float64]) -> None: ...
 def apply_joint_cdf(values: NDArray[float64], left: ArrayLike, right: ArrayLike) -> None: ...
 def probe_function(name: str, values: ArrayLike) -> NDArray[float64]: ...
 def probe_draws(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -11,12 +11,15 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps._analysis import criteria, effects, predict, scales, spread
+from borps._analysis import check, criteria, effects, hypotheses, predict, reach, scales, spread
+from borps._analysis.compare import compare as compare_estimates
+from borps._analysis.scenarios import Averager
 from borps._analysis.tables import warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import bootstrap, fitting, joint_fitting
-from borps._inference.estimates import Estimates, Percentiles, Rule
+from borps._inference import bootstrap, fitting, joint_fitting, pooling
+from borps._inference.estimates import Estimates
+from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.samples import Posterior
 from borps._output import arviz, plot, report
 from borps._runtime.options import RunOptions
@@ -28,9 +31,10 @@ from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Ve
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["Bootstrap", "Fit", "JointFit", "Model"]
+__all__ = ["Bootstrap", "Fit", "JointFit", "Model", "Pooled", "compare", "pool"]
 
 
 class Model:
@@ -212,6 +216,7 @@ class Model:
         rng: Seed = None,
         progress: bool | None = None,
         scale: str = "ratio",
+        intervals: str | None = None,
     ) -> Fit:
         """Sample the BORPS posterior, which has asymmetric-Laplace errors, at each quantile.
 
@@ -240,6 +245,9 @@ class Model:
             By default a bar appears only for long work, on a terminal or in a notebook.
         scale : {"ratio", "spacing", "sigma"}, default "ratio"
             The scale of every table and plot of the result that names none; see `Fit`.
+        intervals : {"posterior", "robust"}, optional
+            Those of every table and plot; see `Fit`. By default robust if the model has weights
+            or a sampling design, and otherwise posterior.
 
         Returns
         -------
@@ -258,8 +266,9 @@ class Model:
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         scales.check_scale(scale, self._design)
+        intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
-        return Fit(self, Estimates(posterior, posterior, Rule(), scale))
+        return Fit(self, with_intervals(posterior, self._table, intervals, scale, options))
 
     def fit_joint(
         self,
@@ -273,6 +282,7 @@ class Model:
         progress: bool | None = None,
         form: str = "linear",
         scale: str | None = None,
+        intervals: str | None = None,
     ) -> JointFit:
         """Fit one location-scale model with a flexible error, and read it at each quantile.
 
@@ -296,6 +306,9 @@ class Model:
         scale : {"ratio", "spacing", "sigma"}, optional
             As for `fit`. By default "ratio" for the linear form, "spacing" for the flexible, and
             "sigma", which gives log odds ratios, for the proportional.
+        intervals : {"posterior", "robust"}, optional
+            Those of every table and plot; see `Fit`. By default robust if the model has weights
+            or a sampling design, and otherwise posterior.
 
         Returns
         -------
@@ -316,9 +329,10 @@ class Model:
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         if scale is not None:
             scales.check_scale(scale, self._design)
+        intervals = choose_intervals(intervals, self._design)
         posterior = joint_fitting.fit_joint(*checked_data(self), checked, form, schedule, options)
         scale = scale or posterior.family.default_scale
-        return JointFit(self, Estimates(posterior, posterior, Rule(), scale))
+        return JointFit(self, with_intervals(posterior, self._table, intervals, scale, options))
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
@@ -360,23 +374,29 @@ class _Result:
             A row for each quantile and a column for each term.
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return scales.point_table(self._estimates, "beta", chosen)
+        return reach.marked(scales.point_table(self._estimates, "beta", chosen), self._estimates)
 
-    def cutpoints(self, scale: str | None = None) -> pd.DataFrame:
+    def cutpoints(self, scale: str | None = None, level: float | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
 
         Parameters
         ----------
         scale : {"ratio", "spacing", "sigma"}, optional
             See `Fit`.
+        level : float, optional
+            Give intervals of this level, such as 0.95, in a table like that of `summary`.
 
         Returns
         -------
         pandas.DataFrame
             A row for each quantile, and a column "low/high" for each pair of adjacent levels.
+            With `level`, a row for each (quantile, cutpoint).
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return scales.point_table(self._estimates, "delta", chosen)
+        if level is None:
+            return scales.point_table(self._estimates, "delta", chosen)
+        warn_of_intervals(self._estimates, level)
+        return scales.summarise(self._estimates, chosen, level, part="delta", full=False)
 
     def summary(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the slopes with intervals.
@@ -394,13 +414,12 @@ class _Result:
             Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
             ess (the bulk effective sample size) and r_hat. A bootstrap adds significant: whether
             the interval excludes zero on the spacing scale (sigma, for two levels), whichever
-            scale is shown.
+            scale is shown. A pooled result adds df and fmi, the fraction of missing information.
         """
-        table = scales.summarise(
-            self._estimates, scales.choose_scale(self._estimates, scale), level
-        )
-        warn_of_intervals(self._estimates, level)
-        return table
+        estimates = self._estimates
+        table = scales.summarise(estimates, scales.choose_scale(estimates, scale), level)
+        warn_of_intervals(estimates, level)
+        return reach.marked(table, estimates)
 
     def predict(self, X: Frame = None) -> pd.DataFrame:
         """Return each row's conditional quantiles, as the outcome's own labels.
@@ -413,7 +432,8 @@ class _Result:
         ----------
         X : data frame, mapping or array_like, optional
             New rows of the original variables, matched by name and given the training
-            transforms. By default, the rows that were fitted.
+            transforms. By default, the rows that were fitted. With random effects, a row of a
+            known group gets that group's effect, and any other the average over all groups.
 
         Returns
         -------
@@ -428,8 +448,11 @@ class _Result:
         quantile: float | None = None,
         *,
         level: float | None = None,
+        of: str = "level",
+        summary: bool = True,
         draws: int | None = None,
         threads: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Return each row's posterior mean probability of each level.
 
@@ -441,26 +464,37 @@ class _Result:
             Needed where BORPS fitted several, since each is a model of its own.
         level : float, optional
             Add central intervals of this level, such as 0.95.
+        of : {"level", "at_least", "mean"}, default "level"
+            Each level's probability, the probability of at least each level, or the mean score.
+            Numeric labels score as they are, and any others as 1 to C.
+        summary : bool, default True
+            False gives the draws or replicates, from which any contrast gets its interval. With
+            robust or pooled intervals they are draws from the estimates' t distribution.
         draws : int, optional
-            Use only this many draws, evenly spaced. Time grows with distinct rows times draws,
-            and the mean of 100 is off by about a tenth of a posterior SD.
+            Use only this many posterior draws, evenly spaced. Time grows with distinct rows times
+            draws, and the mean of 100 is off by about a tenth of a posterior SD.
         threads : int, optional
             By default, the cores that the process may use. Results do not depend on it.
+        progress : bool, optional
+            As for `Model.fit`.
 
         Returns
         -------
         pandas.DataFrame
             With the index of `X`, and a column for each level. With intervals it holds three such
-            tables, as ``result["estimate"]``, ``result["lower"]`` and ``result["upper"]``.
-
-        Warns
-        -----
-        BorpsWarning
-            For intervals under survey weights, which ignore the sampling design.
+            tables, as ``result["estimate"]``, ``result["lower"]`` and ``result["upper"]``. With
+            ``summary=False``, ``result[level]`` has a column for each draw.
         """
-        threads = RunOptions.checked(threads=threads).threads
+        options = RunOptions.checked(threads=threads, progress=progress)
         return predict.predict_proba(
-            self._estimates, X, quantile, level=level, draws=draws, threads=threads
+            self._estimates,
+            X,
+            quantile,
+            level=level,
+            of=of,
+            summary=summary,
+            draws=draws,
+            options=options,
         )
 
     def effects(
@@ -468,10 +502,15 @@ class _Result:
         variable: str | Sequence[str] | None = None,
         change: Change = None,
         *,
+        by: str | None = None,
+        of: str = "level",
+        summary: bool = True,
         quantile: Quantiles | None = None,
         level: float = 0.95,
+        population: bool = True,
         draws: int | None = None,
         threads: int | None = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Return the average change in each level's probability when one variable changes.
 
@@ -488,23 +527,36 @@ class _Result:
             A step to add, or two values to compare, in the column's own units even with
             ``standardize=True``. By default each category is compared with the reference, a
             column of two values goes from the lower to the higher, and any other rises by 1.
+        by : str, optional
+            One of the model's variables. Average within the rows that have each of its values.
+        of : {"level", "at_least", "mean"}, default "level"
+            Each level's probability, the probability of at least each level, or the mean score.
+            Numeric labels score as they are, and any others as 1 to C.
+        summary : bool, default True
+            False gives the draws or replicates, from which any contrast gets its interval. With
+            robust or pooled intervals they are draws from the estimates' t distribution.
         quantile : float or array_like, optional
-            Which of the fitted quantiles to report. By default, all.
+            Which of the fitted quantiles to report. By default all; or for the flexible and
+            proportional forms, whose effects are the same at each, the one nearest the median.
         level : float, default 0.95
-            Level of the central interval.
-        draws, threads
+            Level of the central interval. Robust and bootstrap intervals also allow for the
+            sampling of the rows that are averaged over; posterior ones take those as given.
+        population : bool, default True
+            With random effects: average over the population of groups. False gives each row its
+            own group's effect.
+        draws, threads, progress
             As for `predict_proba`.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by (quantile, variable, change, level), with columns estimate, sd, lower
-            and upper.
+            Indexed by (quantile, variable, change, level), with any `by` before the level. Its
+            columns are estimate, sd, lower and upper.
 
         Warns
         -----
-        BorpsWarning
-            Under survey weights, since the intervals ignore the sampling design.
+        DataWarning
+            If a step is longer than the variable's range, or takes some rows beyond a spline's.
 
         Examples
         --------
@@ -514,16 +566,111 @@ class _Result:
         >>> print(table.loc[(0.5, "bmi", "25 to 30", "Excellent"), "estimate"].round(2))
         -0.02
         """
-        threads = RunOptions.checked(threads=threads).threads
-        return effects.effects(
-            self._estimates,
-            variable,
-            change,
-            quantile=quantile,
-            level=level,
-            draws=draws,
-            threads=threads,
+        options = RunOptions.checked(threads=threads, progress=progress)
+        averager = Averager.checked(
+            self._estimates, quantile, options, by=by, of=of, population=population, draws=draws
         )
+        return effects.effects(
+            self._estimates, variable, change, averager, level=level, summary=summary
+        )
+
+    def averages(
+        self,
+        variable: str | Sequence[str] | None = None,
+        values: Sequence[Hashable] | None = None,
+        *,
+        by: str | None = None,
+        of: str = "level",
+        summary: bool = True,
+        quantile: Quantiles | None = None,
+        level: float = 0.95,
+        population: bool = True,
+        draws: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return each level's average probability, were one variable the same in every row.
+
+        These are the predictive margins, or standardised shares, that `effects` takes differences
+        of. The other variables stay as observed.
+
+        Parameters
+        ----------
+        variable : str or sequence of str, optional
+            As for `effects`.
+        values : sequence, optional
+            To set it to. By default its categories, its values if it has up to 12, and otherwise
+            its 10th, 25th, 50th, 75th and 90th percentiles.
+        by, of, summary, quantile, level, population, draws, threads, progress
+            As for `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantile, variable, value, level), with any `by` before the level. Its
+            columns are estimate, sd, lower and upper.
+
+        Examples
+        --------
+        >>> import borps
+        >>> model = borps.Model.from_formula("health ~ bmi + age", borps.datasets.health())
+        >>> model.fit(rng=0).averages("age", [30, 70], of="mean")["estimate"].round(1).tolist()
+        [3.2, 3.1]
+        """
+        options = RunOptions.checked(threads=threads, progress=progress)
+        averager = Averager.checked(
+            self._estimates, quantile, options, by=by, of=of, population=population, draws=draws
+        )
+        return effects.averages(
+            self._estimates, variable, values, averager, level=level, summary=summary
+        )
+
+    def test(self, what: str = "slopes") -> pd.DataFrame:
+        """Test each factor, spline or interaction as a whole.
+
+        Parameters
+        ----------
+        what : {"slopes", "spread"}, default "slopes"
+            Whether the term has an effect at each quantile; or, for the joint model, whether its
+            effect changes with the quantile.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantile, term), or by term for the spread, with columns statistic, df
+            (the term's number of columns) and p_value.
+
+        Notes
+        -----
+        These are Wald tests on a scale that keeps its sign. A term that is part of an interaction
+        is tested as if that were absent (type II), so no answer depends on a reference level.
+
+        The statistic is chi-squared for posterior and percentile intervals. For any others it is
+        F, on df and d - df + 1 degrees of freedom where the design has d.
+        """
+        return hypotheses.test(self._estimates, what)
+
+    def check(self, quantile: float | None = None, *, threads: int | None = None) -> pd.DataFrame:
+        """Compare the observed and fitted shares of the levels along each variable.
+
+        Parameters
+        ----------
+        quantile, threads
+            As for `predict_proba`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by variable. The statistic is the sum of squared Pearson residuals over what a
+            true model would give, so about 1 if it fits. A small p_value says that it does not:
+            ``plot("check", variable=...)`` shows where.
+
+        Notes
+        -----
+        A measurement is cut into up to 8 bins of equal weight. The p-value allows for the fitted
+        parameters, and for the model's weights, clusters or groups.
+        """
+        return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
 
     def plot(
         self,
@@ -531,34 +678,48 @@ class _Result:
         *,
         scale: str | None = None,
         level: float = 0.95,
-        compare: Fit | Bootstrap | None = None,
+        compare: Fit | Bootstrap | Pooled | None = None,
         terms: Sequence[str] | None = None,
         variable: str | None = None,
         quantile: Quantiles | None = None,
+        change: Change = None,
+        by: str | None = None,
+        of: str = "level",
+        ax: Axes | Sequence[Axes] | None = None,
     ) -> Figure:
         """Draw the result.
 
         Parameters
         ----------
-        kind : {"coefficients", "trace", "probabilities", "shares"}, default "coefficients"
-            - "coefficients": each term's estimate and interval against the quantile.
+        kind : str, default "coefficients"
+            - "coefficients": each slope and its interval against the quantile. A spline's are left
+              out unless `terms` names it.
+            - "quantiles": the outcome's conditional quantiles along `variable`, on the latent
+              scale with the levels as bands, and the other variables at their median or mode.
+            - "probabilities": each level's probability along `variable`, likewise.
+            - "effects": a forest plot of `effects`.
+            - "check": observed shares along `variable`, over the model's predictive band.
+            - "shares": each level's observed and fitted share of all the observations.
+            - "groups": a caterpillar plot of the random effects.
             - "trace": each chain's draws of every parameter, at one quantile.
-            - "probabilities": each level's probability along `variable`, with the other
-              variables at their median or most common category.
-            - "shares": each level's observed and fitted share of the observations.
         scale : {"ratio", "spacing", "sigma"}, optional
-            For "coefficients"; see `Fit`. Unstable ratios are drawn as crosses, off the curve.
-        compare : Fit, JointFit or Bootstrap, optional
-            For "coefficients": a second result to lay over this one, with its own intervals.
+            For "coefficients" and "groups"; see `Fit`. Unstable ratios are drawn as crosses.
         level : float, default 0.95
             Level of the central intervals.
+        compare : Fit, Bootstrap or Pooled, optional
+            For "coefficients": a second result to lay over this one, with its own intervals.
         terms : sequence of str, optional
-            For "coefficients" and "trace": draw only these slopes.
+            For "coefficients", "groups" and "trace": draw only these slopes, or whole terms.
         variable : str, optional
-            For "probabilities": a column of the data.
+            A column of the data.
         quantile : float or array_like, optional
             For all but "coefficients": which of the fitted quantiles to draw. By default all,
             or for "trace" the one nearest the median.
+        change, by, of
+            As for `effects`. "probabilities" takes `by` and `of` too, and "quantiles" takes `by`.
+        ax : matplotlib.axes.Axes, or one for each panel, optional
+            Draw there, and not in a new figure. A single one holds all the panels of
+            "quantiles", "probabilities", "effects" or "check", told apart by colour.
 
         Returns
         -------
@@ -577,6 +738,10 @@ class _Result:
             terms=terms,
             variable=variable,
             quantile=quantile,
+            change=change,
+            by=by,
+            of=of,
+            ax=ax,
         )
 
     def __repr__(self) -> str:
@@ -625,13 +790,17 @@ class Fit(_Result):
 
     Notes
     -----
-    Posterior intervals take the error's distribution at its word. The Laplace is only a working
-    one, so they can be too narrow [1]_; `bootstrap` gives intervals that do not rest on it.
+    Posterior intervals take the error's distribution at its word, and the rows as independent. The
+    Laplace is only a working distribution, so they can be too narrow [1]_. Robust intervals rest on
+    neither: they are Student's t intervals, with the sandwich standard error of the sampling
+    design as `sd` [2]_. Under both, `beta` and `delta` are the posterior's draws.
 
     References
     ----------
     .. [1] Yang, Y., Wang, H. J. and He, X. (2016). Posterior inference in Bayesian quantile
        regression with asymmetric Laplace likelihood. International Statistical Review 84, 327-344.
+    .. [2] Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex
+       surveys. International Statistical Review 51, 279-292.
 
     Examples
     --------
@@ -683,14 +852,17 @@ class Fit(_Result):
         rng: Seed = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Refit on resamples of the rows or clusters, using the same ones at every quantile.
+        """Refit on resamples of the data, using the same ones at every quantile.
+
+        Resamples follow the model: its rows, its whole groups, its clusters within strata, or its
+        replicate weights.
 
         Parameters
         ----------
         replicates : int, optional
-            1,000 by default, or 100 for ``sampler="paper"``.
+            1,000 by default, or 100 for ``sampler="paper"``. Replicate weights set their own.
         clusters : array_like, optional
-            A label for each row. Whole clusters are then resampled.
+            For a model without a sampling design: a label for each row, to resample whole clusters.
         threads : int, optional
             By default, the cores that the process may use.
         executor : concurrent.futures.Executor, optional
@@ -716,15 +888,17 @@ class Fit(_Result):
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
         design, table = checked_data(self._model)
         codes = None if clusters is None else design.cluster_codes(clusters)
-        found = bootstrap.run(self._posterior, table, replicates, codes, options)
-        return Bootstrap(self, replace(self._estimates, samples=found, rule=Percentiles()))
+        found, rule = bootstrap.run(self._posterior, table, replicates, codes, options)
+        return Bootstrap(self, replace(self._estimates, samples=found, rule=rule))
 
     def criteria(
         self,
         which: str | Sequence[str] | None = None,
         *,
+        leave_out: str = "rows",
         threads: int | None = None,
         rng: Seed = None,
+        progress: bool | None = None,
     ) -> pd.DataFrame:
         """Return measures for comparing models of the same outcome on the same rows.
 
@@ -733,10 +907,15 @@ class Fit(_Result):
         which : {"dic", "loo", "marginal_likelihood"} or a list of them, optional
             By default all three. The last means nothing under the prior of ``sampler="paper"``,
             where it is left out by default and refused on request.
+        leave_out : {"rows", "clusters", "groups"}, default "rows"
+            What LOO predicts from the rest: an observation, or one of the model's whole clusters
+            or groups.
         threads : int, optional
             By default, the cores that the process may use. Results do not depend on it.
         rng : int or numpy.random.Generator, optional
             Seeds the marginal likelihood's importance sampling. By default the seed is fixed.
+        progress : bool, optional
+            As for `Model.fit`.
 
         Returns
         -------
@@ -761,8 +940,10 @@ class Fit(_Result):
         ConvergenceWarning
             If the marginal likelihood is unreliable.
         """
-        options = RunOptions.checked(threads=threads, rng=0 if rng is None else rng)
-        return criteria.criteria(self._posterior, self._model._table, which, options)
+        options = RunOptions.checked(
+            threads=threads, rng=0 if rng is None else rng, progress=progress
+        )
+        return criteria.criteria(self._posterior, self._model._table, which, leave_out, options)
 
     def to_arviz(self, quantile: Quantiles | None = None, *, log_likelihood: bool = False) -> Any:
         """Return the draws for ArviZ, with named coordinates.
@@ -811,12 +992,16 @@ class Bootstrap(_WithSpread):
 
     Notes
     -----
-    An interval's ends are the (B + 1) alpha order statistics of B replicates [1]_.
+    An interval's ends are the (B + 1) alpha order statistics of B replicates [1]_. Under a
+    sampling design, k - 1 of a stratum's k clusters are drawn and their weights rescaled [2]_; an
+    interval is then Student's t on the design's degrees of freedom, as it is for replicate weights.
 
     References
     ----------
     .. [1] Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and their Application.
        Cambridge University Press.
+    .. [2] Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey data.
+       Journal of the American Statistical Association 83, 231-241.
 
     Examples
     --------
@@ -857,3 +1042,108 @@ class Bootstrap(_WithSpread):
         state = unwrap("bootstrap", state)
         self._fit = state["fit"]
         self._estimates = stored.bootstrap_from_state(state, self._fit._estimates)
+
+
+class Pooled(_WithSpread):
+    """The results of several imputations as one, as returned by `pool`.
+
+    It has the reports of a fit. Their tables add df, the degrees of freedom, and fmi, the fraction
+    of missing information.
+
+    Notes
+    -----
+    Each number is pooled by Rubin's rules on the scale on which it is reported, with the degrees of
+    freedom of Barnard and Rubin [1]_.
+
+    References
+    ----------
+    .. [1] Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
+       imputation. Biometrika 86, 948-955.
+
+    Examples
+    --------
+    >>> import borps
+    >>> data = borps.datasets.health()
+    >>> imputed = [data.assign(age=data["age"].where(data.index > 9, age)) for age in (30, 70)]
+    >>> fits = [borps.Model.from_formula("health ~ age", each).fit(rng=0) for each in imputed]
+    >>> list(borps.pool(fits).summary())
+    ['estimate', 'sd', 'lower', 'upper', 'df', 'fmi']
+    """
+
+    def __init__(self, fits: Sequence[Fit | Bootstrap]) -> None:
+        self._fits = tuple(fits)
+        self._estimates = pooling.pool([fit._estimates for fit in fits])
+
+    @property
+    def fits(self) -> list[Fit | Bootstrap]:
+        """The result of each imputation."""
+        return list(self._fits)
+
+    def __getstate__(self) -> State:
+        return wrap("pooled", fits=self._fits)
+
+    def __setstate__(self, state: State) -> None:
+        self._fits = unwrap("pooled", state)["fits"]
+        self._estimates = pooling.PooledEstimates.of([fit._estimates for fit in self._fits])
+
+
+def pool(fits: Iterable[Fit | Bootstrap]) -> Pooled:
+    """Combine the fits of several imputations of one data set.
+
+    Parameters
+    ----------
+    fits : iterable of Fit or Bootstrap
+        The same model, fitted in the same way to each imputed data set. The imputer should have
+        the outcome among its predictors.
+
+    Returns
+    -------
+    Pooled
+
+    Raises
+    ------
+    ValueError
+        If the terms, levels, quantiles, models or intervals differ, or if a transform such as
+        ``scale()`` or a spline learnt different constants from different imputations.
+    """
+    is_list = isinstance(fits, Iterable) and not isinstance(fits, Mapping | str)
+    given = list(fits) if is_list else [fits]
+    if not is_list or not all(isinstance(fit, Fit | Bootstrap) for fit in given):
+        raise TypeError("pool takes a list of fits, or of bootstraps: one for each imputation.")
+    return Pooled(given)  # type: ignore[arg-type]
+
+
+def compare(
+    fits: Mapping[str, Fit | Bootstrap | Pooled],
+    *,
+    quantile: float | None = None,
+    leave_out: str = "rows",
+    threads: int | None = None,
+) -> pd.DataFrame:
+    """Rank models of the same rows by how well they predict each one from the others.
+
+    Parameters
+    ----------
+    fits : mapping
+        Results by name: of BORPS and of any joint form.
+    quantile : float, optional
+        Needed for a BORPS fit of several, since each is a model of its own.
+    leave_out, threads
+        As for `Fit.criteria`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by name, best first. Its columns are elpd_loo; difference, which is that less the
+        best one's; and difference_se, its standard error from the paired rows, under any design.
+        A difference within about two standard errors is not clear.
+
+    Raises
+    ------
+    ValueError
+        If the fits have different rows, outcomes or weights.
+    """
+    if not isinstance(fits, Mapping) or not all(isinstance(f, _Result) for f in fits.values()):
+        raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
+    estimates = {name: fit._estimates for name, fit in fits.items()}
+    return compare_estimates(estimates, quantile, leave_out, RunOptions.checked(threads=threads))

@@ -83,11 +83,27 @@ def test_refusals(fit, arguments, error, message):
         fit.effects(*arguments)
 
 
-def test_a_step_beyond_a_splines_range_is_refused_with_the_remedy():
-    fit = quick_fit(borps.Model.from_formula("y ~ bs(x, df=4)", survey()))
+def test_rows_that_a_step_takes_beyond_a_splines_range_are_left_out():
+    data = survey()
+    fit = quick_fit(borps.Model.from_formula("y ~ bs(x, df=4)", data))
+    inside = data["x"] + 1 <= data["x"].max()
+    with pytest.warns(borps.DataWarning, match=f"takes {(~inside).sum()} rows at the edge"):
+        table = fit.effects()
+    assert f"other {inside.sum()}" in " ".join(str(table).split())
+    before, after = (
+        fit.predict_proba(data[inside].assign(x=lambda d, s=s: d["x"] + s)) for s in (0, 1)
+    )
+    assert_allclose(table["estimate"], (after - before).mean(), atol=1e-12)
     with pytest.raises(ValueError, match=r"effects\('x', \(start, end\)\)"):
+        fit.effects("x", 4)
+
+
+def test_a_step_longer_than_the_range_warns_and_names_a_sensible_one():
+    data = survey().assign(x=lambda d: d["x"] / 800)
+    fit = quick_fit(borps.Model.from_formula("y ~ x", data))
+    with pytest.warns(borps.DataWarning, match=r"outside the data.*effects\('x', 0.003\)"):
         fit.effects()
-    assert fit.effects("x", (2, 8))["estimate"].iloc[-1] > 0
+    fit.effects("x", 0.003)
 
 
 # Maheshwari and Rahman, The R Journal 15(2), 2023. Their prior differs from ours.

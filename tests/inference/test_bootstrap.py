@@ -25,8 +25,8 @@ def resamples(monkeypatch):
     """Record the counts of each resample, as they are drawn."""
     drawn, draw = [], Resampler.draw
 
-    def record(self, rng):
-        resample = draw(self, rng)
+    def record(self, *arguments):
+        resample = draw(self, *arguments)
         drawn.append(resample.counts[self.table.pattern])
         return resample
 
@@ -183,6 +183,10 @@ def test_every_report_of_a_bootstrap_follows_full_refits(resamples):
         limit = reference.Z_LIMIT / np.sqrt(200) * (posterior["upper"] - posterior["lower"]) / 4
         assert (np.abs(found["lower"] - refitted.min(axis=0)) < limit).all()
         assert (np.abs(found["upper"] - refitted.max(axis=0)) < limit).all()
+    # Each refit averages over its own rows, which the bootstrap allows for separately.
+    refitted = [refit.averages("x1", [0], draws=200)["estimate"] for refit in refits]
+    ratio = bootstrap.averages("x1", [0])["sd"] / np.std(refitted, axis=0, ddof=1)
+    assert np.abs(np.log(ratio)).max() < reference.Z_LIMIT / np.sqrt(2 * 39)
 
 
 def test_a_bootstrap_of_borps_has_no_spread(fit):

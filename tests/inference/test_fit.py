@@ -1,5 +1,9 @@
 """What a fit holds, prints and warns of."""
 
+import html
+import pickle
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,7 +113,7 @@ def test_the_lasso_shrinks_noise_and_converges_with_many_columns():
 
 
 def test_the_printed_fit(fit):
-    for text in (str(fit), fit._repr_html_().replace("&lt;", "<")):
+    for text in (str(fit), html.unescape(fit._repr_html_())):
         assert "low ({}) < mid ({}) < high ({})".format(*np.bincount(ordinal_data()[1])) in text
         assert "A positive effect means a shift of grade towards 'high'" in text
         assert "spacing" in text
@@ -121,9 +125,10 @@ def test_the_printed_fit(fit):
     np.testing.assert_allclose(printed, exact, atol=0.005)
 
 
-def test_survey_weights_point_to_the_bootstrap():
+def test_posterior_intervals_under_survey_weights_point_to_better_ones():
     model = borps.Model(*ordinal_data(), weights=1 + np.arange(300) % 2)
-    assert "fit.bootstrap()" in str(model.fit(rng=0))
+    assert "fit.bootstrap()" in str(model.fit(intervals="posterior", rng=0))
+    assert "robust intervals" in str(model.fit(rng=0))
 
 
 @pytest.mark.parametrize("method", ["coef", "cutpoints", "summary"])
@@ -210,3 +215,48 @@ def test_progress(model, capsys):
     assert (out, err.count("\n")) == ("", 2)
     assert "10400/10400" in err
     assert "40/40" in err
+
+
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+@pytest.mark.parametrize("method", ["fit", "fit_joint"])
+@pytest.mark.parametrize("stuck", ["A", "AE", "C"])
+def test_separation_names_the_site_even_if_it_is_the_reference(method, stuck):
+    X, y = ordinal_data(300, cutpoints=(-1, 0, 1))
+    site = np.random.default_rng(1).choice([s for s in "ABCDEFGH" if s not in stuck], 300)
+    for number, name in enumerate(stuck):
+        site[5 * number : 5 * number + 5], y[5 * number : 5 * number + 5] = name, 3 * number
+    model = borps.Model(pd.DataFrame({"x": X[:, 0], "site": site}), y)
+    with pytest.warns(borps.BorpsWarning) as caught:
+        getattr(model, method)(draws=500, rng=0)
+    (message,) = [str(each.message) for each in caught if "prior decides" in str(each.message)]
+    assert set(re.findall(r"(?:T\.|= ')([A-H])", message)) == set(stuck)
+
+
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")
+@pytest.mark.parametrize("method", ["fit", "fit_joint"])
+def test_a_quantile_that_the_data_do_not_reach_is_marked(method, pyplot):
+    X, y = ordinal_data(1500, (0.1, 0.05), (-0.7, 0, 0.7))  # a quarter in each end level
+    fit = getattr(borps.Model(X, y), method)([0.1, 0.25, 0.5], scale="spacing", rng=0)
+    assert [line[:6] for line in str(fit).splitlines() if " x0 " in line] == [
+        "0.1 ? ",
+        "0.25  ",
+        "0.5   ",
+    ]
+    for shown in (fit, fit.summary(), fit.coef(), fit.summary()._repr_html_()):
+        assert "do not reach quantile 0.1:" in str(shown)
+    assert type(pickle.loads(pickle.dumps(fit.summary()))) is pd.DataFrame
+    hollow = [line for line in fit.plot().axes[0].lines if line.get_marker() == "8"]
+    assert list(hollow[0].get_xdata()) == [0.1]
+
+
+def test_the_scale_is_set_once(pyplot):
+    model = borps.Model(*ordinal_data())
+    fit = model.fit(scale="spacing", rng=0)
+    for result in (fit, pickle.loads(pickle.dumps(fit)), fit.bootstrap(39, rng=0)):
+        assert result.summary().equals(result.summary("spacing"))
+        assert result.coef().equals(model.fit(rng=0).coef("spacing"))
+        assert result.coef("ratio").equals(model.fit(rng=0).coef())
+        assert "ratio" not in str(result)
+        assert "spacing" in result.plot().get_supylabel()
+    with pytest.raises(ValueError, match="scale must be one of"):
+        model.fit(scale="odds")

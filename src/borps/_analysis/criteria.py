@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from borps._analysis.predict import model_rows
-from borps._analysis.selection import at_each, quantile_indices, thinned
+from borps._analysis import loo
+from borps._analysis.selection import at_each, quantile_indices
 from borps._data.table import Table
 from borps._families import Family
-from borps._inference.evidence import HIGHEST_PARETO_K, log_evidence
+from borps._inference.design_variance import has_unequal_units
+from borps._inference.evidence import log_evidence
 from borps._inference.samples import Posterior
-from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -23,21 +23,18 @@ from borps._utils.types import Floats
 from borps._warnings import BorpsWarning, warn
 
 _CRITERIA = ("dic", "loo", "marginal_likelihood")
-_FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
-# Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
-_NARROW_LOG_RATIOS = 1.0
 
 
 def criteria(
-    posterior: Posterior, table: Table, which: str | Sequence[str] | None, options: RunOptions
+    posterior: Posterior,
+    table: Table,
+    which: str | Sequence[str] | None,
+    leave_out: str,
+    options: RunOptions,
 ) -> pd.DataFrame:
     """Return the chosen criteria, with a row for each quantile."""
     chosen, threads = _choose(posterior, which), options.threads
-    if (total := posterior.count) < _FEWEST_DRAWS:
-        raise ValueError(
-            f"The criteria need at least {_FEWEST_DRAWS} draws, and this fit has {total}. "
-            "Fit again with more."
-        )
+    loo.check_request(posterior, leave_out)
     table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
     rows = posterior.family.prepare(table).rows()
 
@@ -50,7 +47,7 @@ def criteria(
             log_likelihood = partial(on_threads, lambda target, part: target.log_likelihood(part))
             found |= dic(log_likelihood, draws, where)
         if "loo" in chosen:
-            found |= _leave_one_out(posterior, index, table, threads, where)
+            found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
         if "marginal_likelihood" in chosen:
             constant = family.log_prior_constant()
             found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
@@ -69,8 +66,7 @@ def criteria(
 
 def warn_of_weights(posterior: Posterior, what: str) -> None:
     """Warn where a criterion takes unequal survey weights for numbers of observations."""
-    weights = posterior.design.weights
-    if weights is not None and np.ptp(weights) > 0:
+    if has_unequal_units(posterior.design):
         warn(
             f"{what} treat survey weights as numbers of observations and ignore the sampling "
             "design, so they usually understate the uncertainty. Report them as approximate.",
@@ -119,58 +115,3 @@ def dic(
             BorpsWarning,
         )
     return {"dic": mean_deviance + penalty, "p_dic": penalty}
-
-
-def _leave_one_out(
-    posterior: Posterior, index: int, table: Table, threads: int, where: str
-) -> dict[str, float]:
-    """Leave out one observation of each group of identical ones, which stands for them all."""
-    family, draws = thinned(posterior, index)
-    X, counts = model_rows(posterior.design)[0], table.counts
-    weights = table.total_weights(counts) / counts
-
-    def pointwise(block: slice) -> Floats:
-        rows = table.first[block]
-        log_p = family.log_probability(posterior.scaled(X[rows]), table.codes[rows], draws)
-        return _held_out(log_p, weights[block])
-
-    held_out, fitted, pareto_k = stack_blocks(pointwise, len(counts), len(draws), threads).T
-    limit = min(HIGHEST_PARETO_K, 1 - 1 / np.log10(len(draws)))
-    if unreliable := int(counts[~(pareto_k <= limit)].sum()):
-        warn(
-            f"LOO{where} is unreliable, and probably too hopeful: {unreliable:,} of the "
-            f"observations sway the fit so much that their Pareto k is over {limit:.2g}. Look for "
-            "outliers and rare categories, or cross-validate by refitting.",
-            BorpsWarning,
-        )
-    totals = counts * weights
-    elpd = (totals * held_out).sum()
-    return {
-        "elpd_loo": elpd,
-        "elpd_loo_se": np.sqrt((totals * weights * (held_out - elpd / totals.sum()) ** 2).sum()),
-        "p_loo": (totals * fitted).sum() - elpd,
-        "loo_unreliable": unreliable,
-    }
-
-
-def _held_out(log_p: Floats, weights: Floats) -> Floats:
-    """Return each row's log predictive probability without it and with it, and its Pareto k."""
-    from arviz_stats.base import array_stats
-
-    contribution = weights[:, None] * log_p  # what the row adds to the log posterior
-    log_ratios = contribution.min(axis=1, keepdims=True) - contribution
-    pareto_k = np.zeros(len(log_p))
-    with np.errstate(all="ignore"):
-        for row in np.flatnonzero(~(log_ratios.min(axis=1) > -_NARROW_LOG_RATIOS)):
-            try:
-                log_ratios[row], pareto_k[row] = array_stats.psislw(contribution[row])
-            except ValueError:  # a chain stuck so long that the whole tail is one value
-                pareto_k[row] = np.inf
-    held_out = _log_mean_exp(log_ratios + log_p) - _log_mean_exp(log_ratios)
-    return np.column_stack([held_out, _log_mean_exp(log_p), pareto_k])
-
-
-def _log_mean_exp(values: Floats) -> Floats:
-    # SciPy's logsumexp takes several times as long on blocks of this size.
-    peak = values.max(axis=1)
-    return np.log(np.exp(values - peak[:, None]).mean(axis=1)) + peak

@@ -1,18 +1,26 @@
-"""Conditional quantiles and level probabilities, for rows in the units of the model matrix."""
+"""Conditional quantiles and level probabilities, row by row."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
+from borps._analysis import estimands
 from borps._analysis.selection import single_index, thinned
-from borps._analysis.tables import ordered_product, warn_of_intervals
+from borps._analysis.tables import noted, ordered_product, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._inference.estimates import Estimates
+from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
-from borps._runtime.blocks import stack_blocks, sum_blocks
-from borps._utils.types import Floats, Frame, Quantiles
+from borps._runtime.blocks import stack_blocks
+from borps._runtime.options import RunOptions
+from borps._runtime.run import Progress
+from borps._utils.arguments import check_memory
+from borps._utils.types import Floats, Frame, Integers, Quantiles
+
+Matrices = dict[Design, Floats]  # the same rows, as each imputation's model takes them
 
 
 def model_rows(
@@ -26,28 +34,63 @@ def model_rows(
     return np.column_stack([X, W, np.full(len(X), -1) if population else codes]), index
 
 
-def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
-    """Return each row's label at each quantile, under the posterior mean of the parameters."""
-    posterior, quantiles = estimates.posterior, estimates.quantiles
-    X, index = model_rows(estimates.design, new)
-    means = [
-        (family, draws.mean(axis=0, keepdims=True))
-        for family, draws in map(posterior.at, range(len(quantiles)))
-    ]
-    rank = np.argsort(np.argsort(quantiles))
+def matrices_of(
+    estimates: Estimates, new: Frame, *, population: bool = False
+) -> tuple[Matrices, pd.Index]:
+    """Return `model_rows` for each part of a result, and the rows' index."""
+    found = {p.design: model_rows(p.design, new, population=population) for p in estimates.parts}
+    index = found[estimates.design][1]
+    if not all(index.equals(other) for _, other in found.values()):
+        raise ValueError("The imputations were fitted on different rows; pass the rows as X.")
+    return {design: X for design, (X, _) in found.items()}, index
+
+
+def group_note(design: Design, X: Floats) -> str | None:
+    """Say which rows use their own group's effect."""
+    if design.groups is None:
+        return None
+    name, known = repr(design.groups.name), int((X[:, -1] >= 0).sum())
+    if known == 0:
+        return f"Averaged over the population of groups of {name}."
+    if known == len(X):
+        return f"Each row uses the effect of its own group of {name}."
+    return (
+        f"Of {len(X):,} rows, {known:,} use the effect of their own group of {name}. The others' "
+        "groups are new or missing, so they are averaged over the population of groups."
+    )
+
+
+def quantile_codes(estimates: Estimates, matrices: Matrices) -> Integers:
+    """Return each row's fitted level at each quantile, under the parameters' posterior mean."""
+
+    @cache
+    def mean_at(samples: Samples, index: int) -> Callable[[Floats], Floats]:
+        family, draws = samples.at(index)
+        return partial(family.cumulative, parameters=draws.mean(axis=0, keepdims=True))
+
+    def cumulative(block: slice, index: int, samples: Samples) -> Floats:
+        own = index if samples.family.is_one_quantile else 0
+        return mean_at(samples, own)(samples.scaled(matrices[samples.design][block]))
 
     def codes_of(block: slice) -> Floats:
-        rows = posterior.scaled(X[block])
-        codes = [
-            (family.cumulative(rows, mean) <= q).sum(axis=(1, 2))
-            for q, (family, mean) in zip(quantiles, means, strict=True)
-        ]
-        # Separate fits can cross. Sorting them never adds error (Chernozhukov et al., 2010).
-        return np.sort(np.column_stack(codes), axis=1)[:, rank]
+        at = cache(lambda index: estimates.mean(partial(cumulative, block, index)))
+        is_own = estimates.family.is_one_quantile
+        codes = [(at(i * is_own) <= q).sum(axis=1) for i, q in enumerate(estimates.quantiles)]
+        return np.column_stack(codes)
 
-    codes = stack_blocks(codes_of, len(X), estimates.family.size, threads=1)
-    labels = dict(zip(quantiles, map(estimates.design.labels, codes.T), strict=True))
-    return pd.DataFrame(labels, index).rename_axis(columns="quantile")
+    rows = len(matrices[estimates.design])
+    return stack_blocks(codes_of, rows, estimates.family.size, threads=1).astype(np.intp)
+
+
+def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
+    """Return each row's label at each quantile."""
+    design, quantiles = estimates.design, estimates.quantiles
+    matrices, index = matrices_of(estimates, new)
+    # Separate fits can cross. Sorting them never adds error (Chernozhukov et al., 2010).
+    codes = np.sort(quantile_codes(estimates, matrices))[:, np.argsort(np.argsort(quantiles))]
+    labels = dict(zip(quantiles, map(design.labels, codes.T), strict=True))
+    table = pd.DataFrame(labels, index).rename_axis(columns="quantile")
+    return noted(table, [group_note(design, matrices[design])])
 
 
 def predict_proba(
@@ -56,74 +99,72 @@ def predict_proba(
     quantile: Quantiles | None,
     *,
     level: float | None,
+    of: str,
+    summary: bool,
     draws: int | None,
-    threads: int,
+    options: RunOptions,
 ) -> pd.DataFrame:
-    """Return the posterior mean probability of each level, with intervals if given a `level`."""
-    design = estimates.design
+    """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
+    design, labels = estimates.design, estimands.labels(estimates.design, of)
     which = single_index(estimates.posterior, quantile, "probabilities")
-    X, index = model_rows(design, new)
-    values = probabilities(estimates, which, X, level, draws, threads)
-    if level is None:
-        return pd.DataFrame(values[:, 0], index, pd.Index(design.levels, name="level"))
-    warn_of_intervals(estimates, level)
-    columns = ordered_product(statistic=["estimate", "lower", "upper"], level=design.levels)
-    return pd.DataFrame(values.reshape(len(X), len(columns)), index, columns)
+    matrices, index = matrices_of(estimates, new)
+    at_rows = partial(row_estimands, estimates, which, matrices, of, draws=draws, options=options)
+    if not summary:
+        held = (
+            2 * len(index) * len(labels) * max(estimates.samples.count, estimates.posterior.count)
+        )
+        check_memory("The draws of every row", held, "Ask for fewer rows, or fewer draws.")
+        values = at_rows(lambda quantity: quantity.draws(draws or estimates.posterior.count))
+        columns = ordered_product(level=labels, draw=range(values.shape[-1]))
+    elif level is None:
+        values, columns = at_rows(None), pd.Index(labels, name="level")
+    else:
+        values = at_rows(partial(with_interval, level=level, of=of))
+        columns = ordered_product(statistic=["estimate", "lower", "upper"], level=labels)
+    if level is not None or not summary:
+        warn_of_intervals(estimates, level or 0.95)
+    table = pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
+    return noted(table, [group_note(design, matrices[design])])
 
 
-def probabilities(
+def with_interval(quantity: Quantity, level: float, of: str) -> Floats:
+    """Return (row, statistic, label): the estimate, and the ends of its interval."""
+    ends = quantity.interval(level, is_probability=of != "mean")
+    return np.stack([quantity.estimate, *ends], axis=1)
+
+
+def row_estimands(
     estimates: Estimates,
     which: int,
-    X: Floats,
-    level: float | None,
+    matrices: Matrices,
+    of: str,
+    summarise: Callable[[Quantity], Floats] | None,
+    *,
     draws: int | None,
-    threads: int,
+    options: RunOptions,
 ) -> Floats:
-    """Return (row, statistic, declared level): the mean, then any interval's two ends."""
-    used = {estimates.posterior} | (set() if level is None else {estimates.samples})
+    """Summarise the (row, label) estimands of each block of rows; None gives their mean alone."""
+    used: list[Samples] = [part.posterior for part in estimates.parts]
+    used += [] if summarise is None else [part.samples for part in estimates.parts]
     sampled = {samples: thinned(samples, which, draws) for samples in used}
-    examples, pattern = distinct_rows([np.zeros(len(X)), *X.T])
+    columns = [column for X in matrices.values() for column in X.T]
+    examples, pattern = distinct_rows(columns or [np.zeros(len(matrices[estimates.design]))])
 
-    def statistic(block: slice, samples: Samples) -> Floats:
+    def statistic(block: slice, samples: Samples, *, averaged: bool) -> Floats:
         family, parameters = sampled[samples]
-        cumulative = family.cumulative(samples.scaled(X[examples[block]]), parameters)
-        if level is None:
-            cumulative = cumulative.mean(axis=2, keepdims=True)
-        return per_level(cumulative, samples.design)
+        X = samples.scaled(matrices[samples.design][examples[block]])
+        if averaged:
+            cumulative = family.mean_cumulative(X, parameters)[..., None]
+        else:
+            cumulative = family.cumulative(X, parameters)
+        return estimands.from_cumulative(cumulative, samples.design, of)
 
-    def summarise(block: slice) -> Floats:
-        if level is None:
-            return estimates.mean(partial(statistic, block))[:, None]
-        found = estimates.evaluate(partial(statistic, block))
-        return np.stack([found.estimate, *found.interval(level, is_probability=True)], axis=1)
+    def work(block: slice) -> Floats:
+        if summarise is None:
+            return estimates.mean(partial(statistic, block, averaged=True))
+        return summarise(estimates.evaluate(partial(statistic, block, averaged=False)))
 
-    width = estimates.family.cuts * max(len(parameters) for _, parameters in sampled.values())
-    return stack_blocks(summarise, len(examples), width, threads)[pattern]
-
-
-def average_probabilities(
-    samples: Samples, which: int, X: Floats, draws: int | None, threads: int
-) -> Floats:
-    """Average over versions X of the training rows, by their weight: (declared level, sample)."""
-    family, parameters = thinned(samples, which, draws)
-    examples, pattern = distinct_rows([np.zeros(len(X)), *X.T])
-    weights = samples.design.mass
-    share = np.bincount(pattern, weights / weights.sum())
-
-    def total(block: slice) -> Floats:
-        cumulative = family.cumulative(samples.scaled(X[examples[block]]), parameters)
-        return np.tensordot(share[block], cumulative, axes=1)
-
-    cumulative = sum_blocks(total, len(examples), family.cuts * len(parameters), threads)
-    return per_level(cumulative, samples.design)
-
-
-def per_level(cumulative: Floats, design: Design) -> Floats:
-    """Turn (..., cutpoint, sample) into (..., declared level, sample); an unchosen level gets 0."""
-    # Rounding can leave a difference a hair below zero.
-    fitted = np.maximum(np.diff(cumulative, axis=-2, prepend=0.0, append=1.0), 0.0)
-    if len(design.levels) == len(design.fitted_levels):
-        return fitted
-    wide = np.zeros((*fitted.shape[:-2], len(design.levels), fitted.shape[-1]))
-    wide[..., [design.levels.index(label) for label in design.fitted_levels], :] = fitted
-    return wide
+    family, count = estimates.family, max(len(parameters) for _, parameters in sampled.values())
+    width = family.row_width(count) if summarise is None else family.cuts * count
+    with Progress(options.progress, 0, "Predicting") as bar:
+        return stack_blocks(work, len(examples), width, options.threads, bar)[pattern]

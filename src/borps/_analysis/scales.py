@@ -1,6 +1,6 @@
 """The three reporting scales, and the slopes and cutpoints on them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal
 
@@ -103,12 +103,19 @@ def summarise(
     columns: dict[str, np.ndarray] = evaluate(estimates, part, scale).columns(level)
     if full and isinstance(estimates.samples, Replicates):
         # On a scale that keeps its sign, so the verdict is the same whichever scale is shown.
-        signed = evaluate(estimates, part, sign_keeping_scale(estimates.design))
-        columns["significant"] = signed.excludes_zero(level)
+        signed = sign_keeping_scale(estimates.design) if part == "beta" else scale
+        columns["significant"] = evaluate(estimates, part, signed).excludes_zero(level)
     elif full:
-        columns |= mixing_columns(on_scale(estimates.posterior, part, scale))
+        columns |= extra_columns(estimates, lambda posterior: on_scale(posterior, part, scale))
     names = _names(estimates.design, part)
     return tabulate(columns, ordered_product(quantile=estimates.quantiles, **names))
+
+
+def extra_columns(estimates: Estimates, draws: Callable[[Posterior], Floats]) -> dict[str, Floats]:
+    """Return the mixing of a single fit's draws. Other results have no chains of their own."""
+    if isinstance(estimates.samples, Replicates) or len(estimates.parts) > 1:
+        return {}
+    return mixing_columns(draws(estimates.posterior))
 
 
 def mixing_columns(draws: Floats) -> dict[str, Floats]:
@@ -131,7 +138,9 @@ def unstable_quantiles(estimates: Estimates) -> list[float]:
         if isinstance(part.samples, Posterior):
             continue
         top = part.samples.delta[:, 0, :, -1]
-        if "sigma" in part.family.blocks:  # each chain ends on its own scale: only signs compare
+        if (
+            "sigma" in part.samples.family.blocks
+        ):  # each chain ends on its own scale: only signs compare
             unstable |= top.min(axis=1) <= 0
         else:
             mean = top.mean(axis=1)

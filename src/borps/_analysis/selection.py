@@ -61,3 +61,10 @@ def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Fam
         parameters = parameters[np.arange(count) * len(parameters) // count]
     # A family's methods read one parameter across all draws, twice as fast in this order.
     return family, np.asfortranarray(parameters)
+
+
+def reported_indices(samples: Samples, quantile: Quantiles | None) -> list[int]:
+    """Return the quantiles for a table that a joint model gives alike at every one."""
+    if quantile is None and not samples.family.repeats_quantiles:
+        quantile = nearest_median(samples)
+    return quantile_indices(samples, quantile)

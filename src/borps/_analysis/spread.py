@@ -2,10 +2,9 @@
 
 import pandas as pd
 
-from borps._analysis.scales import mixing_columns, samples_last
+from borps._analysis.scales import extra_columns, samples_last
 from borps._analysis.tables import tabulate
 from borps._inference.estimates import Estimates
-from borps._inference.samples import Replicates
 
 
 def has_spread(estimates: Estimates) -> bool:
@@ -22,8 +21,7 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
         )
     gamma = estimates.evaluate(lambda samples: samples_last(samples.block("gamma")[0]))
     columns = gamma.columns(level)
-    if not isinstance(estimates.samples, Replicates):
-        columns |= mixing_columns(estimates.posterior.block("gamma"))
+    columns |= extra_columns(estimates, lambda posterior: posterior.block("gamma"))
     columns["significant"] = gamma.excludes_zero(level)
     return tabulate(columns, pd.Index(estimates.design.terms, name="term"))
 
@@ -35,3 +33,8 @@ def notes(estimates: Estimates, level: float) -> list[str]:
     changing = spread(estimates, level).query("significant").index
     names = ", ".join(changing) if len(changing) else "none"
     return [f"Effects that clearly change with the quantile (see .spread()): {names}."]
+
+
+def doubt(estimates: Estimates) -> str | None:
+    """Return a plot's reminder that the fit's check of its form failed, if it did."""
+    return estimates.posterior.findings.get("doubt")

@@ -1,11 +1,15 @@
-"""What all the tables share: their index, and the warning about their intervals."""
+"""What all the tables share: their index, their notes, and the warning on their intervals."""
 
+import textwrap
 from collections.abc import Iterable, Mapping
+from html import escape
+from typing import SupportsIndex
 
 import numpy as np
 import pandas as pd
 
 from borps._inference.estimates import Estimates
+from borps._inference.quantity import Quantity
 from borps._warnings import BorpsWarning, warn
 
 
@@ -25,3 +29,47 @@ def warn_of_intervals(estimates: Estimates, level: float) -> None:
     """Warn, before intervals are shown, if they are known to be too narrow."""
     if message := estimates.shortcoming(level):
         warn(message, BorpsWarning)
+
+
+class _NotedTable(pd.DataFrame):
+    """A data frame that prints its notes beneath it. What is derived from it is a plain one."""
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            [super().__repr__(), *(textwrap.fill(n, 100) for n in self.attrs["notes"])]
+        )
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + "".join(f"<p>{escape(note)}</p>" for note in self.attrs["notes"])
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
+        return (pd.DataFrame.copy, (self.copy(deep=False),))  # stored as pandas alone would
+
+
+def noted(table: pd.DataFrame, notes: Iterable[str | None]) -> pd.DataFrame:
+    """Attach what a reader must know of a table, as ``attrs["notes"]`` and in its display."""
+    if not (kept := [note for note in notes if note]):
+        return table
+    table = _NotedTable(table)
+    table.attrs["notes"] = kept
+    return table
+
+
+def draws_table(quantity: Quantity, index: pd.Index, count: int) -> pd.DataFrame:
+    """Return a row for each entry and a column for each draw or replicate."""
+    draws = quantity.draws(count).reshape(len(index), -1)
+    return pd.DataFrame(draws, index, pd.RangeIndex(draws.shape[1], name="draw"))
+
+
+def product_of(*factors: pd.Index) -> pd.MultiIndex:
+    """Return every combination of indexes that may have several levels, keeping their order."""
+    positions = np.indices([len(factor) for factor in factors]).reshape(len(factors), -1)
+    levels, codes, names = [], [], []
+    for factor, position in zip(factors, positions, strict=True):
+        for number, name in enumerate(factor.names):
+            own_codes, labels = pd.factorize(factor.get_level_values(number))
+            levels.append(labels)
+            codes.append(own_codes[position])
+            names.append(name)
+    return pd.MultiIndex(levels, codes, names=names)

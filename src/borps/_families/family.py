@@ -155,6 +155,22 @@ class Family(ABC):
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         """Return the latent variable's quantile, on the axis of "delta": (rows, draws)."""
 
+    def mean_cumulative(self, X: Floats, parameters: Floats) -> Floats:
+        """Return the mean of `cumulative` over the draws: (rows, cuts)."""
+        return self.cumulative(X, parameters).mean(axis=2)
+
+    def total_cumulative(self, X: Floats, weights: Floats, parameters: Floats) -> Floats:
+        """Return the weighted sum of `cumulative` over the rows: (cuts, draws)."""
+        return np.tensordot(weights, self.cumulative(X, parameters), axes=1)
+
+    def row_width(self, draws: int) -> int:
+        """Return how many numbers those two hold for each row, which sets the size of a block."""
+        return self.cuts * draws
+
+    def group_log_likelihood(self, parameters: Floats) -> Floats:
+        """Return (groups, draws), with the random effects integrated out."""
+        raise ValueError(f"{self.name} has no random effects.")
+
     def at_unit_scale(self, parameters: Floats) -> tuple["Family", Floats]:
         """Return the same distributions as a family and parameters whose error scale is 1."""
         return self, parameters

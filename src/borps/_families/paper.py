@@ -1,5 +1,7 @@
 """The BORPS posterior as the paper states it, with a free error scale sigma."""
 
+import numpy as np
+
 from borps._families.family import Family
 from borps._families.laplace import LaplaceFamily
 from borps._utils.types import Floats, State
@@ -20,7 +22,8 @@ class PaperFamily(LaplaceFamily):
         super().__init__(terms, level_weights, quantile, NormalPrior())
         self.name, self.has_weak_prior = "BORPS (paper's sampler)", False
         self.sigma = self.add_block("sigma", 1, None, "sigma")
-        self._identified = LaplaceFamily(terms, level_weights, quantile, NormalPrior())
+        self._identified = LaplaceFamily(terms, level_weights, quantile, NormalPrior(0.0, 1e30))
+        self._identified.bound = np.inf  # a flat prior, since these columns are not scaled
 
     def settings(self) -> State:
         return {"quantile": self.q}

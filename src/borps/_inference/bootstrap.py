@@ -6,9 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from borps._data.table import Table
+from borps._data import Design, Survey
+from borps._data.table import Table, distinct_rows
+from borps._inference.design_variance import replicate_multipliers
 from borps._inference.refits import Refit, choose_refit
 from borps._inference.resample import Resampler
+from borps._inference.rules import Percentiles, Rule, VarianceFormula
 from borps._inference.samples import Posterior, Replicates, to_user_units
 from borps._mcmc.refit import Means
 from borps._runtime.blas import one_blas_thread
@@ -19,6 +22,7 @@ from borps._runtime.seeds import child_seed
 from borps._utils.arguments import check_count, check_memory
 from borps._utils.types import Floats, Integers
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
+from borps.priors import PaperPrior
 
 _MOST_WIDENING = 0.01  # of an interval, by the replicates' Monte Carlo error
 _MOST_EFFORT = 8  # a second pass may cost this many first ones; beyond that, a warning must do
@@ -42,7 +46,7 @@ def _run_replicate(
     index: int,
     monitor: kernel.Monitor,
 ) -> _Replicate:
-    resample = resampler.draw(np.random.default_rng(child_seed(seed, 1, index)))
+    resample = resampler.draw(np.random.default_rng(child_seed(seed, 1, index)), index)
     means = refit(resample, child_seed(seed, 2, index), monitor)
     return _Replicate(means, resample.lost_levels, resample.lost_terms)
 
@@ -53,18 +57,22 @@ def run(
     replicates: int | None,
     clusters: Integers | None,
     options: RunOptions,
-) -> Replicates:
-    """Refit the same resamples at every quantile."""
-    design = posterior.design
+) -> tuple[Replicates, Rule]:
+    """Refit the same resamples at every quantile, and return them with their rule for intervals."""
+    design, survey = posterior.design, posterior.design.survey
+    replicates = _check_design(posterior, replicates, clusters)
     width = 6 * len(posterior.quantiles) * (len(design.terms) + table.levels) + 400
     wanted = check_count("replicates", replicates, 0, least=2)
     check_memory("The replicates", wanted * width, "Ask for fewer replicates.")
     if clusters is None and design.groups is not None:
         clusters = design.groups.codes
     with one_blas_thread():
-        resampler = Resampler(table, clusters, design.counts)
+        resampler = Resampler(table, design, clusters)
     refit = choose_refit(posterior, table, options)
     count = wanted or refit.default_replicates
+    rule, least_effort = _rule(survey, count), 1
+    if isinstance(rule, VarianceFormula):  # a jackknife magnifies Monte Carlo error with the rest
+        least_effort = max(1, int(rule.multipliers.sum()))
 
     def run_all(refit: Refit) -> list[_Replicate]:
         tasks = [partial(_run_replicate, resampler, refit, options.seed, b) for b in range(count)]
@@ -73,18 +81,17 @@ def run(
         return run_on_executor(tasks, options.executor, options.threads, bar)
 
     with Progress(options.progress, count, "Bootstrap") as bar:
-        found = run_all(refit)
+        found = run_all(refit.with_effort(least_effort))
         if (effort := _effort_needed(_widening(found, len(design.terms)))) > 1:
             bar.extend(count)
-            found = run_all(refit.with_effort(effort))
+            found = run_all(refit.with_effort(least_effort * effort))
 
     cluster_count = None if clusters is None else int(clusters.max()) + 1
     units = posterior.centre, posterior.column_sd
     beta, delta = to_user_units(_by_quantile(found, "coefficients"), *units)
     beta_over_sigma, delta_over_sigma = to_user_units(_by_quantile(found, "over_sigma"), *units)
     parameters = np.stack([[means.parameters for means in each.means] for each in found], axis=1)
-    unit = "rows" if cluster_count is None else f"{cluster_count:,} clusters"
-    return Replicates(
+    samples = Replicates(
         design=design,
         families=posterior.families,
         centre=posterior.centre,
@@ -95,9 +102,61 @@ def run(
         mean_beta_over_sigma=beta_over_sigma,
         mean_delta_over_sigma=delta_over_sigma,
         has_all_blocks=True,
-        description=f"resamples of {unit}",
+        description=_describe(design, cluster_count),
+        clusters=clusters,
         warnings=emit(_diagnose(posterior, found, cluster_count)),
     )
+    return samples, rule
+
+
+def _check_design(
+    posterior: Posterior, replicates: int | None, clusters: Integers | None
+) -> int | None:
+    """Refuse settings that contradict the model's design, and return the number of replicates."""
+    survey, groups = posterior.design.survey, posterior.design.groups
+    if clusters is not None and groups is not None:
+        pairs = len(distinct_rows([groups.codes, clusters])[0])
+        if pairs > len(groups.labels):
+            raise ValueError(
+                f"clusters splits groups of {groups.name!r}, which must be resampled whole. Leave "
+                "clusters out, or give units that hold whole groups."
+            )
+    if survey is None:
+        return replicates
+    if clusters is not None:
+        raise ValueError("The bootstrap follows the model's sampling design; leave clusters out.")
+    if isinstance(posterior.prior, PaperPrior):
+        raise ValueError(
+            'A design\'s bootstrap rescales weights, which sampler="paper" cannot use. Read the '
+            'fit\'s robust intervals, or fit with the default sampler="auto".'
+        )
+    if survey.replicates is None:
+        return replicates
+    if replicates not in (None, given := survey.replicates.shape[1]):
+        raise ValueError(
+            f"The model has {given} replicate weights, and its variance formula needs exactly "
+            "those; leave replicates out."
+        )
+    return given
+
+
+def _rule(survey: Survey | None, count: int) -> Rule:
+    """Choose t intervals under a design: percentiles ignore how few its degrees of freedom are."""
+    if survey is None:
+        return Percentiles()
+    if survey.replicates is not None:
+        return VarianceFormula(
+            "replicate", replicate_multipliers(survey), survey.degrees_of_freedom
+        )
+    return VarianceFormula("bootstrap", np.full(count, 1 / (count - 1)), survey.degrees_of_freedom)
+
+
+def _describe(design: Design, clusters: int | None) -> str:
+    if design.survey is not None:
+        return "resamples of the design" if design.survey.replicates is None else "refits"
+    if design.groups is not None and clusters == len(design.groups.labels):
+        return f"resamples of {clusters:,} groups"
+    return "resamples of rows" if clusters is None else f"resamples of {clusters:,} clusters"
 
 
 def _by_quantile(found: list[_Replicate], field: str) -> Floats:
@@ -132,10 +191,11 @@ def _diagnose(
     lost = Counter(f"level {design.fitted_levels[c]!r}" for r in found for c in r.lost_levels)
     lost.update(f"all variation in {design.terms[j]!r}" for r in found for j in r.lost_terms)
     if lost:
+        is_clustered = clusters is not None or bool(design.survey and design.survey.n_clusters)
         message = (
             f"Of {len(found):,} resamples, "
             + ", ".join(f"{times:,} lost {what}" for what, times in lost.most_common())
-            + f". One {'observation' if clusters is None else 'cluster'} that has it was put back "
+            + f". One {'cluster' if is_clustered else 'observation'} that has it was put back "
             "into each. Intervals that rest on so few rows are too narrow; merge rare categories."
         )
         diagnostics.append((message, DataWarning))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from borps._data import Design
+from borps._data import Design, Survey
 from borps._utils.types import Floats, Integers
 
 
@@ -11,33 +11,63 @@ def has_design(design: Design) -> bool:
     return design.weights is not None or design.survey is not None
 
 
-def degrees_of_freedom(design: Design) -> float:
+def has_unequal_units(design: Design) -> bool:
+    """Say whether the rows are anything but independent observations of equal weight."""
+    weights = design.weights
+    return design.survey is not None or bool(weights is not None and np.ptp(weights) > 0)
+
+
+def describe_design(design: Design) -> str:
+    """Give the size of the sampling design, if there is one."""
+    if (survey := design.survey) is None:
+        return ""
+    if survey.replicates is not None:
+        return f"{survey.replicates.shape[1]:,} {survey.method} replicate weights"
+    strata = f" in {survey.n_strata:,} strata" * (survey.n_strata > 1)
+    return f"{survey.n_clusters:,} clusters{strata}"
+
+
+def sampling_units(design: Design, clusters: Integers | None = None) -> Survey | None:
+    """Return the model's design. Without one, `clusters` or else its groups make one."""
+    if clusters is None and design.groups is not None:
+        clusters = design.groups.codes
+    if design.survey is not None or clusters is None:
+        return design.survey
+    return Survey(float(clusters.max()), clusters, np.zeros(clusters.max() + 1, dtype=np.int64))
+
+
+def degrees_of_freedom(design: Design, clusters: Integers | None = None) -> float:
     """Return the design's degrees of freedom. Without clusters, each observation is one."""
-    return float(design.n_obs - 1 if design.survey is None else design.survey.degrees_of_freedom)
+    survey = sampling_units(design, clusters)
+    return float(design.n_obs - 1 if survey is None else survey.degrees_of_freedom)
 
 
-def design_deviations(design: Design, values: Floats) -> Floats:
+def design_deviations(design: Design, values: Floats, clusters: Integers | None = None) -> Floats:
     """Return D, where D'D is the covariance of the total of weight * count * values.
 
     `values` is (rows, k), for one observation of each row of the design. Clusters are taken as
     drawn with replacement within strata, and one that has no row here has the total 0.
     """
-    survey, weights = design.survey, design.mass
+    survey, weights = sampling_units(design, clusters), design.mass
+    counts = np.ones(len(values)) if design.counts is None else design.counts
     if survey is None:
-        counts = np.ones(len(values)) if design.counts is None else design.counts
         each = values * (weights / counts)[:, None]
         each -= counts @ each / design.n_obs
         return each * np.sqrt(counts * (design.n_obs / (design.n_obs - 1)))[:, None]
     if survey.replicates is not None:
-        assert survey.scale is not None and survey.rscales is not None
-        counts = np.ones(len(values)) if design.counts is None else design.counts
         totals = survey.replicates.T @ (values * counts[:, None])
-        return (totals - totals.mean(axis=0)) * np.sqrt(survey.scale * survey.rscales)[:, None]
-    assert survey.clusters is not None and survey.strata is not None
+        return (totals - totals.mean(axis=0)) * np.sqrt(replicate_multipliers(survey))[:, None]
+    assert survey.clusters is not None
+    assert survey.strata is not None
     totals = totals_by(survey.clusters, values * weights[:, None], survey.n_clusters)
     sizes = np.bincount(survey.strata)[:, None]
     means = totals_by(survey.strata, totals, survey.n_strata) / sizes
     return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
+
+
+def replicate_multipliers(survey: Survey) -> Floats:
+    """Return what each replicate's squared deviation is multiplied by."""
+    return np.asarray(survey.rscales) * np.asarray(survey.scale)
 
 
 def totals_by(codes: Integers, values: Floats, count: int) -> Floats:

@@ -19,6 +19,7 @@ _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to ab
 # In error SDs for one SD of the column. A slope that the data bound on one side only keeps
 # about 6 of the default prior's 10; one that they bound on both sides is far below this.
 _PRIOR_DECIDES = 2.5
+_ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
 
 
 def chain_trouble(
@@ -59,25 +60,46 @@ def unconverged(
 
 
 def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> list[Diagnostic]:
-    """Find terms that the data leave unbounded, as under separation.
+    """Find directions that the data leave unbounded, as under separation.
 
     The sign is a wide posterior under a weak default prior. Other priors hide it, and short
     chains or the paper's sweep may not show it, so those fits add one short default chain.
     """
-    terms = posterior.design.terms
+    if not (terms := posterior.design.terms):
+        return []
     families, draws = posterior.families, posterior.parameters
     if not posterior.family.has_weak_prior or posterior.count < _PROBE_SCHEDULE.draws:
         families = (LaplaceFamily(len(terms), table.level_weights(), 0.5, NormalPrior()),)
         quiet = replace(options, progress=False)
         draws = sample(families, table, _PROBE_SCHEDULE, quiet).parameters
-    units = np.array([[family.unit] for family in families])
-    spread = (draws[..., families[0].beta].std(axis=(1, 2)) / units).max(axis=0)
-    undecided = [repr(term) for term, sd in zip(terms, spread, strict=True) if sd > _PRIOR_DECIDES]
-    if not undecided:
+    covariances = [
+        np.atleast_2d(np.cov(np.concatenate(each[..., family.beta]).T)) / family.unit**2
+        for family, each in zip(families, draws, strict=True)
+    ]
+    values, vectors = max(map(np.linalg.eigh, covariances), key=lambda found: found[0][-1])
+    if not (is_wide := values > _PRIOR_DECIDES**2).any():
         return []
+    directions = _disentangled(vectors[:, is_wide] / table.column_sd[:, None], table)
+    shares = np.square(directions.T * table.column_sd)
+    undecided = dict.fromkeys(
+        repr(terms[share.argmax()])
+        if share.max() > _ONE_TERM * share.sum()
+        else posterior.design.describe_direction(direction)
+        for direction, share in zip(directions.T, shares, strict=True)
+    )
     message = (
         f"The prior decides the size of the effect of {', '.join(undecided)}: the data do not "
         "bound it. Usually a term separates the levels perfectly, or is nearly collinear with "
         "others. Drop or merge it, or choose a prior for it that you can defend."
     )
     return [(message, DataWarning)]
+
+
+def _disentangled(directions: Floats, table: Table) -> Floats:
+    """Recombine directions so that each moves its own rows; eigenvectors may mix them."""
+    from scipy.linalg import qr
+
+    moved = np.einsum("ij,jk->ik", table.X[table.first], directions)
+    moved -= np.median(moved, axis=0)
+    pivots = qr(moved.T, mode="r", pivoting=True)[1][: directions.shape[1]]
+    return directions @ np.linalg.pinv(moved[pivots])

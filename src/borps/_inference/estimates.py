@@ -4,58 +4,20 @@ A report writes one *statistic*, a function of `Samples`, and `Estimates.evaluat
 uncertainty. That is why each table, test and plot serves every kind of result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from borps._data import Design
 from borps._families import Family
-from borps._inference.quantity import Quantity, Sampled
-from borps._inference.samples import Posterior, Samples
-from borps._utils.arguments import interval_tails
-from borps._utils.types import Floats
+from borps._inference.design_variance import degrees_of_freedom, design_deviations
+from borps._inference.quantity import Quantity
+from borps._inference.rules import Rule
+from borps._inference.samples import Posterior, Replicates, Samples
+from borps._utils.types import Floats, Integers
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
-
-
-class Rule:
-    """Posterior intervals. Subclasses make them otherwise."""
-
-    name = "posterior"
-
-    def quantity(self, estimate: Floats, samples: Floats) -> Quantity:
-        """Give estimates the uncertainty that their samples show."""
-        return Sampled(estimate, samples)
-
-    def shortcoming(self, samples: Samples, level: float) -> str | None:
-        """Say why these intervals are too narrow, if they are."""
-        weights = samples.design.weights
-        if weights is None or np.ptp(weights) == 0:
-            return None
-        return (
-            "Posterior intervals treat survey weights as numbers of observations and ignore the "
-            "sampling design, so they usually understate the uncertainty. Take intervals from "
-            "fit.bootstrap()."
-        )
-
-
-class Percentiles(Rule):
-    """Percentile intervals of a bootstrap, by the (B + 1) alpha rule."""
-
-    name = "bootstrap"
-
-    def quantity(self, estimate: Floats, samples: Floats) -> Quantity:
-        return Sampled(estimate, samples, "weibull")
-
-    def shortcoming(self, samples: Samples, level: float) -> str | None:
-        needed = int(np.ceil(1 / interval_tails(level)[0] - 1 - 1e-9))
-        if samples.count >= needed:
-            return None
-        return (
-            f"A {100 * level:g}% interval needs at least {needed} replicates. With "
-            f"{samples.count} it is their whole range, which is too narrow."
-        )
+# For an average over the rows: what one observation of each adds to it, as (..., row).
+Influence = Callable[[Posterior], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +53,47 @@ class Estimates:
         """Return a statistic's posterior mean."""
         return statistic(self.posterior).mean(axis=-1)
 
-    def evaluate(self, statistic: Statistic, point: Statistic | None = None) -> Quantity:
-        """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s."""
+    def evaluate(
+        self,
+        statistic: Statistic,
+        point: Statistic | None = None,
+        influence: Influence | None = None,
+    ) -> Quantity:
+        """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s.
+
+        An average over the rows also varies with which rows were sampled. Its `influence` gives
+        that variance, which is independent of the parameters' if the model's probabilities hold.
+        """
         values = statistic(self.samples)
         if point is None and self.samples is self.posterior:
             return self.rule.quantity(values.mean(axis=-1), values)
-        return self.rule.quantity(self.mean(point or statistic), values)
+        extra = None
+        if influence is not None and self.rule.samples_rows:
+            extra = self.sampling_root(influence(self.posterior))
+        return self.rule.quantity(self.mean(point or statistic), values, extra)
+
+    def sampling_root(self, values: Floats) -> Floats:
+        """Return a root of the sampling covariance of weighted totals of (..., row) values."""
+        flat = values.reshape(-1, values.shape[-1]).T
+        deviations = design_deviations(self.design, flat, self._clusters)
+        return deviations.T.reshape(*values.shape[:-1], -1)
+
+    @property
+    def sampling_df(self) -> float:
+        """The degrees of freedom of `sampling_root`."""
+        return degrees_of_freedom(self.design, self._clusters)
+
+    @property
+    def _clusters(self) -> Integers | None:
+        return self.samples.clusters if isinstance(self.samples, Replicates) else None
+
+    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
+        """Return one quantity, given one for each of the `parts`."""
+        return quantities[0]
 
     def describe_intervals(self) -> str:
         """Say where the intervals come from."""
-        return f"{self.rule.name} intervals from {self.samples.describe()}"
+        return self.rule.describe(self.samples)
 
     def shortcoming(self, level: float) -> str | None:
         """Say why intervals of this level are too narrow, if they are."""

@@ -1,14 +1,26 @@
 """An array of estimates with their uncertainty: what every table is made from."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
+
+_NORMAL_ROWS = 4096  # of normal draws made at once
+_SINGULAR = 1e-10  # of a correlation matrix's eigenvalue
+
+
+class Test(NamedTuple):
+    """A Wald test: chi-squared, or F where the covariance has finite degrees of freedom."""
+
+    statistic: float
+    df: int
+    p_value: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +37,18 @@ class Quantity(ABC):
     def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
         """Return the ends of a central interval."""
 
+    @abstractmethod
+    def draws(self, count: int) -> Floats:
+        """Return samples, whose percentiles give any contrast its interval.
+
+        They are its own if it has any, and otherwise `count` from its t distribution. Seeds are
+        fixed, so the same column of two quantities belongs to the same sample.
+        """
+
+    @abstractmethod
+    def combined(self, matrix: Floats) -> Self:
+        """Return linear combinations of the entries in C order, one for each row of the matrix."""
+
     @cached_property
     def sd(self) -> Floats:
         """The posterior SD, or the standard error."""
@@ -40,6 +64,33 @@ class Quantity(ABC):
         """Say for each entry whether its interval does."""
         lower, upper = self.interval(level)
         return (lower > 0) | (upper < 0)
+
+    def test(self) -> Test:
+        """Test whether a vector of estimates is zero."""
+        return wald_test(quadratic_form(self.estimate, self.root()), len(self.estimate), np.inf)
+
+
+def quadratic_form(vector: Floats, root: Floats) -> float:
+    """Return v' (R R')^-1 v, or NaN if R R' is singular."""
+    sd = np.sqrt(np.square(root).sum(axis=1))
+    if not (sd > 0).all():
+        return np.nan
+    values, vectors = np.linalg.eigh((root / sd[:, None]) @ (root / sd[:, None]).T)
+    return float(((vector / sd @ vectors) ** 2 / values).sum()) if values[0] > _SINGULAR else np.nan
+
+
+def wald_test(chi_squared: float, entries: int, df: float) -> Test:
+    """Refer a Wald statistic to its distribution, given the covariance's degrees of freedom.
+
+    With finite ones it is Hotelling's T^2: the adjusted Wald F of Korn and Graubard (1990).
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    if np.isinf(df):
+        return Test(chi_squared, entries, float(chdtrc(entries, chi_squared)))
+    denominator = df - entries + 1
+    f = chi_squared * denominator / (df * entries) if denominator > 0 else np.nan
+    return Test(f, entries, float(fdtrc(entries, denominator, f)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +111,13 @@ class Sampled(Quantity):
         lower, upper = np.quantile(ordered, interval_tails(level), axis=-1, method=self.method)
         return lower, upper
 
+    def draws(self, count: int) -> Floats:
+        return self.samples
+
+    def combined(self, matrix: Floats) -> Self:
+        samples = matrix @ self.samples.reshape(self.estimate.size, -1)
+        return replace(self, estimate=matrix @ self.estimate.ravel(), samples=samples)
+
 
 @dataclass(frozen=True, eq=False)
 class Wald(Quantity):
@@ -67,12 +125,67 @@ class Wald(Quantity):
 
     deviations: Floats
     df: float = np.inf
+    replicates: int = 0  # this many of the deviations, the first, are those of refits
 
     def root(self) -> Floats:
         return self.deviations
 
     def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
-        from scipy.special import stdtrit
+        return t_interval(self.estimate, self.sd, self.df, level, is_probability)
 
-        reach = stdtrit(self.df, interval_tails(level)[1]) * self.sd
-        return self.estimate - reach, self.estimate + reach
+    def draws(self, count: int) -> Floats:
+        if not self.replicates:
+            return t_draws(self.estimate, [self.deviations], self.df, count)
+        own, rest = np.split(self.deviations, [self.replicates], axis=-1)
+        spread = own * np.sqrt(self.replicates - 1) + normal_draws(rest, self.replicates)
+        return self.estimate[..., None] + spread
+
+    def combined(self, matrix: Floats) -> Self:
+        deviations = matrix @ self.deviations.reshape(self.estimate.size, -1)
+        return replace(self, estimate=matrix @ self.estimate.ravel(), deviations=deviations)
+
+    def test(self) -> Test:
+        return wald_test(quadratic_form(self.estimate, self.root()), len(self.estimate), self.df)
+
+
+def t_interval(
+    estimate: Floats, sd: Floats, df: Floats | float, level: float, is_probability: bool
+) -> tuple[Floats, Floats]:
+    """Return a t interval. A probability's is symmetric in its log-odds, and so stays in [0, 1]."""
+    from scipy.special import expit, logit, stdtrit
+
+    reach = stdtrit(df, interval_tails(level)[1]) * sd
+    if not is_probability:
+        return estimate - reach, estimate + reach
+    p = np.clip(estimate, 0.0, 1.0)
+    reach = reach / np.maximum(p * (1 - p), np.finfo(np.float64).eps)
+    return expit(logit(p) - reach), expit(logit(p) + reach)
+
+
+def normal_draws(root: Floats, count: int, seed: int = 0) -> Floats:
+    """Return draws with mean 0 and covariance R R'. A column of R always meets the same normals."""
+    rng, total = np.random.default_rng(seed), np.zeros((*root.shape[:-1], count))
+    for start in range(0, root.shape[-1], _NORMAL_ROWS):
+        part = root[..., start : start + _NORMAL_ROWS]
+        total += part @ rng.standard_normal((part.shape[-1], count))
+    return total
+
+
+def t_draws(estimate: Floats, roots: Sequence[Floats], df: Floats | float, count: int) -> Floats:
+    """Return multivariate t draws, whose scale matrix is the sum of these roots' covariances."""
+    from scipy.special import chdtri
+
+    # Mirrored pairs keep the mean exact, and evenly spaced radii keep the tails.
+    pairs = -(-count // 2)
+    half = np.sum([normal_draws(root, pairs, seed) for seed, root in enumerate(roots)], axis=0)
+    finite = np.minimum(df, 1e9)[..., None]
+    half *= np.sqrt(finite / chdtri(finite, (np.arange(pairs) + 0.5) / pairs))
+    return estimate[..., None] + np.concatenate([half, -half], axis=-1)[..., :count]
+
+
+def narrowed(root: Floats) -> Floats:
+    """Return a root of the same covariance, with no more columns than it has entries."""
+    flat = root.reshape(-1, root.shape[-1])
+    if flat.shape[1] <= len(flat):
+        return root
+    return np.asarray(np.linalg.qr(flat.T, mode="r")).T.reshape(*root.shape[:-1], -1)

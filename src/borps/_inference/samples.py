@@ -8,7 +8,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Block, Family
-from borps._utils.types import Floats, State
+from borps._utils.types import Floats, Integers, State
 from borps._utils.wording import counted
 from borps.priors import AnyPrior
 
@@ -146,6 +146,7 @@ class Replicates(Samples):
     mean_delta_over_sigma: Floats
     has_all_blocks: bool  # format 1 kept only the first three of the arrays above
     description: str  # of the resamples, such as "resamples of 20 clusters"
+    clusters: Integers | None  # each row's, where the call named them
     warnings: tuple[str, ...]
 
     def describe(self) -> str:

@@ -86,7 +86,7 @@ class WarmStart:
         """
         size = len(self.position)
         wanted = _TOLERANCE / effort * (self.response**2).sum(axis=1)
-        trace = kernel.run_hmc(chain, stream, _FIRST_DRAWS * effort, trace=True)
+        trace = kernel.run_hmc(chain, stream, _FIRST_DRAWS * min(effort, 8), trace=True)
         while True:
             draws = self.family.coefficients(trace[:, :size])
             parameters, gradients = trace[:, :size].mean(axis=0), trace[:, 2 * size :]

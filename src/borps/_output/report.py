@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from borps._analysis import scales, spread
+from borps._analysis import reach, scales, spread
 from borps._data import Design
 from borps._inference.estimates import Estimates
 from borps._inference.samples import Replicates
@@ -17,6 +17,7 @@ from borps._utils.wording import counted
 _WIDTH = 100
 _LEVEL = 0.95
 _MARK = "!"
+_UNREACHED = "?"
 _MEANINGS = {
     "ratio": "ratio = slope / top cutpoint",
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
@@ -25,6 +26,7 @@ _MEANINGS = {
 _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
     "ess": "{:.0f}".format,
     "r_hat": "{:.3f}".format,
+    "fmi": "{:.2f}".format,
     "significant": lambda flag: "yes" if flag else "no",
 }
 _TAIL_BIAS = (
@@ -97,6 +99,7 @@ def of_estimates(estimates: Estimates) -> Report:
     design, family, samples = estimates.design, estimates.family, estimates.samples
     shown = list(dict.fromkeys([estimates.scale, scales.signed_scale(estimates)]))
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
+    unreached = reach.unreached_quantiles(estimates)
     rows, levels = describe_data(design)
     sampler = f'sampler "{estimates.posterior.sampler}"'
     name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
@@ -111,6 +114,8 @@ def of_estimates(estimates: Estimates) -> Report:
     notes = ["; ".join(_MEANINGS[scale] for scale in shown) + "."]
     if unstable:
         notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
+    if unreached:
+        notes.append(f"{_UNREACHED} {reach.unreached_note(unreached)}")
     if family.is_one_quantile and len(estimates.quantiles) > 1:
         notes.append(_TAIL_BIAS)
     notes += spread.notes(estimates, _LEVEL)
@@ -118,11 +123,11 @@ def of_estimates(estimates: Estimates) -> Report:
     warnings += samples.warnings if isinstance(samples, Replicates) else ()
     warnings += filter(None, [estimates.shortcoming(_LEVEL)])
     notes += [f"Warning: {message}" for message in dict.fromkeys(warnings)]
-    return Report(heading, _columns(estimates, shown, unstable), notes)
+    return Report(heading, _columns(estimates, shown, unstable, unreached), notes)
 
 
 def _columns(
-    estimates: Estimates, shown: list[str], unstable: list[float]
+    estimates: Estimates, shown: list[str], unstable: list[float], unreached: list[float]
 ) -> list[tuple[str, list[str]]]:
     """Lay out the slopes, or the cutpoints of a model that has nothing else."""
     part: scales.Part = "beta" if estimates.design.terms else "delta"
@@ -133,7 +138,13 @@ def _columns(
     last = tables[shown[-1]]
     pairs = list(last.index)
     columns = [
-        ("quantile", [f"{q:g}" if term == pairs[0][1] else "" for q, term in pairs]),
+        (
+            "quantile",
+            [
+                f"{q:g}" + f" {_UNREACHED}" * (q in unreached) if term == pairs[0][1] else ""
+                for q, term in pairs
+            ],
+        ),
         (last.index.names[1], [term for _, term in pairs]),
     ]
     for scale, table in tables.items():

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from borps._runtime.cpu import kernel
-from borps._runtime.run import run_on_threads
+from borps._runtime.run import Progress, run_on_threads
 from borps._utils.types import Floats
 
 _BLOCK_VALUES = 2**16  # stays in cache, yet long enough that threads seldom wait for the GIL
@@ -15,18 +15,29 @@ _MOST_TASKS = 64  # fixed, so that sums are taken in one order whatever the thre
 Work = Callable[[slice], Floats]
 
 
-def stack_blocks(work: Work, rows: int, width: int, threads: int) -> Floats:
+def stack_blocks(
+    work: Work, rows: int, width: int, threads: int, bar: Progress | None = None
+) -> Floats:
     """Concatenate the results for each block of rows, where a row needs `width` numbers."""
-    return _combine_blocks(lambda parts: np.concatenate(list(parts)), work, rows, width, threads)
+    return _combine_blocks(
+        lambda parts: np.concatenate(list(parts)), work, rows, width, threads, bar
+    )
 
 
-def sum_blocks(work: Work, rows: int, width: int, threads: int) -> Floats:
+def sum_blocks(
+    work: Work, rows: int, width: int, threads: int, bar: Progress | None = None
+) -> Floats:
     """Add up the results for each block of rows, where a row needs `width` numbers."""
-    return _combine_blocks(lambda parts: np.asarray(sum(parts)), work, rows, width, threads)
+    return _combine_blocks(lambda parts: np.asarray(sum(parts)), work, rows, width, threads, bar)
 
 
 def _combine_blocks(
-    combine: Callable[[Iterable[Floats]], Floats], work: Work, rows: int, width: int, threads: int
+    combine: Callable[[Iterable[Floats]], Floats],
+    work: Work,
+    rows: int,
+    width: int,
+    threads: int,
+    bar: Progress | None,
 ) -> Floats:
     # Once glibc has freed one large array it keeps freed memory for reuse. Until then it gives
     # every temporary back to the system, and the page faults make blocks up to six times slower.
@@ -44,4 +55,6 @@ def _combine_blocks(
 
     each = -(-len(starts) // _MOST_TASKS)
     tasks = [partial(task, starts[i : i + each]) for i in range(0, len(starts), each)]
-    return combine(run_on_threads(tasks, threads))
+    if bar is not None:
+        bar.extend(len(tasks))
+    return combine(run_on_threads(tasks, threads, bar, count_iterations=False))

@@ -52,6 +52,7 @@ def _bootstrap_1(state: State) -> State:
         "beta_over_sigma": old["beta_over_sigma"],
         "delta_over_sigma": None,
         "description": f"resamples of {unit}",
+        "clusters": None,
         "warnings": old["cautions"],
     }
     return {"fit": state["fit"], "replicates": replicates, "variance_formula": None}

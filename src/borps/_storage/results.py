@@ -4,7 +4,9 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family
-from borps._inference.estimates import Estimates, Percentiles, Rule
+from borps._inference.estimates import Estimates
+from borps._inference.linearisation import Linearisation
+from borps._inference.rules import Percentiles, Rule, VarianceFormula
 from borps._inference.samples import Posterior, Replicates
 from borps._utils.types import Floats, State
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
@@ -19,25 +21,45 @@ _PRIORS: dict[str, tuple[type[AnyPrior], tuple[str, ...]]] = {
 def fit_to_state(estimates: Estimates) -> State:
     """Return a fit's estimates as plain data, without the design."""
     posterior = _posterior_to_state(estimates.posterior)
-    return {"posterior": posterior, "scale": estimates.scale, "robust": None}
+    formula = _formula_to_state(estimates.rule)
+    robust = formula and {"variance_formula": formula, "steps": estimates.samples.parameters}
+    return {"posterior": posterior, "scale": estimates.scale, "robust": robust}
 
 
 def fit_from_state(state: State, design: Design) -> Estimates:
     """Invert `fit_to_state`."""
     posterior = _posterior_from_state(state["posterior"], design)
-    return Estimates(posterior, posterior, Rule(), state["scale"])
+    if (robust := state["robust"]) is None:
+        return Estimates(posterior, posterior, Rule(), state["scale"])
+    steps = Linearisation.around(posterior, robust["steps"])
+    return Estimates(
+        posterior, steps, _formula_from_state(robust["variance_formula"]), state["scale"]
+    )
 
 
 def bootstrap_to_state(estimates: Estimates) -> State:
     """Return a bootstrap's estimates as plain data, without its fit's."""
     assert isinstance(estimates.samples, Replicates)
-    return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": None}
+    formula = _formula_to_state(estimates.rule)
+    return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": formula}
 
 
 def bootstrap_from_state(state: State, fit: Estimates) -> Estimates:
     """Invert `bootstrap_to_state`."""
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
-    return Estimates(fit.posterior, replicates, Percentiles(), fit.scale)
+    formula = state["variance_formula"]
+    rule = Percentiles() if formula is None else _formula_from_state(formula)
+    return Estimates(fit.posterior, replicates, rule, fit.scale)
+
+
+def _formula_to_state(rule: Rule) -> State | None:
+    if not isinstance(rule, VarianceFormula):
+        return None
+    return {"name": rule.name, "multipliers": rule.multipliers, "df": rule.df}
+
+
+def _formula_from_state(state: State) -> VarianceFormula:
+    return VarianceFormula(state["name"], state["multipliers"], state["df"])
 
 
 def _prior_to_state(prior: AnyPrior) -> State:
@@ -113,6 +135,7 @@ def _replicates_to_state(replicates: Replicates) -> State:
         "beta_over_sigma": replicates.mean_beta_over_sigma,
         "delta_over_sigma": replicates.mean_delta_over_sigma if is_whole else None,
         "description": replicates.description,
+        "clusters": replicates.clusters,
         "warnings": replicates.warnings,
     }
 
@@ -133,5 +156,6 @@ def _replicates_from_state(state: State, posterior: Posterior) -> Replicates:
         mean_delta_over_sigma=state["delta_over_sigma"] if is_whole else absent,
         has_all_blocks=is_whole,
         description=state["description"],
+        clusters=state["clusters"],
         warnings=state["warnings"],
     )

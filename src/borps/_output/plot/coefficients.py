@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from borps._analysis import scales
+from borps._analysis import scales, spread
+from borps._analysis.reach import unreached_quantiles
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
-from borps._output.plot.canvas import COLOURS, GREY, add_legend, choose_terms, label_axes, panels
+from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas
+from borps._output.plot.quantiles import plot_quantiles
+from borps._output.plot.terms import choose_terms, curved_terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,15 +22,18 @@ if TYPE_CHECKING:
 _UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
+_UNREACHED = "Beyond the data: extrapolated"
+_HOLLOW: dict[str, Any] = {"marker": "8", "markersize": 7, "mfc": "white", "linestyle": "none"}
 
 
 @dataclass(frozen=True, eq=False)
 class _Curves:
-    """One result's summary table, and the quantiles at which it is unstable."""
+    """One result's summary table, and the quantiles at which it misleads."""
 
     estimates: Estimates
     table: pd.DataFrame
     unstable: Sequence[float]
+    unreached: Sequence[float]
 
     @classmethod
     def of(cls, estimates: Estimates, scale: str, level: float) -> "_Curves":
@@ -35,7 +41,7 @@ class _Curves:
         table = scales.summarise(estimates, scale, level, full=False)
         warn_of_intervals(estimates, level)
         unstable = scales.unstable_quantiles(estimates) if scale == "ratio" else []
-        return cls(estimates, table, unstable)
+        return cls(estimates, table, unstable, unreached_quantiles(estimates))
 
 
 def plot_coefficients(
@@ -45,14 +51,30 @@ def plot_coefficients(
     level: float,
     compare: Estimates | None,
     terms: Sequence[str] | None,
+    ax: AxesLike,
 ) -> "Figure":
     """Draw one result, or two over each other."""
     scale = scale or estimates.scale
     results = [_Curves.of(each, scale, level) for each in (estimates, compare) if each is not None]
     _check_comparable(estimates, compare or estimates, scale)
-    every_term = dict.fromkeys(term for each in results for term in each.estimates.design.terms)
-    shown = choose_terms(terms, list(every_term))
-    figure, axes = panels(shown, "Choose some with terms=[...].")
+    designs = [each.estimates.design for each in results]
+    shown, remarks = (
+        choose_terms(terms, designs),
+        [spread.doubt(each.estimates) for each in results],
+    )
+    if not shown:
+        raise ValueError('The model has no slopes to draw. Use plot("shares").')
+    if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):
+        bases = {design.terms[j] for design, term in curved for j in term.columns}
+        shown, along = [term for term in shown if term not in bases], curved[0][1].variables[0]
+        if not shown:  # the curve itself is then the only picture of the effect
+            return plot_quantiles(
+                estimates, variable=along, by=None, quantile=None, level=level, ax=ax
+            )
+        left_out = ", ".join(dict.fromkeys(term.name for _, term in curved))
+        remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable={along!r}).')
+    canvas = Canvas.of(shown, "Choose some with terms=[...].", ax)
+    axes = canvas.axes
     quantiles = sorted({q for each in results for q in each.estimates.quantiles})
     names = [
         f"{each.estimates.family.name}, {100 * level:g}% {each.estimates.rule.name} interval"
@@ -70,6 +92,9 @@ def plot_coefficients(
                 rows = result.table.xs(term, level="term").sort_index()
                 unstable = rows.index.isin(result.unstable)
                 entries[name] = _draw_curve(panel, rows, unstable, *style)
+                beyond = rows[rows.index.isin(result.unreached) & ~unstable]
+                if len(beyond):
+                    panel.plot(beyond.index, beyond["estimate"], **_HOLLOW, mec=style[0])
                 reach += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
         if any(0 < len(each.unstable) < len(each.estimates.quantiles) for each in results):
             # An exploded interval runs off the panel, so that the sound ones stay readable.
@@ -80,11 +105,14 @@ def plot_coefficients(
             panel.set_xticks(quantiles, [f"{q:g}" for q in quantiles])
     if any(each.unstable for each in results):
         (entries[_UNSTABLE],) = axes[0].plot([], [], "x", color=GREY, markeredgewidth=1.8)
+    if any(each.unreached for each in results):
+        (entries[_UNREACHED],) = axes[0].plot([], [], **_HOLLOW, mec=GREY)
 
-    add_legend(figure, {name: handle for name, handle in entries.items() if handle is not None})
+    drawn = {name: handle for name, handle in entries.items() if handle is not None}
+    canvas.add_legend(drawn, "\n".join(dict.fromkeys(filter(None, remarks))) or None)
     slope = "Slope per SD" if results[0].estimates.design.standardize else "Slope"
-    label_axes(figure, "Quantile", f"{slope} / {_UNITS[scale]}")
-    return figure
+    canvas.label("Quantile", f"{slope} / {_UNITS[scale]}")
+    return canvas.figure
 
 
 def _draw_curve(

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import hand_over
 from borps._output.plot.coefficients import plot_coefficients
-from borps._output.plot.levels import plot_probabilities, plot_shares
+from borps._output.plot.effects import plot_effects
+from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
+from borps._output.plot.quantiles import plot_quantiles
 from borps._output.plot.traces import plot_traces
 from borps._utils.arguments import check_choice, interval_tails
 
@@ -19,6 +21,9 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "trace": plot_traces,
     "probabilities": plot_probabilities,
     "shares": plot_shares,
+    "quantiles": plot_quantiles,
+    "effects": plot_effects,
+    "check": plot_check,
 }
 
 
@@ -27,11 +32,12 @@ def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
     function = _KINDS[check_choice("kind", kind, _KINDS)]
     allowed = list(inspect.signature(function).parameters)[1:]
     interval_tails(options["level"])
-    defaults = {"scale": estimates.scale, "level": 0.95}
+    defaults = {"scale": estimates.scale, "level": 0.95, "of": "level"}
     for name, value in options.items():
         is_default = value is None or (name in defaults and value == defaults[name])
         if name not in allowed and not is_default:
             raise ValueError(
                 f'kind="{kind}" does not use {name}; leave it out. It takes {", ".join(allowed)}.'
             )
-    return hand_over(function(estimates, **{name: options[name] for name in allowed}))
+    figure = function(estimates, **{name: options[name] for name in allowed})
+    return hand_over(figure)

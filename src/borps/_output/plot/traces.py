@@ -8,7 +8,8 @@ import numpy as np
 from borps._analysis.selection import nearest_median, quantile_indices
 from borps._inference.estimates import Estimates
 from borps._inference.samples import Replicates
-from borps._output.plot.canvas import add_legend, choose_terms, colours, label_axes, panels
+from borps._output.plot.canvas import AxesLike, Canvas, colours
+from borps._output.plot.terms import choose_terms
 from borps._utils.types import Quantiles
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def plot_traces(
-    estimates: Estimates, *, quantile: Quantiles | None, terms: Sequence[str] | None
+    estimates: Estimates, *, quantile: Quantiles | None, terms: Sequence[str] | None, ax: AxesLike
 ) -> "Figure":
     """Draw the chosen slopes, or else every parameter, at one quantile."""
     if isinstance(estimates.samples, Replicates) or len(estimates.parts) > 1:
@@ -29,7 +30,7 @@ def plot_traces(
         raise ValueError(f"Traces are drawn for one quantile at a time, not for {quantile!r}.")
     series = [
         (term, posterior.beta[index, ..., design.terms.index(term)])
-        for term in choose_terms(terms, design.terms)
+        for term in choose_terms(terms, [design])
     ]
     if terms is None:
         family = posterior.family
@@ -41,11 +42,12 @@ def plot_traces(
             names = [block.label.format(label) for label in posterior.labels(block)]
             series += zip(names, np.moveaxis(values, 2, 0), strict=True)
 
-    figure, axes = panels([name for name, _ in series], "Choose some with terms=[...].")
+    canvas = Canvas.of([name for name, _ in series], "Choose some with terms=[...].", ax)
+    axes = canvas.axes
     for panel, (_, chains) in zip(axes, series, strict=True):
         panel.set_prop_cycle(color=colours(len(chains)))
         lines = panel.plot(chains.T, linewidth=0.5, alpha=0.7)
     keys = [axes[0].plot([], [], color=line.get_color())[0] for line in lines]
-    add_legend(figure, {f"Chain {number}": key for number, key in enumerate(keys)})
-    label_axes(figure, "Draw, after warm-up", f"Value at quantile {quantiles[index]:g}")
-    return figure
+    canvas.add_legend({f"Chain {number}": key for number, key in enumerate(keys)})
+    canvas.label("Draw, after warm-up", f"Value at quantile {quantiles[index]:g}")
+    return canvas.figure

@@ -1,0 +1,191 @@
+"""Does the model fit? Observed against fitted shares of the levels, along each variable."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis.predict import model_rows
+from borps._analysis.selection import single_index, thinned
+from borps._analysis.variables import (
+    choose_variables,
+    distinct_values,
+    is_categorical,
+    weighted_quantiles,
+)
+from borps._inference.estimates import Estimates
+from borps._inference.quantity import Wald, narrowed
+from borps._runtime.blocks import stack_blocks, sum_blocks
+from borps._runtime.options import RunOptions
+from borps._utils.arguments import interval_tails
+from borps._utils.types import Floats, Integers, Quantiles
+
+_BINS = 8  # along a measurement: enough to show a bend, and few enough to keep the test's power
+_LEAST_PER_BIN = 25  # observations, so that a share is roughly normal
+_DRAWS = 1000  # they give the fitted shares' dependence on each row, to within 3%
+_NO_LENGTH = 1e-10  # what is smaller than this is rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Categories of a variable, or ranges of it that hold about equal weight."""
+
+    name: str
+    labels: list[object]  # the categories, or each range's mean
+    edges: Floats | None  # between the ranges
+
+    @classmethod
+    def along(cls, estimates: Estimates, name: str) -> "Bins":
+        """Choose them from the data."""
+        design = estimates.design
+        column = design.variables[name]
+        values = distinct_values(column)
+        count = int(np.clip(design.n_obs // _LEAST_PER_BIN, 3, _BINS))
+        if is_categorical(column) or len(values) <= count:
+            return cls(name, list(values), None)
+        edges = np.unique(weighted_quantiles(column, design.mass, np.arange(1, count) / count))
+        edges = edges[edges < column.max()] if edges[0] < column.max() else np.array(values[-2:-1])
+        codes = np.searchsorted(edges, column)
+        means = np.bincount(codes, design.mass * column) / np.bincount(codes, design.mass)
+        return cls(name, means.tolist(), edges)
+
+    def codes(self, estimates: Estimates) -> Integers:
+        """Return each fitted row's bin."""
+        column = estimates.design.variables[self.name].to_numpy()
+        if self.edges is not None:
+            return np.searchsorted(self.edges, column)
+        return np.asarray(pd.Index(self.labels).get_indexer(column))
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """Observed and fitted shares of the observations in each bin: (bin, level or cutpoint)."""
+
+    observed: Floats
+    fitted: Floats  # (bin, level or cutpoint, draw)
+    binomial_variance: Floats  # of the observed ones, were the rows independent and the model known
+    # Roots of the sampling covariance of observed less fitted: with the fit held still, and not.
+    root: Floats
+    residual_root: Floats
+
+
+class FittedRows:
+    """What the comparison needs of one fit, whichever variable it is along."""
+
+    def __init__(self, estimates: Estimates, quantile: Quantiles | None, threads: int) -> None:
+        posterior, self.estimates, self.threads = estimates.posterior, estimates, threads
+        index = single_index(posterior, quantile, "fitted shares")
+        self.family, self.draws = family, draws = thinned(posterior, index, _DRAWS)
+        self.X = X = posterior.scaled(model_rows(estimates.design, population=True)[0])
+        self.width = family.row_width(len(draws))
+        self.cumulative = stack_blocks(
+            lambda block: family.mean_cumulative(X[block], draws), len(X), self.width, threads
+        )
+        axes, lengths, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
+        self.axes = axes[:, lengths > _NO_LENGTH * lengths[0]]  # (draw, axis), orthonormal
+        self.pull = self._pull()
+
+    def _pull(self) -> Floats:
+        """Return each observation's log-likelihood's covariance with the axes: (row, axis).
+
+        That is how far it moves their posterior mean (Giordano and Broderick, 2023).
+        """
+        design, axes = self.estimates.design, self.axes / (len(self.draws) - 1)
+        if design.groups is not None:
+            codes = design.groups.codes
+            by_group = self.family.group_log_likelihood(self.draws) @ axes
+            return (by_group / np.bincount(codes, design.mass)[:, None])[codes]
+        return stack_blocks(
+            lambda b: self.family.log_probability(self.X[b], design.codes[b], self.draws) @ axes,
+            len(self.X),
+            len(self.draws),
+            self.threads,
+        )
+
+    def shares(self, bins: Bins, *, cumulative: bool) -> Shares:
+        """Return the shares at or below each cutpoint, or else those of each fitted level."""
+        design, weights = self.estimates.design, self.estimates.design.mass
+        member = bins.codes(self.estimates) == np.arange(len(bins.labels))[:, None]
+        # What one observation of each row adds to the share of each bin: (bin, row).
+        adds = member / np.maximum(member @ weights, np.finfo(np.float64).tiny)[:, None]
+        fitted = np.stack(
+            [self._total(rows, share) for rows, share in zip(member, adds * weights, strict=True)]
+        )
+        chances = self.cumulative
+        chosen = (design.codes[:, None] <= np.arange(self.family.cuts)).astype(np.float64)
+        if not cumulative:
+            fitted, chances, chosen = (
+                np.diff(each, axis=1, prepend=0.0, append=1.0) for each in (fitted, chances, chosen)
+            )
+        residuals = np.einsum("bi,ic->bci", adds, chosen - chances)
+        squares = weights**2 / (1 if design.counts is None else design.counts)
+        return Shares(
+            (adds * weights) @ chosen,
+            fitted,
+            (adds**2 * squares) @ (chances * (1 - chances)),
+            narrowed(self.estimates.sampling_root(residuals)),
+            narrowed(self.estimates.sampling_root(residuals - fitted @ self.axes @ self.pull.T)),
+        )
+
+    def _total(self, is_member: np.ndarray, shares: Floats) -> Floats:
+        X, own = self.X[is_member], shares[is_member]
+        return sum_blocks(
+            lambda block: self.family.total_cumulative(X[block], own[block], self.draws),
+            len(X),
+            self.width,
+            self.threads,
+        )
+
+
+def check(estimates: Estimates, quantile: Quantiles | None, options: RunOptions) -> pd.DataFrame:
+    """Test the residual shares along each variable."""
+    names = choose_variables(estimates.design.variables, None)
+    fits = [FittedRows(part, quantile, options.threads) for part in estimates.parts]
+    found = []
+    for name in names:
+        bins = Bins.along(estimates, name)
+        found.append(_test(estimates, [fit.shares(bins, cumulative=True) for fit in fits]))
+    return pd.DataFrame(found, pd.Index(names, name="variable"), ["statistic", "p_value"])
+
+
+def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:
+    """Return Pearson's statistic over its expected value, and its p-value.
+
+    The shares are correlated and the fit has seen them, so the statistic is a weighted sum of
+    chi-squares. Its first two moments are matched to an F (Rao and Scott, 1984).
+    """
+    from scipy.special import fdtrc
+
+    unit = np.sqrt(np.mean([each.binomial_variance for each in parts], axis=0)) + _NO_LENGTH
+    residual = estimates.pooled(
+        [Wald(each.observed - each.fitted.mean(axis=-1), each.residual_root) for each in parts]
+    )
+    root = (residual.root() / unit[..., None]).reshape(unit.size, -1)
+    covariance, df = root @ root.T, max(estimates.sampling_df, 2.0)
+    trace = np.trace(covariance)
+    # An estimated covariance has too large a square (Srivastava, 2005).
+    square = df**2 / ((df - 1) * (df + 2)) * (np.square(covariance).sum() - trace**2 / df)
+    entries = trace**2 / max(square, trace**2 / unit.size)
+    statistic = float(np.square(residual.estimate / unit).sum() / trace)
+    return statistic, float(fdtrc(entries, entries * df, statistic))
+
+
+def predictive_band(
+    estimates: Estimates, bins: Bins, quantile: Quantiles | None, level: float, threads: int
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return each level's observed and fitted shares, and where a new sample's would lie."""
+    from scipy.stats import binom
+
+    parts = [
+        FittedRows(part, quantile, threads).shares(bins, cumulative=False)
+        for part in estimates.parts
+    ]
+    draws = np.concatenate([each.fitted for each in parts], axis=-1)
+    fitted = np.clip(draws.mean(axis=-1), _NO_LENGTH, 1 - _NO_LENGTH)
+    variance = np.mean([each.binomial_variance for each in parts], axis=0) + _NO_LENGTH**2
+    design_effect = 1.0
+    if estimates.sampling_df < estimates.design.n_obs - 1:  # the rows come in clusters
+        design_effect = np.mean([np.square(each.root).sum() for each in parts]) / variance.sum()
+    trials = np.ceil(fitted * (1 - fitted) / (design_effect * (variance + draws.var(axis=-1))))
+    lower, upper = (binom.ppf(tail, trials, fitted) / trials for tail in interval_tails(level))
+    return np.mean([each.observed for each in parts], axis=0), fitted, lower, upper

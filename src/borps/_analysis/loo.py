@@ -1,0 +1,160 @@
+"""Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from borps._analysis.predict import model_rows
+from borps._analysis.selection import thinned
+from borps._data import Design
+from borps._data.table import Table
+from borps._inference.design_variance import design_deviations, totals_by
+from borps._inference.evidence import HIGHEST_PARETO_K
+from borps._inference.samples import Posterior
+from borps._runtime.blocks import stack_blocks
+from borps._runtime.options import RunOptions
+from borps._runtime.run import Progress
+from borps._utils.arguments import check_choice
+from borps._utils.types import Floats, Integers
+from borps._warnings import BorpsWarning, warn
+
+_FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
+# Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
+_NARROW_LOG_RATIOS = 1.0
+_ROWS_AT_ONCE = 64  # of a large cluster; with 4,000 draws they fill a second-level cache
+
+
+@dataclass(frozen=True, eq=False)
+class Pointwise:
+    """The log predictive probability of one observation of each row, held out and as fitted.
+
+    Where a whole cluster is left out, its observations share its value evenly.
+    """
+
+    design: Design
+    held_out: Floats
+    fitted: Floats
+    unreliable: int
+
+    def totals(self) -> dict[str, float]:
+        """Return the columns of the table of criteria."""
+        elpd, error = total_and_error(self.design, self.held_out)
+        return {
+            "elpd_loo": elpd,
+            "elpd_loo_se": error,
+            "p_loo": float(self.design.mass @ self.fitted) - elpd,
+            "loo_unreliable": self.unreliable,
+        }
+
+
+def total_and_error(design: Design, values: Floats) -> tuple[float, float]:
+    """Return a weighted total over the observations, and its standard error under the design."""
+    total = float(design.mass @ values)
+    variance = np.square(design_deviations(design, values[:, None] - total / design.n_obs)).sum()
+    if design.survey is None and design.groups is None:  # ArviZ's convention divides by n
+        variance *= (design.n_obs - 1) / design.n_obs
+    return total, float(np.sqrt(variance))
+
+
+def check_request(posterior: Posterior, leave_out: str) -> None:
+    """Refuse too few draws, and units that the model does not have."""
+    check_choice("leave_out", leave_out, ("rows", "clusters", "groups"))
+    if leave_out != "rows" and units_of(posterior.design, leave_out) is None:
+        raise ValueError(
+            f'leave_out="{leave_out}" needs a model that was built with {leave_out}. Declare '
+            'them, or use leave_out="rows".'
+        )
+    if posterior.count < _FEWEST_DRAWS:
+        raise ValueError(
+            f"The criteria need at least {_FEWEST_DRAWS} draws, and this fit has "
+            f"{posterior.count}. Fit again with more."
+        )
+
+
+def units_of(design: Design, leave_out: str) -> Integers | None:
+    """Return each row's cluster or group from 0, if whole ones are left out."""
+    if leave_out == "groups":
+        return None if design.groups is None else design.groups.codes
+    if leave_out == "rows" or design.survey is None or design.survey.clusters is None:
+        return None
+    return np.unique(design.survey.clusters, return_inverse=True)[1]
+
+
+def pointwise(
+    posterior: Posterior, index: int, table: Table, leave_out: str, options: RunOptions, where: str
+) -> Pointwise:
+    """Leave out each observation, cluster or group in turn. Identical rows are done once."""
+    design, (family, draws) = posterior.design, thinned(posterior, index)
+    X, units = posterior.scaled(model_rows(design)[0]), units_of(design, leave_out)
+
+    def log_p(rows: Integers) -> Floats:
+        return family.log_probability(X[rows], design.codes[rows], draws)
+
+    if units is None:
+        unit_of, counts, sizes = table.pattern, table.counts, np.ones(len(table.counts))
+        weights = table.total_weights(counts) / counts
+
+        def work(block: slice) -> Floats:
+            return _held_out(log_p(table.first[block]), weights[block])
+
+    else:
+        unit_of, sizes = units, np.bincount(units, design.mass).astype(float)
+        counts, order = np.ones(len(sizes), dtype=np.int64), np.argsort(units, kind="stable")
+        starts = np.searchsorted(units[order], np.arange(len(sizes) + 1))
+        by_group = family.group_log_likelihood(draws) if leave_out == "groups" else None
+
+        def cluster_totals(block: slice) -> Floats:
+            rows = order[starts[block.start] : starts[min(block.stop, len(sizes))]]
+            parts = np.array_split(rows, -(-len(rows) // _ROWS_AT_ONCE))
+            count = len(sizes[block])
+            return sum(
+                (
+                    totals_by(units[p] - block.start, design.mass[p, None] * log_p(p), count)
+                    for p in parts
+                ),
+                np.zeros((count, len(draws))),
+            )
+
+        def work(block: slice) -> Floats:
+            totals = cluster_totals(block) if by_group is None else by_group[block]
+            return _held_out(totals, np.ones(len(totals)))
+
+    with Progress(options.progress, 0, "Leaving out") as bar:
+        held_out, fitted, pareto_k = stack_blocks(
+            work, len(counts), len(draws), options.threads, bar
+        ).T
+    limit = min(HIGHEST_PARETO_K, 1 - 1 / np.log10(len(draws)))
+    if unreliable := int(counts[~(pareto_k <= limit)].sum()):
+        cause = "observations sway the fit so much"
+        remedy = "Look for outliers and rare categories"
+        if units is not None:
+            cause, remedy = f"{len(counts):,} {leave_out} are so large", 'Use leave_out="rows"'
+        warn(
+            f"LOO{where} is unreliable, and probably too hopeful: {unreliable:,} of the {cause} "
+            f"that their Pareto k is over {limit:.2g}. {remedy}, or cross-validate by refitting.",
+            BorpsWarning,
+        )
+    return Pointwise(design, (held_out / sizes)[unit_of], (fitted / sizes)[unit_of], unreliable)
+
+
+def _held_out(log_p: Floats, weights: Floats) -> Floats:
+    """Return each row's log predictive probability without it and with it, and its Pareto k."""
+    from arviz_stats.base import array_stats
+
+    contribution = weights[:, None] * log_p  # what the row adds to the log posterior
+    log_ratios = contribution.min(axis=1, keepdims=True) - contribution
+    pareto_k = np.zeros(len(log_p))
+    with np.errstate(all="ignore"):
+        for row in np.flatnonzero(~(log_ratios.min(axis=1) > -_NARROW_LOG_RATIOS)):
+            try:
+                log_ratios[row], pareto_k[row] = array_stats.psislw(contribution[row])
+            except ValueError:  # a chain stuck so long that the whole tail is one value
+                pareto_k[row] = np.inf
+    held_out = _log_mean_exp(log_ratios + log_p) - _log_mean_exp(log_ratios)
+    return np.column_stack([held_out, _log_mean_exp(log_p), pareto_k])
+
+
+def _log_mean_exp(values: Floats) -> Floats:
+    # SciPy's logsumexp takes several times as long on blocks of this size.
+    peak = values.max(axis=1)
+    return np.log(np.exp(values - peak[:, None]).mean(axis=1)) + peak

@@ -1,0 +1,89 @@
+"""Choose among the data's variables, their values, and the subgroups that they make."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from borps._data import Design
+from borps._utils.types import Floats, Integers
+from borps._utils.wording import listing, suggest_column
+
+_MOST_SUBGROUPS = 24  # values of a numeric `by`; more make it a measurement
+
+
+def choose_variables(frame: pd.DataFrame, variable: object) -> list[str]:
+    """Return the names of one or more original variables: all that vary, for None."""
+    varying = [name for name, column in frame.items() if (column != column.iloc[0]).any()]
+    if not varying:
+        raise ValueError("The model has no covariates, so there is no variable to report on.")
+    if variable is None:
+        return varying
+    is_several = isinstance(variable, Iterable) and not isinstance(variable, str)
+    names = [str(name) for name in (variable if is_several else [variable])]  # type: ignore[attr-defined]
+    if not names:
+        raise ValueError(f"Name at least one variable out of {listing(varying)}.")
+    for name in names:
+        if name not in varying:
+            raise ValueError(
+                f"{name!r} is not a column of the data that the model uses and that varies. "
+                + suggest_column(name, varying)
+            )
+    return names
+
+
+def choose_variable(frame: pd.DataFrame, variable: object, keyword: str = "variable") -> str:
+    """Return the name of a single variable."""
+    name, *others = choose_variables(frame, variable)
+    if others:
+        raise ValueError(f"Name one variable, with {keyword}=: {listing([name, *others])}.")
+    return name
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Say whether a variable holds categories, and not numbers."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def distinct_values(column: pd.Series) -> list[Hashable]:
+    """Return the categories, or else the sorted numbers, with whole ones as integers."""
+    if is_categorical(column):
+        return list(column.cat.categories)
+    return plain_numbers(np.unique(column))
+
+
+def plain_numbers(values: Floats) -> list[Hashable]:
+    """Return numbers as labels: 1 and 2, not 1.0 and 2.0."""
+    is_whole = np.array_equal(values, np.rint(values)) and np.abs(values).max(initial=0) < 2**53
+    return list((values.astype(np.int64) if is_whole else values).tolist())
+
+
+def weighted_quantiles(column: pd.Series, weights: Floats, probabilities: Floats) -> Floats:
+    """Return values that occur, and that any transform therefore accepts."""
+    below = probabilities - 1e-12  # so that rounding in the weights does not settle an exact tie
+    return np.quantile(column.to_numpy(), below, weights=weights, method="inverted_cdf")
+
+
+def subgroup_labels(design: Design, by: object) -> pd.Index | None:
+    """Return the values of the variable `by`, in an index with its name."""
+    if by is None:
+        return None
+    frame = design.variables
+    column = frame[choose_variable(frame, by, "by")]
+    values = distinct_values(column)
+    if not is_categorical(column) and len(values) > _MOST_SUBGROUPS:
+        raise ValueError(
+            f"by={column.name!r} has {len(values):,} distinct values, too many for subgroups. Use "
+            "a categorical variable, or one with few values."
+        )
+    return pd.Index(values, name=column.name)
+
+
+def subgroup_codes(design: Design, labels: pd.Index | None) -> Integers:
+    """Return each fitted row's position among the labels: 0 if there are none."""
+    if labels is None:
+        return np.zeros(len(design.codes), dtype=np.intp)
+    codes = labels.get_indexer(design.variables[labels.name].to_numpy())
+    if (codes < 0).any() or len(np.unique(codes)) < len(labels):
+        raise ValueError(f"by={labels.name!r} takes different values in different imputations.")
+    return np.asarray(codes)

@@ -1,0 +1,38 @@
+"""Choose a fit's intervals, and attach them to its posterior."""
+
+from dataclasses import replace
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._inference.design_variance import has_design
+from borps._inference.estimates import Estimates
+from borps._inference.linearisation import collapsed_terms, linearise
+from borps._inference.rules import Rule
+from borps._inference.samples import Posterior
+from borps._runtime.options import RunOptions
+from borps._utils.arguments import check_choice
+from borps._warnings import emit
+
+
+def choose_intervals(intervals: str | None, design: Design) -> str:
+    """Return "posterior" or "robust", or refuse before any sampling."""
+    if intervals is None:
+        return "robust" if has_design(design) else "posterior"
+    check_choice("intervals", intervals, ("posterior", "robust"))
+    if intervals == "robust" and design.groups is not None:
+        raise ValueError(
+            'intervals="robust" does not work with random effects. For intervals that do not rest '
+            "on the model, use fit.bootstrap(), which resamples whole groups."
+        )
+    return intervals
+
+
+def with_intervals(
+    posterior: Posterior, table: Table, intervals: str, scale: str, options: RunOptions
+) -> Estimates:
+    """Return a fit's estimates."""
+    if intervals == "posterior":
+        return Estimates(posterior, posterior, Rule(), scale)
+    steps, rule = linearise(posterior, table, options)
+    warnings = posterior.warnings + emit(collapsed_terms(posterior, steps, rule))
+    return Estimates(replace(posterior, warnings=warnings), steps, rule, scale)

@@ -1,0 +1,162 @@
+"""Tests of whole terms, the check of fit, and the comparison of models."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from fitted_cases import build, quick_fit, survey
+from numpy.testing import assert_allclose
+from reference import P_LIMIT, Z_LIMIT
+from scipy import special, stats
+
+import borps
+
+
+def trial(n=1500, seed=0, curve=0.0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"arm": rng.choice(list("abc"), n), "site": rng.choice(list("pq"), n)})
+    data["x"], data["psu"] = rng.normal(size=n), np.arange(n) % 30
+    z = (
+        0.8 * data["x"]
+        + curve * data["x"] ** 2
+        + 0.7 * ((data["arm"] == "b") & (data["site"] == "q"))
+    )
+    return data.assign(y=np.digitize(z + rng.logistic(size=n), [-1.5, 0, 1.5]))
+
+
+def proportional(formula, data, **options):
+    return borps.Model.from_formula(formula, data, **options).fit_joint(form="proportional", rng=0)
+
+
+def test_the_statistic_is_walds():
+    fit = proportional("y ~ arm + x", trial())
+    draws = fit.beta[0].reshape(-1, 3)[:, :2]
+    statistic = draws.mean(axis=0) @ np.linalg.solve(np.cov(draws.T), draws.mean(axis=0))
+    assert_allclose(fit.test().loc[0.5, "arm"], [statistic, 2, stats.chi2.sf(statistic, 2)])
+    assert list(fit.test().index) == [(0.5, "arm"), (0.5, "x")]
+
+
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")
+@pytest.mark.parametrize("what", ["slopes", "spread"])
+def test_no_answer_depends_on_a_reference_level(what):
+    data = trial()
+    other = data.assign(
+        arm=pd.Categorical(data["arm"], list("bca")), site=pd.Categorical(data["site"], list("qp"))
+    )
+    first, second = (
+        borps.Model.from_formula("y ~ arm * site + x", each).fit_joint(rng=0).test(what)
+        for each in (data, other)
+    )
+    assert list(first["df"]) == [2, 1, 1, 2]
+    # The statistic's root z has variance (1 + z^2 / 2) / 1000 from 1,000 effective draws.
+    z = np.sqrt(first["statistic"])
+    assert (np.abs(z - np.sqrt(second["statistic"])) < Z_LIMIT * np.sqrt((2 + z**2) / 1000)).all()
+
+
+def test_under_a_design_it_is_an_f_test():
+    fit = proportional("y ~ arm + x", trial(), clusters="psu")
+    table, slope = fit.test().loc[0.5], fit.summary().loc[0.5, "x"]
+    assert table.loc["x", "p_value"] == pytest.approx(
+        2 * stats.t.sf(slope["estimate"] / slope["sd"], 29)
+    )
+    assert table.loc["arm", "p_value"] == pytest.approx(
+        stats.f.sf(table.loc["arm", "statistic"], 2, 28)
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The design has few", "ignore:The robust standard error")
+def test_a_term_too_wide_for_the_design_is_not_tested():
+    data = trial().assign(wide=lambda d: np.arange(len(d)) // 30 % 7, psu=lambda d: d["psu"] % 5)
+    with pytest.warns(borps.DataWarning, match=r"'C\(wide\)' cannot be tested"):
+        table = proportional("y ~ C(wide) + x", data, clusters="psu").test()
+    assert list(table["p_value"].isna()) == [True, False]
+
+
+def test_only_a_joint_model_has_a_spread_to_test(fit):
+    with pytest.raises(ValueError, match="has no spread"):
+        fit.test("spread")
+
+
+def test_check_finds_an_omitted_parabola_and_passes_the_true_model():
+    data = trial(curve=0.4)
+    table = proportional("y ~ arm * site + x", data).check()
+    assert list(table.index) == ["arm", "site", "x"]
+    assert list(table["p_value"] < P_LIMIT) == [False, False, True]
+    assert (proportional("y ~ arm * site + x + I(x**2)", data).check()["p_value"] > P_LIMIT).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_checks_p_values_are_uniform_under_the_true_model():
+    found = [
+        borps.Model.from_formula("y ~ arm * site + x", trial(500, seed))
+        .fit_joint(form="proportional", chains=1, draws=300, rng=seed)
+        .check()["p_value"]
+        for seed in range(150)
+    ]
+    for p_values in np.transpose(found):
+        assert stats.kstest(p_values, "uniform").pvalue > P_LIMIT
+
+
+def test_compare_pairs_the_rows():
+    data = trial(400)
+    fits = {"null": proportional("y ~ 1", data), "x": proportional("y ~ x", data)}
+    table = borps.compare(fits)
+    assert list(table.index) == ["x", "null"]
+    assert list(table.loc["x"])[1:] == [0, 0]
+    pointwise = {}
+    for name, fit in fits.items():
+        eta = fit.beta[0].reshape(4000, -1) @ data[fit.model.terms].to_numpy().T
+        edges = np.pad(
+            fit.delta[0].reshape(4000, -1), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf)
+        )
+        chances = special.expit(edges[:, data["y"] + 1] - eta) - special.expit(
+            edges[:, data["y"]] - eta
+        )
+        pointwise[name] = -np.log((1 / chances).mean(axis=0))
+        assert table.loc[name, "elpd_loo"] == pytest.approx(fit.criteria("loo")["elpd_loo"].item())
+    difference = pointwise["null"] - pointwise["x"]
+    # Smoothing changes only the few rows whose importance ratios have a tail.
+    assert_allclose(
+        table.loc["null"].iloc[1:], [difference.sum(), np.sqrt(400) * difference.std()], rtol=1e-3
+    )
+
+
+def test_compare_refuses_different_rows_and_an_unnamed_quantile():
+    data = survey()
+    fit = quick_fit(borps.Model.from_formula("y ~ x", data))
+    for what, other in {
+        "numbers of rows": borps.Model.from_formula("y ~ x", data.iloc[1:]),
+        "row labels": borps.Model.from_formula("y ~ x", data.iloc[::-1]),
+        "outcomes": borps.Model.from_formula("count ~ x", data),
+        "weights": borps.Model.from_formula("y ~ x", data, weights="weight"),
+    }.items():
+        with pytest.raises(ValueError, match=f"different rows: their {what}"):
+            borps.compare({"a": fit, "b": quick_fit(other)})
+    with pytest.raises(ValueError, match="as quantile="):
+        borps.compare({"a": fit, "b": build("default").fit})
+    with pytest.raises(TypeError, match="dict of fits"):
+        borps.compare([fit, fit])
+
+
+def test_loo_leaves_out_whole_clusters_as_refits_do():
+    data = trial(600).assign(psu=lambda d: np.arange(len(d)) // 50)
+    found = proportional("y ~ x", data, clusters="psu").criteria("loo", leave_out="clusters")
+    refitted, variance = 0.0, 0.0
+    for _, rows in data.groupby("psu"):
+        draws = proportional("y ~ x", data.drop(rows.index)).predict_proba(rows, summary=False)
+        joint = np.prod([draws.loc[label, y] for label, y in rows["y"].items()], axis=0)
+        refitted, variance = (
+            refitted + np.log(joint.mean()),
+            variance + stats.variation(joint) ** 2 / 4000,
+        )
+    assert abs(found["elpd_loo"].item() - refitted) < Z_LIMIT * np.sqrt(2 * variance)
+
+
+@pytest.mark.filterwarnings("ignore::borps.DataWarning")
+def test_loo_says_when_clusters_are_too_large():
+    data = trial().assign(psu=lambda d: pd.qcut(d["x"], 3, labels=False))
+    fit = proportional("y ~ arm + x", data, clusters="psu")
+    with pytest.warns(borps.BorpsWarning, match=r"of the 3 clusters are so large"):
+        assert fit.criteria("loo", leave_out="clusters")["loo_unreliable"].item() > 0
+    with pytest.raises(ValueError, match="built with groups"):
+        fit.criteria(leave_out="groups")
