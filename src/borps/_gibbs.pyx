@@ -26,6 +26,10 @@ include "_kernel/rows.pxi"
 include "_kernel/target.pxi"
 include "_kernel/laplace.pxi"
 include "_kernel/joint.pxi"
+include "_kernel/stacks.pxi"
+include "_kernel/grouped.pxi"
+include "_kernel/quadrature.pxi"
+include "_kernel/conditional.pxi"
 include "_kernel/hmc.pxi"
 include "_kernel/cdf.pxi"
 include "_kernel/probes.pxi"
@@ -38,6 +42,9 @@ cdef class Sweep:
     N(mean, precision^-1), times the Laplace density of ``lasso=(shape, rate)`` if that is given.
     ``scale_prior=(c0, d0)`` frees sigma, and ``interval=(low, high)`` frees the cutpoints.
     Every z starts at `latent`, or without it is drawn given the parameters.
+
+    ``variance_prior=(shape, scale)`` adds Alhamzawi's random intercepts to x'beta. Their variance
+    has that inverse-gamma prior, and their SD is the last parameter.
     """
 
     cdef Rows rows
@@ -45,14 +52,16 @@ cdef class Sweep:
     cdef readonly Py_ssize_t size, singular_steps
     cdef Py_ssize_t p, cuts
     cdef double q, theta, tau_squared, sigma
-    cdef bint free_scale, free_cutpoints, lasso, stale
-    cdef double c0, d0, floor, ceiling, lasso_shape, lasso_rate
+    cdef bint free_scale, free_cutpoints, lasso, grouped, stale
+    cdef double c0, d0, floor, ceiling, lasso_shape, lasso_rate, variance_shape, variance_scale
     cdef double[::1] parameters, r, v, least_z, greatest_z, mean, shrinkage, shift
+    cdef double[::1] intercepts, intercept_precision, intercept_shift
     cdef double[:, ::1] prior_precision, precision
 
     def __cinit__(
         self, Rows rows not None, Monitor monitor not None, *, double quantile, parameters, mean,
-        precision, scale_prior=None, interval=None, lasso=None, double sigma=1.0, latent=None
+        precision, scale_prior=None, interval=None, lasso=None, double sigma=1.0, latent=None,
+        variance_prior=None
     ):
         check_quantile(quantile)
         require(rows.columns >= 1, "the sweep needs a column")
@@ -76,9 +85,20 @@ cdef class Sweep:
             self.lasso_shape, self.lasso_rate = checked(lasso, (2,), "lasso")
             require(0.0 < self.lasso_shape < 1e100 and self.lasso_rate > 0.0, "bad lasso prior")
 
-        self.size = self.p + self.cuts + self.lasso
+        self.grouped = variance_prior is not None
+        if self.grouped:
+            require(rows.effects == 1 and rows.single_copies, "the sweep needs one effect a group")
+            prior = checked(variance_prior, (2,), "variance_prior")
+            require(((0.0 < prior) & (prior < 1e100)).all(), "variance_prior must be positive")
+            self.variance_shape, self.variance_scale = prior
+            self.intercepts, self.intercept_precision, self.intercept_shift = np.zeros(
+                (3, rows.groups)
+            )
+
+        self.size = self.p + self.cuts + self.lasso + self.grouped
         start = checked(parameters, (self.size,), "parameters")
         require((np.diff(start[self.p:self.p + self.cuts]) > 0).all(), "cutpoints must increase")
+        require(not self.grouped or start[self.size - 1] > 0.0, "the group SD must be positive")
         self.parameters = start
         self.r, self.v = np.zeros(rows.padded_size), np.ones(rows.padded_size)
         self.least_z, self.greatest_z = np.empty(rows.levels), np.empty(rows.levels)
@@ -97,6 +117,9 @@ cdef class Sweep:
         self.draw_mixing_weights(generator)
         if self.lasso:
             self.draw_shrinkage(generator)
+        if self.grouped:
+            self.draw_intercepts(generator)
+            self.draw_intercept_variance(generator)
         self.draw_slopes(generator)
         self.draw_latents(generator)
         if self.free_cutpoints:
@@ -188,7 +211,7 @@ cdef class Sweep:
         for b in range(self.rows.block_count):
             block = &self.rows.blocks[b]
             r, v = &self.r[block.start], &self.v[block.start]
-            locate(self.rows, block, &self.parameters[0], eta, &low, &high)
+            self.locate(block, eta, &low, &high)
             for s in range(block.padded // STRIP):
                 fetch_ahead(block, self.p, s * STRIP * self.p, STRIP * self.p)
                 for i in range(s * STRIP, (s + 1) * STRIP):
@@ -223,7 +246,7 @@ cdef class Sweep:
         for b in range(self.rows.block_count):
             block = &self.rows.blocks[b]
             r = &self.r[block.start]
-            locate(self.rows, block, &self.parameters[0], eta, &low, &high)
+            self.locate(block, eta, &low, &high)
             for i in range(block.padded):
                 eta[i] /= sigma
             truncated_laplaces(generator, eta, self.q, low / sigma, high / sigma, block.padded, z)
@@ -234,7 +257,7 @@ cdef class Sweep:
     cdef void draw_shrinkage(self, Generator* generator) noexcept nogil:
         # The Bayesian lasso of Park and Casella (2008): beta_j ~ N(0, s_j), with
         # 1/s_j ~ InverseGaussian(λ / |beta_j|, λ²) and λ² ~ Gamma(shape + p, rate + sum s_j / 2).
-        cdef double penalty = exp(self.parameters[self.size - 1]), rate = self.lasso_rate
+        cdef double penalty = exp(self.parameters[self.p + self.cuts]), rate = self.lasso_rate
         cdef double m, variance
         cdef Py_ssize_t j
         for j in range(self.p):
@@ -242,9 +265,48 @@ cdef class Sweep:
             reciprocal_inverse_gaussians(generator, &m, penalty * penalty, 1, &variance)
             self.shrinkage[j] = 1.0 / variance
             rate += 0.5 * variance
-        self.parameters[self.size - 1] = 0.5 * log(
+        self.parameters[self.p + self.cuts] = 0.5 * log(
             gamma(generator, self.lasso_shape + self.p) / rate
         )
+
+    cdef void draw_intercepts(self, Generator* generator) noexcept nogil:
+        # Alhamzawi (arXiv:1603.00297). With W as in step 3 and sums over a group's rows, its
+        # intercept a ~ Normal with precision P = sum W + 1 / phi, and mean
+        # a + (sum W (r - theta v) - a / phi) / P.
+        cdef double* precision = &self.intercept_precision[0]
+        cdef double* shift = &self.intercept_shift[0]
+        cdef double per_variance = self.parameters[self.size - 1] ** -2, weight
+        cdef const Block* block
+        cdef Py_ssize_t b, g, i
+        for g in range(self.rows.groups):
+            precision[g], shift[g] = per_variance, -per_variance * self.intercepts[g]
+        for b in range(self.rows.block_count):
+            block = &self.rows.blocks[b]
+            for i in range(block.start, block.start + block.size):
+                weight = 1.0 / (self.tau_squared * self.sigma * self.v[i])
+                precision[self.rows.group[i]] += weight
+                shift[self.rows.group[i]] += weight * (self.r[i] - self.theta * self.v[i])
+        for g in range(self.rows.groups):
+            shift[g] = shift[g] / precision[g] + normal(generator) / sqrt(precision[g])
+            self.intercepts[g] += shift[g]
+        for i in range(self.rows.padded_size):
+            self.r[i] -= shift[self.rows.group[i]]
+
+    cdef void draw_intercept_variance(self, Generator* generator) noexcept nogil:
+        # 1/phi ~ Gamma(shape + groups / 2, rate scale + sum a^2 / 2).
+        cdef const double* a = &self.intercepts[0]
+        cdef double rate = self.variance_scale + 0.5 * dot(a, a, self.rows.groups)
+        cdef double shape = self.variance_shape + 0.5 * self.rows.groups
+        self.parameters[self.size - 1] = sqrt(rate / gamma(generator, shape))
+
+    cdef void locate(
+        self, const Block* block, double* eta, double* low, double* high
+    ) noexcept nogil:
+        cdef Py_ssize_t i
+        locate(self.rows, block, &self.parameters[0], eta, low, high)
+        if self.grouped:
+            for i in range(block.padded):
+                eta[i] += self.intercepts[self.rows.group[block.start + i]]
 
 
 def run_sweeps(Sweep sweep not None, Stream stream not None, Py_ssize_t warmup, Py_ssize_t draws):
@@ -272,17 +334,21 @@ def run_hmc(
 ):
     """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
+    A `ConditionalTarget` moves its random effects before each transition.
+
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
     position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
     receives each transition's acceptance probability, divergence, step size and number of steps.
     """
     cdef Target target = chain.target
+    cdef ConditionalTarget effects = target if isinstance(target, ConditionalTarget) else None
     cdef Py_ssize_t t, d = chain.size
     cdef double[:, ::1] out = np.empty((draws, 3 * d if trace else d))
     cdef bint sweeping = sweep is not None, recording = statistics is not None
     require(period >= 1, "period must be positive")
     require(not sweeping or sweep.size == d, "the sweep and the chain must share their parameters")
     require(not sweeping or not sweep.free_scale, "the chain needs sigma fixed")
+    require(not sweeping or not sweep.grouped, "a sweep with groups runs alone")
     if recording:
         require(
             statistics.shape[0] == draws and statistics.shape[1] == 4,
@@ -297,6 +363,10 @@ def run_hmc(
                 sweep.stale = True
                 sweep.step(&stream.generator)
                 target.to_unconstrained(&sweep.parameters[0], chain.trial.unconstrained)
+                chain.jump()
+            if effects is not None:
+                effects.refresh(chain.now.unconstrained, &stream.generator)
+                copy(chain.now.unconstrained, d, chain.trial.unconstrained)
                 chain.jump()
             chain.transition(&stream.generator, adapt)
             target.monitor.steps += 1

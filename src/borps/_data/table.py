@@ -6,12 +6,36 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from borps._data import Design
-from borps._data.matrix import centre_and_scale
+from borps._data.matrix import INTERCEPT, centre_and_scale
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
 _WORTH_MERGING = 0.8  # rows of unit weight are cheaper, so merge only if a fifth of them go
 _ALWAYS_EXPANDABLE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Each row's group, and the columns of the random effects at unit scale."""
+
+    codes: Integers
+    count: int
+    W: Floats  # (the user's W - centre) / scale
+    centre: Floats
+    scale: Floats
+
+    @classmethod
+    def from_design(cls, design: Design) -> "Grouping | None":
+        """Centre the slopes' columns, if an intercept can absorb that, and scale them."""
+        if (groups := design.groups) is None:
+            return None
+        centre, scale = np.zeros(len(groups.terms)), np.ones(len(groups.terms))
+        first = int(groups.terms[0] == INTERCEPT)
+        if first < len(centre):
+            centre[first:], scale[first:] = centre_and_scale(groups.W[:, first:], design.mass)
+        if not first:
+            centre, scale = np.zeros_like(centre), np.hypot(centre, scale)
+        return cls(groups.codes, len(groups.labels), (groups.W - centre) / scale, centre, scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +51,14 @@ class Table:
     pattern: Integers  # the pattern of each row of X
     centre: Floats
     column_sd: Floats
+    grouping: Grouping | None = None  # a pattern then lies within one group
 
     @classmethod
     def from_design(cls, design: Design) -> "Table":
         """Merge identical rows, and find the centre and scale of each column."""
         keys = list(design.X.T) + ([] if design.weights is None else [design.weights])
+        if design.groups is not None:
+            keys = [design.groups.codes, *design.groups.W.T, *keys]
         first, pattern = distinct_rows([design.codes, *keys])
         counts = np.zeros(len(first), dtype=np.int64)
         np.add.at(counts, pattern, 1 if design.counts is None else design.counts)
@@ -40,7 +67,8 @@ class Table:
         total_weights = counts.astype(np.float64) if weights is None else counts * weights
         centre, scale = centre_and_scale(design.X, total_weights, first)
         levels = len(design.fitted_levels)
-        return cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
+        table = cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
+        return replace(table, grouping=Grouping.from_design(design))
 
     def unscaled(self) -> "Table":
         """Return the table with its columns left as they are."""
@@ -67,14 +95,17 @@ class Table:
         return np.asarray(totals, dtype=np.float64)
 
     def merged(self, counts: Integers) -> kernel.Rows:
-        """Pack a row for each pattern whose count is not zero."""
+        """Pack a row for each pattern whose count is not zero.
+
+        Where a group's counts are a multiple of its own, it stands for that many groups.
+        """
         present = np.flatnonzero(counts)
-        return self._pack(self.first[present], self.total_weights(counts)[present])
+        return self._pack(self.first[present], self.total_weights(counts)[present], counts)
 
     def expanded(self, counts: Integers) -> kernel.Rows:
         """Pack a row for each observation."""
         order = np.repeat(self.first, counts)
-        return self._pack(order, np.ones(len(order)))
+        return self._pack(order, np.ones(len(order)), self.counts)
 
     def rows(self) -> kernel.Rows:
         """Pack all of the data in the form that makes the likelihood cheapest."""
@@ -82,10 +113,23 @@ class Table:
             return self.expanded(self.counts)
         return self.merged(self.counts)
 
-    def _pack(self, order: Integers, weights: Floats) -> kernel.Rows:
-        return kernel.Rows(
-            self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd
+    def _pack(self, order: Integers, weights: Floats, counts: Integers) -> kernel.Rows:
+        data = (self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd)
+        if (grouping := self.grouping) is None:
+            return kernel.Rows(*data)
+        owner, times, copies = (
+            grouping.codes[self.first],
+            counts / self.counts,
+            np.zeros(grouping.count),
         )
+        copies[owner] = times
+        if not np.array_equal(copies[owner], times):
+            raise ValueError(
+                "With random effects a resample must keep each group whole, so every group must "
+                "lie within one cluster. Leave clusters out, and the groups are resampled."
+            )
+        group = (np.cumsum(copies > 0) - 1)[grouping.codes[order]]
+        return kernel.Rows(*data, group=group, W=grouping.W[order], copies=copies[copies > 0])
 
 
 def distinct_rows(columns: Sequence[Floats | Integers]) -> tuple[Integers, Integers]:

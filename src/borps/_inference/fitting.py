@@ -9,12 +9,15 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily, PaperFamily
+from borps._families.grouped import GroupedFamily
 from borps._inference.diagnose import unconverged, undecided_terms
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import DEFAULT_SCHEDULE, Schedule, run_chains, sample
+from borps._mcmc.groups import choose_nodes
 from borps._runtime.options import RunOptions
-from borps._warnings import Diagnostic, emit
+from borps._runtime.run import run_on_threads
+from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
 SCHEDULES = {"auto": DEFAULT_SCHEDULE, "collapsed": DEFAULT_SCHEDULE, "paper": paper.PAPER_SCHEDULE}
@@ -45,7 +48,7 @@ def fit(
     if isinstance(prior, PaperPrior):
         posterior, mixing = _fit_as_published(design, table, quantiles, prior, schedule, options)
     else:
-        sweep = sampler == "auto" and table.can_sweep
+        sweep = sampler == "auto" and table.can_sweep and bool(design.terms) and not design.groups
         weights = table.level_weights()
         families = [
             with_groups(LaplaceFamily(len(design.terms), weights, q, prior), design)
@@ -59,9 +62,39 @@ def fit(
 
 def with_groups(family: Family, design: Design) -> Family:
     """Return the family with the design's random effects, if it has any."""
-    if design.groups is not None:
-        raise ValueError("Random effects are not supported.")
-    return family
+    if design.groups is None:
+        return family
+    if design.weights is not None:
+        raise ValueError(
+            "Random effects cannot use survey weights: that needs a weight for each group and "
+            "another for each row within it. For population averages, drop the random effects "
+            f"and pass clusters={design.groups.name!r}."
+        )
+    return GroupedFamily.around(family, design)
+
+
+def group_warnings(families: Sequence[Family]) -> list[Diagnostic]:
+    """Return what is doubtful about fitted families' random effects."""
+    grouped = [family for family in families if isinstance(family, GroupedFamily)]
+    if not grouped:
+        return []
+    diagnostics: list[Diagnostic] = []
+    table = grouped[0].table
+    assert table.grouping is not None
+    if len(np.unique(table.grouping.codes * table.levels + table.codes)) == table.grouping.count:
+        message = (
+            "The outcome never varies within a group, so the prior decides how far groups differ, "
+            "and with that the size of the slopes. Fit one row for each group, without groups."
+        )
+        diagnostics.append((message, DataWarning))
+    if error := max(family.quadrature_error for family in grouped):
+        message = (
+            "Groups differ so much that the log-likelihood, with their effects integrated out, "
+            f"may be off by {error:.2g}. The posterior draws are not affected, but criteria, "
+            "bootstraps and the choice among forms are approximate."
+        )
+        diagnostics.append((message, ConvergenceWarning))
+    return diagnostics
 
 
 def sample_posterior(
@@ -75,6 +108,14 @@ def sample_posterior(
 ) -> Posterior:
     """Run HMC on any families. The caller names the sampler, and diagnoses the draws."""
     draws = sample(families, table, schedule, options, sweep=sweep)
+    if grouped := [family for family in families if isinstance(family, GroupedFamily)]:
+        rows = grouped[0].prepare(table).rows()
+        checks = [
+            partial(choose_nodes, family, rows, np.concatenate(chains))
+            for family, chains in zip(grouped, draws.parameters, strict=True)
+        ]
+        families = run_on_threads(checks, options.threads)
+        emit(group_warnings(families))  # a printed fit repeats them among its notes on the groups
     return Posterior(
         design=design,
         families=tuple(families),
@@ -96,6 +137,9 @@ def _fit_as_published(
     schedule: Schedule,
     options: RunOptions,
 ) -> tuple[Posterior, list[Diagnostic]]:
+    if design.groups is not None or not design.terms:
+        lack = "needs a term" if design.groups is None else "has no random effects"
+        raise ValueError(f'sampler="paper" {lack}. Use the default sampler="auto".')
     paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
     table, terms = table.unscaled(), len(design.terms)
     paper.slope_prior(prior.b0, prior.B0, terms)

@@ -9,6 +9,9 @@ from draws cimport BLOCK
 from simd cimport STRIP, prefetch
 
 
+cdef enum:
+    MOST_EFFECTS = 3
+
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
     double* weight  # count times survey weight; 0 in the padding
@@ -27,6 +30,9 @@ cdef class Rows:
     """The rows ``X[order]``, centred and scaled, with a weight each. Read-only once built.
 
     ``codes[order]`` must not decrease; ``weight`` follows ``order``.
+
+    With random effects, `group` and the rows of `W` follow ``order`` too. A group stands for
+    ``copies[group]`` identical ones, and the weights of its rows are totals over them.
     """
 
     cdef readonly Py_ssize_t columns, levels, size
@@ -34,10 +40,16 @@ cdef class Rows:
     cdef Py_ssize_t padded_size, block_count
     cdef Block* blocks
     cdef double[::1] storage, weights
+    cdef readonly Py_ssize_t groups, effects
+    cdef bint single_copies
+    cdef int[::1] group  # of each padded row
+    cdef double[:, ::1] W  # (effects, padded rows); 0 in the padding
+    cdef double[::1] copies
 
     def __cinit__(
         self, const double[:, ::1] X not None, const int[::1] codes not None, Py_ssize_t levels,
-        const Py_ssize_t[::1] order not None, const double[::1] weight not None, centre, scale
+        const Py_ssize_t[::1] order not None, const double[::1] weight not None, centre, scale,
+        *, group=None, W=None, copies=None
     ):
         self.columns, self.levels, self.size = X.shape[1], levels, order.shape[0]
         require(self.size >= 1, "there must be a row")
@@ -59,6 +71,31 @@ cdef class Rows:
         with nogil:
             valid = self.fill_blocks(X, order, weight, origin, unit)
         require(valid, "scaled columns must be finite, and weights positive and finite")
+        if group is not None:
+            self.set_groups(np.asarray(group), W, copies)
+
+    cdef set_groups(self, group, W, copies):
+        self.groups, self.effects = len(copies), np.shape(W)[1]
+        require(1 <= self.effects <= MOST_EFFECTS, "W must have one to three columns")
+        require(group.shape == (self.size,), "group must have one entry for each of order")
+        require(((0 <= group) & (group < self.groups)).all(), "group must index copies")
+        times = checked(copies, (self.groups,), "copies")
+        require((times > 0).all(), "copies must be positive")
+        codes = np.zeros(self.padded_size, dtype=np.intc)
+        columns, places = np.zeros((self.effects, self.padded_size)), self.positions()
+        codes[places], columns[:, places] = group, checked(W, (self.size, self.effects), "W").T
+        self.group, self.W, self.copies = codes, columns, times
+        self.single_copies = (times == 1).all()
+
+    cdef positions(self):
+        # Of each row among the padded rows.
+        cdef Py_ssize_t[::1] places = np.empty(self.size, dtype=np.intp)
+        cdef Py_ssize_t b, i, taken = 0
+        for b in range(self.block_count):
+            for i in range(self.blocks[b].size):
+                places[taken + i] = self.blocks[b].start + i
+            taken += self.blocks[b].size
+        return places.base
 
     def __dealloc__(self):
         PyMem_Free(self.blocks)

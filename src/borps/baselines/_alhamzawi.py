@@ -1,11 +1,13 @@
-"""Alhamzawi's method for one time point (AM), and the paper's modification of it."""
+"""Alhamzawi's method (AM), for one time point or several, and the paper's modification of it."""
 
 from functools import partial
 
 import numpy as np
 
 from borps._analysis.scales import not_clearly_positive
+from borps._data.matrix import INTERCEPT
 from borps._data.table import Table
+from borps._families import Family
 from borps._inference.samples import cutpoint_names
 from borps._mcmc import paper
 from borps._mcmc.chains import Schedule, run_chains, sample
@@ -17,7 +19,7 @@ from borps._utils.arguments import check_choice
 from borps._utils.types import Floats, Seed
 from borps._warnings import emit
 from borps.baselines import _inputs
-from borps.baselines._families import AlhamzawiFamily
+from borps.baselines._families import AlhamzawiFamily, LongitudinalFamily
 from borps.baselines._result import Parameters, Result, unconverged
 from borps.model import Model
 
@@ -38,6 +40,7 @@ def alhamzawi(
     *,
     modified: bool = False,
     penalty_prior: tuple[float, float] = (2.5, 4.0),
+    variance_prior: tuple[float, float] = (1.0, 1.0),
     sampler: str = "auto",
     draws: int | None = None,
     warmup: int | None = None,
@@ -46,26 +49,31 @@ def alhamzawi(
     rng: Seed = None,
     progress: bool | None = None,
 ) -> Result:
-    """Fit Alhamzawi's ordinal quantile regression for one time point: the paper's "AM".
+    """Fit Alhamzawi's ordinal quantile regression: the paper's "AM".
 
     The error is asymmetric Laplace with scale 1, the cutpoints are ordered uniform on ±1e6, and
     each coefficient is Laplace with rate λ. This is a reading of the paper, which gives only
     the values a1 = 2.5, a2 = 4 and ν = 0.5; we find no part for ν. The intercept trades off
     exactly against the cutpoints, so the data say nothing of it beyond λ.
 
+    A model with a random intercept gets the longitudinal form (Alhamzawi, arXiv:1603.00297): the
+    intercepts are normal, with an inverse-gamma prior on their variance.
+
     Parameters
     ----------
     model : borps.Model
-        Without survey weights.
+        Without survey weights or random slopes.
     quantile : float
         From 0.0001 to 0.9999.
     modified : bool, default False
         Drop the intercept, and report mean slopes over the mean top cutpoint, as BORPS does.
     penalty_prior : (float, float), default (2.5, 4)
         Shape and rate of the gamma prior on λ².
+    variance_prior : (float, float), default (1, 1)
+        Shape and scale of the prior on the random intercepts' variance. The default is ours.
     sampler : {"auto", "paper"}, default "auto"
         Both aim at the same posterior. "paper" is the Gibbs sweep alone, which seldom converges
-        because its cutpoints barely move. "auto" adds Hamiltonian Monte Carlo, as in `Model.fit`.
+        because its cutpoints barely move. "auto" uses Hamiltonian Monte Carlo, as in `Model.fit`.
     draws, warmup, chains : int, optional
         By default 4 chains, each with 500 discarded and 2,000 kept iterations; for "paper", one
         chain with 10,000 of each.
@@ -75,34 +83,41 @@ def alhamzawi(
     Returns
     -------
     Result
-        Its auxiliary parameters are the cutpoints, at error scale 1, and "lambda".
+        Its auxiliary parameters are the cutpoints, at error scale 1, "lambda", and any "group SD".
 
     Warns
     -----
     ConvergenceWarning
         For under 100 effective draws a chain, or R-hat over 1.01.
     """
-    design, data = _inputs.check_model(model, "alhamzawi")
+    design, data = _inputs.check_model(model, "alhamzawi", takes_groups=True)
+    if design.groups is not None and design.groups.terms != (INTERCEPT,):
+        raise ValueError("alhamzawi has a random intercept, but no random slopes. Use Model.fit.")
     q = _inputs.one_quantile(quantile, "alhamzawi")
     if not isinstance(modified, bool | np.bool_):
         raise TypeError(f"modified must be True or False, not {modified!r}.")
     names = model.terms if modified else _inputs.names_with_intercept(model)
     lasso = _inputs.positive_pair("penalty_prior", penalty_prior, "(shape, rate)")
+    variance = _inputs.positive_pair("variance_prior", variance_prior, "(shape, scale)")
     schedule = _SCHEDULES[check_choice("sampler", sampler, _SCHEDULES)]
     schedule = schedule.overridden(draws=draws, warmup=warmup, chains=chains)
     schedule.check_memory(len(names) + data.levels)
     options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
 
-    family = AlhamzawiFamily(data, q, not modified, lasso)
+    family: Family = AlhamzawiFamily(data, q, not modified, lasso)
+    if is_grouped := design.groups is not None:
+        family = LongitudinalFamily(family, data, variance)
     table = data.unscaled() if modified else _inputs.table_with_intercept(data)
     if sampler == "auto":
-        (parameters,), (stats,) = sample([family], table, schedule, options, sweep=table.can_sweep)
+        sweep = table.can_sweep and not is_grouped
+        (parameters,), (stats,) = sample([family], table, schedule, options, sweep=sweep)
     else:
         parameters, stats = _sweep_alone(family, table, schedule, options), None
 
-    beta, delta, log_penalty = (parameters[..., block.slice] for block in family.blocks.values())
+    beta, delta, log_penalty, *sd = (parameters[..., b.slice] for b in family.blocks.values())
     auxiliary = Parameters.of_draws(
-        [*cutpoint_names(design), "lambda"], np.dstack([delta, np.exp(log_penalty)])
+        [*cutpoint_names(design), "lambda", *["group SD"] * is_grouped],
+        np.dstack([delta, np.exp(log_penalty), *sd]),
     )
     coefficients = Parameters.of_draws(names, beta)
     at_bound = runaway_scale(np.ones(1), delta, 1.0, family.bound)
@@ -119,9 +134,7 @@ def alhamzawi(
     )
 
 
-def _sweep_alone(
-    family: AlhamzawiFamily, table: Table, schedule: Schedule, options: RunOptions
-) -> Floats:
+def _sweep_alone(family: Family, table: Table, schedule: Schedule, options: RunOptions) -> Floats:
     """Return (chain, draw, parameter), from the start values that the paper gives BORPS."""
     paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
     rows, starts = table.expanded(table.counts), paper.row_sum_quantiles(table, table.counts)
@@ -130,7 +143,7 @@ def _sweep_alone(
 
 
 def _run_sweeps(
-    family: AlhamzawiFamily,
+    family: Family,
     rows: kernel.Rows,
     row_quantiles: Floats,
     schedule: Schedule,
@@ -141,4 +154,6 @@ def _run_sweeps(
     start = family.start(rng)
     interval = (-family.bound, family.bound)
     start[family.delta] = paper.start_cutpoints(row_quantiles, interval, rng)
-    return paper.run_checked_sweeps(family.sweep(rows, monitor, start), stream, schedule)[0]
+    sweep = family.sweep(rows, monitor, start)
+    assert sweep is not None
+    return paper.run_checked_sweeps(sweep, stream, schedule)[0]

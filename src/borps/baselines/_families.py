@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from borps._data.matrix import INTERCEPT
 from borps._data.table import Table
-from borps._families.family import exponentiated
+from borps._families.family import Family, exponentiated
+from borps._families.grouped import GroupedFamily
 from borps._families.laplace import LaplaceFamily
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
@@ -63,3 +65,25 @@ class AlhamzawiFamily(_UnscaledFamily):
         sd = super().rough_sd()
         sd[self.beta] = np.minimum(sd[self.beta], 1 / self.typical_penalty)
         return sd
+
+
+class LongitudinalFamily(GroupedFamily):
+    """Alhamzawi's random intercepts, whose variance is inverse-gamma with (shape, scale)."""
+
+    def __init__(self, inner: Family, table: Table, variance_prior: tuple[float, float]) -> None:
+        super().__init__(inner, table, (INTERCEPT,))
+        self.variance_prior = shape, scale = variance_prior
+        self.sd_prior = (2 * shape + 1, 0.0, scale)
+
+    def sweep(self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats) -> kernel.Sweep:
+        return kernel.Sweep(
+            rows,
+            monitor,
+            quantile=self.q,
+            parameters=parameters,
+            mean=self.mean,
+            precision=np.diag(self.precision),
+            interval=(-self.bound, self.bound),
+            lasso=self.lasso,
+            variance_prior=self.variance_prior,
+        )

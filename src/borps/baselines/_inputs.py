@@ -15,7 +15,7 @@ INTERCEPT = "intercept"
 _LARGEST = 1e30
 
 
-def check_model(model: object, method: str) -> tuple[Design, Table]:
+def check_model(model: object, method: str, *, takes_groups: bool = False) -> tuple[Design, Table]:
     """Return the data of an unweighted model, and refuse anything else."""
     if not isinstance(model, Model):
         raise TypeError(
@@ -28,6 +28,13 @@ def check_model(model: object, method: str) -> tuple[Design, Table]:
             f"{method} cannot use survey weights: its intervals would ignore the sampling design. "
             "Build the model without them, or use Model.fit and its bootstrap."
         )
+    if design.groups is not None and not takes_groups:
+        raise ValueError(
+            f"{method} has no random effects. Use alhamzawi or Model.fit, or build the model "
+            "without groups."
+        )
+    if not design.terms:
+        raise ValueError(f"{method} needs at least one term. Use Model.fit.")
     return design, table
 
 

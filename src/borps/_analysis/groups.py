@@ -1,0 +1,148 @@
+"""The random effects' SDs, each group's own effects, and what a printed fit says of them."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
+from borps._analysis.selection import nearest_median, thinned
+from borps._analysis.tables import ordered_product, tabulate
+from borps._data.groups import Groups
+from borps._families.grouped import GroupedFamily
+from borps._inference.estimates import Estimates
+from borps._inference.fitting import group_warnings
+from borps._inference.quantity import Quantity
+from borps._inference.samples import Samples
+from borps._utils.arguments import interval_tails
+from borps._utils.types import Floats
+
+_SHARE_DRAWS = 500  # the share is printed as a whole percentage
+_ERROR_NODES = 15  # give an error's variance to 0.1%
+
+Draws = Callable[[Samples], Floats]  # (quantile or 1, chain, draw, entry), at an error scale of 1
+
+
+def require_groups(estimates: Estimates, what: str) -> Groups:
+    """Return the model's groups, or refuse to give `what`."""
+    if (groups := estimates.design.groups) is None:
+        raise ValueError(
+            f"{what} needs random effects. Add a term such as (1 | id) to the formula, or build "
+            "the model with groups=."
+        )
+    return groups
+
+
+def _unit(scale: str, samples: Samples) -> Floats:
+    """Return what a slope is divided by on this scale: (quantile, chain, draw, 1)."""
+    delta = on_scale(samples, "delta", "sigma")
+    if scale == "sigma":
+        return np.ones_like(delta[..., :1])
+    return delta[..., -1:] - delta[..., :1] * (scale == "spacing")
+
+
+def _evaluate(estimates: Estimates, draws: Draws, unit: Draws) -> Quantity:
+    """Return (quantile, entry). As for the slopes, the estimate is a ratio of means."""
+
+    def point(samples: Samples) -> Floats:
+        return (draws(samples).mean(axis=(1, 2)) / unit(samples).mean(axis=(1, 2)))[..., None]
+
+    return estimates.evaluate(lambda samples: samples_last(draws(samples) / unit(samples)), point)
+
+
+def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
+    """Return the SD of each random effect, by quantile and term."""
+    terms = require_groups(estimates, "group_sd()").terms
+
+    def sd(samples: Samples) -> Floats:
+        return samples.block("group")[..., : len(terms)]
+
+    def unit(samples: Samples) -> Floats:
+        return np.abs(_unit(scale, samples))  # the ratio's can be negative, and an SD cannot
+
+    columns = _evaluate(estimates, sd, unit).columns(level)
+    columns["lower"] = np.maximum(columns["lower"], 0.0)  # a pooled interval is symmetric
+    columns |= extra_columns(estimates, lambda posterior: sd(posterior) / unit(posterior))
+    return tabulate(columns, ordered_product(quantile=estimates.quantiles, term=terms))
+
+
+def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
+    """Return each group's departure from the population, by quantile, group and term."""
+    groups = require_groups(estimates, "group_effects()")
+    interval_tails(level)
+    if any(require_groups(part, "").labels != groups.labels for part in estimates.parts):
+        raise ValueError("group_effects() needs every pooled fit to have the same groups.")
+
+    def effects(batch: int, samples: Samples) -> Floats:
+        each = []
+        for index in range(len(samples.families)):
+            family, parameters = _grouped(samples, index)
+            factor = family.covariance.user_factor(parameters[:, family.between])
+            each.append(np.einsum("dij,djg->dgi", factor, family.known.draws(parameters)(batch)))
+        return np.reshape(each, (*samples.parameters.shape[:3], -1))
+
+    parts = [
+        _evaluate(estimates, partial(effects, batch), partial(_unit, scale)).columns(level)
+        for batch in _grouped(estimates.posterior, 0)[0].known.batches
+    ]
+    columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
+    index = ordered_product(quantile=estimates.quantiles, group=groups.labels, term=groups.terms)
+    return tabulate(columns, index)
+
+
+def _grouped(
+    samples: Samples, index: int, draws: int | None = None
+) -> tuple[GroupedFamily, Floats]:
+    family, parameters = thinned(samples, index, draws)
+    assert isinstance(family, GroupedFamily)
+    return family, parameters
+
+
+def _variance_share(index: int, samples: Samples) -> Floats:
+    """Return the share of the unexplained latent variance that lies between groups, by sample.
+
+    The effects' variance is averaged over the rows, and the error's is that of the average row.
+    """
+    from scipy.special import ndtr
+
+    family, parameters = _grouped(samples, index, _SHARE_DRAWS)
+    groups, mass = samples.design.groups, samples.design.mass
+    assert groups is not None
+    factor = family.covariance.user_factor(parameters[:, family.between])
+    between = np.einsum("dik,ij,djk->d", factor, groups.W.T * mass @ groups.W / mass.sum(), factor)
+    scores, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES)
+    centre, own = np.zeros((1, family.terms)), parameters[:, : family.inner.size]
+    errors = np.vstack([family.inner.latent_quantile(centre, own, q) for q in ndtr(scores)])
+    errors -= np.average(errors, axis=0, weights=weights)
+    return between / (between + np.average(errors**2, axis=0, weights=weights))
+
+
+def notes(estimates: Estimates, level: float) -> list[str]:
+    """Return what a printed result says of the random effects."""
+    if (groups := estimates.design.groups) is None:
+        return []
+
+    def worded(quantity: Quantity, at: tuple[int, ...], style: str) -> str:
+        middle, low, high = (each[at] for each in (quantity.estimate, *quantity.interval(level)))
+        return f"{middle:{style}} ({low:{style}} to {high:{style}})"
+
+    posterior, scale = estimates.posterior, signed_scale(estimates)
+    index = estimates.quantiles.index(nearest_median(posterior))
+    which = index * estimates.family.is_one_quantile
+    sds = group_sd(estimates, scale, level).loc[estimates.quantiles[index]]
+    listed = [f"{t} {r.estimate:.3g} ({r.lower:.3g} to {r.upper:.3g})" for t, r in sds.iterrows()]
+    where = f" at quantile {estimates.quantiles[index]:g}" * (len(posterior.families) > 1)
+    text = f'Their SDs{where}, on the "{scale}" scale (see .group_sd()): {", ".join(listed)}.'
+    block = estimates.evaluate(lambda samples: samples_last(samples.block("group")[which]))
+    for j, label in enumerate(estimates.family.blocks["group"].labels):
+        if j >= len(groups.terms):
+            text += f" The {label} is {worded(block, (j,), '.2f')}."
+    share = estimates.evaluate(lambda samples: _variance_share(index, samples)[None])
+    families = [family for part in estimates.parts for family in part.posterior.families]
+    return [
+        f"Random effects for {len(groups.labels):,} groups of {groups.name}; slopes and quantiles "
+        f"hold within a group. {text} Of the latent variance that the terms leave, "
+        f"{worded(share, (0,), '.0%')} lies between groups.",
+        *(f"Warning: {message}" for message, _ in group_warnings(families)),
+    ]

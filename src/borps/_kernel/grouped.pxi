@@ -1,0 +1,253 @@
+# Random effects around any likelihood: row i's location gains w_i'b, with b ~ N(0, LL') for its
+# group. After the inner target's parameters come the k SDs, and then the inverse hyperbolic
+# tangents of the partial correlations (1, 0), (2, 0) and (2, 1).
+#
+# Write b = L u. Each group has a Gaussian N(m, Q'Q) near the posterior of its u, and is visited at
+# u = m + Q'z. quadrature.pxi sums over fixed values of z, and conditional.pxi samples z.
+
+from libc.math cimport INFINITY, cosh, exp, expm1, fabs, log, log1p, tanh
+
+from dense cimport add_scaled, copy, dot, fill
+from draws cimport BLOCK
+from uniforms cimport Generator, fill_uniform
+from vecmath cimport apply_exp, apply_log, larger
+
+
+# Of the logistic proposals for z. Their variance is then 1.1, and their tails cover the target's.
+cdef double PROPOSAL_SCALE = 0.58
+
+
+cdef class GroupedTarget(Target):
+    """What the two treatments of random effects share. It owns `inner`, a target on the same rows.
+
+    An SD is ``sd_scale * softplus(entry / sd_scale)``. With ``sd_prior=(a, b, c)`` its log prior
+    is ``-a log(sd) - b sd - c / sd²``. The correlations are LKJ with shape `concentration`.
+    """
+
+    cdef Target inner
+    cdef Py_ssize_t k, groups, depth
+    cdef double sd_scale, sd_power, sd_rate, sd_inverse_rate, concentration
+    cdef double[MOST_EFFECTS][MOST_EFFECTS] correlation_factor, by_factor
+    cdef list storage
+    cdef Stack L, m, Q, z, u, b, score, proposal, uniforms
+    cdef double* log_joint  # log P(the group's rows | u) - u'u / 2
+    cdef double* current  # the same at `z`, for `update_effects`
+    cdef double* log_ratio
+    cdef double* per_copy  # 1 / the times that a group counts
+    cdef double[::1] row_score, row_log_probability, unused_gradient
+
+    def __cinit__(
+        self, *_shared, Target inner not None, double sd_scale, sd_prior, double concentration,
+        **_own
+    ):
+        cdef Py_ssize_t g, k = self.rows.effects
+        require(k >= 1, "the rows must have groups")
+        require(inner.rows is self.rows, "the inner target must be on the same rows")
+        require(self.size == inner.size + k * (k + 1) // 2, "mean has the wrong length")
+        require(0.0 < sd_scale < INFINITY, "sd_scale must be positive and finite")
+        require(0.0 < concentration < INFINITY, "concentration must be positive and finite")
+        self.inner, self.k, self.groups, self.bound = inner, k, self.rows.groups, inner.bound
+        self.sd_scale, self.concentration = sd_scale, concentration
+        self.sd_power, self.sd_rate, self.sd_inverse_rate = checked(sd_prior, (3,), "sd_prior")
+        copy(&inner.mean[0], inner.size, &self.mean[0])
+        copy(&inner.precision[0], inner.size, &self.precision[0])
+
+        self.storage, self.depth = [], (self.groups + 31) // 32 * 32  # whole strips, on any build
+        self.L, self.Q, self.uniforms = self.stack(k, k), self.stack(k, k), self.stack(k, 1)
+        self.m, self.z, self.u = self.stack(k, 1), self.stack(k, 1), self.stack(k, 1)
+        self.b, self.score, self.proposal = self.stack(k, 1), self.stack(k, 1), self.stack(k, 1)
+        self.log_joint, self.current = self.stack(1, 1).values, self.stack(1, 1).values
+        self.log_ratio, self.per_copy = self.stack(1, 1).values, self.stack(1, 1).values
+        for g in range(self.groups):
+            self.per_copy[g] = 1.0 / self.rows.copies[g]
+        self.row_score, self.row_log_probability = np.zeros((2, self.rows.padded_size))
+        self.unused_gradient = np.zeros(self.size)
+
+    cdef Stack stack(self, Py_ssize_t rows, Py_ssize_t columns) except *:
+        cdef double[::1] values = np.zeros(rows * columns * self.depth)
+        self.storage.append(values)
+        return Stack(&values[0], rows, columns, columns * self.depth, self.depth, self.depth)
+
+    cdef bint begin(self, const double* parameters, double* gradient) noexcept nogil:
+        # Clear the gradient and set L. False outside the support.
+        cdef const double* sd = parameters + self.inner.size
+        cdef const double* partial = sd + self.k
+        cdef double rest
+        cdef Py_ssize_t i, j
+        if Target.total_log_likelihood(self, parameters, gradient, False) == -INFINITY:
+            return False
+        for i in range(self.k):
+            rest = 1.0
+            for j in range(i):
+                self.correlation_factor[i][j] = rest * tanh(partial[i - 1 + j])
+                rest /= cosh(partial[i - 1 + j])
+            self.correlation_factor[i][i] = rest
+            for j in range(i + 1):
+                fill(entry(self.L, i, j), self.depth, sd[i] * self.correlation_factor[i][j])
+                self.by_factor[i][j] = 0.0
+        return True
+
+    cdef void add_by_factor(self, Stack left, Stack right) noexcept nogil:
+        # The gradient by L gains the sum over the groups of left right'.
+        cdef Py_ssize_t i, j, c
+        for i in range(self.k):
+            for j in range(i + 1):
+                for c in range(left.columns):
+                    self.by_factor[i][j] += dot(entry(left, i, c), entry(right, j, c), self.groups)
+
+    cdef void finish(self, const double* parameters, double* gradient) noexcept nogil:
+        # Carry the gradient by L back to the SDs and the partial correlations.
+        cdef Py_ssize_t i, j, at, first = self.inner.size
+        cdef double rest, later, secant
+        for i in range(self.k):
+            rest = 1.0
+            gradient[first + i] = dot(self.by_factor[i], self.correlation_factor[i], i + 1)
+            for j in range(i):
+                at = first + self.k + i - 1 + j
+                secant = 1.0 / cosh(parameters[at])
+                later = dot(&self.by_factor[i][j + 1], &self.correlation_factor[i][j + 1], i - j)
+                gradient[at] = parameters[first + i] * (
+                    self.by_factor[i][j] * rest * secant * secant - tanh(parameters[at]) * later
+                )
+                rest *= secant
+
+    cdef bint visit(
+        self, const double* parameters, Stack z, const double* share, double* gradient,
+        bint with_value, bint with_score
+    ) noexcept nogil:
+        # One pass over the rows at u = m + Q'z, with each group's weights times any `share`. It
+        # adds to any gradient, and sets `log_joint` and `score`, the gradient by b, if asked to.
+        cdef double[BLOCK] offset, weight
+        cdef Block block
+        cdef const int* group
+        cdef const double* w
+        cdef double* each
+        cdef Py_ssize_t b, i, j, n
+        set_product(transposed(self.Q), z, self.u)
+        add_stack(1.0, self.m, self.u)
+        set_product(self.L, self.u, self.b)
+        if with_value:
+            fill(self.log_joint, self.depth, 0.0)
+            for j in range(self.k):
+                each = entry(self.u, j, 0)
+                add_entrywise(-0.5, each, each, self.depth, self.log_joint)
+        if with_score:
+            set_diagonal(self.score, 0.0)
+
+        for b in range(self.rows.block_count):
+            block = self.rows.blocks[b]
+            n, group = block.padded, &self.rows.group[block.start]
+            block.offset, block.score = offset, &self.row_score[block.start]
+            block.log_probability = &self.row_log_probability[block.start]
+            if share != NULL:
+                for i in range(n):
+                    weight[i] = block.weight[i] * share[group[i]]
+                block.weight, block.unit_weight = weight, False
+                if dot(weight, weight, n) == 0.0:
+                    fill(block.score, n, 0.0)
+                    continue
+            fill(offset, n, 0.0)
+            for j in range(self.k):
+                w, each = &self.rows.W[j, block.start], entry(self.b, j, 0)
+                for i in range(n):
+                    offset[i] += w[i] * each[group[i]]
+            if self.monitor.stopping or not self.inner.block_log_likelihood(
+                &block, parameters, gradient if gradient else &self.unused_gradient[0], with_value
+            ) > -INFINITY:
+                return False
+            if with_value:
+                add_by_group(block.weight, block.log_probability, group, block.size, self.log_joint)
+            for j in range(self.k if with_score else 0):
+                w, each = &self.rows.W[j, block.start], entry(self.score, j, 0)
+                add_by_group(w, block.score, group, block.size, each)
+        return True
+
+    cdef void add_log_determinants(self, double* out) noexcept nogil:
+        # Each group's log det Q, the Jacobian from z to u.
+        cdef Py_ssize_t j
+        for j in range(self.k):
+            copy(entry(self.Q, j, j), self.depth, self.log_ratio)
+            apply_log(self.log_ratio, self.depth)
+            add_scaled(1.0, self.log_ratio, self.depth, out)
+
+    cdef bint update_effects(self, const double* parameters, Generator* generator) noexcept nogil:
+        # An independence Metropolis-Hastings step for every group's z, given `current`.
+        cdef Py_ssize_t j, g, n = self.depth
+        cdef double* ratio = self.log_ratio
+        cdef double* p
+        cdef double* old
+        cdef double* new
+        fill_uniform(generator, ratio, n)
+        for j in range(self.k):  # the proposal's density is p (1 - p), where p = expit(z / scale)
+            old, new = entry(self.z, j, 0), entry(self.proposal, j, 0)
+            p = entry(self.uniforms, j, 0)
+            fill_uniform(generator, p, n)
+            for g in range(n):
+                new[g] = p[g] / (1.0 - p[g])
+                ratio[g] *= p[g] * (1.0 - p[g])
+                p[g] = -fabs(old[g]) / PROPOSAL_SCALE
+            apply_log(new, n)
+            apply_exp(p, n, 0.0)
+            for g in range(n):
+                new[g] *= PROPOSAL_SCALE
+                ratio[g] *= (1.0 + p[g]) * (1.0 + p[g]) / p[g]
+        apply_log(ratio, n)
+        if not self.visit(parameters, self.proposal, NULL, NULL, True, False):
+            return False
+        for g in range(self.groups):
+            if ratio[g] < self.log_joint[g] - self.current[g]:
+                self.current[g] = self.log_joint[g]
+                for j in range(self.k):
+                    entry(self.z, j, 0)[g] = entry(self.proposal, j, 0)[g]
+        return True
+
+    cdef double to_constrained(
+        self, const double* unconstrained, double* parameters
+    ) noexcept nogil:
+        cdef Py_ssize_t j, first = self.inner.size
+        cdef double log_jacobian = self.inner.to_constrained(unconstrained, parameters), t, softplus
+        copy(unconstrained + first, self.size - first, parameters + first)
+        for j in range(first, first + self.k):
+            t = unconstrained[j] / self.sd_scale
+            softplus = larger(t, 0.0) + log1p(exp(-fabs(t)))
+            parameters[j] = self.sd_scale * softplus
+            log_jacobian += t - softplus
+        return log_jacobian
+
+    cdef void to_unconstrained(
+        self, const double* parameters, double* unconstrained
+    ) noexcept nogil:
+        cdef Py_ssize_t j, first = self.inner.size
+        self.inner.to_unconstrained(parameters, unconstrained)
+        copy(parameters + first, self.size - first, unconstrained + first)
+        for j in range(first, first + self.k):
+            unconstrained[j] += self.sd_scale * log(-expm1(-parameters[j] / self.sd_scale))
+
+    cdef void pull_back(self, double* gradient) noexcept nogil:
+        self.inner.pull_back(gradient)
+
+    cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
+        cdef double total = self.inner.extra_log_prior(parameters, gradient), sd, inverse, shape
+        cdef Py_ssize_t i, j, at
+        for i in range(self.k):
+            at = self.inner.size + i
+            sd = parameters[at]
+            inverse = self.sd_inverse_rate / (sd * sd)
+            total -= self.sd_power * log(sd) + self.sd_rate * sd + inverse
+            gradient[at] += (2.0 * inverse - self.sd_power) / sd - self.sd_rate
+            gradient[at] *= -expm1(-sd / self.sd_scale)
+            gradient[at] += exp(-sd / self.sd_scale) / self.sd_scale
+            for j in range(i):  # beta distributed: Lewandowski, Kurowicka and Joe (2009)
+                at = self.inner.size + self.k + i - 1 + j
+                shape = self.concentration + 0.5 * (self.k - 2 - j)
+                total -= 2.0 * shape * log(cosh(parameters[at]))
+                gradient[at] -= 2.0 * shape * tanh(parameters[at])
+        return total
+
+
+cdef inline void add_by_group(
+    const double* a, const double* b, const int* group, Py_ssize_t n, double* totals
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        totals[group[i]] += a[i] * b[i]

@@ -1,0 +1,271 @@
+# The random effects integrated out, by adaptive Gauss-Hermite quadrature (Naylor and Smith, 1982).
+#
+# Every call finds each group's Gaussian afresh, so the result depends on the parameters alone.
+# The gradient is the posterior mean of the gradient given the effects (Fisher's identity), by the
+# same nodes. It differs from the value's own derivative by no more than the quadrature's error.
+
+from libc.math cimport INFINITY, fabs, sqrt
+
+from dense cimport add_scaled, copy, dot, fill
+from vecmath cimport apply_exp, apply_log, larger, smaller
+
+
+# The Laplace likelihood's curvature jumps, so it is averaged over this many SDs on either side.
+cdef double SECANT_REACH = 1.5
+cdef double SETTLED = 0.1  # in SDs, and as a share of the precision; the nodes forgive far more
+cdef double FIRST_RADIUS = 2.0  # of Newton's steps, in prior SDs
+cdef double LEAST_PIVOT = 0.25  # where the likelihood is not concave, a Gaussian doubles its width
+cdef double UNDAMPED_ROUNDS = 4.0  # later rounds move the width less and less, so it cannot cycle
+cdef double NEGLIGIBLE = 1e-10  # a node's share of its group's posterior
+cdef enum:
+    MOST_ROUNDS = 40
+    EFFECT_STEPS = 8  # each is accepted about three times in four, and then forgets the past
+
+
+cdef class IntegratedTarget(GroupedTarget):
+    """The posterior without the effects. `nodes` and `weights` are a rule for N(0, I)."""
+
+    cdef double[:, ::1] nodes
+    cdef double[::1] log_weights
+    cdef Stack posterior, curvature, change, previous_Q, pull, whitened, step, last_step
+    cdef double* marginal  # each group's log-likelihood
+    cdef double* share
+    cdef double* radius
+
+    def __cinit__(self, *_shared, nodes, weights, **_prior):
+        cdef Py_ssize_t k = self.k, count = len(weights)
+        points, masses = checked(nodes, (count, k), "nodes"), checked(weights, (count,), "weights")
+        require(count >= 1 and (masses > 0).all(), "weights must be positive")
+        self.nodes, self.log_weights = points, np.log(masses) + 0.5 * (points**2).sum(axis=1)
+        self.posterior, self.previous_Q = self.stack(count, 1), self.stack(k, k)
+        self.curvature, self.change = self.stack(k, k), self.stack(k, k)
+        self.pull, self.whitened = self.stack(k, 1), self.stack(k, 1)
+        self.step, self.last_step = self.stack(k, 1), self.stack(k, 1)
+        self.marginal, self.share = self.stack(1, 1).values, self.stack(1, 1).values
+        self.radius = self.stack(1, 1).values
+
+    cdef bint adapt(self, const double* parameters) noexcept nogil:
+        # Move m and Q until the whitened log posterior has mean slope 0 and curvature I.
+        cdef Py_ssize_t attempt, j, side, k = self.k
+        cdef double sign
+        set_diagonal(self.m, 0.0)
+        set_diagonal(self.Q, 1.0)
+        set_diagonal(self.last_step, 0.0)
+        fill(self.radius, self.depth, FIRST_RADIUS)
+        copy(self.per_copy, self.depth, self.share)  # 0 once a group has settled
+        for attempt in range(MOST_ROUNDS):
+            set_diagonal(self.pull, 0.0)
+            set_diagonal(self.change, 0.0)
+            for j in range(k):
+                for side in range(2):
+                    sign = 2.0 * side - 1.0
+                    set_diagonal(self.z, 0.0)
+                    fill(entry(self.z, j, 0), self.depth, sign * SECANT_REACH)
+                    if not self.visit(parameters, self.z, self.share, NULL, False, True):
+                        return False
+                    add_product(-1.0, transposed(self.L), self.score, self.u)  # minus the slope
+                    set_product(self.Q, self.u, self.whitened)
+                    add_stack(-0.5 / k, self.whitened, self.pull)
+                    add_stack(0.5 * sign / SECANT_REACH, self.whitened, column(self.change, j))
+            if self.take_newton_step(smaller(1.0, UNDAMPED_ROUNDS / (attempt + 1))):
+                break
+        return True
+
+    cdef bint take_newton_step(self, double damping) noexcept nogil:
+        # From the slope in `pull` and the curvature in `change`. True if every group has settled.
+        cdef Py_ssize_t g, i, j, k = self.k, n = self.depth
+        cdef double* miss = self.marginal
+        cdef double* out
+        cdef double* one
+        cdef double* other
+        cdef double excess, length, along, last, cut
+        cdef bint settled = True
+        fill(miss, n, 0.0)
+        for i in range(k):
+            for j in range(i + 1):
+                out = entry(self.curvature, i, j)
+                one, other = entry(self.change, i, j), entry(self.change, j, i)
+                for g in range(n):
+                    excess = 0.5 * (one[g] + other[g]) - (i == j) if self.share[g] > 0.0 else 0.0
+                    out[g] = (i == j) + damping * excess
+                    miss[g] = larger(miss[g], fabs(damping * excess))
+        invert_cholesky(self.curvature, LEAST_PIVOT, self.change)
+        self.Q, self.previous_Q = self.previous_Q, self.Q
+        set_product(self.change, self.previous_Q, self.Q)
+        set_product(self.change, self.pull, self.whitened)
+        set_product(transposed(self.Q), self.whitened, self.step)
+
+        for g in range(self.groups):
+            if self.share[g] == 0.0:
+                continue
+            length = along = last = 0.0
+            for j in range(k):
+                one, other = entry(self.step, j, 0) + g, entry(self.last_step, j, 0) + g
+                length += one[0] * one[0]
+                along += one[0] * other[0]
+                last += other[0] * other[0]
+                miss[g] = larger(miss[g], fabs(entry(self.whitened, j, 0)[g]))
+            # Where the tails are straight lines Newton's method overshoots: then bisect.
+            self.radius[g] = 0.5 * sqrt(last) if along < 0.0 else 1.25 * self.radius[g]
+            cut = self.radius[g] / sqrt(length) if length > self.radius[g] ** 2 else 1.0
+            for j in range(k):
+                entry(self.last_step, j, 0)[g] = cut * entry(self.step, j, 0)[g]
+                entry(self.m, j, 0)[g] += entry(self.last_step, j, 0)[g]
+            if miss[g] < SETTLED:
+                self.share[g] = 0.0
+            else:
+                settled = False
+        return settled
+
+    cdef Stack node(self, Py_ssize_t index) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.k):
+            fill(entry(self.z, j, 0), self.depth, self.nodes[index, j])
+        return self.z
+
+    cdef bint integrate(self, const double* parameters, double* gradient) noexcept nogil:
+        # Set `marginal`, and each node's share of each group's `posterior`. Clears the gradient.
+        cdef Py_ssize_t index, g, n = self.depth
+        cdef double* peak = self.marginal
+        cdef double* sums = self.share
+        cdef double* each
+        if not (self.begin(parameters, gradient) and self.adapt(parameters)):
+            return False
+        fill(peak, n, -INFINITY)
+        for index in range(self.posterior.rows):
+            if not self.visit(parameters, self.node(index), self.per_copy, NULL, True, False):
+                return False
+            each = entry(self.posterior, index, 0)
+            for g in range(n):
+                each[g] = self.log_joint[g] + self.log_weights[index]
+                peak[g] = larger(peak[g], each[g])
+        fill(sums, n, 0.0)
+        for index in range(self.posterior.rows):
+            each = entry(self.posterior, index, 0)
+            add_scaled(-1.0, peak, n, each)
+            apply_exp(each, n, 0.0)
+            add_scaled(1.0, each, n, sums)
+        for index in range(self.posterior.rows):
+            each = entry(self.posterior, index, 0)
+            for g in range(n):
+                each[g] /= sums[g]
+        apply_log(sums, n)
+        add_scaled(1.0, sums, n, self.marginal)
+        self.add_log_determinants(self.marginal)
+        return True
+
+    cdef bint differentiate(
+        self, const double* parameters, double* gradient, double* scores
+    ) noexcept nogil:
+        # After `integrate`. It adds to the rows' `scores` too, unless they are NULL.
+        cdef Py_ssize_t index, g
+        cdef const double* each
+        for index in range(self.posterior.rows):
+            each = entry(self.posterior, index, 0)
+            for g in range(self.depth):
+                self.share[g] = each[g] if each[g] > NEGLIGIBLE else 0.0
+            if not self.visit(parameters, self.node(index), self.share, gradient, False, True):
+                return False
+            self.add_by_factor(self.score, self.u)
+            if scores != NULL:
+                add_scaled(1.0, &self.row_score[0], self.rows.padded_size, scores)
+        self.finish(parameters, gradient)
+        return True
+
+    cdef double total_log_likelihood(
+        self, const double* parameters, double* gradient, bint _with_value
+    ) noexcept nogil:
+        if self.integrate(parameters, gradient) and self.differentiate(parameters, gradient, NULL):
+            return dot(self.marginal, &self.rows.copies[0], self.groups)
+        return -INFINITY
+
+    cdef void fill_scores(self, const double* parameters, double* scores) noexcept nogil:
+        if self.integrate(parameters, &self.parameters[0]):
+            self.differentiate(parameters, &self.parameters[0], scores)
+
+    def log_likelihood(self, const double[:, ::1] parameters not None):
+        """Return the log-likelihood at each row of parameters."""
+        self.blank_like(parameters)
+        cdef double[::1] values = np.full(parameters.shape[0], -INFINITY)
+        cdef Py_ssize_t t
+        with nogil:
+            for t in range(parameters.shape[0]):
+                if self.integrate(&parameters[t, 0], &self.parameters[0]):
+                    values[t] = dot(self.marginal, &self.rows.copies[0], self.groups)
+        self.monitor.check()
+        return values.base
+
+    def group_log_likelihood(self, const double[:, ::1] parameters not None):
+        """Return the log-likelihood of one copy of each group: (draws, groups)."""
+        self.blank_like(parameters)
+        cdef double[:, ::1] values = np.full((parameters.shape[0], self.groups), -INFINITY)
+        cdef Py_ssize_t t
+        with nogil:
+            for t in range(parameters.shape[0]):
+                if self.integrate(&parameters[t, 0], &self.parameters[0]):
+                    copy(self.marginal, self.groups, &values[t, 0])
+        self.monitor.check()
+        return values.base
+
+    def effect_posteriors(self, parameters):
+        """Return u at each node, (nodes, groups, k), and its probability, (nodes, groups)."""
+        cdef const double[::1] at = checked(parameters, (self.size,), "parameters")
+        cdef double[:, :, ::1] u = np.zeros((self.posterior.rows, self.k, self.groups))
+        cdef double[:, ::1] shares = np.full((self.posterior.rows, self.groups), np.nan)
+        cdef Py_ssize_t index, j
+        with nogil:
+            for index in range(self.posterior.rows * self.integrate(&at[0], &self.parameters[0])):
+                set_product(transposed(self.Q), self.node(index), self.u)
+                add_stack(1.0, self.m, self.u)
+                copy(entry(self.posterior, index, 0), self.groups, &shares[index, 0])
+                for j in range(self.k):
+                    copy(entry(self.u, j, 0), self.groups, &u[index, j, 0])
+        self.monitor.check()
+        return u.base.swapaxes(1, 2), shares.base
+
+    def draw_effects(self, const double[:, ::1] parameters not None, Stream stream not None):
+        """Return a draw of u given each row of parameters: (draws, k, groups)."""
+        self.blank_like(parameters)
+        require(self.rows.single_copies, "each group must count once")
+        cdef double[:, :, ::1] u = np.full((parameters.shape[0], self.k, self.groups), np.nan)
+        cdef const double* at
+        cdef Py_ssize_t t, j, _step
+        with nogil:
+            for t in range(parameters.shape[0]):
+                at = &parameters[t, 0]
+                if not (self.begin(at, &self.parameters[0]) and self.adapt(at)):
+                    continue
+                set_diagonal(self.z, 0.0)
+                self.visit(at, self.z, NULL, NULL, True, False)
+                copy(self.log_joint, self.depth, self.current)
+                for _step in range(EFFECT_STEPS):
+                    self.update_effects(at, &stream.generator)
+                add_product(1.0, transposed(self.Q), self.z, self.m)
+                for j in range(self.k):
+                    copy(entry(self.m, j, 0), self.groups, &u[t, j, 0])
+        self.monitor.check()
+        return u.base
+
+    def held_out(self, const double[:, ::1] parameters not None):
+        """Return log P(one observation | its group's others) for each row: (draws, rows)."""
+        # That probability is the harmonic mean of P(observation | u) over the group's posterior.
+        self.blank_like(parameters)
+        cdef double[:, ::1] sums = np.zeros((parameters.shape[0], self.rows.padded_size))
+        cdef double* inverse = &self.row_log_probability[0]
+        cdef const double* each
+        cdef Py_ssize_t t, index, i, n = self.rows.padded_size
+        with nogil:
+            for t in range(parameters.shape[0]):
+                if not self.integrate(&parameters[t, 0], &self.parameters[0]):
+                    fill(&sums[t, 0], n, INFINITY)
+                    continue
+                for index in range(self.posterior.rows):
+                    self.visit(&parameters[t, 0], self.node(index), NULL, NULL, True, False)
+                    each = entry(self.posterior, index, 0)
+                    for i in range(n):
+                        inverse[i] = smaller(-inverse[i], 600.0)  # no share is below exp(-700)
+                    apply_exp(inverse, n, 0.0)
+                    for i in range(n):
+                        sums[t, i] += each[self.rows.group[i]] * inverse[i]
+        self.monitor.check()
+        return -np.log(sums.base[:, self.rows.positions()])
