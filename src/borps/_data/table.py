@@ -8,7 +8,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.matrix import INTERCEPT, centre_and_scale
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, State
 
 _WORTH_MERGING = 0.8  # rows of unit weight are cheaper, so merge only if a fifth of them go
 _ALWAYS_EXPANDABLE = 100_000
@@ -114,22 +114,37 @@ class Table:
         return self.merged(self.counts)
 
     def _pack(self, order: Integers, weights: Floats, counts: Integers) -> kernel.Rows:
-        data = (self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd)
-        if (grouping := self.grouping) is None:
-            return kernel.Rows(*data)
-        owner, times, copies = (
-            grouping.codes[self.first],
-            counts / self.counts,
-            np.zeros(grouping.count),
+        groups: State = {}
+        if self.grouping is not None:
+            order, weights, groups = self._with_groups(self.grouping, order, weights, counts)
+        return kernel.Rows(
+            self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd, **groups
         )
+
+    def _with_groups(
+        self, grouping: Grouping, order: Integers, weights: Floats, counts: Integers
+    ) -> tuple[Integers, Floats, State]:
+        """Repeat the rows of each group as often as it counts, if that is a whole number."""
+        owner, times = grouping.codes[self.first], counts / self.counts
+        copies = np.zeros(grouping.count)
         copies[owner] = times
-        if not np.array_equal(copies[owner], times):
+        if not np.allclose(copies[owner], times, rtol=1e-9, atol=0):
             raise ValueError(
                 "With random effects a resample must keep each group whole, so every group must "
                 "lie within one cluster. Leave clusters out, and the groups are resampled."
             )
-        group = (np.cumsum(copies > 0) - 1)[grouping.codes[order]]
-        return kernel.Rows(*data, group=group, W=grouping.W[order], copies=copies[copies > 0])
+        repeats = (copies if (copies % 1 == 0).all() else copies > 0).astype(np.intp)
+        each = repeats[grouping.codes[order]]
+        order, weights = np.repeat(order, each), np.repeat(weights / each, each)
+        which_copy = np.arange(len(order)) - np.repeat(np.cumsum(each) - each, each)
+        origins = np.repeat(np.arange(grouping.count), repeats)
+        keywords = {
+            "group": np.searchsorted(origins, grouping.codes[order]) + which_copy,
+            "W": grouping.W[order],
+            "copies": copies[origins] / repeats[origins],
+            "origins": origins,
+        }
+        return order, weights, keywords
 
 
 def distinct_rows(columns: Sequence[Floats | Integers]) -> tuple[Integers, Integers]:

@@ -11,8 +11,8 @@ from vecmath cimport apply_exp, apply_log, larger, smaller
 
 
 # The Laplace likelihood's curvature jumps, so it is averaged over this many SDs on either side.
-cdef double SECANT_REACH = 1.5
-cdef double SETTLED = 0.1  # in SDs, and as a share of the precision; the nodes forgive far more
+cdef double SECANT_REACH = 1.25
+cdef double SETTLED = 0.15  # in SDs, and as a share of the precision; the nodes forgive far more
 cdef double FIRST_RADIUS = 2.0  # of Newton's steps, in prior SDs
 cdef double LEAST_PIVOT = 0.25  # where the likelihood is not concave, a Gaussian doubles its width
 cdef double UNDAMPED_ROUNDS = 4.0  # later rounds move the width less and less, so it cannot cycle
@@ -78,7 +78,7 @@ cdef class IntegratedTarget(GroupedTarget):
         cdef double* out
         cdef double* one
         cdef double* other
-        cdef double excess, length, along, last, cut
+        cdef double excess, length, along, last, cut, trusted
         cdef bint settled = True
         fill(miss, n, 0.0)
         for i in range(k):
@@ -104,11 +104,12 @@ cdef class IntegratedTarget(GroupedTarget):
                 length += one[0] * one[0]
                 along += one[0] * other[0]
                 last += other[0] * other[0]
-                miss[g] = larger(miss[g], fabs(entry(self.whitened, j, 0)[g]))
             # Where the tails are straight lines Newton's method overshoots: then bisect.
-            self.radius[g] = 0.5 * sqrt(last) if along < 0.0 else 1.25 * self.radius[g]
+            self.radius[g] = 0.5 * sqrt(last) if along < 0.0 else 1.5 * self.radius[g]
             cut = self.radius[g] / sqrt(length) if length > self.radius[g] ** 2 else 1.0
+            trusted = larger(cut, 0.25) if along < 0.0 else 1.0  # so a narrow bracket settles
             for j in range(k):
+                miss[g] = larger(miss[g], trusted * fabs(entry(self.whitened, j, 0)[g]))
                 entry(self.last_step, j, 0)[g] = cut * entry(self.step, j, 0)[g]
                 entry(self.m, j, 0)[g] += entry(self.last_step, j, 0)[g]
             if miss[g] < SETTLED:

@@ -32,7 +32,8 @@ cdef class Rows:
     ``codes[order]`` must not decrease; ``weight`` follows ``order``.
 
     With random effects, `group` and the rows of `W` follow ``order`` too. A group stands for
-    ``copies[group]`` identical ones, and the weights of its rows are totals over them.
+    ``copies[group]`` identical ones, and the weights of its rows are totals over them. `origins`
+    is kept for the caller: which of its groups each of these is.
     """
 
     cdef readonly Py_ssize_t columns, levels, size
@@ -41,7 +42,8 @@ cdef class Rows:
     cdef Block* blocks
     cdef double[::1] storage, weights
     cdef readonly Py_ssize_t groups, effects
-    cdef bint single_copies
+    cdef readonly bint single_copies
+    cdef readonly object origins
     cdef int[::1] group  # of each padded row
     cdef double[:, ::1] W  # (effects, padded rows); 0 in the padding
     cdef double[::1] copies
@@ -49,7 +51,7 @@ cdef class Rows:
     def __cinit__(
         self, const double[:, ::1] X not None, const int[::1] codes not None, Py_ssize_t levels,
         const Py_ssize_t[::1] order not None, const double[::1] weight not None, centre, scale,
-        *, group=None, W=None, copies=None
+        *, group=None, W=None, copies=None, origins=None
     ):
         self.columns, self.levels, self.size = X.shape[1], levels, order.shape[0]
         require(self.size >= 1, "there must be a row")
@@ -73,6 +75,7 @@ cdef class Rows:
         require(valid, "scaled columns must be finite, and weights positive and finite")
         if group is not None:
             self.set_groups(np.asarray(group), W, copies)
+        self.origins = origins
 
     cdef set_groups(self, group, W, copies):
         self.groups, self.effects = len(copies), np.shape(W)[1]

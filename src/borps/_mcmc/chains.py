@@ -9,7 +9,6 @@ import numpy as np
 
 from borps._data.table import Table
 from borps._families import Family
-from borps._families.grouped import GroupedFamily
 from borps._mcmc import groups
 from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
@@ -119,10 +118,7 @@ def _run_chain(
 ) -> tuple[Floats, Floats]:
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
-    target = family.target(rows, monitor)
-    if isinstance(family, GroupedFamily):
-        mode = mode or approximate_at_mode(family, target, rng)
-        target = groups.conditional_target(family, rows, monitor, mode)
+    target, mode, _ = groups.prepare(family, rows, monitor, rng, mode)
     tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
     sweep, period = None, 1
     if sweep_rows is not None:

@@ -4,12 +4,16 @@ A pass over the rows for every node makes the integrated target slow to sample, 
 random slopes. So it finds the mode, and chains run on `_kernel/conditional.pxi`, which is exact.
 """
 
+from dataclasses import dataclass, replace
+from typing import Self
+
 import numpy as np
 
+from borps._families import Family
 from borps._families.grouped import GroupedFamily, gauss_hermite
-from borps._mcmc.warmup import Tuning
+from borps._mcmc.warmup import Tuning, approximate_at_mode
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, State
+from borps._utils.types import Floats, Integers, State
 
 _STEP = 0.5  # posterior SDs, for differences: above the quadrature's noise, within the support
 _CHECKED_DRAWS = 6
@@ -18,7 +22,59 @@ _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
 _MOST_NODE_VALUES = 5e7  # groups times nodes, which a target holds in memory
 
 
-def linearise(family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tuning) -> State:
+@dataclass(frozen=True, eq=False)
+class Reparametrisation:
+    """Coordinates for each group's effects, found at the mode. They serve resamples too."""
+
+    family: GroupedFamily
+    mode: Tuning
+    origins: Integers  # of the groups
+    reference: Floats
+    gaussians: dict[str, Floats]  # the kernel's keywords, with an entry for each group
+
+    @classmethod
+    def at_mode(
+        cls, family: GroupedFamily, rows: kernel.Rows, monitor: kernel.Monitor, mode: Tuning
+    ) -> Self:
+        """Find them for these rows."""
+        target = family.target(rows, monitor)
+        reference = target.constrain(mode.centre[None])[0][: family.inner.size]
+        return cls(family, mode, rows.origins, reference, _linearise(family, target, mode))
+
+    def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
+        """Return the target that a chain should run on."""
+        if not rows.single_copies:  # a stratified resample: a fraction of a group has no effects
+            return self.family.target(rows, monitor)
+        which = np.searchsorted(self.origins, rows.origins)
+        keywords: State = {name: values[which] for name, values in self.gaussians.items()}
+        keywords |= self.family.target_keywords(rows, monitor)
+        return kernel.ConditionalTarget(rows, monitor, reference=self.reference, **keywords)
+
+    def chain(self, tuning: Tuning, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.SplitHMC:
+        """Return a chain on a resample, with the tuning moved as far as the mode has."""
+        search = self.mode.chain(self.family.target(rows, monitor), self.mode.centre)
+        search.find_mode()
+        moved = replace(tuning, centre=tuning.centre + search.position - self.mode.centre)
+        return moved.chain(self.target(rows, monitor), search.position)
+
+
+def prepare(
+    family: Family,
+    rows: kernel.Rows,
+    monitor: kernel.Monitor,
+    rng: np.random.Generator,
+    mode: Tuning | None = None,
+) -> tuple[kernel.Target, Tuning, Reparametrisation | None]:
+    """Return the target for a chain on any family, its mode, and any effects' coordinates."""
+    target = family.target(rows, monitor)
+    mode = mode or approximate_at_mode(family, target, rng)
+    if not isinstance(family, GroupedFamily):
+        return target, mode, None
+    effects = Reparametrisation.at_mode(family, rows, monitor, mode)
+    return effects.target(rows, monitor), mode, effects
+
+
+def _linearise(family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tuning) -> dict[str, Floats]:
     """Return the Gaussian likelihood for each group that gives its effects' moments at the mode."""
     own, k = slice(family.inner.size), family.covariance.k
     reference = target.constrain(mode.centre[None])[0]
@@ -41,20 +97,10 @@ def linearise(family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tu
 
     inverse = np.linalg.inv(family.covariance.factor(reference[family.between]))
     return {
-        "reference": reference[own],
         "linear": inverse.T @ precision @ mean[..., None],
         "response": inverse.T @ precision @ response,
         "curvature": inverse.T @ (precision - np.eye(k)) @ inverse,
     }
-
-
-def conditional_target(
-    family: GroupedFamily, rows: kernel.Rows, monitor: kernel.Monitor, mode: Tuning
-) -> "kernel.ConditionalTarget":
-    """Return the posterior given the effects, in the coordinates that suit them near the mode."""
-    gaussians = linearise(family, family.target(rows, monitor), mode)
-    shared = family.target_keywords(rows, monitor)
-    return kernel.ConditionalTarget(rows, monitor, **gaussians, **shared)
 
 
 def choose_nodes(

@@ -7,12 +7,14 @@ import numpy as np
 
 from borps._families.family import Family
 from borps._mcmc.chains import DEFAULT_SCHEDULE
+from borps._mcmc.groups import Reparametrisation, prepare
 from borps._mcmc.warmup import Tuning, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
 
 _SETTLING = 8  # transitions that leave the mode
+_EFFECTS_SETTLING = 24  # random effects start at their means, and must spread out as well
 _FIRST_DRAWS = 64  # enough to estimate the Monte Carlo error, and usually to meet it
 _MOST_BORROWED = 512  # draws, before the resample gets a tuning of its own
 _MOST_OWN = 2048  # bounds the work on a resample that cannot settle
@@ -40,6 +42,7 @@ class WarmStart:
     position: Floats
     response: Floats  # d coefficients / d whitened position: (quantile, position, coefficient)
     parameter_response: Floats  # likewise for the parameters: (position, parameter)
+    effects: Reparametrisation | None = None
 
     @classmethod
     def tuned(
@@ -50,12 +53,13 @@ class WarmStart:
         monitor: kernel.Monitor,
     ) -> "WarmStart":
         """Warm a chain up on these rows."""
-        target = family.target(rows, monitor)
-        tuning, position = warm_up(family, target, DEFAULT_SCHEDULE.warmup, *chain_randomness(seed))
+        rng, stream = chain_randomness(seed)
+        target, mode, effects = prepare(family, rows, monitor, rng)
+        tuning, position = warm_up(family, target, DEFAULT_SCHEDULE.warmup, rng, stream, mode)
         steps = np.ascontiguousarray(tuning.factor.T)
         ahead, behind = (target.constrain(tuning.centre + sign * steps) for sign in (1, -1))
         response = (family.coefficients(ahead) - family.coefficients(behind)) / 2
-        return cls(family, tuning, position, response, (ahead - behind) / 2)
+        return cls(family, tuning, position, response, (ahead - behind) / 2, effects)
 
     def refit(
         self,
@@ -66,13 +70,17 @@ class WarmStart:
     ) -> Means:
         """Return the posterior means on other rows."""
         stream = kernel.Stream(seed)
-        chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
-        chain.find_mode()
-        kernel.run_hmc(chain, stream, _SETTLING)
+        if self.effects is None:
+            chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
+            chain.find_mode()
+        else:
+            chain = self.effects.chain(self.tuning, rows, monitor)
+        kernel.run_hmc(chain, stream, _SETTLING if self.effects is None else _EFFECTS_SETTLING)
         means, settled = self._average(chain, stream, effort, _MOST_BORROWED)
         if not settled:
             own = WarmStart.tuned(self.family, rows, seed, monitor)
-            chain = own.tuning.chain(self.family.target(rows, monitor), own.position)
+            chain = own.tuning.chain((own.effects or own.family).target(rows, monitor), own.position)
+            kernel.run_hmc(chain, stream, 0 if own.effects is None else _EFFECTS_SETTLING)
             means, _ = own._average(chain, stream, effort, _MOST_OWN)
         return means
 
