@@ -47,6 +47,7 @@ def test_one_set_of_draws_serves_every_quantile_and_thread_count():
     assert "biased" not in str(many)
 
 
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 @pytest.mark.parametrize("name", ["health", "education"])
 def test_default_settings_converge_on_real_data(name):
     if name == "health":

@@ -1,10 +1,23 @@
 """Whether each term's effect changes with the quantile."""
 
+import numpy as np
 import pandas as pd
 
 from borps._analysis.scales import extra_columns, samples_last
 from borps._analysis.tables import tabulate
 from borps._inference.estimates import Estimates
+from borps._inference.joint_fitting import form_warning
+from borps._inference.samples import Samples
+from borps._utils.types import Floats
+from borps._warnings import FormWarning, warn
+
+# The odds of a change that are a finding at the 95% level: noise reaches them in under 5% of data
+# sets. Other levels scale them by the tail's size, as Sellke, Bayarri and Berger's bound does.
+_FINDING_ODDS = 3.0
+_THREE_LEVELS = (
+    "Three levels leave the form poorly determined: two cutpoints can hardly tell a spread from a "
+    "curve or from a skewed error."
+)
 
 
 def has_spread(estimates: Estimates) -> bool:
@@ -19,22 +32,60 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
             f"{estimates.family.name} has no spread: that needs one model for all quantiles in "
             "which effects may change. Use Model.fit_joint."
         )
+    table = _table(estimates, level)
+    if missing := _named(estimates, "missing_terms"):
+        warn(form_warning(missing), FormWarning)
+    return table
+
+
+def _table(estimates: Estimates, level: float) -> pd.DataFrame:
     gamma = estimates.evaluate(lambda samples: samples_last(samples.block("gamma")[0]))
-    columns = gamma.columns(level)
-    columns |= extra_columns(estimates, lambda posterior: posterior.block("gamma"))
-    columns["significant"] = gamma.excludes_zero(level)
+    columns: dict[str, np.ndarray] = gamma.columns(level)
+    mixing = extra_columns(estimates, lambda posterior: posterior.block("gamma"))
+    if "kappa" not in estimates.family.blocks:
+        columns |= mixing | {"significant": gamma.excludes_zero(level)}
+    else:
+        is_ever_in = estimates.posterior.block("gamma").any(axis=(1, 2))
+        columns |= {name: np.where(is_ever_in, each, np.nan) for name, each in mixing.items()}
+        probability, odds = estimates.mean(_changes), _finding_odds(level)
+        columns |= {"probability": probability, "significant": probability > odds / (1 + odds)}
     return tabulate(columns, pd.Index(estimates.design.terms, name="term"))
+
+
+def _changes(samples: Samples) -> Floats:
+    """Return 1 where a draw's form gives the term a spread or a bend."""
+    is_in = (samples.block("gamma")[0] != 0) | (samples.block("kappa")[0] != 0)
+    return samples_last(is_in.astype(np.float64))
+
+
+def _finding_odds(level: float) -> float:
+    tails = np.minimum([0.05, 1 - level], 1 / np.e)
+    usual, wanted = tails * np.log(tails)
+    return float(_FINDING_ODDS * usual / wanted)
+
+
+def _named(estimates: Estimates, finding: str) -> list[str]:
+    """Return the terms that at least half of the data sets list under a finding."""
+    names = [name for part in estimates.parts for name in part.posterior.findings.get(finding, ())]
+    return [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
 
 
 def notes(estimates: Estimates, level: float) -> list[str]:
     """Return what a printed result says of the spread."""
     if not has_spread(estimates) or not getattr(estimates.samples, "has_all_blocks", True):
         return []
-    changing = spread(estimates, level).query("significant").index
-    names = ", ".join(changing) if len(changing) else "none"
-    return [f"Effects that clearly change with the quantile (see .spread()): {names}."]
+    if doubt(estimates):
+        return ["Whether effects change with the quantile cannot be read from this fit."]
+    changing = ", ".join(_table(estimates, level).query("significant").index) or "none"
+    lines = [f"Effects that clearly change with the quantile (see .spread()): {changing}."]
+    if "kappa" in estimates.family.blocks:
+        found = ", ".join(_named(estimates, "additions")) or "none"
+        lines.append(f"Curves and interactions that the location probably needs: {found}.")
+    return lines + [_THREE_LEVELS] * (len(estimates.design.fitted_levels) == 3)
 
 
 def doubt(estimates: Estimates) -> str | None:
     """Return a plot's reminder that the fit's check of its form failed, if it did."""
-    return estimates.posterior.findings.get("doubt")
+    if not _named(estimates, "missing_terms"):
+        return None
+    return "The formula lacks a curve or interaction, so changes with the quantile may be false."

@@ -20,7 +20,7 @@ LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly ever
 LOGISTIC_SD = float(np.pi / np.sqrt(3))
 SLOPE_PRIOR_SD = 10 * LOGISTIC_SD  # as weak as BORPS's default
 _SPREAD_PRIOR_SD = 0.5  # beyond this, the scale would reach zero within two SDs of a column
-_LOG_POWER_PRIOR_SD = 0.7  # two SDs reach from a quarter to four times the logistic's power
+LOG_POWER_PRIOR_SD = 0.7  # two SDs reach from a quarter to four times the logistic's power
 
 
 def _log_odds(e: Floats, left: Floats, right: Floats) -> Floats:
@@ -60,11 +60,12 @@ class JointFamily(Family):
         quantiles: tuple[float, ...],
         *,
         least_linear_scale: float = LEAST_LINEAR_SCALE,
-        prior_sds: tuple[float, ...] = (SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, _LOG_POWER_PRIOR_SD),
+        prior_sds: tuple[float, ...] = (SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, LOG_POWER_PRIOR_SD),
+        log_odds_cutpoints: bool = False,  # the sampler's coordinates: see _kernel/joint.pxi
     ) -> None:
         super().__init__(terms, level_weights)
         self.quantiles, self.prior_sds = quantiles, prior_sds
-        self.least_linear_scale = least_linear_scale
+        self.least_linear_scale, self.log_odds_cutpoints = least_linear_scale, log_odds_cutpoints
         self.gamma = self.add_block("gamma", terms, "term", "spread of {}", per_unit)
         self.tails = self.add_block(
             "tail_power", 2, "side", "{} tail power", exponentiated, ("left", "right")
@@ -81,6 +82,7 @@ class JointFamily(Family):
             "quantiles": self.quantiles,
             "least_linear_scale": self.least_linear_scale,
             "prior_sds": self.prior_sds,
+            "log_odds_cutpoints": self.log_odds_cutpoints,
         }
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
@@ -88,6 +90,7 @@ class JointFamily(Family):
             rows,
             monitor,
             least_linear_scale=self.least_linear_scale,
+            log_odds_cutpoints=self.log_odds_cutpoints,
             mean=np.zeros_like(self.precision),
             precision=self.precision,
             gap_scales=self.gap_scales,
@@ -98,7 +101,7 @@ class JointFamily(Family):
     def start(self, rng: np.random.Generator) -> Floats:
         # The posterior can have several modes, so each chain climbs from a place of its own.
         slopes, spread = rng.normal(size=(2, self.terms)) / np.sqrt(self.terms)
-        tails = rng.uniform(-1, 1, size=2) * _LOG_POWER_PRIOR_SD
+        tails = rng.uniform(-1, 1, size=2) * LOG_POWER_PRIOR_SD
         return np.concatenate([0.5 * slopes, self.null_cutpoints, 0.2 * spread, tails])
 
     def rough_sd(self) -> Floats:
@@ -119,29 +122,32 @@ class JointFamily(Family):
         return np.concatenate([slopes, parameters[:, self.delta] - e], axis=-1)
 
     def cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        values = self.cutpoint_distances(X, parameters)
-        values /= self._scale(X, parameters)[:, None]
+        cutpoints = np.ascontiguousarray(parameters[:, self.delta].T)
+        values = self._errors_at(cutpoints, X, parameters)
         kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
         return values
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
-        eta, scale = X @ parameters[:, self.beta].T, self._scale(X, parameters)
-        low, high = (
-            _log_odds((cutpoint - eta) / scale, *self._powers(parameters))
-            for cutpoint in self.level_bounds(codes, parameters)
-        )
+        errors = self._errors_at(np.stack(self.level_bounds(codes, parameters), 1), X, parameters)
+        low, high = _log_odds(errors, *self._powers(parameters)).swapaxes(0, 1)
         between = np.maximum(-np.expm1(low - high), 1e-30)
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         e = error_quantiles((quantile,), *self._powers(parameters))
-        return X @ parameters[:, self.beta].T + self._scale(X, parameters) * e
+        return X @ parameters[:, self.beta].T + self._scale(X, parameters[:, self.gamma]) * e
+
+    def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
+        """Return the errors that give latent values z, as a new C-ordered (rows, any, draws)."""
+        errors = np.subtract(z, (X @ parameters[:, self.beta].T)[:, None], order="C")
+        errors /= self._scale(X, parameters[:, self.gamma])[:, None]
+        return errors
 
     def _powers(self, parameters: Floats) -> Floats:
         return np.exp(parameters[:, self.tails].T)
 
-    def _scale(self, X: Floats, parameters: Floats) -> Floats:
-        u, least = 1 + X @ parameters[:, self.gamma].T, self.least_linear_scale
+    def _scale(self, X: Floats, spread: Floats) -> Floats:
+        u, least = 1 + X @ spread.T, self.least_linear_scale
         linear = np.maximum(u, least)
         return linear * least / (least + linear - u)

@@ -1,6 +1,8 @@
-"""From checked data to the joint model's posterior, with its warnings."""
+"""From checked data to the joint model's posterior, in each of its forms, with its warnings."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,17 +10,24 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families import ProportionalFamily
 from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
-from borps._inference.diagnose import unconverged, undecided_terms
-from borps._inference.fitting import sample_posterior, with_groups
+from borps._inference.diagnose import convergence_warning, unconverged, undecided_terms
+from borps._inference.fitting import group_warnings, sample_posterior, with_groups
+from borps._inference.flexible_fitting import find_mixture, mixing_trouble, sample_mixture
+from borps._inference.form_search import missing_terms
 from borps._inference.samples import Posterior
 from borps._mcmc.chains import DEFAULT_SCHEDULE, Schedule
 from borps._runtime.options import RunOptions
-from borps._warnings import DataWarning, Diagnostic, emit
+from borps._runtime.run import run_on_threads
+from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
+
+Fitted = tuple[Posterior, list[Diagnostic]]
 
 SCHEDULES = {
     "linear": Schedule(draws=1000, warmup=500, chains=4),
+    "flexible": Schedule(draws=1000, warmup=200, chains=4),  # it tunes only its step size
     "proportional": DEFAULT_SCHEDULE,
 }
+_LONGER = 4  # default chains that have not converged are run again, this many times as long
 _REMEDY = (
     "Raise draws and warmup. If they still disagree, the posterior has several modes and the data "
     "cannot support this model."
@@ -37,15 +46,82 @@ def fit_joint(
     if form != "proportional":
         _refuse_without_spread(design, form)
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
-    kind = ProportionalFamily if form == "proportional" else JointFamily
-    family = with_groups(kind(len(design.terms), table.level_weights(), quantiles), design)
-    posterior = sample_posterior(design, table, [family], schedule, options)
-    diagnostics = undecided_terms(posterior, table, options)
-    if form == "proportional":
-        diagnostics += unconverged(posterior, "Raise draws and warmup.")
-    else:
-        diagnostics += _unidentified(posterior) + unconverged(posterior, _REMEDY)
+    fit = {"linear": _fit_linear, "flexible": _fit_flexible, "proportional": _fit_proportional}
+    posterior, diagnostics = fit[form](design, table, quantiles, schedule, options)
+    diagnostics = undecided_terms(posterior, table, options) + diagnostics
     return replace(posterior, sampler="joint", warnings=emit(diagnostics))
+
+
+def _fit_proportional(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles)
+    posterior = sample_posterior(design, table, [with_groups(family, design)], schedule, options)
+    return posterior, unconverged(posterior, "Raise draws and warmup.")
+
+
+def _fit_linear(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    def run(log_odds_cutpoints: bool, schedule: Schedule) -> Fitted:
+        shape = len(design.terms), table.level_weights(), quantiles
+        family = with_groups(JointFamily(*shape, log_odds_cutpoints=log_odds_cutpoints), design)
+        posterior = sample_posterior(design, table, [family], schedule, options)
+        return posterior, unconverged(posterior, _REMEDY)
+
+    # The plain coordinates come first, so that a seed keeps its draws wherever they converge.
+    posterior, mixing = run(False, schedule)
+    if mixing and schedule.is_default:
+        posterior, mixing = _run_until_converged(partial(run, True), schedule)
+    diagnostics = _unidentified(posterior) + mixing
+    (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
+    if missing:
+        posterior = replace(posterior, findings=posterior.findings | {"missing_terms": missing})
+        diagnostics.append((form_warning(missing), FormWarning))
+    return posterior, diagnostics
+
+
+def _fit_flexible(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    mixture = find_mixture(design, table, quantiles, options)
+    emit(group_warnings([mixture.family]))  # a printed fit repeats them with its groups
+
+    def run(schedule: Schedule) -> Fitted:
+        posterior = sample_mixture(mixture, design, table, schedule, options)
+        return posterior, convergence_warning([mixing_trouble(posterior)], _REMEDY)
+
+    posterior, mixing = _run_until_converged(run, schedule)
+    return posterior, _unidentified(posterior) + mixing
+
+
+def _run_until_converged(run: Callable[[Schedule], Fitted], schedule: Schedule) -> Fitted:
+    posterior, mixing = run(schedule)
+    if not (mixing and schedule.is_default):
+        return posterior, mixing
+    return run(replace(schedule, draws=_LONGER * schedule.draws, warmup=_LONGER * schedule.warmup))
+
+
+def form_warning(missing: Sequence[str]) -> str:
+    """Say what the linear form lacks, and what to do."""
+    splines = " (a spline replaces its term)" * any(name.startswith("bs(") for name in missing)
+    return (
+        f"The data show what the formula lacks: {' + '.join(missing)}. The linear form mistakes a "
+        "missing curve or interaction for a spread, so its slopes may change with the quantile "
+        f'where the truth does not. Use form="flexible", or add to the formula{splines}.'
+    )
 
 
 def _refuse_without_spread(design: Design, form: str) -> None:

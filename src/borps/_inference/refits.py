@@ -9,6 +9,7 @@ import numpy as np
 
 from borps._data.table import Table
 from borps._families import PaperFamily
+from borps._inference.form_refit import ReweighedForms
 from borps._inference.resample import Resample
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
@@ -108,9 +109,13 @@ class PaperChains:
 
 
 # By family tag, for those that short chains cannot refit.
-_SPECIAL: dict[str, Callable[[Posterior, Table, RunOptions], Refit]] = {"paper": PaperChains.of}
+_SPECIAL: dict[str, Callable[[Posterior, Table, RunOptions], Refit]] = {
+    "paper": PaperChains.of,
+    "flexible": ReweighedForms.of,
+}
 
 
 def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Refit:
     """Return the refit for this posterior's family."""
-    return _SPECIAL.get(posterior.family.tag, ShortChains.of)(posterior, table, options)
+    family = getattr(posterior.family, "inner", posterior.family)  # within any random effects
+    return _SPECIAL.get(family.tag, ShortChains.of)(posterior, table, options)

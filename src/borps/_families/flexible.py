@@ -1,0 +1,190 @@
+"""The flexible form: the joint model with bends, curves and interactions.
+
+    z = x'beta + a(x)'alpha + s e + k g(e),   g(e) = sqrt(e^2 + c^2) - c.
+
+The error e is the linear form's, and a(x) holds the added columns. The left tail's scale s - k
+is 1 + x'gamma - x'kappa and the right tail's s + k is 1 + x'gamma + x'kappa, each kept positive as
+in the linear form. So z rises with e, and quantiles cannot cross. The slopes at q are
+beta + gamma e_q + kappa g(e_q).
+
+A *form* keeps some of the optional blocks, and holds the others at exactly zero. This family has
+them all, so it reads the draws of every form.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._families.additions import Addition
+from borps._families.family import per_unit
+from borps._families.joint import (
+    LEAST_LINEAR_SCALE,
+    LOG_POWER_PRIOR_SD,
+    SLOPE_PRIOR_SD,
+    JointFamily,
+    error_quantiles,
+)
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers, State
+
+# Of a whole term's part in the scale. At two prior SDs the scale halves within one SD of the term.
+_SPREAD_PRIOR_SD = 0.25
+_BEND_PRIOR_SD = 0.25
+_BEND_WIDTH = 1.0  # c: the scale turns from one tail's to the other's between the quartiles
+_FAR = 1e100  # stands for an infinite cutpoint, and can be squared
+
+
+class FlexibleFamily(JointFamily):
+    """Parameters are the linear form's, then kappa, then alpha.
+
+    `whole_terms` gives the columns of each term of the formula, and `correlation` is theirs.
+    """
+
+    tag = "flexible"
+    name = "Flexible joint model"
+    default_scale = "spacing"
+    repeats_quantiles = False
+    marginal_likelihood_refusal = (
+        "The flexible form has no marginal likelihood to compare: its curves and interactions "
+        'are screened on the data, and its cutpoints have a flat prior. Compare by "loo".'
+    )
+
+    def __init__(
+        self,
+        terms: int,
+        level_weights: Floats,
+        quantiles: tuple[float, ...],
+        *,
+        whole_terms: Sequence[Sequence[int]],
+        correlation: Floats,
+        additions: Sequence[State] = (),
+        least_linear_scale: float = LEAST_LINEAR_SCALE,
+        prior_sds: tuple[float, ...] = (SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, LOG_POWER_PRIOR_SD),
+        bend_prior_sd: float = _BEND_PRIOR_SD,
+        bend_width: float = _BEND_WIDTH,
+    ) -> None:
+        super().__init__(
+            terms,
+            level_weights,
+            quantiles,
+            least_linear_scale=least_linear_scale,
+            prior_sds=prior_sds,
+        )
+        self.whole_terms, self.correlation = [list(each) for each in whole_terms], correlation
+        self.bend_prior_sd, self.bend_width = bend_prior_sd, bend_width
+        self.additions = [Addition.from_state(state) for state in additions]
+        self.kappa = self.add_block("kappa", terms, "term", "bend of {}", per_unit)
+        self.alpha = slice(self.size, self.size)
+        sizes = [addition.size for addition in self.additions]
+        if sizes:
+            names = [addition.name for addition in self.additions for _ in range(addition.size)]
+            labels = tuple(f"{name}[{names[:j].count(name)}]" for j, name in enumerate(names))
+            self.alpha = self.add_block("alpha", sum(sizes), "added_column", "{}", labels=labels)
+
+        # The places of each optional block: every whole term's spread, their bends, the additions.
+        starts = self.alpha.start + np.cumsum([0, *sizes])
+        self.optional: list[Integers] = [
+            *(block.start + np.array(t) for block in (self.gamma, self.kappa) for t in whole_terms),
+            *(start + np.arange(size) for start, size in zip(starts, sizes, strict=False)),
+        ]
+        self.in_location = np.arange(len(self.optional)) >= 2 * len(whole_terms)
+        # Zellner's prior within a term, so that it does not depend on a factor's reference level.
+        within = np.zeros((terms, terms))
+        for columns in self.whole_terms:
+            within[np.ix_(columns, columns)] = len(columns) * correlation[np.ix_(columns, columns)]
+        added = np.repeat([addition.prior_sd**-2 for addition in self.additions], sizes)
+        self.optional_precision = np.zeros((self.size, self.size))
+        self.optional_precision[self.gamma, self.gamma] = within / prior_sds[1] ** 2
+        self.optional_precision[self.kappa, self.kappa] = within / bend_prior_sd**2
+        self.optional_precision[self.alpha, self.alpha] = np.diag(added)
+        self.precision = np.concatenate([self.precision, np.zeros(terms), added])
+        self.precision[self.gamma] = 0.0
+
+    def settings(self) -> State:
+        return {
+            "quantiles": self.quantiles,
+            "whole_terms": self.whole_terms,
+            "correlation": self.correlation,
+            "additions": [addition.to_state() for addition in self.additions],
+            "least_linear_scale": self.least_linear_scale,
+            "prior_sds": self.prior_sds,
+            "bend_prior_sd": self.bend_prior_sd,
+            "bend_width": self.bend_width,
+        }
+
+    def with_additions(self, additions: Sequence[Addition]) -> "FlexibleFamily":
+        """Return this family with other added columns."""
+        settings: State = self.settings() | {"additions": [each.to_state() for each in additions]}
+        return FlexibleFamily(self.terms, self.level_weights, **settings)
+
+    def prepare(self, table: Table) -> Table:
+        added = self._added_columns((table.X - table.centre) / table.column_sd)
+        return replace(
+            table,
+            X=np.hstack([table.X, added]),
+            centre=np.append(table.centre, np.zeros(added.shape[1])),
+            column_sd=np.append(table.column_sd, np.ones(added.shape[1])),
+        )
+
+    def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
+        return kernel.FlexibleTarget(
+            rows,
+            monitor,
+            terms=self.terms,
+            least_linear_scale=self.least_linear_scale,
+            bend_width=self.bend_width,
+            spread_precision=self.optional_precision[self.gamma, self.gamma],
+            bend_precision=self.optional_precision[self.kappa, self.kappa],
+            mean=np.zeros(self.size),
+            precision=self.precision,
+            gap_scales=self.gap_scales,
+            anchor=self.anchor,
+            bound=self.bound,
+        )
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        parameters = np.zeros(self.size)
+        parameters[self.delta] = self.null_cutpoints
+        return parameters
+
+    def log_prior_constant(self) -> float:
+        raise ValueError(self.marginal_likelihood_refusal)
+
+    def coefficients(self, parameters: Floats) -> Floats:
+        values = super().coefficients(parameters)
+        e = parameters[:, self.delta.start] - values[..., self.terms]
+        values[..., : self.terms] += parameters[:, self.kappa] * self._bent(e)[..., None]
+        return values
+
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        e = error_quantiles((quantile,), *self._powers(parameters))
+        location, left, right = self._predictors(X, parameters)
+        return location + (right + left) / 2 * e + (right - left) / 2 * self._bent(e)
+
+    def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
+        # The root of a quadratic: see _kernel/flexible.pxi.
+        location, left, right = (each[:, None] for each in self._predictors(X, parameters))
+        s, k, product = (right + left) / 2, (right - left) / 2, left * right
+        d = np.subtract(np.clip(z, -_FAR, _FAR), location - k * self.bend_width, order="C")
+        radical = np.square(d)
+        radical += product * self.bend_width**2
+        np.sqrt(radical, out=radical)
+        radical *= k / product
+        d *= s / product
+        d -= radical
+        return d
+
+    def _predictors(self, X: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the location and the scales of the left and right tails, each (rows, draws)."""
+        gamma, kappa = parameters[:, self.gamma], parameters[:, self.kappa]
+        location = X @ parameters[:, self.beta].T
+        location += self._added_columns(X) @ parameters[:, self.alpha].T
+        return location, self._scale(X, gamma - kappa), self._scale(X, gamma + kappa)
+
+    def _added_columns(self, X: Floats) -> Floats:
+        return np.hstack([X[:, :0], *(addition.columns(X) for addition in self.additions)])
+
+    def _bent(self, e: Floats) -> Floats:
+        return np.hypot(e, self.bend_width) - self.bend_width

@@ -1,0 +1,167 @@
+"""Sample the flexible form: a search finds the probable forms, and chains jump among them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._families import Family
+from borps._inference.diagnose import chain_trouble
+from borps._inference.form_evidence import spread_tests
+from borps._inference.form_search import addition_names, search, with_additions
+from borps._inference.forms import Form, FormSpace, flexible_part
+from borps._inference.samples import Posterior, cutpoint_names
+from borps._mcmc.chains import Schedule, run_chains
+from borps._runtime.cpu import kernel
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads
+from borps._runtime.seeds import chain_randomness, child_seed
+from borps._utils.types import Floats, State
+
+SAMPLED_FORMS = 300  # a probability then errs by about 0.03, and by far less with few terms
+_PLAUSIBLE = 0.1  # blocks this probable stay free while a term is tested, lest it stand in for them
+_OWN_CURVATURE = 0.02  # a form with this weight is worth a curvature of its own
+_CURVATURE_LIMITS = (0.1, 10.0)  # as multiples of the shared one, which is a fair guide
+_SEARCH_KEY = 1  # names its random stream; the chains have the family's key, 0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The forms that chains visit, with how often each is proposed."""
+
+    family: Family
+    rows: kernel.Rows
+    forms: list[Form]
+    chances: Floats
+    findings: State
+
+    def run_chain(
+        self, schedule: Schedule, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> tuple[Floats, Floats]:
+        """Return one chain's kept draws, with their statistics."""
+        rng, stream = chain_randomness(seed)
+        origin = np.zeros(self.family.size)
+        kept = np.zeros((len(self.forms), len(origin)))
+        for row, form in zip(kept, self.forms, strict=True):
+            row[form.kept] = 1.0
+        target = kernel.FormMixture(
+            self.rows,
+            monitor,
+            whole=self.family.target(self.rows, monitor),
+            centres=[form.mode for form in self.forms],
+            kept=kept,
+            factors=[form.factor for form in self.forms],
+            peaks=[form.peak for form in self.forms],
+            chances=self.chances,
+            form=rng.choice(len(self.forms), p=self.chances),
+            mean=origin,
+            precision=origin,
+        )
+        # Chains start apart, but not beyond a cliff that the Gaussian misses.
+        starts = np.outer([1.5, 1.0, 0.5, 0.25, 0.0], rng.standard_normal(len(origin)))
+        values = target.evaluate(starts)[0]
+        start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
+        chain = kernel.SplitHMC(target, start, origin, np.eye(len(origin)))
+        kernel.run_jumps(chain, stream, schedule.warmup, adapt=True)
+        return kernel.run_jumps(chain, stream, schedule.draws)
+
+
+def find_mixture(
+    design: Design, table: Table, quantiles: tuple[float, ...], options: RunOptions
+) -> Mixture:
+    """Search, and keep the additions that some sampled form has."""
+
+    def task(monitor: kernel.Monitor) -> Mixture:
+        found = search(design, table, quantiles, monitor)
+        space, rng = found.space, np.random.default_rng(child_seed(options.seed, _SEARCH_KEY))
+        forms, weights = space.sample(found.roots, SAMPLED_FORMS, rng)
+        best, plausible = found.roots[0], weights @ [f.blocks for f in forms] >= _PLAUSIBLE
+        generous = space.form(plausible, best.mode, best.gradient)
+        tests = spread_tests(space, generous, design, found.deviations)
+        if space.design_effect > 1:  # the draws within a form are not deflated
+            whole = replace(space, design_effect=1.0)
+            forms = [whole.form(form.blocks, form.mode) for form in forms]
+
+        # The chains' jumps correct these chances for the error of whichever Gaussian a form has.
+        log_chances = np.log(weights)
+        for index in np.flatnonzero(weights >= _OWN_CURVATURE):
+            refined = _with_own_curvature(space, forms[index])
+            log_chances[index] += refined.log_weight - forms[index].log_weight
+            forms[index] = refined
+        chances = np.exp(log_chances - np.logaddexp.reduce(log_chances))
+
+        inner, is_used = flexible_part(space.family), np.any([f.blocks for f in forms], axis=0)
+        is_used |= ~inner.in_location
+        used = list(compress(inner.additions, is_used[inner.in_location]))
+        family = with_additions(space.family, used, design)
+        stays = np.append(is_used, True)[space.owner]
+        place = np.cumsum(stays) - 1
+        forms = [replace(f, mode=f.mode[stays], kept=place[f.kept]) for f in forms]
+        findings = {
+            "spread_tests": tests,
+            "design_effect": space.design_effect,
+            "log_odds": space.log_odds[is_used],
+        }
+        return Mixture(family, family.prepare(table).rows(), forms, chances, findings)
+
+    return run_on_threads([task], 1)[0]
+
+
+def _with_own_curvature(space: FormSpace, form: Form) -> Form:
+    """Measure a form's curvature over one SD along each of its axes."""
+    steps = np.zeros((len(form.kept), len(form.mode)))
+    steps[:, form.kept] = form.factor.T
+    ahead, behind = (space.target.evaluate(form.mode + sign * steps) for sign in (1, -1))
+    if not np.isfinite(ahead[0] + behind[0]).all():
+        return form
+    whitened = (behind[1] - ahead[1]) @ steps.T / 2
+    values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
+    root = np.linalg.solve(form.factor.T, vectors * np.sqrt(np.clip(values, *_CURVATURE_LIMITS)))
+    return replace(form, factor=space.covariance_factor(root @ root.T, form.kept))
+
+
+def sample_mixture(
+    mixture: Mixture, design: Design, table: Table, schedule: Schedule, options: RunOptions
+) -> Posterior:
+    """Run the chains, and name the additions that most of their draws have."""
+    (runs,) = run_chains([(0, partial(mixture.run_chain, schedule))], schedule, options)
+    parameters, sample_stats = (np.array([each]) for each in zip(*runs, strict=True))
+    inner = flexible_part(mixture.family)
+    firsts = [places[0] for places in inner.optional]
+    probabilities = (parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
+    return Posterior(
+        design=design,
+        families=(mixture.family,),
+        centre=table.centre,
+        column_sd=table.column_sd,
+        parameters=parameters,
+        sampler="joint",
+        prior=None,
+        warmup=schedule.warmup,
+        sample_stats=sample_stats,
+        findings=mixture.findings | {"additions": addition_names(inner, probabilities > 0.5)},
+    )
+
+
+def mixing_trouble(posterior: Posterior) -> str:
+    """Judge what is reported, and not the blocks that are zero in nearly every draw."""
+    family, (draws,) = flexible_part(posterior.family), posterior.parameters
+    design, terms = posterior.design, [repr(term) for term in posterior.design.terms]
+    beta, gamma, kappa = (draws[..., each] for each in (family.beta, family.gamma, family.kappa))
+    changes = (gamma != 0) | (kappa != 0)
+    varies = changes.any(axis=(0, 1)) & ~changes.all(axis=(0, 1))
+    # The slopes two error units to each side of the median are about those at 0.1 and 0.9.
+    values = [beta, beta - 2 * gamma + kappa, beta + 2 * gamma + kappa]
+    names = [term + tail for tail in ("", " in the lower tail", " in the upper") for term in terms]
+    values += [changes[..., varies], draws[..., family.delta]]
+    names += [f"the change of {term}" for term, flag in zip(terms, varies, strict=True) if flag]
+    names += [f"the cutpoint {name}" for name in cutpoint_names(design)]
+    for name, block in posterior.family.blocks.items():
+        if name == "tail_power" or name not in family.blocks:
+            values.append(draws[..., block.slice])
+            names += [f"the {block.label.format(label)}" for label in posterior.labels(block)]
+    assert posterior.sample_stats is not None
+    return chain_trouble(np.concatenate(values, axis=-1), names, posterior.sample_stats[0])

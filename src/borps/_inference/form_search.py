@@ -1,0 +1,187 @@
+"""Search for the forms that the data support. The linear form's check is a short search."""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._families import Family, FlexibleFamily
+from borps._families.additions import Addition
+from borps._families.grouped import GroupedFamily
+from borps._inference.candidates import Candidates
+from borps._inference.design_variance import has_unequal_units
+from borps._inference.fitting import with_groups
+from borps._inference.form_evidence import deflated, score_deviations
+from borps._inference.forms import Form, FormSpace, flexible_part
+from borps._mcmc.groups import choose_nodes
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats
+
+# Each kind of block's prior odds, and the most that all blocks of the kind may have together: with
+# many terms, forms would otherwise fill with noise.
+# A term's spread and bend together give a change about even odds.
+_ODDS = {
+    "spread": (0.8, 6.0),
+    "bend": (0.2, 1.5),
+    "curve": (0.4, 3.0),
+    "finer curve": (0.15, 1.0),
+    "product": (0.25, 3.0),
+}
+_SCREENED_COLUMNS = 40  # that each screen may add
+_MOST_SCREENS = 4
+_WORTH_A_SEARCH = 4.0  # a deviate that the best of thousands of null candidates seldom reaches
+_NEGLIGIBLE = 7.0  # log weight below the best, at which a second summit is dropped
+_LACKING = 1.0  # log weight by which additions must win for the linear form to fail its check
+_NODE_DRAWS = 50  # from the plainest form's Gaussian, at which quadrature is checked
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Where a search ended."""
+
+    space: FormSpace
+    roots: list[Form]  # forms that no single change improves, the best first
+    deviations: Floats | None  # of the gradient there, under a sampling design
+
+
+def search(
+    design: Design, table: Table, quantiles: tuple[float, ...], monitor: kernel.Monitor
+) -> Search:
+    """Screen additions, climb to the best form, and screen again given that."""
+    candidates = Candidates(design, table)
+    inner = FlexibleFamily(
+        len(design.terms),
+        table.level_weights(),
+        quantiles,
+        whole_terms=[term.columns for term in design.whole_terms],
+        correlation=candidates.correlation,
+    )
+    family = with_groups(inner, design)
+    space, best = settle(family, table, _prior_log_odds(inner, candidates), monitor)
+    if isinstance(family, GroupedFamily):
+        space = space.measured_at(best.mode)
+        best = space.form(best.blocks, best.mode)
+        points = np.tile(best.mode, (_NODE_DRAWS, 1))
+        noise = np.random.default_rng(0).standard_normal((_NODE_DRAWS, len(best.kept)))
+        points[:, best.kept] += noise @ best.factor.T
+        family = choose_nodes(family, table.rows(), space.target.constrain(points), monitor)
+    found = None
+    for _ in range(_MOST_SCREENS):
+        present = flexible_part(space.family).additions
+        new = _screen(candidates, space, best, table, present, monitor)
+        if found is not None and not (new and new[0][0] > _WORTH_A_SEARCH):
+            break
+        family = with_additions(family, present + [each for _, each in new], design)
+        log_odds = _prior_log_odds(flexible_part(family), candidates)
+        zeros = np.zeros(family.size - len(best.mode))
+        start = np.insert(best.mode, flexible_part(space.family).size, zeros)
+        blocks = np.append(best.blocks, np.zeros(len(new), dtype=bool))
+        space, best = settle(family, table, log_odds, monitor, blocks, start)
+        found = _climb(space, best, design, table)
+        space, best = found.space, found.roots[0]
+    assert found is not None
+    return found
+
+
+def with_additions(family: Family, additions: list[Addition], design: Design) -> Family:
+    """Return the family with other added columns, and any random effects as they were."""
+    other = with_groups(flexible_part(family).with_additions(additions), design)
+    if isinstance(family, GroupedFamily) and isinstance(other, GroupedFamily):
+        return other.with_nodes(family.nodes, family.quadrature_error)
+    return other
+
+
+def settle(
+    family: Family,
+    table: Table,
+    log_odds: Floats,
+    monitor: kernel.Monitor,
+    blocks: np.ndarray | None = None,
+    start: Floats | None = None,
+) -> tuple[FormSpace, Form]:
+    """Return a family's space and one form in it: by default the plainest, found from afar."""
+    target = kernel.adopt_layout(family.target(family.prepare(table).rows(), monitor))
+    space = FormSpace(family, target, log_odds, np.diag(family.rough_sd() ** -2))
+    if blocks is None or start is None:
+        start = target.unconstrain(family.start(np.random.default_rng(0))[None])[0]
+        blocks = np.zeros(len(log_odds), dtype=bool)
+        return space, space.form(blocks, start)
+    space = space.measured_at(start)
+    return space, space.form(blocks, start)
+
+
+def summits(space: FormSpace, form: Form) -> tuple[FormSpace, list[Form]]:
+    """Climb by the location first, and by the scale first: either can stand in for the other."""
+    in_location = flexible_part(space.family).in_location
+    plain = space.form(form.blocks & False, form.mode, form.gradient)
+    ends = [space.uphill(space.uphill(plain, first)) for first in (in_location, ~in_location)]
+    other, best = sorted(ends, key=lambda end: end.log_weight)
+    space, best = space.measured_at(best.mode).climb(best)
+    other = space.uphill(space.form(other.blocks, other.mode))
+    if (other.blocks == best.blocks).all():
+        return space, [best]
+    roots = sorted([best, other], key=lambda root: -root.log_weight)
+    return space, [root for root in roots if root.log_weight > roots[0].log_weight - _NEGLIGIBLE]
+
+
+def _climb(space: FormSpace, form: Form, design: Design, table: Table) -> Search:
+    # Random effects already allow for their groups, and their rows have no gradients of their own.
+    if not has_unequal_units(design) or design.groups is not None:
+        return Search(*summits(space, form), None)
+    prior_log_odds = space.log_odds
+    for _ in range(2):  # a block that is wrongly out distorts the design effects
+        deviations = score_deviations(space, form, design, table)
+        space = deflated(space, form, prior_log_odds, deviations, design)
+        space, roots = summits(space, space.form(form.blocks, form.mode))
+        if (roots[0].blocks == form.blocks).all():
+            break
+        form = roots[0]
+    return Search(space, roots, deviations)
+
+
+def _screen(
+    candidates: Candidates,
+    space: FormSpace,
+    form: Form,
+    table: Table,
+    present: list[Addition],
+    monitor: kernel.Monitor,
+) -> list[tuple[float, Addition]]:
+    """Return the most promising candidates that are not yet present, with their deviates."""
+    target = space.family.target(space.family.prepare(table).merged(table.counts), monitor)
+    target = kernel.adopt_layout(target)
+    scores = target.row_scores(target.constrain(form.mode[None])[0]) / space.design_effect**0.5
+    names = {each.name for each in present}
+    ranked = [pair for pair in candidates.ranked(scores) if pair[1].name not in names]
+    widths = np.cumsum([each.size for _, each in ranked])
+    return ranked[: np.searchsorted(widths, _SCREENED_COLUMNS) + 1]
+
+
+def _prior_log_odds(family: FlexibleFamily, candidates: Candidates) -> Floats:
+    terms = len(family.whole_terms)
+    rivals = dict.fromkeys(["spread", "bend"], terms) | {"product": len(candidates.pairs)}
+    rivals |= dict.fromkeys(["curve", "finer curve"], len(candidates.curves))
+    kinds = ["spread"] * terms + ["bend"] * terms + [each.kind for each in family.additions]
+    return np.log([min(_ODDS[kind][0], _ODDS[kind][1] / rivals[kind]) for kind in kinds])
+
+
+def addition_names(family: FlexibleFamily, blocks: np.ndarray) -> list[str]:
+    """Name the additions among these blocks, and of a term's two splines the finer."""
+    chosen = compress(family.additions, blocks[family.in_location])
+    ordered = sorted(
+        chosen, key=lambda each: (each.features.second, each.features.first, each.kind)
+    )
+    return [*{(each.features.first, each.features.second): each.name for each in ordered}.values()]
+
+
+def missing_terms(design: Design, table: Table, monitor: kernel.Monitor) -> list[str]:
+    """Return the best form's curves and interactions, if no form without any comes near it."""
+    found = search(design, table, (0.5,), monitor)
+    space, best, family = found.space, found.roots[0], flexible_part(found.space.family)
+    if not (names := addition_names(family, best.blocks)):
+        return []
+    in_scale = ~family.in_location
+    rival = space.uphill(space.form(best.blocks & in_scale, best.mode, best.gradient), in_scale)
+    return names if best.log_weight > rival.log_weight + _LACKING else []
