@@ -154,8 +154,11 @@ class Canvas:
         letters = max(int(14 * width), 24)
         labels = [wrap(label, letters - 6) for label in entries]
         longest = max(len(line) for label in labels for line in label.split("\n"))
+        inches_each = 0.075 if self.is_new else 0.05  # for a letter
         style: dict[str, Any] = {
-            "ncols": max(1, min(len(labels), int(width / (0.6 + 0.07 * longest)))),
+            "ncols": max(1, min(len(labels), int(width / (inches_each * (6 + longest))))),
+            "columnspacing": 1.0,
+            "handletextpad": 0.4,
             "frameon": False,
             "fontsize": "small" if self.is_new else "x-small",
             "title": title and wrap(title, letters),

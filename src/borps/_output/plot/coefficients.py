@@ -72,7 +72,7 @@ def plot_coefficients(
                 estimates, variable=along, by=None, quantile=None, level=level, ax=ax
             )
         left_out = ", ".join(dict.fromkeys(term.name for _, term in curved))
-        remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable={along!r}).')
+        remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable="{along}").')
     canvas = Canvas.of(shown, "Choose some with terms=[...].", ax)
     axes = canvas.axes
     quantiles = sorted({q for each in results for q in each.estimates.quantiles})

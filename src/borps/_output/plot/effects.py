@@ -53,7 +53,7 @@ def plot_effects(
         [level_title(each, of) for each in labels[of == "at_least" :]],
     )
     rows = [
-        wrap(f"{name}: {step}" + "".join(f", {by} = {value}" for value in subgroup), 32)
+        wrap(f"{name}: {step}" + "".join(f"\n{by} = {value}" for value in subgroup), 26)
         for _, name, step, *subgroup, _ in table.index[: len(table) // len(models) : len(labels)]
     ]
 

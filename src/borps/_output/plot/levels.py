@@ -140,7 +140,7 @@ def plot_check(
         at = x + (offsets(len(titles))[c] - 0.08 if is_overlaid and grid.is_discrete else 0)
         (entries["Observed"],) = panel.plot(at, observed[:, c], "x", color=colour, mew=1.6, ms=5)
     for panel in canvas.axes:
-        panel.set_ylim(bottom=0)
+        panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
     canvas.add_legend(entries, band if is_overlaid else None)
     canvas.label(
         name + " (means of bins)" * (bins.edges is not None),

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 1000  # more would move nothing visibly
 _LEAST_END_BAND = 0.12  # of the axis, so that the end levels have room for their names
+_MOST_END_BAND = 0.7  # cutpoint spacings; a curve beyond it runs off, so the levels stay readable
 
 
 def plot_quantiles(
@@ -54,6 +55,8 @@ def plot_quantiles(
     canvas, entries = draw_curves(grid, curves, ax, "Split by a variable with fewer values.")
     low = min(cutpoints[0], *(curve.lower.min() for curve in curves))
     high = max(cutpoints[-1], *(curve.upper.max() for curve in curves))
+    if len(cutpoints) > 1:
+        low, high = max(low, -_MOST_END_BAND), min(high, 1 + _MOST_END_BAND)
     room = _LEAST_END_BAND * (high - low)
     low, high = min(low - room / 4, cutpoints[0] - room), max(high + room / 4, cutpoints[-1] + room)
     for panel in canvas.axes:
