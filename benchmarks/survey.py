@@ -1,0 +1,116 @@
+"""Coverage over samples from one finite population, with strata, clusters and informative weights.
+
+The truth is the same model's fit to the whole population, in which no effect has a spread.
+"""
+
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+
+import borps
+from benchmarks.common import print_table
+from benchmarks.simulation import fit, rates
+
+_STRATA, _CLUSTERS, _PEOPLE = 15, 80, 120  # clusters in a stratum, and people in a cluster
+_SAMPLES, _IMPUTATIONS = 500, 20
+_FORMULA = "y ~ x + u + b"
+_OUTCOMES = ["slopes", "effects", "averages", "spread", "slopes, posterior"]
+Truth = dict[str, np.ndarray]
+
+
+@cache
+def population() -> pd.DataFrame:
+    """Return people whose covariates and outcomes are alike within a cluster."""
+    rng = np.random.default_rng(0)
+    cluster = np.arange(_STRATA * _CLUSTERS).repeat(_PEOPLE)
+    shared = rng.normal(size=(4, _STRATA * _CLUSTERS))[:, cluster]
+    own = rng.normal(size=(4, len(cluster)))
+    x, u = 0.5 * shared[0] + 0.87 * own[0], 0.3 * shared[1] + 0.3 * own[0] + 0.9 * own[1]
+    b = 0.4 * shared[2] + own[2] > 0.3
+    z = 0.5 * x - 0.3 * u + 0.4 * b + 0.3 * shared[3] + own[3]
+    frame = pd.DataFrame({"x": x, "u": u, "b": b * 1.0, "y": np.digitize(z, [-1.2, -0.4, 0.6, 1.4])})
+    return frame.assign(cluster=cluster, stratum=cluster // _CLUSTERS)
+
+
+def sample(rng: np.random.Generator) -> pd.DataFrame:
+    """Draw two clusters of each stratum, and in them oversample low outcomes."""
+    chosen = [s * _CLUSTERS + rng.choice(_CLUSTERS, 2, replace=False) for s in range(_STRATA)]
+    people = population().iloc[(np.ravel(chosen)[:, None] * _PEOPLE + np.arange(_PEOPLE)).ravel()]
+    chance = 0.7 - 0.12 * people["y"] + 0.1 * people["b"]
+    return people.assign(weight=1 / chance)[rng.random(len(people)) < chance]
+
+
+def imputed(data: pd.DataFrame, rng: np.random.Generator) -> list[pd.DataFrame]:
+    """Lose a fifth of u at random given x and y, and impute it by Bayesian linear regression."""
+    absent = (rng.random(len(data)) < 0.1 + 0.1 * (data["x"] > 0) + 0.15 * (data["y"] > 2)).to_numpy()
+    Z = np.column_stack([data["x"], data["b"], np.eye(5)[data["y"]]])
+    inverse = np.linalg.inv(Z[~absent].T @ Z[~absent])
+    slopes = inverse @ Z[~absent].T @ data["u"][~absent]
+    squares = np.square(data["u"][~absent] - Z[~absent] @ slopes).sum()
+    sets = []
+    for sd in np.sqrt(squares / rng.chisquare((~absent).sum() - len(slopes), _IMPUTATIONS)):
+        values = Z @ rng.multivariate_normal(slopes, sd**2 * inverse) + rng.normal(0, sd, len(Z))
+        sets.append(data.assign(u=np.where(absent, values, data["u"])))
+    return sets
+
+
+def tables(result: borps.Fit | borps.Pooled) -> dict[str, pd.DataFrame]:
+    """Return the reports whose coverage is counted."""
+    few = {"quantile": 0.5, "draws": 50, "threads": 1}
+    return {
+        "slopes": result.summary(),
+        "effects": result.effects(["u", "b"], **few),  # type: ignore[arg-type]
+        "averages": result.averages("b", **few),  # type: ignore[arg-type]
+    }
+
+
+def covered(table: pd.DataFrame, truth: np.ndarray) -> float:
+    """Return the share of a table's intervals that hold the truth."""
+    return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
+
+
+def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str, float]:
+    """Analyse one sample."""
+    rng = np.random.default_rng([1, seed])
+    data, design = sample(rng), {"weights": "weight", "clusters": "cluster", "strata": "stratum"}
+    models = [
+        borps.Model.from_formula(_FORMULA, each, **design)  # type: ignore[arg-type]
+        for each in (imputed(data, rng) if is_incomplete else [data])
+    ]
+    # An imputation's chain can be shorter, since the pooled estimate averages over all of them.
+    short = {"draws": 60, "warmup": 60} if is_incomplete else {}
+    fits = [fit(model, method, seed * _IMPUTATIONS + i, **short) for i, model in enumerate(models)]
+    result = borps.pool(fits) if is_incomplete else fits[0]
+    found = {name: covered(table, truth[name]) for name, table in tables(result).items()}
+    if method in ("linear", "flexible"):
+        found["spread"] = result.spread()["significant"].mean()  # type: ignore[union-attr]
+    if not is_incomplete:
+        draws = fits[0].beta / np.ptp(fits[0].delta, axis=-1, keepdims=True)
+        lower, upper = np.quantile(draws, [0.025, 0.975], axis=(1, 2)).reshape(2, -1)
+        found["slopes, posterior"] = covered(pd.DataFrame({"lower": lower, "upper": upper}), truth["slopes"])
+    return found
+
+
+@cache
+def census(method: str) -> Truth:
+    """Return the estimates from the whole population."""
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        model = borps.Model.from_formula(_FORMULA, population())
+        whole = fit(model, method, 0, draws=100, warmup=50)
+        return {name: table["estimate"].to_numpy() for name, table in tables(whole).items()}
+
+
+def row(method: str, is_incomplete: bool) -> list[str]:
+    """Return one row of the table."""
+    truth = census("linear" if method == "flexible" else method)
+    label = method + f", {_IMPUTATIONS} imputations" * is_incomplete
+    return [label, *rates(partial(trial, method, truth, is_incomplete), _SAMPLES, _OUTCOMES)]
+
+
+def main() -> None:
+    """Print the coverage of 95% intervals, and the false findings of spread, in percent."""
+    cases = [(method, False) for method in ("BORPS", "proportional", "linear", "flexible")]
+    cases += [("proportional", True), ("linear", True)]
+    print_table([f"{_SAMPLES} samples", *_OUTCOMES], [row(*case) for case in cases])
