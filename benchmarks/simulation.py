@@ -20,7 +20,13 @@ Trial = Callable[[int], dict[str, float]]
 
 def fit(model: borps.Model, method: str, seed: int, **settings: Any) -> borps.Fit:
     """Fit BORPS, or a form of the joint model, on the spacing scale."""
-    settings = SHORT | {"quantiles": [0.25, 0.5, 0.75], "scale": "spacing", "rng": seed} | settings
+    settings = {
+        "quantiles": [0.25, 0.5, 0.75],
+        "scale": "spacing",
+        "rng": seed,
+        **SHORT,
+        **settings,
+    }
     return model.fit(**settings) if method == "BORPS" else model.fit_joint(form=method, **settings)
 
 
@@ -32,5 +38,7 @@ def _quietly(trial: Trial, seed: int) -> dict[str, float]:
 def rates(trial: Trial, data_sets: int, names: Sequence[str]) -> list[str]:
     """Return the mean of each named outcome over the data sets, as a percentage."""
     with ProcessPoolExecutor(PROCESSES, get_context("spawn")) as pool:
-        means = pd.DataFrame(pool.map(partial(_quietly, trial), range(data_sets), chunksize=10)).mean()
+        means = pd.DataFrame(
+            pool.map(partial(_quietly, trial), range(data_sets), chunksize=10)
+        ).mean()
     return [f"{100 * means[name]:.1f}" if name in means else "" for name in names]

@@ -20,7 +20,9 @@ def draw(rng: np.random.Generator, is_clustered: bool, parabola: float) -> pd.Da
     shared = 0.5 * is_clustered * rng.normal(size=(2, _CLUSTERS))[:, cluster]
     x, b = rng.normal(size=_ROWS) + shared[0], rng.integers(2, size=_ROWS)
     z = 0.9 * x + 0.6 * b + parabola * (x**2 - 1) + shared[1] + rng.logistic(size=_ROWS)
-    data = pd.DataFrame({"x": x, "b": b, "u": rng.random(_ROWS), "site": rng.choice(list("ABCD"), _ROWS)})
+    data = pd.DataFrame(
+        {"x": x, "b": b, "u": rng.random(_ROWS), "site": rng.choice(list("ABCD"), _ROWS)}
+    )
     return data.assign(y=np.digitize(z, [-1.8, -0.4, 1.0, 2.4]), cluster=cluster)
 
 
@@ -30,7 +32,9 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
     data, curved = (draw(rng, is_clustered, parabola) for parabola in (0.0, 0.4))
 
     def fitted(formula: str, rows: pd.DataFrame) -> borps.Fit:
-        model = borps.Model.from_formula(formula, rows, clusters="cluster" if is_clustered else None)
+        model = borps.Model.from_formula(
+            formula, rows, clusters="cluster" if is_clustered else None
+        )
         # A Wald statistic rests on the draws' covariance, which takes more of them than a mean.
         chosen = "robust" if is_clustered else intervals
         return fit(model, method, seed, quantiles=0.25, intervals=chosen, draws=1000)
@@ -44,17 +48,22 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
     if method != "proportional":
         found["spread"] = (true.test("spread")["p_value"] < 0.05).mean()
     if method != "flexible":  # which finds the parabola
-        found["check, parabola"] = fitted("y ~ x + b", curved).check(threads=1).loc["x", "p_value"] < 0.05
+        found["check, parabola"] = (
+            fitted("y ~ x + b", curved).check(threads=1).loc["x", "p_value"] < 0.05
+        )
     return found
 
 
 def row(method: str, intervals: str) -> list[str]:
     """Return one row of the table."""
-    return [f"{method}, {intervals}", *rates(partial(trial, method, intervals), _DATA_SETS, _OUTCOMES)]
+    return [
+        f"{method}, {intervals}",
+        *rates(partial(trial, method, intervals), _DATA_SETS, _OUTCOMES),
+    ]
 
 
 def main() -> None:
     """Print the rates in percent."""
     cases = [(method, "posterior") for method in ("BORPS", "proportional", "linear", "flexible")]
-    cases += [("BORPS", "robust"), ("BORPS", "clustered"), ("proportional", "clustered")]
+    cases += [("BORPS", "clustered"), ("proportional", "clustered")]
     print_table([f"{_DATA_SETS} data sets", *_OUTCOMES], [row(*case) for case in cases])

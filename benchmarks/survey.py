@@ -30,7 +30,9 @@ def population() -> pd.DataFrame:
     x, u = 0.5 * shared[0] + 0.87 * own[0], 0.3 * shared[1] + 0.3 * own[0] + 0.9 * own[1]
     b = 0.4 * shared[2] + own[2] > 0.3
     z = 0.5 * x - 0.3 * u + 0.4 * b + 0.3 * shared[3] + own[3]
-    frame = pd.DataFrame({"x": x, "u": u, "b": b * 1.0, "y": np.digitize(z, [-1.2, -0.4, 0.6, 1.4])})
+    frame = pd.DataFrame(
+        {"x": x, "u": u, "b": b * 1.0, "y": np.digitize(z, [-1.2, -0.4, 0.6, 1.4])}
+    )
     return frame.assign(cluster=cluster, stratum=cluster // _CLUSTERS)
 
 
@@ -44,7 +46,9 @@ def sample(rng: np.random.Generator) -> pd.DataFrame:
 
 def imputed(data: pd.DataFrame, rng: np.random.Generator) -> list[pd.DataFrame]:
     """Lose a fifth of u at random given x and y, and impute it by Bayesian linear regression."""
-    absent = (rng.random(len(data)) < 0.1 + 0.1 * (data["x"] > 0) + 0.15 * (data["y"] > 2)).to_numpy()
+    absent = (
+        rng.random(len(data)) < 0.1 + 0.1 * (data["x"] > 0) + 0.15 * (data["y"] > 2)
+    ).to_numpy()
     Z = np.column_stack([data["x"], data["b"], np.eye(5)[data["y"]]])
     inverse = np.linalg.inv(Z[~absent].T @ Z[~absent])
     slopes = inverse @ Z[~absent].T @ data["u"][~absent]
@@ -89,7 +93,9 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
     if not is_incomplete:
         draws = fits[0].beta / np.ptp(fits[0].delta, axis=-1, keepdims=True)
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=(1, 2)).reshape(2, -1)
-        found["slopes, posterior"] = covered(pd.DataFrame({"lower": lower, "upper": upper}), truth["slopes"])
+        found["slopes, posterior"] = covered(
+            pd.DataFrame({"lower": lower, "upper": upper}), truth["slopes"]
+        )
     return found
 
 

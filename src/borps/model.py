@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps._analysis import check, criteria, effects, hypotheses, predict, reach, scales, spread
+from borps._analysis import (
+    check,
+    criteria,
+    effects,
+    groups,
+    hypotheses,
+    predict,
+    reach,
+    scales,
+    spread,
+)
 from borps._analysis.compare import compare as compare_estimates
 from borps._analysis.scenarios import Averager
 from borps._analysis.tables import warn_of_intervals
@@ -644,11 +654,13 @@ class _Result:
         -----
         These are Wald tests on a scale that keeps its sign. A term that is part of an interaction
         is tested as if that were absent (type II), so no answer depends on a reference level.
+        BORPS always uses the robust covariance, unless it has random effects: with its posterior
+        one, a 5% test rejects about 10% of true nulls.
 
         The statistic is chi-squared for posterior and percentile intervals. For any others it is
         F, on df and d - df + 1 degrees of freedom where the design has d.
         """
-        return hypotheses.test(self._estimates, what)
+        return hypotheses.test(self._estimates, what, RunOptions.checked())
 
     def check(self, quantile: float | None = None, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
@@ -671,6 +683,40 @@ class _Result:
         parameters, and for the model's weights, clusters or groups.
         """
         return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
+
+    def group_sd(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return the standard deviation of each random effect.
+
+        Parameters
+        ----------
+        scale : {"ratio", "spacing", "sigma"}, optional
+            See `Fit`.
+        level : float, default 0.95
+            Level of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantile, term), with any "Intercept" first, and the columns of `summary`.
+            The printed result has the correlations, and the share of variance between groups.
+        """
+        return groups.group_sd(self._estimates, scales.choose_scale(self._estimates, scale), level)
+
+    def group_effects(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Return each group's own departure from the population.
+
+        Parameters
+        ----------
+        scale, level
+            As for `group_sd`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantile, group, term), with columns estimate, sd, lower and upper.
+        """
+        chosen = scales.choose_scale(self._estimates, scale)
+        return groups.group_effects(self._estimates, chosen, level)
 
     def plot(
         self,

@@ -52,6 +52,13 @@ def test_no_answer_depends_on_a_reference_level(what):
     assert (np.abs(z - np.sqrt(second["statistic"])) < Z_LIMIT * np.sqrt((2 + z**2) / 1000)).all()
 
 
+def test_borps_is_tested_with_its_robust_covariance():
+    model = borps.Model.from_formula("y ~ arm + x", trial())
+    slope = model.fit(intervals="robust", rng=0).summary("spacing").loc[0.5, "x"]
+    found = model.fit(rng=0).test().loc[(0.5, "x"), "statistic"]
+    assert found == pytest.approx((slope["estimate"] / slope["sd"]) ** 2)
+
+
 def test_under_a_design_it_is_an_f_test():
     fit = proportional("y ~ arm + x", trial(), clusters="psu")
     table, slope = fit.test().loc[0.5], fit.summary().loc[0.5, "x"]

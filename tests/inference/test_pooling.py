@@ -73,7 +73,7 @@ def test_predictions_average_over_the_imputations():
 
 
 def test_a_test_of_one_slope_is_its_t_test():
-    pooled = borps.pool(fits_of("y ~ x + g", imputations()))
+    pooled = borps.pool(fits_of("y ~ x + g", imputations(), weights="weight"))
     row = pooled.summary().loc[0.3, "x"]
     expected = 2 * stats.t.sf(abs(row["estimate"] / row["sd"]), row["df"])
     assert pooled.test().loc[(0.3, "x"), "p_value"] == pytest.approx(expected)

@@ -9,14 +9,16 @@ from borps._analysis import scales, spread
 from borps._analysis.tables import ordered_product, warn_of_intervals
 from borps._data import WholeTerm
 from borps._inference.estimates import Estimates
+from borps._inference.intervals import for_testing
 from borps._inference.quantity import Quantity, Test, wald_test
+from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
 
-def test(estimates: Estimates, what: str) -> pd.DataFrame:
+def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
     """Test each whole term's slopes at each quantile, or its spread."""
     check_choice("what", what, ("slopes", "spread"))
     terms = estimates.design.whole_terms
@@ -26,6 +28,7 @@ def test(estimates: Estimates, what: str) -> pd.DataFrame:
     if what == "spread":
         index, found = pd.Index(names, name="term"), _test_spread(estimates, terms)
     else:
+        estimates = for_testing(estimates, options)
         slopes = scales.evaluate(estimates, "beta", scales.signed_scale(estimates))
         at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
         index = ordered_product(quantile=estimates.quantiles, term=names)
@@ -59,12 +62,12 @@ def _stored_test(estimates: Estimates, name: str) -> Test:
     ]
     statistics, entries, m = np.array([statistic for statistic, _ in each]), each[0][1], len(each)
     if m == 1:
-        return wald_test(float(statistics[0]), entries, getattr(estimates.rule, "df", np.inf))
+        return wald_test(float(statistics[0]), entries, estimates.rule.df)
     # D2 of Li, Meng, Raghunathan and Rubin (1991).
     increase = (1 + 1 / m) * np.sqrt(statistics).var(ddof=1) + 1e-12
     f = max(statistics.mean() / entries - (m + 1) / (m - 1) * increase, 0.0) / (1 + increase)
     df = entries ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2
-    df = min(df, getattr(estimates.rule, "df", np.inf))
+    df = min(df, estimates.rule.df)
     return Test(f, entries, float(fdtrc(entries, df, f)))
 
 

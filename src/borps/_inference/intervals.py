@@ -2,11 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from borps._data import Design
 from borps._data.table import Table
 from borps._inference.design_variance import has_design
 from borps._inference.estimates import Estimates
 from borps._inference.linearisation import collapsed_terms, linearise
+from borps._inference.pooling import PooledEstimates
 from borps._inference.rules import Rule
 from borps._inference.samples import Posterior
 from borps._runtime.options import RunOptions
@@ -36,3 +39,16 @@ def with_intervals(
     steps, rule = linearise(posterior, table, options)
     warnings = posterior.warnings + emit(collapsed_terms(posterior, steps, rule))
     return Estimates(replace(posterior, warnings=warnings), steps, rule, scale)
+
+
+def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
+    """Replace the posterior covariance of a working likelihood, which makes tests too liberal."""
+    is_working = estimates.family.is_one_quantile and estimates.design.groups is None
+    if estimates.rule.samples_rows or not is_working:
+        return estimates
+    parts = []
+    for part in estimates.parts:
+        steps, rule = linearise(part.posterior, Table.from_design(part.design), options)
+        df = rule.df if has_design(part.design) else np.inf
+        parts.append(replace(part, samples=steps, rule=replace(rule, df=df)))
+    return parts[0] if len(parts) == 1 else PooledEstimates.of(parts)

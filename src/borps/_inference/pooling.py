@@ -113,7 +113,7 @@ class PooledEstimates(Estimates):
 
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
         residual_df = max(self.design.n_obs - self.family.size, 1)
-        return Rubin.of(quantities, getattr(self.rule, "df", residual_df))
+        return Rubin.of(quantities, min(self.rule.df, residual_df))
 
     def describe_intervals(self) -> str:
         each = super().describe_intervals()

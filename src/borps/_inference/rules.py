@@ -16,6 +16,7 @@ class Rule:
 
     name = "posterior"
     samples_rows = False
+    df = np.inf  # of the covariance
 
     def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
         """Give estimates their samples' uncertainty, and an independent one with root `extra`."""
@@ -63,7 +64,7 @@ class VarianceFormula(Rule):
 
     name: str = field()
     multipliers: Floats
-    df: float
+    df: float = field()
     samples_rows = True
 
     def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:

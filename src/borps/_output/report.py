@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from borps._analysis import reach, scales, spread
+from borps._analysis import groups, reach, scales, spread
 from borps._data import Design
 from borps._inference.estimates import Estimates
 from borps._inference.samples import Replicates
@@ -118,7 +118,7 @@ def of_estimates(estimates: Estimates) -> Report:
         notes.append(f"{_UNREACHED} {reach.unreached_note(unreached)}")
     if family.is_one_quantile and len(estimates.quantiles) > 1:
         notes.append(_TAIL_BIAS)
-    notes += spread.notes(estimates, _LEVEL)
+    notes += spread.notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     warnings = [message for part in estimates.parts for message in part.posterior.warnings]
     warnings += samples.warnings if isinstance(samples, Replicates) else ()
     warnings += filter(None, [estimates.shortcoming(_LEVEL)])

@@ -8,6 +8,7 @@ from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import hand_over
 from borps._output.plot.coefficients import plot_coefficients
 from borps._output.plot.effects import plot_effects
+from borps._output.plot.groups import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
 from borps._output.plot.traces import plot_traces
@@ -24,6 +25,7 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "quantiles": plot_quantiles,
     "effects": plot_effects,
     "check": plot_check,
+    "groups": plot_groups,
 }
 
 
