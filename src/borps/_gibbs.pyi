@@ -1,11 +1,11 @@
-from numpy import float64, int32, intp
+from numpy import float64, int32, int64, intp
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike, NDArray
 
 def cpu_level() -> int: ...
 
 class Stream:
-    def __init__(self, seed: SeedSequence) -> None: ...
+    def __init__(self, seed: SeedSequence | Stream) -> None: ...
 
 class Stopped(Exception): ...
 
@@ -20,6 +20,10 @@ class Rows:
     levels: int
     size: int
     unit_weight: bool
+    groups: int
+    effects: int
+    single_copies: bool
+    origins: NDArray[int64]
     def __init__(
         self,
         X: NDArray[float64],
@@ -29,6 +33,11 @@ class Rows:
         weight: NDArray[float64],
         centre: ArrayLike,
         scale: ArrayLike,
+        *,
+        group: ArrayLike | None = None,
+        W: ArrayLike | None = None,
+        copies: ArrayLike | None = None,
+        origins: NDArray[int64] | None = None,
     ) -> None: ...
     def moments(self) -> tuple[NDArray[float64], NDArray[float64]]: ...
 
@@ -85,6 +94,48 @@ class LogisticTarget(Target):
         bound: float = ...,
     ) -> None: ...
 
+class GroupedTarget(Target): ...
+
+class IntegratedTarget(GroupedTarget):
+    def __init__(
+        self,
+        rows: Rows,
+        monitor: Monitor,
+        *,
+        inner: Target,
+        mean: ArrayLike,
+        precision: ArrayLike,
+        sd_scale: float,
+        sd_prior: tuple[float, float, float],
+        concentration: float,
+        nodes: ArrayLike,
+        weights: ArrayLike,
+    ) -> None: ...
+    def group_log_likelihood(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
+    def effect_posteriors(
+        self, parameters: ArrayLike
+    ) -> tuple[NDArray[float64], NDArray[float64]]: ...
+    def draw_effects(self, parameters: NDArray[float64], stream: Stream) -> NDArray[float64]: ...
+    def held_out(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
+
+class ConditionalTarget(GroupedTarget):
+    def __init__(
+        self,
+        rows: Rows,
+        monitor: Monitor,
+        *,
+        inner: Target,
+        mean: ArrayLike,
+        precision: ArrayLike,
+        sd_scale: float,
+        sd_prior: tuple[float, float, float],
+        concentration: float,
+        reference: ArrayLike,
+        linear: ArrayLike,
+        response: ArrayLike,
+        curvature: ArrayLike,
+    ) -> None: ...
+
 class SplitHMC:
     steps: float
     def __init__(
@@ -119,6 +170,7 @@ class Sweep:
         lasso: tuple[float, float] | None = None,
         sigma: float = 1.0,
         latent: float | None = None,
+        variance_prior: tuple[float, float] | None = None,
     ) -> None: ...
 
 def run_sweeps(
@@ -134,6 +186,19 @@ def run_hmc(
     adapt: bool = False,
     trace: bool = False,
     statistics: NDArray[float64] | None = None,
+    independent: bool = False,
+) -> NDArray[float64]: ...
+def log_densities(target: Target, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
+def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
+
+LARGEST_EXPONENT: float
+
+def sum_laplace_cdf(
+    X: NDArray[float64],
+    beta: NDArray[float64],
+    delta: NDArray[float64],
+    quantile: float,
+    weights: NDArray[float64] | None = None,
 ) -> NDArray[float64]: ...
 def apply_laplace_cdf(values: NDArray[float64], quantile: float) -> None: ...
 def apply_logistic_cdf(values: NDArray[float64]) -> None: ...

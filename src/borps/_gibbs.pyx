@@ -30,7 +30,10 @@ include "_kernel/stacks.pxi"
 include "_kernel/grouped.pxi"
 include "_kernel/quadrature.pxi"
 include "_kernel/conditional.pxi"
+include "_kernel/batch.pxi"
 include "_kernel/hmc.pxi"
+include "_kernel/independence.pxi"
+include "_kernel/averages.pxi"
 include "_kernel/cdf.pxi"
 include "_kernel/probes.pxi"
 
@@ -330,11 +333,13 @@ def run_sweeps(Sweep sweep not None, Stream stream not None, Py_ssize_t warmup, 
 
 def run_hmc(
     SplitHMC chain not None, Stream stream not None, Py_ssize_t draws, *, Sweep sweep=None,
-    Py_ssize_t period=1, bint adapt=False, bint trace=False, double[:, ::1] statistics=None
+    Py_ssize_t period=1, bint adapt=False, bint trace=False, double[:, ::1] statistics=None,
+    bint independent=False
 ):
     """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
-    A `ConditionalTarget` moves its random effects before each transition.
+    A `ConditionalTarget` moves its random effects before each transition. With `independent`,
+    most transitions are those of `Proposals`.
 
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
     position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
@@ -342,7 +347,9 @@ def run_hmc(
     """
     cdef Target target = chain.target
     cdef ConditionalTarget effects = target if isinstance(target, ConditionalTarget) else None
+    cdef Proposals proposals = Proposals(chain) if independent else None
     cdef Py_ssize_t t, d = chain.size
+    require(not (independent and (trace or adapt)), "independent proposals have no gradient")
     cdef double[:, ::1] out = np.empty((draws, 3 * d if trace else d))
     cdef bint sweeping = sweep is not None, recording = statistics is not None
     require(period >= 1, "period must be positive")
@@ -368,7 +375,10 @@ def run_hmc(
                 effects.refresh(chain.now.unconstrained, &stream.generator)
                 copy(chain.now.unconstrained, d, chain.trial.unconstrained)
                 chain.jump()
-            chain.transition(&stream.generator, adapt)
+            if independent:
+                proposals.transition(&stream.generator, draws - t)
+            else:
+                chain.transition(&stream.generator, adapt)
             target.monitor.steps += 1
             target.to_constrained(chain.now.unconstrained, &out[t, 0])
             if trace:

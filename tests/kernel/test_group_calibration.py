@@ -27,7 +27,9 @@ def rank_scores(likelihood, k, stretch, rng):
     prior_sds = np.array([1.0, *[0.2, 0.4, 0.4] * (likelihood == "joint")])
     slope, *others = rng.normal(0, prior_sds)
     shapes = np.array({1: [], 2: [2], 3: [2.5, 2.5, 2]}[k])  # of LKJ(2)'s partial correlations
-    between = np.r_[rng.exponential(SD_MEAN * unit, k), np.arctanh(2 * rng.beta(shapes, shapes) - 1)]
+    between = np.r_[
+        rng.exponential(SD_MEAN * unit, k), np.arctanh(2 * rng.beta(shapes, shapes) - 1)
+    ]
     truth = np.r_[slope, np.sort(rng.uniform(-BOUND, BOUND, 3)), others, between]
     effects = stretch * rng.normal(size=(12, k)) @ covariance_factor(between, k).T
     location = slope * x + (W * effects[GROUP]).sum(axis=1)

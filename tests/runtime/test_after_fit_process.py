@@ -40,7 +40,7 @@ def test_results_depend_on_the_fit_alone(fit, call):
 
 @pytest.fixture(scope="module")
 def large_fit():
-    return quick_fit(borps.Model(*ordinal_data(4000)))
+    return quick_fit(borps.Model(*ordinal_data(100_000)))
 
 
 @pytest.fixture

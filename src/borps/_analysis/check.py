@@ -22,7 +22,7 @@ from borps._utils.types import Floats, Integers, Quantiles
 
 _BINS = 8  # along a measurement: enough to show a bend, and few enough to keep the test's power
 _LEAST_PER_BIN = 25  # observations, so that a share is roughly normal
-_DRAWS = 1000  # they give the fitted shares' dependence on each row, to within 3%
+_DRAWS = 400  # their Monte Carlo error adds under 1% to a residual's variance
 _NO_LENGTH = 1e-10  # what is smaller than this is rounding
 
 

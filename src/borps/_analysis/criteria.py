@@ -51,7 +51,9 @@ def criteria(
         if "marginal_likelihood" in chosen:
             constant = family.log_prior_constant()
             found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
-                partial(on_threads, lambda target, part: target.evaluate(part)[0] + constant),
+                partial(
+                    on_threads, lambda target, part: _log_density(target, part, rows) + constant
+                ),
                 family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
                 child_seed(options.seed, family.seed_key),
                 where=where,
@@ -83,6 +85,12 @@ def _choose(posterior: Posterior, which: str | Sequence[str] | None) -> list[str
     if refusal and "marginal_likelihood" in chosen:
         raise ValueError(refusal)
     return chosen
+
+
+def _log_density(target: kernel.Target, unconstrained: Floats, rows: kernel.Rows) -> Floats:
+    if rows.groups:
+        return target.evaluate(unconstrained)[0]
+    return kernel.log_densities(target, unconstrained)
 
 
 def _call_target(

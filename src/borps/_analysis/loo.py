@@ -1,6 +1,6 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from borps._inference.design_variance import design_deviations, totals_by
 from borps._inference.evidence import HIGHEST_PARETO_K
 from borps._inference.samples import Posterior
 from borps._runtime.blocks import stack_blocks
+from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.arguments import check_choice
@@ -21,7 +22,8 @@ from borps._warnings import BorpsWarning, warn
 _FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
 # Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
 _NARROW_LOG_RATIOS = 1.0
-_ROWS_AT_ONCE = 64  # of a large cluster; with 4,000 draws they fill a second-level cache
+_ROWS_AT_ONCE = 16  # with 4,000 draws they fill a second-level cache
+_KERNEL_GAIN = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +94,20 @@ def pointwise(
 
     if units is None:
         unit_of, counts, sizes = table.pattern, table.counts, np.ones(len(table.counts))
-        weights = table.total_weights(counts) / counts
+        weights = np.ones(len(counts)) if table.weights is None else table.weights
+        own = family.prepare(replace(table, centre=posterior.centre, column_sd=posterior.column_sd))
+        in_rows = np.array(draws, order="C")
 
         def work(block: slice) -> Floats:
-            return _held_out(log_p(table.first[block]), weights[block])
+            rows, found = table.first[block], np.full((len(sizes[block]), 3), np.inf)
+            if design.groups is None:
+                target = family.target(own.part(block), kernel.Monitor())
+                found = kernel.leave_one_out(target, in_rows)
+            wide = np.flatnonzero(~(found[:, 2] < _NARROW_LOG_RATIOS))
+            found[:, 2] = 0.0
+            for part in np.array_split(wide, 1 + len(wide) // _ROWS_AT_ONCE):
+                found[part] = _held_out(log_p(rows[part]), weights[block][part])
+            return found
 
     else:
         unit_of, sizes = units, np.bincount(units, design.mass).astype(float)
@@ -119,10 +131,10 @@ def pointwise(
             totals = cluster_totals(block) if by_group is None else by_group[block]
             return _held_out(totals, np.ones(len(totals)))
 
+    # The kernel holds nothing for a row, and wants several of its own blocks at a time.
+    width = len(draws) // (1 if units is not None else _KERNEL_GAIN) + 1
     with Progress(options.progress, 0, "Leaving out") as bar:
-        held_out, fitted, pareto_k = stack_blocks(
-            work, len(counts), len(draws), options.threads, bar
-        ).T
+        held_out, fitted, pareto_k = stack_blocks(work, len(counts), width, options.threads, bar).T
     limit = min(HIGHEST_PARETO_K, 1 - 1 / np.log10(len(draws)))
     if unreliable := int(counts[~(pareto_k <= limit)].sum()):
         cause = "observations sway the fit so much"

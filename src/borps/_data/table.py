@@ -7,10 +7,14 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.matrix import INTERCEPT, centre_and_scale
+from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
 _WORTH_MERGING = 0.8  # rows of unit weight are cheaper, so merge only if a fifth of them go
+_WORTH_SORTING = 1000  # patterns; fewer make too few blocks
+_SCORED = 20_000  # patterns that are enough to find the direction to sort along
+_BINS_PER_SD = 16
 _ALWAYS_EXPANDABLE = 100_000
 
 
@@ -66,6 +70,14 @@ class Table:
 
         total_weights = counts.astype(np.float64) if weights is None else counts * weights
         centre, scale = centre_and_scale(design.X, total_weights, first)
+        if design.groups is None and len(first) >= _WORTH_SORTING:
+            order = _by_likely_location(design, first, centre, scale)
+            first, counts, pattern = (
+                first[order],
+                counts[order],
+                np.argsort(order).astype(pattern.dtype)[pattern],
+            )
+            weights = None if weights is None else weights[order]
         levels = len(design.fitted_levels)
         table = cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
         return replace(table, grouping=Grouping.from_design(design))
@@ -101,6 +113,12 @@ class Table:
         """
         present = np.flatnonzero(counts)
         return self._pack(self.first[present], self.total_weights(counts)[present], counts)
+
+    def part(self, patterns: slice) -> kernel.Rows:
+        """Pack one observation of each of these patterns."""
+        order = self.first[patterns]
+        weights = np.ones(len(order)) if self.weights is None else self.weights[patterns]
+        return self._pack(order, weights, self.counts)
 
     def expanded(self, counts: Integers) -> kernel.Rows:
         """Pack a row for each observation."""
@@ -145,6 +163,23 @@ class Table:
             "origins": origins,
         }
         return order, weights, keywords
+
+
+def _by_likely_location(design: Design, first: Integers, centre: Floats, scale: Floats) -> Integers:
+    """Order each level's patterns by a least-squares guess at x'beta.
+
+    The Laplace log-likelihood is linear, and cheap, for a block that lies wholly on one side of
+    its level's interval. Guesses are binned, so that rounding seldom changes the order.
+    """
+    scored = first[:: 1 + len(first) // _SCORED]
+    Z, codes = (design.X[scored] - centre) / scale, design.codes[scored]
+    with one_blas_thread():
+        slopes = np.linalg.lstsq(Z.T @ Z, Z.T @ (codes - codes.mean()), rcond=1e-8)[0]
+        guess = ((design.X @ (slopes / scale))[first] - centre @ (slopes / scale)) / (
+            (Z @ slopes).std() + 1e-300
+        )
+    bins = np.clip(np.floor(_BINS_PER_SD * guess + 1 / np.pi), -127, 127).astype(np.int8)
+    return np.lexsort([bins, design.codes[first].astype(np.uint8)])
 
 
 def distinct_rows(columns: Sequence[Floats | Integers]) -> tuple[Integers, Integers]:

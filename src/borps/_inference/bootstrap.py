@@ -1,8 +1,9 @@
 """Refit every resample, and warn of what went wrong."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -25,8 +26,10 @@ from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.priors import PaperPrior
 
 _MOST_WIDENING = 0.01  # of an interval, by the replicates' Monte Carlo error
-_MOST_EFFORT = 8  # a second pass may cost this many first ones; beyond that, a warning must do
-_EFFORT_MARGIN = 2  # the widening is itself an estimate, so the second pass aims at half the limit
+# A short chain shows as little as half of its own error, when it misses a long tail. So a second
+# pass runs from half of that limit on, and aims below it.
+_TOPPED_UP, _AIMED_AT = 0.005, 0.004
+_MOST_EFFORT = 12  # both passes may cost this many first ones; beyond that, a warning must do
 _FEW_CLUSTERS = 20  # below about this many, percentile intervals are known to be too narrow
 
 
@@ -38,16 +41,31 @@ class _Replicate:
     lost_levels: frozenset[int]
     lost_terms: frozenset[int]
 
+    def with_more(self, other: Self, effort: float) -> Self:
+        """Average with a second run on the same resample, which was `effort` - 1 times as long."""
+        mine, theirs = 1 / effort, 1 - 1 / effort
+        means = [
+            Means(
+                mine * a.parameters + theirs * b.parameters,
+                mine * a.coefficients + theirs * b.coefficients,
+                mine * a.over_sigma + theirs * b.over_sigma,
+                mine**2 * a.noise + theirs**2 * b.noise,
+            )
+            for a, b in zip(self.means, other.means, strict=True)
+        ]
+        return replace(self, means=means)
+
 
 def _run_replicate(
     resampler: Resampler,
     refit: Refit,
     seed: np.random.SeedSequence,
+    attempt: int,
     index: int,
     monitor: kernel.Monitor,
 ) -> _Replicate:
     resample = resampler.draw(np.random.default_rng(child_seed(seed, 1, index)), index)
-    means = refit(resample, child_seed(seed, 2, index), monitor)
+    means = refit(resample, child_seed(seed, 2 + attempt, index), monitor)
     return _Replicate(means, resample.lost_levels, resample.lost_terms)
 
 
@@ -74,17 +92,23 @@ def run(
     if isinstance(rule, VarianceFormula):  # a jackknife magnifies Monte Carlo error with the rest
         least_effort = max(1, int(rule.multipliers.sum()))
 
-    def run_all(refit: Refit) -> list[_Replicate]:
-        tasks = [partial(_run_replicate, resampler, refit, options.seed, b) for b in range(count)]
+    def run_all(refit: Refit, attempt: int) -> list[_Replicate]:
+        tasks = [
+            partial(_run_replicate, resampler, refit, options.seed, attempt, b)
+            for b in range(count)
+        ]
         if options.executor is None:
             return run_on_threads(tasks, options.threads, bar, count_iterations=False)
         return run_on_executor(tasks, options.executor, options.threads, bar)
 
     with Progress(options.progress, count, "Bootstrap") as bar:
-        found = run_all(refit.with_effort(least_effort))
+        found = run_all(refit.with_effort(least_effort), 0)
         if (effort := _effort_needed(_widening(found, len(design.terms)))) > 1:
             bar.extend(count)
-            found = run_all(refit.with_effort(least_effort * effort))
+            more = run_all(refit.with_effort(least_effort * (effort - 1)), 1)
+            found = [
+                first.with_more(second, effort) for first, second in zip(found, more, strict=True)
+            ]
 
     cluster_count = None if clusters is None else int(clusters.max()) + 1
     units = posterior.centre, posterior.column_sd
@@ -173,14 +197,14 @@ def _widening(found: list[_Replicate], terms: int) -> Floats:
     return (1 / np.sqrt(1 - share) - 1).max(axis=0)
 
 
-def _effort_needed(widening: Floats) -> int:
+def _effort_needed(widening: Floats) -> float:
     """Return how many times longer the chains must be, for the terms that this can help.
 
     Chains aim at a share of the posterior variance, which is too loose a target where the
     resamples vary far less than the posterior does.
     """
-    efforts = _EFFORT_MARGIN * widening[widening > _MOST_WIDENING] / _MOST_WIDENING
-    return int(np.ceil(efforts[efforts < _MOST_EFFORT].max(initial=1)))
+    efforts = widening[widening > _TOPPED_UP] / _AIMED_AT
+    return float(efforts[efforts < _MOST_EFFORT].max(initial=1))
 
 
 def _diagnose(

@@ -34,7 +34,7 @@ class Refit(Protocol):
     ) -> list[Means]:
         """Refit one resample."""
 
-    def with_effort(self, effort: int) -> Self:
+    def with_effort(self, effort: float) -> Self:
         """Return a refit whose Monte Carlo variance is this many times smaller."""
 
 
@@ -44,7 +44,7 @@ class ShortChains:
 
     starts: list[WarmStart]
     table: Table | None  # the family's own, where it adds columns
-    effort: int = 1
+    effort: float = 1
     default_replicates = 1000
 
     @classmethod
@@ -62,12 +62,13 @@ class ShortChains:
         self, resample: Resample, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
         rows = resample.rows if self.table is None else self.table.merged(resample.counts)
+        # Seeding a stream costs as much as two gradients, so the quantiles share their numbers.
+        stream = kernel.Stream(seed)
         return [
-            start.refit(rows, self.effort, child_seed(seed, start.family.seed_key), monitor)
-            for start in self.starts
+            s.refit(rows, self.effort, seed, kernel.Stream(stream), monitor) for s in self.starts
         ]
 
-    def with_effort(self, effort: int) -> Self:
+    def with_effort(self, effort: float) -> Self:
         return replace(self, effort=effort)
 
 
@@ -104,7 +105,7 @@ class PaperChains:
             found.append(Means(at_unit_scale, mean, over_sigma[None], 0 * mean, ran_away))
         return found
 
-    def with_effort(self, effort: int) -> Self:
+    def with_effort(self, effort: float) -> Self:
         return self  # it reports no Monte Carlo error, so none is asked of it
 
 

@@ -41,11 +41,14 @@ cdef int check_quantile(double quantile) except -1:
 
 
 cdef class Stream:
-    """Random numbers for one chain, from a `numpy.random.SeedSequence`."""
+    """Random numbers for one chain, from a `numpy.random.SeedSequence` or as a stream's copy."""
 
     cdef Generator generator
 
     def __cinit__(self, seed):
+        if isinstance(seed, Stream):
+            self.generator = (<Stream>seed).generator
+            return
         cdef double[LANES] discarded
         cdef const uint64_t[:, ::1] words = seed.generate_state(3 * LANES, "u8").reshape(LANES, 3)
         cdef Py_ssize_t i

@@ -6,9 +6,9 @@
 #     d log P / d low = -q (1 - q) A / M,   d log P / d high = q (1 - q) B / M.
 # One formula covers intervals left of, right of and around eta, and nothing underflows.
 
-from libc.math cimport INFINITY, copysign, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, copysign, exp, expm1, fabs, log, sqrt
 
-from dense cimport add_scaled, add_transposed, copy, dot
+from dense cimport add_scaled, add_transposed, copy, dot, widen_range
 from draws cimport BLOCK, laplace_falls
 from simd cimport (
     STRIP, broadcast, maximum, minimum, load, minus, over, plus, store, strip, times, fma, total
@@ -32,6 +32,17 @@ cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogi
             store(product, times(load(product), load(values + s * STRIP)))
     apply_log(values, n)
     return dot(values, block.weight, n)
+
+
+cdef inline bint is_aside(
+    const Block* block, const double* eta, double low, double high
+) noexcept nogil:
+    # Whether all rows lie on one side of their interval. Rows are sorted so that this is common.
+    cdef double least = eta[0], greatest = eta[0]
+    if low < eta[0] < high or low < eta[block.size - 1] < high:
+        return False
+    widen_range(eta, block.size, &least, &greatest)
+    return greatest <= low or least >= high
 
 
 cdef class LaplaceTarget(Target):
@@ -64,6 +75,9 @@ cdef class LaplaceTarget(Target):
         cdef Py_ssize_t burst = p * n // 8, piece = p * STRIP // 4
         fetch_ahead(block, p, 0, burst)
         locate(self.rows, block, parameters, eta, &low, &high)
+        if is_plain(block) and is_aside(block, eta, low, high):
+            fetch_ahead(block, p, burst, 7 * burst)
+            return self.linear_block(block, eta, low, high, gradient)
         for s in range(n // STRIP):
             i = s * STRIP
             laplace_falls(eta + i, q, low, high, STRIP, a_less_1 + i, b_less_1 + i)
@@ -73,18 +87,18 @@ cdef class LaplaceTarget(Target):
             a, b = load(a_less_1 + i), load(b_less_1 + i)
             inside = fma(b, broadcast(q - 1.0), times(a, broadcast(-q)))
             store(m + i, inside)
+            if gradient == NULL:
+                continue
             share = over(times(load(block.weight + i), broadcast(q * (1.0 - q))), inside)
             a, b = fma(share, a, share), fma(share, b, share)
             by_low, by_high = plus(by_low, a), plus(by_high, b)
             store(by_eta + i, minus(a, b))
 
         fetch_ahead(block, p, 5 * burst, 2 * burst)
-        add_transposed(block.x, n, self.slopes, by_eta, gradient)
+        if gradient != NULL:
+            add_transposed(block.x, n, self.slopes, by_eta, gradient)
+            self.add_by_cutpoints(block, total(by_low), total(by_high), gradient)
         fetch_ahead(block, p, 7 * burst, burst)
-        if low > -INFINITY:
-            gradient[self.slopes + block.level - 1] -= total(by_low)
-        if high < INFINITY:
-            gradient[self.slopes + block.level] += total(by_high)
         if block.score != NULL:
             copy(by_eta, n, block.score)
         if not with_value:
@@ -97,6 +111,36 @@ cdef class LaplaceTarget(Target):
             if block.log_probability != NULL:
                 store(block.log_probability + s * STRIP, minus(broadcast(0.0), beyond))
         return sum_of_logs(block, m) - total(loss)
+
+    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
+        return self.block_log_likelihood(block, parameters, NULL, True)
+
+    cdef double linear_block(
+        self, const Block* block, const double* eta, double low, double high, double* gradient
+    ) noexcept nogil:
+        # Every row has the same t, and so the same A, B and M: only the loss depends on the row.
+        cdef bint is_left = eta[0] <= low
+        cdef double q = self.q, rate = q if is_left else 1.0 - q, other = 1.0 - rate
+        cdef double fall = expm1(-rate * (high - low)), weight = block.total_weight
+        cdef double near = weight * rate / -fall, slope = q if is_left else q - 1.0
+        cdef double far = near - weight * rate
+        if gradient != NULL:
+            add_scaled(slope, block.column_totals, self.slopes, gradient)
+            if is_left:
+                self.add_by_cutpoints(block, near, far, gradient)
+            else:
+                self.add_by_cutpoints(block, far, near, gradient)
+        return slope * dot(eta, block.weight, block.padded) + weight * (
+            log(-other * fall) - slope * (low if is_left else high)
+        )
+
+    cdef void add_by_cutpoints(
+        self, const Block* block, double by_low, double by_high, double* gradient
+    ) noexcept nogil:
+        if block.level > 0:
+            gradient[self.slopes + block.level - 1] -= by_low
+        if block.level < self.cuts:
+            gradient[self.slopes + block.level] += by_high
 
     cdef double slope_unit(self, double log_penalty) noexcept nogil:
         return 1.0 / sqrt(1.0 + exp(2.0 * log_penalty) / (2.0 * self.information))

@@ -15,6 +15,8 @@ cdef enum:
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
     double* weight  # count times survey weight; 0 in the padding
+    double* column_totals  # weighted
+    double total_weight
     Py_ssize_t start  # of this block in a vector over all padded rows
     Py_ssize_t size
     Py_ssize_t padded
@@ -40,7 +42,7 @@ cdef class Rows:
     cdef readonly bint unit_weight
     cdef Py_ssize_t padded_size, block_count
     cdef Block* blocks
-    cdef double[::1] storage, weights
+    cdef double[::1] storage, weights, totals
     cdef readonly Py_ssize_t groups, effects
     cdef readonly bint single_copies
     cdef readonly object origins
@@ -70,6 +72,7 @@ cdef class Rows:
         require(valid, "order must pick rows of X whose codes are sorted and lie in range(levels)")
         self.storage = np.zeros(self.padded_size * self.columns + 8)
         self.weights = np.zeros(self.padded_size)
+        self.totals = np.zeros(self.block_count * self.columns + 1)
         with nogil:
             valid = self.fill_blocks(X, order, weight, origin, unit)
         require(valid, "scaled columns must be finite, and weights positive and finite")
@@ -140,10 +143,13 @@ cdef class Rows:
                 if not 0.0 < weight[taken] < INFINITY:
                     return False
                 block.weight[i] = weight[taken]
+                block.total_weight += weight[taken]
                 block.unit_weight &= weight[taken] == 1.0
                 for j in range(self.columns):
                     block.x[j * block.padded + i] = (X[order[taken], j] - origin[j]) / unit[j]
                 taken += 1
+            block.column_totals = &self.totals[b * self.columns]
+            add_transposed(block.x, block.padded, self.columns, block.weight, block.column_totals)
             self.unit_weight &= block.unit_weight
             if block.unit_weight and block.size == BLOCK:  # such blocks share one cached copy
                 ones = block.weight if ones == NULL else ones
@@ -165,6 +171,11 @@ cdef class Rows:
                 add_transposed(block.x, block.padded, self.columns, block.weight, &first[0])
                 add_gram(block, self.columns, block.weight, &second[0, 0])
         return sums, products + np.tril(products, -1).T
+
+
+cdef inline bint is_plain(const Block* block) noexcept nogil:
+    # False for a copy that another target has changed: its totals may no longer hold.
+    return block.offset == NULL and block.score == NULL and block.log_probability == NULL
 
 
 cdef inline void locate(

@@ -25,7 +25,8 @@ cdef class Target:
     cdef Py_ssize_t slopes, cuts, anchor
     cdef bint uniform_cutpoints
     cdef double bound
-    cdef double[::1] mean, precision, gap_scales, parameters, gap_derivative
+    cdef double[::1] mean, precision, gap_scales, parameters, gap_derivative, unused
+    cdef bint skips_rows  # while set, `log_density` is that of the prior
 
     def __cinit__(
         self, Rows rows not None, Monitor monitor not None, *, mean, precision, gap_scales=None,
@@ -42,6 +43,7 @@ cdef class Target:
             self.gap_scales = checked(gap_scales, (self.cuts,), "gap_scales")
             for c in range(self.cuts):
                 require(self.gap_scales[c] > 0.0, "gap_scales must be positive")
+        self.unused = np.zeros(self.size)
         self.parameters, self.gap_derivative = np.zeros(self.size), np.zeros(self.cuts)
 
     cdef double block_log_likelihood(
@@ -49,6 +51,10 @@ cdef class Target:
     ) noexcept nogil:
         # Adds to the gradient. Without `with_value` the result may be any finite number.
         return 0.0
+
+    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
+        # The same without the gradient, which a subclass may do faster.
+        return self.block_log_likelihood(block, parameters, &self.unused[0], True)
 
     cdef double extra_log_prior(self, const double* _parameters, double* _gradient) noexcept nogil:
         # Also carries the gradient back through a subclass's changes in `to_constrained`.
@@ -66,7 +72,7 @@ cdef class Target:
         for c in range(1, self.cuts):
             if not delta[c] - delta[c - 1] > 1e-20:
                 return -INFINITY
-        for b in range(self.rows.block_count):
+        for b in range(0 if self.skips_rows else self.rows.block_count):
             if self.monitor.stopping:
                 return -INFINITY
             total += self.block_log_likelihood(

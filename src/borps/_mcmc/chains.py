@@ -11,7 +11,7 @@ from borps._data.table import Table
 from borps._families import Family
 from borps._mcmc import groups
 from borps._mcmc.diagnostics import SAMPLE_STATS
-from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
+from borps._mcmc.warmup import Tuning, approximate_at_mode, scattered_start, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress, run_on_threads
@@ -24,6 +24,9 @@ Chain = Callable[[np.random.SeedSequence, kernel.Monitor], Result]
 
 # Of the time. The sweep never rejects, so a little of it frees a stuck chain; more only costs.
 _SWEEP_SHARE = 0.05
+# Independent proposals pay from an acceptance of about 0.75. This allows for the trial's error.
+_TRIAL_DRAWS, _LEAST_INDEPENDENT_ACCEPTANCE = 64, 0.88
+_ROWS_EACH = 100  # times parameters^1.5; with fewer rows the trial seldom succeeds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,14 +122,46 @@ def _run_chain(
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
     target, mode, _ = groups.prepare(family, rows, monitor, rng, mode)
-    tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
+    tuning, position = mode, _warm_up_independently(target, rows, mode, schedule, rng, stream)
+    independent = position is not None
+    if position is None:
+        tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
     sweep, period = None, 1
     if sweep_rows is not None:
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
         period = _sweep_period(rows, sweep_rows, tuning.steps)
     chain, stats = tuning.chain(target, position), np.empty((schedule.draws, len(SAMPLE_STATS)))
-    draws = kernel.run_hmc(chain, stream, len(stats), sweep=sweep, period=period, statistics=stats)
+    draws = kernel.run_hmc(
+        chain,
+        stream,
+        len(stats),
+        sweep=sweep,
+        period=period,
+        statistics=stats,
+        independent=independent,
+    )
     return draws, stats
+
+
+def _warm_up_independently(
+    target: kernel.Target,
+    rows: kernel.Rows,
+    mode: Tuning,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    stream: kernel.Stream,
+) -> Floats | None:
+    """Try proposals that need no gradient. Return where they lead, if nearly all are accepted."""
+    if rows.groups or rows.size < _ROWS_EACH * target.size**1.5 or schedule.warmup < _TRIAL_DRAWS:
+        return None
+    chain = mode.chain(target, scattered_start(target, mode, rng))
+    kernel.run_hmc(chain, stream, _TRIAL_DRAWS, independent=True)
+    if chain.acceptance < _LEAST_INDEPENDENT_ACCEPTANCE:
+        return None
+    # There is nothing to adapt, so only a warm-up that the user set goes on.
+    rest = 0 if schedule.is_default else schedule.warmup - _TRIAL_DRAWS
+    kernel.run_hmc(chain, stream, rest, independent=True)
+    return chain.position
 
 
 def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, steps: float) -> int:

@@ -74,7 +74,9 @@ def prepare(
     return effects.target(rows, monitor), mode, effects
 
 
-def _linearise(family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tuning) -> dict[str, Floats]:
+def _linearise(
+    family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tuning
+) -> dict[str, Floats]:
     """Return the Gaussian likelihood for each group that gives its effects' moments at the mode."""
     own, k = slice(family.inner.size), family.covariance.k
     reference = target.constrain(mode.centre[None])[0]

@@ -1,26 +1,45 @@
-"""Posterior means for one bootstrap resample, from a short chain that starts at the full fit."""
+"""Posterior means for one bootstrap resample, from a short chain that starts at the full fit.
 
-from dataclasses import dataclass
-from typing import NamedTuple
+Control variates remove most of the noise. What is left decides the chain's length.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from borps._families.family import Family
+from borps._families import Family
 from borps._mcmc.chains import DEFAULT_SCHEDULE
+from borps._mcmc.control_variates import (
+    autoregressive_noise,
+    batch_noise,
+    best_multiples,
+    controls,
+    count_controls,
+)
 from borps._mcmc.groups import Reparametrisation, prepare
-from borps._mcmc.warmup import Tuning, warm_up
+from borps._mcmc.warmup import Tuning, recentred, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
 
-_SETTLING = 8  # transitions that leave the mode
+# Monte Carlo variance of a mean, over its posterior variance: it widens an interval by 0.4%.
+_TOLERANCE = 0.008
+_TRIAL_DRAWS = 256  # on the full data, to measure the noise of one draw
+_BATCHES = 4  # of a chain; the noise is estimated from their means, and averaged over resamples
+_FEWEST_DRAWS = 12
+# Quadratic control variates are learnt once, from this many draws for each, where chains would
+# otherwise be long and the parameters are few enough. They fit a resample less well than the data.
+_DRAWS_FOR_A_CONTROL, _WORTH_LEARNING, _MOST_CONTROLS, _MISFIT = 12, 24, 500, 2.0
 _EFFECTS_SETTLING = 24  # random effects start at their means, and must spread out as well
-_FIRST_DRAWS = 64  # enough to estimate the Monte Carlo error, and usually to meet it
-_MOST_BORROWED = 512  # draws, before the resample gets a tuning of its own
-_MOST_OWN = 2048  # bounds the work on a resample that cannot settle
-# Monte Carlo variance of a mean, over its posterior variance: it widens an interval by 0.15%.
-_TOLERANCE = 0.003
-_LEAST_ACCEPTANCE = 0.5  # below it, the full fit's tuning does not suit the resample
+_MOST_PLANNED = 256
+_MOST_DRAWS = 1024  # bounds the work on a resample that cannot settle
+# Lengths are planned, since stopping when a chain looks precise would bias a skewed mean. Only a
+# chain that is this many times noisier than planned goes on.
+_OUTLYING = 20
+_LEAST_ACCEPTANCE = 0.4  # below it, the full fit's tuning does not suit the resample
 
 
 class Means(NamedTuple):
@@ -40,9 +59,11 @@ class WarmStart:
     family: Family
     tuning: Tuning
     position: Floats
-    response: Floats  # d coefficients / d whitened position: (quantile, position, coefficient)
-    parameter_response: Floats  # likewise for the parameters: (position, parameter)
-    effects: Reparametrisation | None = None
+    response: Floats  # d reported values / d whitened position, over the trajectory's length^2
+    variance: Floats  # of the reported values, in the posterior
+    effects: Reparametrisation | None  # of random ones
+    multiples: Floats | None = None  # of the learnt control variates
+    draws: int = 0  # that meet the tolerance
 
     @classmethod
     def tuned(
@@ -51,69 +72,126 @@ class WarmStart:
         rows: kernel.Rows,
         seed: np.random.SeedSequence,
         monitor: kernel.Monitor,
-    ) -> "WarmStart":
-        """Warm a chain up on these rows."""
+        *,
+        is_shared: bool = True,
+    ) -> Self:
+        """Warm a chain up on these rows, and plan its length. A shared one repays more work."""
         rng, stream = chain_randomness(seed)
         target, mode, effects = prepare(family, rows, monitor, rng)
         tuning, position = warm_up(family, target, DEFAULT_SCHEDULE.warmup, rng, stream, mode)
-        steps = np.ascontiguousarray(tuning.factor.T)
-        ahead, behind = (target.constrain(tuning.centre + sign * steps) for sign in (1, -1))
-        response = (family.coefficients(ahead) - family.coefficients(behind)) / 2
-        return cls(family, tuning, position, response, (ahead - behind) / 2, effects)
+        trace = kernel.run_hmc(tuning.chain(target, position), stream, _TRIAL_DRAWS, trace=True)
+        variance = _reported(family, trace[:, : family.size]).var(axis=0) + 1e-300
+        start = cls(family, tuning, position, _response(family, target, tuning), variance, effects)
+        start, count = start._planned(start._values(trace)), count_controls(family.size)
+        if not is_shared or effects or start.draws < _WORTH_LEARNING or count > _MOST_CONTROLS:
+            return start
+        own, chain = start._at_mode(rows, monitor, recentre=True)
+        trace = kernel.run_hmc(chain, stream, _DRAWS_FOR_A_CONTROL * count, trace=True)
+        values, variates = own._values(trace), controls(*np.hsplit(trace, 3)[1:])
+        multiples = best_multiples(values, variates)
+        start = replace(
+            start,
+            multiples=multiples,
+            variance=_reported(family, trace[:, : family.size]).var(axis=0) + 1e-300,
+        )
+        return start._planned(np.sqrt(_MISFIT) * (values + variates @ multiples))
+
+    def _planned(self, values: Floats) -> Self:
+        needed = self._noise_ratio(autoregressive_noise(values)) * len(values) / _TOLERANCE
+        return replace(self, draws=int(np.clip(needed, _FEWEST_DRAWS, _MOST_PLANNED)))
+
+    def _at_mode(
+        self, rows: kernel.Rows, monitor: kernel.Monitor, *, recentre: bool
+    ) -> tuple[Self, kernel.SplitHMC]:
+        if self.effects is not None:
+            return self, self.effects.chain(self.tuning, rows, monitor)
+        target = self.family.target(rows, monitor)
+        chain = self.tuning.chain(target, self.position)
+        chain.find_mode()
+        if not recentre:
+            return self, chain
+        tuning = recentred(target, replace(self.tuning, centre=chain.position))
+        own = replace(self, tuning=tuning, response=_response(self.family, target, tuning))
+        return own, tuning.chain(target, tuning.centre)
 
     def refit(
         self,
         rows: kernel.Rows,
-        effort: int,
+        effort: float,
         seed: np.random.SeedSequence,
+        stream: kernel.Stream,
         monitor: kernel.Monitor,
     ) -> Means:
-        """Return the posterior means on other rows."""
-        stream = kernel.Stream(seed)
-        if self.effects is None:
-            chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
-            chain.find_mode()
-        else:
-            chain = self.effects.chain(self.tuning, rows, monitor)
-        kernel.run_hmc(chain, stream, _SETTLING if self.effects is None else _EFFECTS_SETTLING)
-        means, settled = self._average(chain, stream, effort, _MOST_BORROWED)
-        if not settled:
-            own = WarmStart.tuned(self.family, rows, seed, monitor)
-            chain = own.tuning.chain((own.effects or own.family).target(rows, monitor), own.position)
-            kernel.run_hmc(chain, stream, 0 if own.effects is None else _EFFECTS_SETTLING)
-            means, _ = own._average(chain, stream, effort, _MOST_OWN)
+        """Return the posterior means on other rows, from a chain `effort` times the usual."""
+        # The resample's own curvature costs two gradients for each parameter.
+        is_long = effort * self.draws * self.tuning.steps > 2 * self.family.size
+        start, chain = self._at_mode(rows, monitor, recentre=is_long or self.multiples is not None)
+        means = start._run(chain, stream, effort, may_give_up=True)
+        if means is None:
+            own = WarmStart.tuned(self.family, rows, seed, monitor, is_shared=False)
+            target = (own.effects or own.family).target(rows, monitor)
+            means = own._run(own.tuning.chain(target, own.position), stream, effort)
+        assert means is not None
         return means
 
-    def _average(
-        self, chain: kernel.SplitHMC, stream: kernel.Stream, effort: int, most: int
-    ) -> tuple[Means, bool]:
-        """Double the chain until its means are precise, and say whether they became so.
-
-        The gradient has posterior mean zero and is nearly minus the whitened position, so adding
-        it to each draw leaves the mean as it is and removes most of the noise (a control variate).
-        """
-        size = len(self.position)
-        wanted = _TOLERANCE / effort * (self.response**2).sum(axis=1)
-        trace = kernel.run_hmc(chain, stream, _FIRST_DRAWS * min(effort, 8), trace=True)
+    def _run(
+        self,
+        chain: kernel.SplitHMC,
+        stream: kernel.Stream,
+        effort: float,
+        may_give_up: bool = False,
+    ) -> Means | None:
+        settling = 2 + self.draws // 12  # transitions that leave the mode; more if they correlate
+        settling += 0 if self.effects is None else _EFFECTS_SETTLING
+        count = _BATCHES * ceil(effort * self.draws / _BATCHES)
+        trace = kernel.run_hmc(chain, stream, settling + count, trace=True)[settling:]
         while True:
-            draws = self.family.coefficients(trace[:, :size])
-            parameters, gradients = trace[:, :size].mean(axis=0), trace[:, 2 * size :]
-            # The gradient's mean is not zero if the posterior presses on the cutpoints' bound.
-            if np.abs(draws[..., self.family.terms :]).max() < self.family.bound / 2:
-                draws = draws + gradients @ self.response / self.tuning.length**2
-                parameters += gradients.mean(0) @ self.parameter_response / self.tuning.length**2
-            mean, variance = _mean_and_its_variance(draws)
-            settled = chain.acceptance > _LEAST_ACCEPTANCE and bool((variance <= wanted).all())
-            if settled or len(trace) >= effort * most:
-                return Means(parameters, mean, mean, variance), settled
+            mean, noise = batch_noise(self._values(trace), _BATCHES)
+            is_precise = self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / effort
+            is_moving = chain.acceptance > _LEAST_ACCEPTANCE
+            if is_precise and is_moving:
+                break
+            if may_give_up and len(trace) >= effort * max(4 * self.draws, _MOST_PLANNED):
+                return None
+            if len(trace) >= effort * _MOST_DRAWS:
+                break
             trace = np.concatenate([trace, kernel.run_hmc(chain, stream, len(trace), trace=True)])
+        size, shape = self.family.size, (len(self.family.quantiles), -1)
+        coefficients = mean[size:].reshape(shape)
+        return Means(mean[:size], coefficients, coefficients, noise[size:].reshape(shape))
+
+    def _values(self, trace: Floats) -> Floats:
+        """Return the reported values of each draw, with the control variates added."""
+        family, size = self.family, self.family.size
+        values = _reported(family, trace[:, :size])
+        # The gradient's mean is not zero if the posterior presses on the cutpoints' bound.
+        if np.abs(trace[:, family.delta]).max() < family.bound / 2:
+            values += trace[:, 2 * size :] @ self.response
+            if self.multiples is not None:
+                values += controls(trace[:, size : 2 * size], trace[:, 2 * size :]) @ self.multiples
+        return values
+
+    def _noise_ratio(self, noise: Floats) -> float:
+        """Return the worst share of the posterior variance, over the slopes and spreads."""
+        return float((noise * self._watched).max())
+
+    @cached_property
+    def _watched(self) -> Floats:
+        family, is_watched = self.family, np.zeros(len(self.variance))
+        is_watched[family.size :].reshape(len(family.quantiles), -1)[:, family.beta] = 1
+        for block in family.blocks.values():
+            is_watched[block.slice] = block.dimension == "term"
+        return is_watched / self.variance
 
 
-def _mean_and_its_variance(draws: Floats) -> tuple[Floats, Floats]:
-    """Treat the draws along axis 1 as first-order autoregressive."""
-    count = draws.shape[1]
-    mean = draws.sum(axis=1) / count
-    centred = draws - mean[:, None]
-    square = np.einsum("qdk,qdk->qk", centred, centred) + 1e-300
-    lagged = np.maximum(np.einsum("qdk,qdk->qk", centred[:, 1:], centred[:, :-1]), 0.0)
-    return mean, square / count**2 * (square + lagged) / (square - lagged)
+def _reported(family: Family, parameters: Floats) -> Floats:
+    """Return the parameters, and after them the coefficients at each quantile in turn."""
+    return np.concatenate([parameters, *family.coefficients(parameters)], axis=1)
+
+
+def _response(family: Family, target: kernel.Target, tuning: Tuning) -> Floats:
+    steps = np.concatenate([tuning.factor.T, -tuning.factor.T])
+    ahead, behind = np.split(
+        _reported(family, target.constrain(np.ascontiguousarray(tuning.centre + steps))), 2
+    )
+    return (ahead - behind) / (2 * tuning.length**2)

@@ -56,7 +56,7 @@ def warm_up(
     Without a `mode` that others found, the chain looks for its own.
     """
     tuning = mode or approximate_at_mode(family, target, rng)
-    position = _scattered_start(target, tuning, rng)
+    position = scattered_start(target, tuning, rng)
     done = 0
     for share in (*_WINDOW_ENDS, 1.0):
         window = round(share * iterations) - done
@@ -97,6 +97,16 @@ def approximate_at_mode(family: Family, target: kernel.Target, rng: np.random.Ge
     return tuning
 
 
+def recentred(target: kernel.Target, tuning: Tuning) -> Tuning:
+    """Return a tuning that is nearly right with the target's own curvature, at its mode."""
+    values, vectors = np.linalg.eigh(curvature_at(target, tuning))
+    values = np.maximum(np.abs(values), _SETTLED_CURVATURE[0])
+    tuning = replace(tuning, factor=_triangular(tuning.factor @ (vectors / np.sqrt(values))))
+    chain = tuning.chain(target, tuning.centre)
+    chain.find_mode()
+    return replace(tuning, centre=chain.position)
+
+
 def curvature_at(target: kernel.Target, tuning: Tuning) -> Floats:
     """Return minus the Hessian in whitened coordinates, by differences of gradients.
 
@@ -112,7 +122,7 @@ def curvature_at(target: kernel.Target, tuning: Tuning) -> Floats:
     return (curvature + curvature.T) / 2
 
 
-def _scattered_start(target: kernel.Target, tuning: Tuning, rng: np.random.Generator) -> Floats:
+def scattered_start(target: kernel.Target, tuning: Tuning, rng: np.random.Generator) -> Floats:
     """Return a position away from the mode, but not beyond a cliff that the Gaussian misses."""
     step = _START_SPREAD * rng.standard_normal(target.size)
     lengths = np.append(0.5 ** np.arange(6), 0.0)

@@ -1,0 +1,119 @@
+"""Each shortcut gives what the plain formula gives, on every CPU build."""
+
+import numpy as np
+import pytest
+import reference
+from numpy.testing import assert_allclose
+from scipy import special
+
+import borps
+from borps._families import LaplaceFamily
+from borps._mcmc.warmup import approximate_at_mode
+
+
+def problem(kernel, pack, n, q, weights=None):
+    X, y = reference.ordinal_data(n, cutpoints=(-1, 0, 1))
+    order = np.argsort(X @ [1, -0.5])  # so that many blocks lie to one side of their interval
+    X, y = X[order], y[order]
+    family = LaplaceFamily(2, np.bincount(y).astype(float), q, borps.NormalPrior())
+    return X, y, family, family.target(pack(X, y, 4, weights), kernel.Monitor())
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("q", [0.1, 0.5])
+def test_blocks_that_are_linear_and_batches_without_gradients(kernel, pack, q, is_weighted):
+    rng = np.random.default_rng(1)
+    weights = rng.exponential(size=3000) if is_weighted else np.ones(3000)
+    X, y, _, target = problem(kernel, pack, 3000, q, weights)
+    parameters = np.array([2, -1, -2, 0.5, 3]) + 0.1 * rng.normal(size=(4, 5))
+
+    def expected(at):
+        return reference.laplace_log_likelihood(X, y, q, at[:, :2], at[:, 2:], weights)
+
+    assert_allclose(target.log_likelihood(parameters), expected(parameters), rtol=1e-12)
+    unconstrained = target.unconstrain(parameters)
+    unconstrained[-1, 3] = 1e9  # beyond the cutpoints' bound
+    values, gradients = target.evaluate(unconstrained)
+    assert values[-1] == -np.inf
+    assert_allclose(kernel.log_densities(target, unconstrained), values, rtol=1e-12)
+    ahead, behind = (
+        kernel.log_densities(target, unconstrained[0] + h * np.eye(5)) for h in (1e-6, -1e-6)
+    )
+    assert_allclose(gradients[0], (ahead - behind) / 2e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 130)])
+@pytest.mark.parametrize("q", [0.001, 0.3])
+def test_sums_of_the_cdf(kernel, rows, p, draws, q):
+    rng = np.random.default_rng(rows)
+    X, beta, weights = rng.normal(size=(rows, p)), rng.normal(size=(draws, p)), rng.random(rows)
+    X[:2] *= [[1e4], [40]][: len(X)] if rows else 1
+    delta = np.sort(rng.normal(size=(draws, 3)) * [1, 5, 60])
+    cdf = reference.laplace(q).cdf(delta.T - (X @ beta.T)[:, None])
+    assert_allclose(kernel.sum_laplace_cdf(X, beta, delta, q), cdf.sum(axis=2), 1e-11, 1e-150)
+    assert_allclose(
+        kernel.sum_laplace_cdf(X, beta, delta, q, weights), np.tensordot(weights, cdf, 1), 1e-11
+    )
+
+
+def test_far_cutpoints_take_the_plain_sums(kernel):
+    family, X = (
+        LaplaceFamily(1, np.ones(3), 0.001, borps.NormalPrior()),
+        np.linspace(-3, 3, 20)[:, None],
+    )
+    parameters = np.array([[300.0, -5, 800], [310, 2, 900]])
+    cdf = reference.laplace(0.001).cdf(parameters[:, 1:].T - (X * parameters[:, 0])[:, None])
+    assert_allclose(family.mean_cumulative(X, parameters), cdf.mean(axis=2), atol=1e-15)
+    assert_allclose(family.total_cumulative(X, np.ones(20), parameters), cdf.sum(axis=0))
+    with pytest.raises(ValueError, match="too large"):
+        kernel.sum_laplace_cdf(X, parameters[:, :1], parameters[:, 1:], 0.001)
+
+
+def test_leave_one_out_sums(kernel, pack):
+    rng = np.random.default_rng(2)
+    weights = rng.exponential(size=300)
+    X, y, _, target = problem(kernel, pack, 300, 0.3, weights)
+    draws = np.array([2, -1, -2, 0.5, 3]) + 0.1 * rng.normal(size=(50, 5))
+    eta, (low, high) = draws[:, :2] @ X.T, reference.level_edges(draws[:, 2:], y)
+    log_p = reference.laplace_log_mass(low - eta, high - eta, 0.3)
+    ratios = -weights * log_p
+    held_out = special.logsumexp(ratios + log_p, axis=0) - special.logsumexp(ratios, axis=0)
+    expected = np.column_stack(
+        [held_out, special.logsumexp(log_p, axis=0) - np.log(50), np.ptp(ratios, axis=0)]
+    )
+    assert_allclose(
+        kernel.leave_one_out(target, draws), expected[np.argsort(y, kind="stable")], atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("is_wrong", [False, True], ids=["right", "negative control"])
+def test_independent_proposals_keep_a_skewed_posterior(kernel, pack, stream, is_wrong):
+    """With 60 rows the proposal is poor, so only the Metropolis correction can make this right."""
+    X, y, family, target = problem(kernel, pack, 60, 0.3 + 0.02 * is_wrong)
+    mode = approximate_at_mode(family, target, np.random.default_rng(0))
+    chain = kernel.SplitHMC(target, mode.centre, mode.centre, 1.4 * mode.factor)
+    draws = kernel.run_hmc(chain, stream, 200_000, independent=True)
+
+    def log_density(at):
+        prior = -0.5 * np.square(at[:, :2] / (10 * reference.laplace(0.3).std())).sum(axis=1)
+        return prior + reference.laplace_log_likelihood(X, y, 0.3, at[:, :2], at[:, 2:])
+
+    points, weights = reference.importance_sample(
+        log_density, draws.mean(axis=0), np.cov(draws.T), 40_000
+    )
+    mean, _, error = reference.weighted_moments(np.hstack([points, points**2]), weights)
+    found, own_error = reference.chain_mean(np.hstack([draws, draws**2])[None])
+    assert (
+        np.abs((found - mean) / np.hypot(error, own_error)).max() > reference.Z_LIMIT
+    ) == is_wrong
+
+
+def test_a_large_fit_takes_independent_proposals_and_agrees_with_hmc():
+    model = borps.Model(*reference.ordinal_data(6000))
+    fits = [model.fit(warmup=warmup, rng=0) for warmup in (None, 63)]  # 63 is too few for the trial
+    steps = [fit._posterior.sample_stats[..., 3].min() for fit in fits]
+    assert steps[0] == 0 < steps[1]
+    (a, a_error), (b, b_error) = (
+        reference.chain_mean(np.concatenate([fit.beta[0], fit.delta[0]], axis=-1)) for fit in fits
+    )
+    assert (np.abs(a - b) < reference.Z_LIMIT * np.hypot(a_error, b_error)).all()
