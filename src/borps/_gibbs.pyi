@@ -74,6 +74,7 @@ class JointTarget(Target):
         monitor: Monitor,
         *,
         least_linear_scale: float,
+        log_odds_cutpoints: bool = False,
         mean: ArrayLike,
         precision: ArrayLike,
         gap_scales: ArrayLike | None = None,
@@ -92,6 +93,42 @@ class LogisticTarget(Target):
         gap_scales: ArrayLike | None = None,
         anchor: int = 0,
         bound: float = ...,
+    ) -> None: ...
+
+class FlexibleTarget(JointTarget):
+    def __init__(
+        self,
+        rows: Rows,
+        monitor: Monitor,
+        *,
+        terms: int,
+        least_linear_scale: float,
+        bend_width: float,
+        spread_precision: ArrayLike,
+        bend_precision: ArrayLike,
+        mean: ArrayLike,
+        precision: ArrayLike,
+        gap_scales: ArrayLike | None = None,
+        anchor: int = 0,
+        bound: float = ...,
+    ) -> None: ...
+
+class FormMixture(Target):
+    form: int
+    def __init__(
+        self,
+        rows: Rows,
+        monitor: Monitor,
+        *,
+        whole: Target,
+        centres: ArrayLike,
+        kept: ArrayLike,
+        factors: list[NDArray[float64]],
+        peaks: ArrayLike,
+        chances: ArrayLike,
+        form: int,
+        mean: ArrayLike,
+        precision: ArrayLike,
     ) -> None: ...
 
 class GroupedTarget(Target): ...
@@ -188,6 +225,10 @@ def run_hmc(
     statistics: NDArray[float64] | None = None,
     independent: bool = False,
 ) -> NDArray[float64]: ...
+def run_jumps(
+    chain: SplitHMC, stream: Stream, draws: int, *, adapt: bool = False
+) -> tuple[NDArray[float64], NDArray[float64]]: ...
+def adopt_layout(target: Target) -> Target: ...  # only while it exists in _kernel/forms.pxi
 def log_densities(target: Target, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
 def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
 

@@ -72,7 +72,7 @@ class ReweighedForms:
         parameters = target.constrain(point[None])[0]
         return [Means(parameters, coefficients, coefficients, 0 * coefficients)]
 
-    def with_effort(self, effort: int) -> Self:
+    def with_effort(self, effort: float) -> Self:
         return self  # it has no Monte Carlo error
 
     def _means(self, space: FormSpace) -> tuple[Floats, Floats]:
