@@ -1,120 +1,135 @@
-"""How well the joint model and BORPS recover slopes across quantiles. Takes 30 core-minutes."""
+"""False findings, accuracy and time of the joint model's forms. Takes about a core-hour."""
 
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
 
 import borps
-from benchmarks.common import print_table
+from benchmarks import joint_and_borps
+from benchmarks.common import print_table, published
+from benchmarks.joint_designs import CUTPOINTS, EFFECT, GROUPS, QUANTILES, SIXTEEN, Truth
 
-DATA_SETS, ROWS, REACH, EFFECT = 100, 4000, 1.73, 0.6
-QUANTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
-CUTPOINTS = {5: (-1.3, -0.5, 0.5, 1.3), 3: (-0.3, 0.9)}
-_GUMBEL_SCALE = np.sqrt(6) / np.pi
-LAWS = {  # each with mean 0 and variance 1
-    "normal": stats.norm(),
-    "Laplace": stats.laplace(scale=0.5**0.5),
-    "Gumbel": stats.gumbel_r(-np.euler_gamma * _GUMBEL_SCALE, _GUMBEL_SCALE),
-    "t4": stats.t(4, scale=0.5**0.5),
-}
-OUTSIDE = ("two hidden groups", "two humps")
+DATA_SETS = 100
+# The linear form's own table covers these designs, so fewer serve to count its warnings.
+LINEAR_DATA_SETS = dict.fromkeys(["16 linear designs", "mixed errors"], 25)
+# One short chain: its Monte Carlo error adds under 1% to an RMSE, and takes a little off coverage.
+CHAINS = {"flexible": {"draws": 400, "warmup": 40}, "linear": {"draws": 400, "warmup": 150}}
+Job = tuple[str, int, int]  # a group of designs, a design in it, and a data set
 
 
-@dataclass(frozen=True)
-class Design:
-    """z = 0.6 x1 - 0.3 x2 + (1 + g x1) e, or one of two designs outside the joint model."""
-
-    law: str
-    g: float
-    levels: int
-
-    def components(self, x1: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the two equally likely means of an outside design's error, and their SD."""
-        if self.law == "two humps":
-            return np.multiply.outer([-0.9, 0.9], np.ones_like(x1)), 0.19**0.5
-        return np.multiply.outer([-0.3, 0.3], x1), 1.0  # slopes of 0.3 and 0.9
-
-    def simulate(self, rng: np.random.Generator) -> borps.Model:
-        """Draw one data set."""
-        X = rng.uniform(-REACH, REACH, size=(ROWS, 2))
-        if self.law in OUTSIDE:
-            means, sd = self.components(X[:, 0])
-            error = rng.normal(np.where(rng.random(ROWS) < 0.5, *means), sd)
-        else:
-            error = (1 + self.g * X[:, 0]) * LAWS[self.law].rvs(ROWS, random_state=rng)
-        return borps.Model(X, np.digitize(X @ [EFFECT, -0.3] + error, CUTPOINTS[self.levels]))
-
-    def true_slopes(self) -> np.ndarray:
-        """Return x1's slope at each quantile; where the quantile is curved, its average slope."""
-        if self.law not in OUTSIDE:
-            return EFFECT + self.g * LAWS[self.law].ppf(QUANTILES)
-
-        def excess(e: float, x1: np.ndarray, q: float) -> float:
-            return stats.norm.cdf(e, *self.components(x1)).mean() - q
-
-        grid = np.linspace(-REACH, REACH, 21)
-        curves = [[optimize.brentq(excess, -9, 9, (x, q)) for q in QUANTILES] for x in grid]
-        return EFFECT + np.polyfit(grid, curves, 1)[0]
+def one_data_set(job: Job) -> list[dict[str, Any]]:
+    """Return a record for each form and term."""
+    group, index, repeat = job
+    truth, rng = GROUPS[group][index], np.random.default_rng([list(GROUPS).index(group), *job[1:]])
+    X, y, slopes = truth.simulate(rng)
+    model = borps.Model(X, y)
+    forms = ["flexible"] + ["linear"] * (repeat < LINEAR_DATA_SETS.get(group, DATA_SETS))
+    shared = {"group": group, "design": truth.name, "is_curved": truth.is_curved}
+    each = [judge(model, form, truth, X, slopes, rng).assign(**shared) for form in forms]
+    return pd.concat(each).to_dict("records")
 
 
-def one_data_set(design: Design, seed: tuple[int, int]) -> list[dict[str, Any]]:
-    """Return a record for each quantile, with errors as shares of the effect."""
-    rng = np.random.default_rng(seed)
-    model, spacing = design.simulate(rng), np.ptp(CUTPOINTS[design.levels])
+def judge(
+    model: borps.Model,
+    form: str,
+    truth: Truth,
+    X: pd.DataFrame,
+    slopes: np.ndarray,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Fit one form. Errors are for one SD of a column, as shares of the effect."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        joint = model.fit_joint(QUANTILES, threads=1, rng=rng)
-        warned = bool(caught)
-        laplace = model.fit(QUANTILES, draws=400, warmup=100, chains=1, threads=1, rng=rng)
-    truth, changes = design.true_slopes() / spacing, joint.spread()["significant"]
-    records = vars(design) | {"q": QUANTILES, "warned": warned}
-    records |= {"x1 changes": changes.iloc[0], "x2 changes": changes.iloc[1]}
-    for name, fit in [("joint", joint), ("BORPS", laplace)]:
-        table = fit.summary("spacing").xs("x0", level="term")
-        records[name] = (table["estimate"].to_numpy() - truth) * spacing / EFFECT
-        records[f"{name} covers"] = ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
-    return pd.DataFrame(records).to_dict("records")
+        fit = model.fit_joint(QUANTILES, form=form, chains=1, threads=1, rng=rng, **CHAINS[form])
+        tests = fit.test("spread")["p_value"] < 0.05 if form == "flexible" else np.nan
+        found = fit.spread()["significant"]
+    spacing = np.ptp(fit.delta[:, 0], axis=-1, keepdims=True)
+    estimates = fit.beta[:, 0].mean(axis=1) / spacing.mean(axis=1)
+    lower, upper = np.quantile(fit.beta[:, 0] / spacing, [0.025, 0.975], axis=1, method="weibull")
+    errors = (estimates - slopes) * X.std().to_numpy() * np.ptp(CUTPOINTS[truth.levels]) / EFFECT
+    terms = np.arange(X.shape[1])
+    is_judged = np.isin(terms, terms[truth.judged or slice(None)])
+    records = {
+        "form": form,
+        "term": terms,
+        "changes": np.isin(terms, truth.changing),
+        "found": found,
+        "rejected": tests,
+        "warned": any(each.category is borps.FormWarning for each in caught),
+        "square": np.where(is_judged, np.mean(errors**2, axis=0), np.nan),
+        "covered": np.where(is_judged, ((lower < slopes) & (slopes < upper)).mean(axis=0), np.nan),
+    }
+    return pd.DataFrame(records)
 
 
-def accuracy(records: pd.DataFrame) -> list[str]:
-    """Return the RMSE and coverage of each method."""
-    rmse = [np.sqrt((records[name] ** 2).mean()) for name in ("joint", "BORPS")]
-    return [f"{x:.1%}" for x in [*rmse, *records[["joint covers", "BORPS covers"]].mean()]]
+def percent(share: float) -> str:
+    """Write a share, or nothing if there were no cases."""
+    return "" if np.isnan(share) else f"{100 * share:.1f}"
+
+
+def figures(records: pd.DataFrame) -> dict[str, float]:
+    """Return the measures of one form."""
+    constant = records[~records["changes"]]
+    return {
+        "false": constant["found"].mean(),
+        "worst term": constant.groupby(["design", "term"])["found"].mean().max(),
+        "true": records.loc[records["changes"], "found"].mean(),
+        "RMSE": np.sqrt(records["square"].mean()),
+        "coverage": records["covered"].mean(),
+        "test size": constant["rejected"].astype(float).mean(),
+        "false, unwarned": (constant["found"] & ~constant["warned"]).mean(),
+        "warned, linear": records.loc[~records["is_curved"], "warned"].mean(),
+        "warned, curved": records.loc[records["is_curved"], "warned"].mean(),
+    }
+
+
+def report(records: pd.DataFrame) -> None:
+    """Print each form's measures in %, for each group of designs and for each design."""
+    shown = {
+        "flexible": ["false", "worst term", "true", "RMSE", "coverage", "test size"],
+        "linear": ["false", "true", "RMSE", "coverage", "false, unwarned"],
+    }
+    shown["linear"] += ["warned, linear", "warned, curved"]
+    three = records["design"].isin([truth.name for truth in SIXTEEN if truth.levels == 3])
+    for form, names in shown.items():
+        own = records[records["form"] == form]
+        parts = [*own.groupby("group", sort=False), ("three levels", own[three[own.index]])]
+        parts += own.groupby("design", sort=False)
+        rows = [[name, *(percent(figures(part)[each]) for each in names)] for name, part in parts]
+        print_table([f"{form} form", *names], rows)
+
+
+def times() -> None:
+    """Print the least processor time of default fits on one thread, taken in turn."""
+    health = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
+    label, education = published("education")
+    rows = []
+    for name, model in [("health", health), (label, borps.Model(*education))]:
+        seconds = np.empty((3, 2))
+        for repeat, column in np.ndindex(seconds.shape):
+            start = time.process_time()
+            with warnings.catch_warnings(action="ignore", category=borps.FormWarning):
+                model.fit_joint(form=["linear", "flexible"][column], threads=1, rng=repeat)
+            seconds[repeat, column] = time.process_time() - start
+        linear, flexible = seconds.min(axis=0)
+        rows.append([name, f"{linear:.2f}", f"{flexible:.2f}", f"{flexible / linear:.1f}"])
+    print_table(["seconds", "linear", "flexible", "ratio"], rows)
+
+
+def jobs() -> list[Job]:
+    """Return every data set of every design."""
+    designs = [(group, index) for group, each in GROUPS.items() for index in range(len(each))]
+    return [(*design, repeat) for design in designs for repeat in range(DATA_SETS)]
 
 
 def main() -> None:
     """Run every design, and print the tables."""
-    designs = [Design(*each) for each in product(LAWS, [0.0, 0.15], CUTPOINTS)]
-    designs += [Design(law, 0.0, 5) for law in OUTSIDE]
-    jobs = [(design, (d, i)) for d, design in enumerate(designs) for i in range(DATA_SETS)]
+    times()
     with ProcessPoolExecutor() as pool:
-        results = pool.map(one_data_set, *zip(*jobs, strict=True), chunksize=10)
-        records = pd.DataFrame([record for result in results for record in result])
-    inside = records[records["law"].isin(LAWS)]
-    by_law = [("all 16 designs", inside), *records.groupby("law", sort=False)]
-
-    header = ["errors", "RMSE, joint", "RMSE, BORPS", "coverage, joint", "coverage, BORPS"]
-    print_table(header, [[name, *accuracy(each)] for name, each in by_law])
-
-    rows = []
-    for name, each in by_law:
-        constant, changing = each[each["g"] == 0], each[each["g"] > 0]
-        parts = [constant["x1 changes"], each["x2 changes"], changing["x1 changes"]]
-        parts += [changing.loc[changing["levels"] == levels, "x1 changes"] for levels in CUTPOINTS]
-        rows.append([name, *(f"{part.mean():.1%}" if len(part) else "" for part in parts)])
-    print_table(["spread found", "x1, g = 0", "x2", "x1, g = 0.15", "5 levels", "3 levels"], rows)
-
-    bias = records[records["levels"] == 5].groupby(["law", "g", "q"], sort=False)
-    rows = [
-        [law, g, method, *(f"{100 * x:.0f}" for x in each[method])]
-        for (law, g), each in bias[["BORPS", "joint"]].mean().groupby(["law", "g"], sort=False)
-        for method in ("BORPS", "joint")
-    ]
-    print_table(["bias in %, five levels", "g", "model", *map(str, QUANTILES)], rows)
-    print(f"{DATA_SETS} data sets a design; {inside['warned'].mean():.1%} of joint fits warned.")
+        results = pool.map(one_data_set, jobs(), chunksize=10)
+        report(pd.DataFrame([record for result in results for record in result]))
+    joint_and_borps.main()

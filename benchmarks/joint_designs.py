@@ -55,6 +55,8 @@ class Truth:
         """Draw the columns."""
         if self.kinds == "health":
             return health_covariates()
+        if self.kinds == "xx":
+            return rng.uniform(-REACH, REACH, size=(self.rows, 2))
         return np.column_stack([_COVARIATES[kind](rng, self.rows) for kind in self.kinds]) * 1.0
 
     def errors(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -14,17 +14,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """A natural cubic spline in the column `first`, or its products with the columns `second`."""
+    """Products of the columns `first` and `second`, or a natural spline in a sum of the `first`."""
 
     first: tuple[int, ...]
     second: tuple[int, ...] = ()
     knots: tuple[float, ...] = ()
+    weights: tuple[float, ...] = (1.0,)  # in that sum
 
     def __call__(self, X: Floats) -> Floats:
         if self.second:
             products = X[:, self.first, None] * X[:, None, self.second]
             return products.reshape(len(X), len(self.first) * len(self.second))
-        x = X[:, self.first[0]]
+        x = X[:, self.first] @ self.weights
         values = self._spline(np.clip(x, self.knots[0], self.knots[-1]))
         beyond = np.column_stack(
             [np.minimum(x - self.knots[0], 0), np.maximum(x - self.knots[-1], 0)]
@@ -46,8 +47,8 @@ class Addition:
     of X stay those of the location's least-squares projection.
     """
 
-    name: str  # in formula syntax
-    kind: str  # "curve", "finer curve" or "product"
+    name: str  # in formula syntax, where that can say it
+    kind: str  # "curve", "finer curve", "product" or "index curve"
     features: Features
     mixing: Floats
     projection: Floats
@@ -70,6 +71,7 @@ class Addition:
             "first": self.features.first,
             "second": self.features.second,
             "knots": self.features.knots,
+            "weights": self.features.weights,
             "mixing": self.mixing,
             "projection": self.projection,
             "prior_sd": self.prior_sd,
@@ -78,6 +80,6 @@ class Addition:
     @classmethod
     def from_state(cls, state: State) -> "Addition":
         """Invert `to_state`."""
-        features = Features(state["first"], state["second"], state["knots"])
+        features = Features(state["first"], state["second"], state["knots"], state["weights"])
         rest = state["mixing"], state["projection"], state["prior_sd"]
         return cls(state["name"], state["kind"], features, *rest)

@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from borps._data import Design
 from borps._data.matrix import WholeTerm
@@ -16,15 +17,16 @@ _KNOTS = (0.05, 0.35, 0.65, 0.95)
 _FINER_KNOTS = (0.01, 0.2, 0.5, 0.8, 0.99)
 # Of an addition's part in the location, in error units. A narrower prior shrinks a strong curve,
 # and a spread then takes up the rest.
-_PRIOR_SDS = {"curve": 0.4, "finer curve": 0.15, "product": 0.4}
+_PRIOR_SDS = {"curve": 0.4, "finer curve": 0.15, "product": 0.4, "index curve": 0.4}
 _ROW_INFORMATION = 1 / 3  # on a logistic variable's location; near enough for a screen
 _WIDEST_PRODUCT = 36  # columns; wider interactions are not tried
-_MOST_PRODUCTS = 40  # that are built after the first, rough screen
+_MOST_CURVES, _MOST_PRODUCTS = 12, 40  # that are built after a rough screen
+_ONE_COLUMN = 0.95  # a predictor this correlated with a column has that column's curve
 _COLLINEAR = 1e-9  # a direction with this share of the features' square is already in the model
 
 
 class Candidates:
-    """A spline in each numeric term, and the product of each pair of terms."""
+    """A spline in each numeric term, the product of each pair, and a spline in their sum."""
 
     def __init__(self, design: Design, table: Table) -> None:
         self.X = (table.X[table.first] - table.centre) / table.column_sd
@@ -34,14 +36,17 @@ class Candidates:
         self.correlation = self.X.T * self.shares @ self.X
         self._inverse = np.linalg.pinv(self.correlation, rcond=1e-14, hermitian=True)
         terms = _main_terms(design)
-        self.curves = [self._curves(term) for term in terms if len(term.columns) == 1]
-        self.curves = [found for found in self.curves if found]
+        self.curves = [
+            term
+            for term in terms
+            if len(term.columns) == 1 and _has_three_values(self.X[:, term.columns[0]])
+        ]
         self.pairs = [
             (a, b)
             for a, b in combinations(terms, 2)
             if len(a.columns) * len(b.columns) <= _WIDEST_PRODUCT
         ]
-        self._products: dict[int, Addition | None] = {}
+        self._built: dict[tuple[WholeTerm, ...], list[Addition]] = {}
 
     def ranked(self, scores: Floats) -> list[tuple[float, Addition]]:
         """Return candidates with a score statistic, as a standard normal deviate, the best first.
@@ -49,40 +54,67 @@ class Candidates:
         `scores` is each pattern's derivative of the log-likelihood by its location.
         """
         scores = scores / np.sqrt(self._information)
-        variances = self.X.T**2 * self.shares @ self.X**2
-        square = (self.X.T * scores @ self.X) ** 2 / (variances + 1e-300)
-        rough = [_deviate(square[np.ix_(a.columns, b.columns)]) for a, b in self.pairs]
-        for index in set(np.argsort(rough)[-_MOST_PRODUCTS:].tolist()) - set(self._products):
-            a, b = self.pairs[index]
-            features = Features(a.columns, b.columns)
-            self._products[index] = self._addition(f"{a.name}:{b.name}", "product", features)
-        additions = [each for found in self.curves for each in found]
-        additions += [each for _, each in sorted(self._products.items()) if each]
-        pairs = [(_deviate((scores @ each.columns(self.X)) ** 2), each) for each in additions]
+        for term in self._promising_curves(scores):
+            if (term,) not in self._built:
+                self._built[term,] = self._curves(term)
+        for a, b in self._promising_pairs(scores):
+            if (a, b) not in self._built:
+                features = Features(a.columns, b.columns)
+                product = self._addition(f"{a.name}:{b.name}", "product", features)
+                self._built[a, b] = [product] if product else []
+        pairs = [
+            (float(_deviate(np.square(scores @ each.columns(self.X)).sum(), each.size)), each)
+            for found in self._built.values()
+            for each in found
+        ]
         return sorted(pairs, key=lambda pair: -pair[0])
 
+    def _promising_curves(self, scores: Floats) -> list[WholeTerm]:
+        """Screen by the scores' totals in eight bins, half an SD wide."""
+        deviates = []
+        for term in self.curves:
+            bins = np.clip(2 * self.X[:, term.columns[0]] + 4, 0, 7).astype(np.intp)
+            totals, shares = np.bincount(bins, scores), np.bincount(bins, self.shares)
+            used = shares > 0
+            deviates.append(_deviate((totals[used] ** 2 / shares[used]).sum(), used.sum()))
+        return [self.curves[i] for i in np.sort(np.argsort(deviates)[-_MOST_CURVES:])]
+
+    def _promising_pairs(self, scores: Floats) -> list[tuple[WholeTerm, WholeTerm]]:
+        """Screen by the scores of all products of two columns, which one matrix product gives."""
+        variances = self.X.T**2 * self.shares @ self.X**2
+        squares = ((self.X.T * scores @ self.X) ** 2 / (variances + 1e-300)).tolist()
+        totals = [sum(squares[i][j] for i in a.columns for j in b.columns) for a, b in self.pairs]
+        deviates = _deviate(totals, [len(a.columns) * len(b.columns) for a, b in self.pairs])
+        return [self.pairs[i] for i in np.sort(np.argsort(deviates)[-_MOST_PRODUCTS:])]
+
+    def add_index(self, slopes: Floats) -> None:
+        """Offer a spline in the linear predictor, whose bend a spread in every term would mimic."""
+        weights = slopes / np.sqrt(slopes @ self.correlation @ slopes + 1e-300)
+        index = np.round(self.X @ weights, 9)  # so that rounding splits no ties
+        if _has_three_values(index) and np.abs(self.correlation @ weights).max() < _ONE_COLUMN:
+            knots = self._knots(index, _KNOTS)
+            features = Features(tuple(range(len(slopes))), (), knots, tuple(weights.tolist()))
+            curve = self._addition("a curve in the linear predictor", "index curve", features)
+            self._built[()] = [curve] if curve else []
+
     def _curves(self, term: WholeTerm) -> list[Addition]:
-        values, which = np.unique(self.X[:, term.columns[0]], return_inverse=True)
-        if len(values) < 3:
+        x = self.X[:, term.columns[0]]
+        features = Features(term.columns, knots=self._knots(x, _KNOTS))
+        if (coarse := self._addition(f"bs({term.name}, df=4)", "curve", features)) is None:
             return []
-        below = np.cumsum(np.bincount(which, self.shares))
-
-        def knots_at(shares: tuple[float, ...]) -> set[float]:
-            # The small step settles a share that falls between two values, whatever the rounding.
-            knots = set(values[np.searchsorted(below, np.array(shares) - 1e-9)].tolist())
-            if len(knots) < len(shares):  # ties, such as many zeros
-                knots |= set(np.quantile(values, shares, method="nearest").tolist())
-            return knots
-
-        def spline(df: int, knots: set[float], kind: str, *given: Addition) -> Addition | None:
-            features = Features(term.columns, knots=tuple(sorted(knots)))
-            return self._addition(f"bs({term.name}, df={df})", kind, features, *given)
-
-        knots = knots_at(_KNOTS)
-        if (coarse := spline(4, knots, "curve")) is None:
-            return []
-        finer = spline(9, knots | knots_at(_FINER_KNOTS), "finer curve", coarse)
+        knots = tuple(sorted({*features.knots, *self._knots(x, _FINER_KNOTS)}))
+        features = Features(term.columns, knots=knots)
+        finer = self._addition(f"bs({term.name}, df=9)", "finer curve", features, coarse)
         return [coarse, finer] if finer else [coarse]
+
+    def _knots(self, x: Floats, shares: tuple[float, ...]) -> tuple[float, ...]:
+        values, which = np.unique(x, return_inverse=True)
+        below = np.cumsum(np.bincount(which, self.shares))
+        # The small step settles a share that falls between two values, whatever the rounding.
+        knots = set(values[np.searchsorted(below, np.array(shares) - 1e-9)].tolist())
+        if len(knots) < len(shares):  # ties, such as many zeros
+            knots |= set(np.quantile(values, shares, method="nearest").tolist())
+        return tuple(sorted(knots))
 
     def _addition(
         self, name: str, kind: str, features: Features, given: Addition | None = None
@@ -118,6 +150,10 @@ def _main_terms(design: Design) -> list[WholeTerm]:
     return terms
 
 
-def _deviate(squares: Floats) -> float:
-    """Put a sum of squared deviates on one scale for any number of them, as Fisher did."""
-    return float(np.sqrt(2 * squares.sum()) - np.sqrt(2 * squares.size - 1))
+def _has_three_values(x: Floats) -> bool:
+    return bool(((x > x.min()) & (x < x.max())).any())
+
+
+def _deviate(square: ArrayLike, df: ArrayLike) -> Floats:
+    """Make chi-squared statistics nearly standard normal, as Fisher did."""
+    return np.sqrt(np.multiply(2.0, square)) - np.sqrt(np.multiply(2.0, df) - 1)

@@ -21,19 +21,20 @@ from borps._utils.types import Floats
 
 # Each kind of block's prior odds, and the most that all blocks of the kind may have together: with
 # many terms, forms would otherwise fill with noise.
-# A term's spread and bend together give a change about even odds.
+# They were chosen by simulation, to balance false findings against the error of the slopes.
 _ODDS = {
-    "spread": (0.8, 6.0),
-    "bend": (0.2, 1.5),
-    "curve": (0.4, 3.0),
-    "finer curve": (0.15, 1.0),
-    "product": (0.25, 3.0),
+    "spread": (1.2, 7.0),
+    "bend": (0.1, 1.0),
+    "curve": (0.3, 1.8),
+    "finer curve": (0.1, 0.6),
+    "product": (0.2, 2.0),
+    "index curve": (0.05, 0.05),
 }
 _SCREENED_COLUMNS = 40  # that each screen may add
 _MOST_SCREENS = 4
 _WORTH_A_SEARCH = 4.0  # a deviate that the best of thousands of null candidates seldom reaches
 _NEGLIGIBLE = 7.0  # log weight below the best, at which a second summit is dropped
-_LACKING = 1.0  # log weight by which additions must win for the linear form to fail its check
+_LACKING = 0.3  # log weight by which additions must win for the linear form to fail its check
 _NODE_DRAWS = 50  # from the plainest form's Gaussian, at which quadrature is checked
 
 
@@ -67,6 +68,7 @@ def search(
         noise = np.random.default_rng(0).standard_normal((_NODE_DRAWS, len(best.kept)))
         points[:, best.kept] += noise @ best.factor.T
         family = choose_nodes(family, table.rows(), space.target.constrain(points), monitor)
+    candidates.add_index(best.mode[inner.beta])
     found = None
     for _ in range(_MOST_SCREENS):
         present = flexible_part(space.family).additions
@@ -162,7 +164,7 @@ def _screen(
 def _prior_log_odds(family: FlexibleFamily, candidates: Candidates) -> Floats:
     terms = len(family.whole_terms)
     rivals = dict.fromkeys(["spread", "bend"], terms) | {"product": len(candidates.pairs)}
-    rivals |= dict.fromkeys(["curve", "finer curve"], len(candidates.curves))
+    rivals |= dict.fromkeys(["curve", "finer curve"], len(candidates.curves)) | {"index curve": 1}
     kinds = ["spread"] * terms + ["bend"] * terms + [each.kind for each in family.additions]
     return np.log([min(_ODDS[kind][0], _ODDS[kind][1] / rivals[kind]) for kind in kinds])
 
