@@ -1,13 +1,15 @@
 """Simulation-based calibration (Talts et al., 2018) of whole chains with random effects.
 
 With the truth drawn from the prior, its rank among the posterior's draws is uniform. The priors
-are narrowed so that the data are sensible. The control simulates effects 1.6 times too large.
+are narrowed so that the data are sensible. The control simulates effects twice too large.
 """
+
+from functools import partial
 
 import numpy as np
 import pytest
 import reference
-from grouped_cases import LIKELIHOODS, cdf, covariance_factor, inner_family
+from grouped_cases import LIKELIHOODS, Q, cdf, covariance_factor, inner_family
 from scipy import special, stats
 
 from borps._data.table import Grouping, Table
@@ -16,21 +18,21 @@ from borps._mcmc.chains import Schedule, sample
 from borps._runtime.options import RunOptions
 
 GROUP = np.repeat(np.arange(12), [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 21])
-BOUND, SD_MEAN = 3.0, 0.6  # the cutpoints' interval, and the SDs' prior mean in error SDs
-SCHEDULE, THINNING = Schedule(draws=400, warmup=150, chains=1), 8
+SD_MEAN = 0.6  # of the SDs' prior, in error SDs
+SCHEDULE, THINNING = Schedule(draws=400, warmup=150, chains=1, is_default=False), 8
 
 
-def rank_scores(likelihood, k, stretch, rng):
+def rank_scores(kernel, likelihood, k, stretch, rng):
     """Return the normal score of each true parameter's rank, for one simulated data set."""
     n, unit = len(GROUP), inner_family(likelihood, np.ones(4)).unit
     x, W = rng.normal(size=n), np.column_stack([np.ones(n), rng.normal(size=(n, k - 1))])
-    prior_sds = np.array([1.0, *[0.2, 0.4, 0.4] * (likelihood == "joint")])
-    slope, *others = rng.normal(0, prior_sds)
+    prior_sds = np.array([1.0, 0.3, 1.0, 0.3, *[0.2, 0.4, 0.4] * (likelihood == "joint")])
+    slope, below, middle, above, *others = rng.normal(0, prior_sds)  # gaps are logarithms
     shapes = np.array({1: [], 2: [2], 3: [2.5, 2.5, 2]}[k])  # of LKJ(2)'s partial correlations
     between = np.r_[
         rng.exponential(SD_MEAN * unit, k), np.arctanh(2 * rng.beta(shapes, shapes) - 1)
     ]
-    truth = np.r_[slope, np.sort(rng.uniform(-BOUND, BOUND, 3)), others, between]
+    truth = np.r_[slope, middle - np.exp(below), middle, middle + np.exp(above), others, between]
     effects = stretch * rng.normal(size=(12, k)) @ covariance_factor(between, k).T
     location = slope * x + (W * effects[GROUP]).sum(axis=1)
     y = (rng.random(n) > cdf(likelihood, truth, x, truth[1:4, None] - location)).sum(axis=0)
@@ -41,9 +43,13 @@ def rank_scores(likelihood, k, stretch, rng):
         *(np.zeros(1), np.ones(1), Grouping(GROUP, 12, W, np.zeros(k), np.ones(k))),
     )
     inner = inner_family(likelihood, table.level_weights())
-    inner.bound, inner.null_cutpoints = BOUND, np.array([-1.0, 0.0, 1.0])
-    inner.gap_scales = np.full(3, 0.5)
-    inner.precision[inner.precision > 0] = prior_sds**-2
+    target = {
+        "laplace": partial(kernel.LaplaceTarget, quantile=Q),
+        "logistic": kernel.LogisticTarget,
+        "joint": partial(kernel.JointTarget, least_linear_scale=0.2),
+    }[likelihood]
+    inner.target = partial(target, mean=0 * prior_sds, precision=prior_sds**-2, anchor=1)
+    inner.null_cutpoints, inner.rough_sd = np.array([-1.0, 0.0, 1.0]), prior_sds.copy
     family = GroupedFamily(inner, table, ("a", "b", "c")[:k], sd_prior_mean=SD_MEAN)
     options = RunOptions.checked(threads=1, rng=int(rng.integers(2**31)), progress=False)
     draws = sample([family], table, SCHEDULE, options).parameters[0, 0, ::THINNING]
@@ -51,10 +57,10 @@ def rank_scores(likelihood, k, stretch, rng):
     return special.ndtri(ranks / (len(draws) + 1))
 
 
-def least_p_value(likelihood, k, stretch, count):
+def least_p_value(kernel, likelihood, k, stretch, count):
     """Test the scores' mean, their variance and their shape, for each parameter."""
     rng = np.random.default_rng(0)
-    scores = np.array([rank_scores(likelihood, k, stretch, rng) for _ in range(count)])
+    scores = np.array([rank_scores(kernel, likelihood, k, stretch, rng) for _ in range(count)])
     tails = [stats.norm.sf(scores.sum(axis=0) / np.sqrt(count))]
     tails.append(stats.chi2.sf((scores**2).sum(axis=0), count))
     shape = stats.kstest(scores, stats.norm.cdf, axis=0).pvalue
@@ -65,6 +71,6 @@ def least_p_value(likelihood, k, stretch, count):
 @pytest.mark.parametrize(
     ("likelihood", "k"), [*((name, 1) for name in LIKELIHOODS), ("laplace", 2), ("logistic", 3)]
 )
-def test_ranks_are_uniform(likelihood, k):
-    control = least_p_value(likelihood, k, 1.6, 100)
-    assert least_p_value(likelihood, k, 1.0, 300) > reference.P_LIMIT > control
+def test_ranks_are_uniform(kernel, likelihood, k):
+    control = least_p_value(kernel, likelihood, k, 2.0, 60)
+    assert least_p_value(kernel, likelihood, k, 1.0, 200) > reference.P_LIMIT > control

@@ -121,7 +121,7 @@ def _run_chain(
 ) -> tuple[Floats, Floats]:
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
-    target, mode, _ = groups.prepare(family, rows, monitor, rng, mode)
+    target, mode, effects = groups.prepare(family, rows, monitor, rng, mode)
     tuning, position = mode, _warm_up_independently(target, rows, mode, schedule, rng, stream)
     independent = position is not None
     if position is None:
@@ -130,16 +130,25 @@ def _run_chain(
     if sweep_rows is not None:
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
         period = _sweep_period(rows, sweep_rows, tuning.steps)
-    chain, stats = tuning.chain(target, position), np.empty((schedule.draws, len(SAMPLE_STATS)))
-    draws = kernel.run_hmc(
-        chain,
-        stream,
-        len(stats),
-        sweep=sweep,
-        period=period,
-        statistics=stats,
-        independent=independent,
-    )
+    chain = tuning.chain(target, position)
+
+    def run(count: int) -> tuple[Floats, Floats]:
+        stats = np.empty((count, len(SAMPLE_STATS)))
+        draws = kernel.run_hmc(
+            chain,
+            stream,
+            count,
+            sweep=sweep,
+            period=period,
+            statistics=stats,
+            independent=independent,
+        )
+        return draws, stats
+
+    draws, stats = run(schedule.draws)
+    if effects is not None and schedule.is_default and (every := groups.thinning(draws)) > 1:
+        more = run((every - 1) * schedule.draws)
+        return np.vstack([draws, more[0]])[::every], np.vstack([stats, more[1]])[::every]
     return draws, stats
 
 

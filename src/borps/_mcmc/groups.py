@@ -16,9 +16,13 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
 _STEP = 0.5  # posterior SDs, for differences: above the quadrature's noise, within the support
+_BATCHES = 25  # whose means give an autocorrelation time to about 30%
+_WANTED_AUTOCORRELATION_TIME = 2.5  # leaves R-hat clear of 1.01 at the default length
+_MOST_THINNING = 10  # bounds the work on a chain that cannot settle
 _CHECKED_DRAWS = 6
 # In the whole log-likelihood. With more groups an error that they share moves estimates less.
 _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
+_WORTH_A_WARNING = 5  # tolerances: the finest rule is better than its distance from the last one
 _MOST_NODE_VALUES = 5e7  # groups times nodes, which a target holds in memory
 
 
@@ -105,6 +109,20 @@ def _linearise(
     }
 
 
+def thinning(draws: Floats) -> int:
+    """Return how many transitions each kept draw needs, judging by these draws of one chain.
+
+    Effects whose posterior is far from normal hold their SD back: those of groups that always
+    give the lowest answer, for instance.
+    """
+    size = len(draws) // _BATCHES
+    if size < 2:
+        return 1
+    means = draws[: size * _BATCHES].reshape(_BATCHES, size, -1).mean(axis=1)
+    longest = (size * means.var(axis=0, ddof=1) / (draws.var(axis=0) + 1e-300)).max()
+    return int(np.clip(longest / _WANTED_AUTOCORRELATION_TIME, 1, _MOST_THINNING))
+
+
 def choose_nodes(
     family: GroupedFamily, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor
 ) -> GroupedFamily:
@@ -123,5 +141,5 @@ def choose_nodes(
         finer = family.target(rows, monitor, nodes).log_likelihood(tried)
         if (error := float(np.sqrt(np.mean((finer - values) ** 2)))) <= tolerance:
             return family.with_nodes(family.nodes, 0.0)
-        family, values = family.with_nodes(nodes, error), finer
+        family, values = family.with_nodes(nodes, error * (error > _WORTH_A_WARNING * tolerance)), finer
     return family
