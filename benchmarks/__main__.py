@@ -13,9 +13,11 @@ SPEED_PARTS = ["peers", "builds", "threads", "scaling", "latency"]
 def main() -> None:
     """Read the command line and run each part."""
     parser = argparse.ArgumentParser(prog="python dev.py benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(SPEED_PARTS)}, mix and joint")
+    parser.add_argument(
+        "parts", nargs="*", help=f"of {', '.join(SPEED_PARTS)}, mix, joint and groups"
+    )
     parts = parser.parse_args().parts or SPEED_PARTS
-    if unknown := set(parts) - {*SPEED_PARTS, "mix", "joint"}:
+    if unknown := set(parts) - {*SPEED_PARTS, "mix", "joint", "groups"}:
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(f"{borps.build_info()} on {platform.platform()}, {os.cpu_count()} cores")
     for part in parts:

@@ -141,5 +141,8 @@ def choose_nodes(
         finer = family.target(rows, monitor, nodes).log_likelihood(tried)
         if (error := float(np.sqrt(np.mean((finer - values) ** 2)))) <= tolerance:
             return family.with_nodes(family.nodes, 0.0)
-        family, values = family.with_nodes(nodes, error * (error > _WORTH_A_WARNING * tolerance)), finer
+        family, values = (
+            family.with_nodes(nodes, error * (error > _WORTH_A_WARNING * tolerance)),
+            finer,
+        )
     return family
