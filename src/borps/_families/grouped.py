@@ -115,7 +115,7 @@ class GroupedFamily(Family):
 
     def target(
         self, rows: kernel.Rows, monitor: kernel.Monitor, nodes: int | None = None
-    ) -> "kernel.IntegratedTarget":
+    ) -> kernel.IntegratedTarget:
         points, weights = gauss_hermite(nodes or self.nodes, self.covariance.k)
         shared = self.target_keywords(rows, monitor)
         return kernel.IntegratedTarget(rows, monitor, nodes=points, weights=weights, **shared)

@@ -92,7 +92,7 @@ class KnownGroups:
         places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
         return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
 
-    def _target(self, batch: int, nodes: int | None = None) -> "kernel.IntegratedTarget":
+    def _target(self, batch: int, nodes: int | None = None) -> kernel.IntegratedTarget:
         rows = self._table.merged(self._table.counts * (self._batch_of == batch))
         return self.family.target(rows, kernel.Monitor(), nodes)
 

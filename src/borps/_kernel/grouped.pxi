@@ -47,6 +47,7 @@ cdef class GroupedTarget(Target):
         require(0.0 < sd_scale < INFINITY, "sd_scale must be positive and finite")
         require(0.0 < concentration < INFINITY, "concentration must be positive and finite")
         self.inner, self.k, self.groups, self.bound = inner, k, self.rows.groups, inner.bound
+        self.slopes = inner.slopes  # fewer than the columns, if it adds some of its own
         self.sd_scale, self.concentration = sd_scale, concentration
         self.sd_power, self.sd_rate, self.sd_inverse_rate = checked(sd_prior, (3,), "sd_prior")
         copy(&inner.mean[0], inner.size, &self.mean[0])

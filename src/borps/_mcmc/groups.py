@@ -79,7 +79,7 @@ def prepare(
 
 
 def _linearise(
-    family: GroupedFamily, target: "kernel.IntegratedTarget", mode: Tuning
+    family: GroupedFamily, target: kernel.IntegratedTarget, mode: Tuning
 ) -> dict[str, Floats]:
     """Return the Gaussian likelihood for each group that gives its effects' moments at the mode."""
     own, k = slice(family.inner.size), family.covariance.k
