@@ -17,7 +17,7 @@ DATA_SETS = 100
 # The linear form's own table covers these designs, so fewer serve to count its warnings.
 LINEAR_DATA_SETS = dict.fromkeys(["16 linear designs", "mixed errors"], 25)
 # One short chain: its Monte Carlo error adds under 1% to an RMSE, and takes a little off coverage.
-CHAINS = {"flexible": {"draws": 400, "warmup": 40}, "linear": {"draws": 400, "warmup": 150}}
+DRAWS, WARMUP = 400, {"flexible": 40, "linear": 150}
 Job = tuple[str, int, int]  # a group of designs, a design in it, and a data set
 
 
@@ -44,7 +44,9 @@ def judge(
     """Fit one form. Errors are for one SD of a column, as shares of the effect."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = model.fit_joint(QUANTILES, form=form, chains=1, threads=1, rng=rng, **CHAINS[form])
+        fit = model.fit_joint(
+            QUANTILES, form=form, draws=DRAWS, warmup=WARMUP[form], chains=1, threads=1, rng=rng
+        )
         tests = fit.test("spread")["p_value"] < 0.05 if form == "flexible" else np.nan
         found = fit.spread()["significant"]
     spacing = np.ptp(fit.delta[:, 0], axis=-1, keepdims=True)

@@ -155,7 +155,7 @@ SIXTEEN = [
     )
     for law, g, levels in product(LAWS, [0.0, 0.15], CUTPOINTS)
 ]
-OUTSIDE = [
+OUTSIDE: list[Truth] = [
     Mixed(name, "xx", _linear(0.0), judged=slice(1)) for name in ("hidden groups", "two humps")
 ]
 HEALTH = [
@@ -179,7 +179,7 @@ TWELVE = [
     ),
     Truth("12 terms, linear", "nxxnxnxxnbbb", _twelve),
 ]
-GROUPS = {
+GROUPS: dict[str, list[Truth]] = {
     "nine shapes": NINE,
     "16 linear designs": SIXTEEN,
     "mixed errors": OUTSIDE,

@@ -1,5 +1,7 @@
 """The joint model, against known truths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,3 +85,13 @@ def test_a_scale_near_zero_warns():
 def test_chains_that_disagree_warn():
     with pytest.warns(borps.ConvergenceWarning, match="R-hat"):
         borps.Model(*ordinal_data(60, [0.3] * 20)).fit_joint(draws=300, warmup=100, rng=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["linear", "flexible"])
+@pytest.mark.parametrize("seed", range(3))
+def test_default_settings_converge_with_eleven_levels(form, seed):
+    X, y = ordinal_data(600, (0.25, -0.1), np.linspace(-1.8, 1.8, 10), seed)
+    with warnings.catch_warnings(action="ignore", category=borps.FormWarning):
+        fit = borps.Model(X, y).fit_joint(form=form, rng=0)
+    assert fit.summary("spacing")["r_hat"].max() < 1.01

@@ -17,6 +17,7 @@ FAMILIES = {
     "normal": lambda p, mass: LaplaceFamily(p, mass, 0.3, NormalPrior(0.2, 0.5)),
     "lasso": lambda p, mass: LaplaceFamily(p, mass, 0.9, LassoPrior(2.0, 3.0)),
     "joint": lambda p, mass: JointFamily(p, mass, (0.5,)),
+    "straightened": lambda p, mass: JointFamily(p, mass, (0.5,), log_odds_cutpoints=True),
     "proportional": lambda p, mass: ProportionalFamily(p, mass, (0.5,)),
 }
 
@@ -38,7 +39,7 @@ def build(request, kernel, pack):
 
 
 def independent_log_likelihood(kind, family, X, y, mass, parameters):
-    if kind == "joint":
+    if kind in ("joint", "straightened"):
         return reference.joint_log_likelihood(X, y, parameters, mass)
     beta, delta, _ = np.split(parameters, [family.terms, family.terms + family.cuts], axis=1)
     if kind == "proportional":
@@ -58,7 +59,7 @@ def independent_log_prior(kind, family, parameters):
         return cutpoints + stats.norm.logpdf(beta, 0.2 * unit, 0.5 * unit).sum(axis=1)
     if kind == "proportional":
         return cutpoints + stats.norm.logpdf(beta, scale=10 * unit).sum(axis=1)
-    if kind == "joint":
+    if kind in ("joint", "straightened"):
         sd = np.repeat([10 * unit, 0.5, 0.7], [p, p, 2])
         return cutpoints + stats.norm.logpdf(np.hstack([beta, rest]), scale=sd).sum(axis=1)
     square = (np.exp(rest[:, 0]) * unit) ** 2  # d square / d log penalty = 2 square

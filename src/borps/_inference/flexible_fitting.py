@@ -22,7 +22,9 @@ from borps._runtime.seeds import chain_randomness, child_seed
 from borps._utils.types import Floats, State
 
 SAMPLED_FORMS = 300  # a probability then errs by about 0.03, and by far less with few terms
-_PLAUSIBLE = 0.1  # blocks this probable stay free while a term is tested, lest it stand in for them
+_PLAUSIBLE = (
+    0.05  # blocks this probable stay free while a term is tested, lest it stand in for them
+)
 _OWN_CURVATURE = 0.02  # a form with this weight is worth a curvature of its own
 _CURVATURE_LIMITS = (0.1, 10.0)  # as multiples of the shared one, which is a fair guide
 _SEARCH_KEY = 1  # names its random stream; the chains have the family's key, 0

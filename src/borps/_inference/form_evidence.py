@@ -49,11 +49,16 @@ class Score:
             effect = float((variances / values).sum() / (information / values).sum())
         return cls(space.design_effect * (at_zero @ axes), information, effect)
 
-    def chi_squared(self) -> tuple[float, int]:
-        """Return the score statistic, deflated by the design effect, and its degrees of freedom."""
-        measured = self.information > _LEAST_INFORMATION
-        square = (self.gradient**2 / self.information)[measured].sum()
-        return float(square / self.design_effect), max(int(measured.sum()), 1)
+    def chi_squared(self, rise: float, design_effect: float) -> tuple[float, int]:
+        """Return a statistic and its degrees of freedom, from the rise of the log density's peak.
+
+        The prior, the design and the deflation all scale that likelihood ratio. It is scaled back
+        so that its mean under the null is the degrees of freedom.
+        """
+        df = max(int((self.information > _LEAST_INFORMATION).sum()), 1)
+        shares = self.information / (design_effect + self.information)
+        mean = max(shares.sum(), _LEAST_INFORMATION) * self.design_effect / design_effect
+        return float(df * 2 * max(rise, 0.0) / mean), df
 
     def log_bayes_factor(self, design_effect: float) -> float:
         """Return the log Bayes factor for these parameters, had there been fewer rows."""
@@ -109,6 +114,12 @@ def spread_tests(
     """Test each whole term's spread and bend together, given the rest of this form."""
     count, tests = len(flexible_part(space.family).whole_terms), []
     for index, term in enumerate(design.whole_terms):
-        places = np.concatenate([space.places[index], space.places[count + index]])
-        tests.append((term.name, *Score.of(space, form, places, deviations).chi_squared()))
+        own, ends = [index, count + index], []
+        for is_in in (False, True):
+            blocks = form.blocks.copy()
+            blocks[own] = is_in
+            ends.append(space.form(blocks, form.mode, form.gradient))
+        score = Score.of(space, form, np.concatenate([space.places[b] for b in own]), deviations)
+        rise = ends[1].peak - ends[0].peak
+        tests.append((term.name, *score.chi_squared(rise, space.design_effect)))
     return tests

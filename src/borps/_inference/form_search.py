@@ -104,7 +104,7 @@ def settle(
     start: Floats | None = None,
 ) -> tuple[FormSpace, Form]:
     """Return a family's space and one form in it: by default the plainest, found from afar."""
-    target = kernel.adopt_layout(family.target(family.prepare(table).rows(), monitor))
+    target = family.target(family.prepare(table).rows(), monitor)
     space = FormSpace(family, target, log_odds, np.diag(family.rough_sd() ** -2))
     if blocks is None or start is None:
         start = target.unconstrain(family.start(np.random.default_rng(0))[None])[0]
@@ -153,7 +153,6 @@ def _screen(
 ) -> list[tuple[float, Addition]]:
     """Return the most promising candidates that are not yet present, with their deviates."""
     target = space.family.target(space.family.prepare(table).merged(table.counts), monitor)
-    target = kernel.adopt_layout(target)
     scores = target.row_scores(target.constrain(form.mode[None])[0]) / space.design_effect**0.5
     names = {each.name for each in present}
     ranked = [pair for pair in candidates.ranked(scores) if pair[1].name not in names]

@@ -131,10 +131,3 @@ def run_jumps(
             statistics[t, 2], statistics[t, 3] = chain.latest.step_size, chain.latest.steps
     mixture.monitor.check()
     return out.base, statistics.base
-
-
-def adopt_layout(Target target not None):
-    """Return the target. If it wraps another, it now finds the cutpoints where that one does."""
-    if isinstance(target, GroupedTarget):
-        target.slopes = (<GroupedTarget>target).inner.slopes
-    return target
