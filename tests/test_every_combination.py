@@ -1,0 +1,152 @@
+"""Every kind of data, model, result and report works and survives pickling, or is refused by name.
+
+The manual's table of what works with what is the summary of REFUSED.
+"""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import borps
+
+ROWS = 240
+QUANTILES = [0.3, 0.6]
+FIXED = "y ~ x + g"
+DATA = {
+    "plain": (FIXED, {}),
+    "counts": (FIXED, {"counts": "count"}),
+    "weights": (FIXED, {"weights": "weight"}),
+    "design": (FIXED, {"weights": "weight", "clusters": "id", "strata": "stratum", "subset": "kept"}),
+    "replicates": (FIXED, {"weights": "weight", "replicate_weights": "jackknife"}),
+    "intercepts": (FIXED + " + (1 | id)", {}),
+    "slopes": (FIXED + " + (1 + x | id)", {}),
+    "two levels": ("I(y > 1) ~ x + g", {}),
+    "no terms": ("y ~ 1", {}),
+}
+MODELS = {
+    "borps": {},
+    "paper": {"sampler": "paper"},
+    "linear": {"form": "linear"},
+    "flexible": {"form": "flexible"},
+    "proportional": {"form": "proportional"},
+}
+REPORTS = {
+    "print": str,
+    "summary": lambda r: r.summary("sigma"),
+    "cutpoints": lambda r: r.cutpoints("sigma", 0.9),
+    "predict": lambda r: r.predict(),
+    "predict_proba": lambda r: r.predict_proba(frame().head(2), 0.3, level=0.9, of="at_least"),
+    "effects": lambda r: r.effects("x", by="g", quantile=0.3),
+    "averages": lambda r: r.averages("g", of="mean", summary=False, quantile=0.3),
+    "test": lambda r: r.test(),
+    "check": lambda r: r.check(0.3),
+    "compare": lambda r: borps.compare({"a": r, "b": r}, quantile=0.3),
+    "spread": lambda r: r.spread() if hasattr(r, "spread") else r.test("spread"),
+    "test spread": lambda r: r.test("spread"),
+    "group_sd": lambda r: r.group_sd("sigma"),
+    "group_effects": lambda r: r.group_effects("sigma"),
+}
+PLOTS = {
+    "coefficients": {"scale": "sigma"},
+    "quantiles": {"variable": "x", "by": "g"},
+    "probabilities": {"variable": "g", "quantile": 0.3},
+    "effects": {"variable": "g", "of": "mean", "quantile": 0.3},
+    "check": {"variable": "x", "quantile": 0.3},
+    "shares": {"quantile": 0.3},
+    "groups": {"scale": "sigma"},
+    "trace": {},
+}
+GROUPED, SURVEYS = {"intercepts", "slopes"}, {"weights", "design", "replicates"}
+ABOUT_VARIABLES = {"effects", "averages", "check", "quantiles", "probabilities"}
+# (data, models, steps, what the message says); a step is the fit, a result, a report or a plot.
+REFUSED = [
+    (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
+    (GROUPED, {"paper"}, {"fit"}, "random effects"),
+    ({"no terms"}, {"paper", "linear", "flexible"}, {"fit"}, "needs? a term"),
+    ({"two levels"}, {"linear", "flexible"}, {"fit"}, "at least three levels"),
+    (GROUPED, MODELS, {"robust"}, "does not work with random effects"),
+    (DATA, {"borps", "paper", "proportional"}, {"spread", "test spread"}, "no spread|no terms"),
+    (DATA.keys() - GROUPED, MODELS, {"group_sd", "group_effects", "groups"}, "needs random effects"),
+    ({"no terms"}, MODELS, ABOUT_VARIABLES | {"test", "coefficients"}, "no (covariates|terms|slopes)"),
+]
+
+
+def frame(seed=0):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(ROWS) % 30, "x": rng.normal(size=ROWS)})
+    data["g"], data["stratum"] = rng.choice(["a", "b"], ROWS), data["id"] % 5
+    z = data["x"] + (data["g"] == "b") + rng.normal(size=30)[data["id"]] + rng.logistic(size=ROWS)
+    data["y"], data["kept"] = np.digitize(z, [-1, 0.5, 2]), np.arange(ROWS) % 7 > 0
+    data["count"], data["weight"] = rng.integers(1, 3, ROWS), rng.uniform(0.5, 2, ROWS)
+    data.loc[:9, "x"] += 0.3 * seed  # as another imputation
+    return data
+
+
+def build(data, seed=0):
+    (formula, options), rows = DATA[data], frame(seed)
+    if "replicate_weights" in options:
+        kept = rows["id"].to_numpy()[:, None] % 10 != np.arange(10)
+        weights = borps.ReplicateWeights(rows[["weight"]].to_numpy() * kept / 0.9, "jackknife")
+        options = options | {"replicate_weights": weights}
+    return borps.Model.from_formula(formula, rows, **options)
+
+
+def attempt(data, model, step, call):
+    """Return the call's result, or None if it is refused as the table says."""
+    for sets, models, steps, message in REFUSED:
+        if data in sets and model in models and step in steps:
+            with pytest.raises(ValueError, match=message):
+                call()
+            return None
+    return call()
+
+
+def walk(data, model, kind, result, pyplot):
+    loaded = pickle.loads(pickle.dumps(result))
+    for name, report in REPORTS.items():
+        found = attempt(data, model, name, lambda report=report: report(result))
+        if isinstance(found, str):
+            assert found == report(loaded)
+        elif found is not None:
+            pd.testing.assert_frame_equal(found, report(loaded), rtol=1e-9)
+            numbers = found.select_dtypes("number").drop(columns=["ess", "r_hat"], errors="ignore")
+            assert np.isfinite(numbers).all(axis=None), name
+            if "lower" in found and "sd" in found:
+                assert (found["lower"] <= found["upper"]).all(), name
+    for name, options in PLOTS.items():
+        if name == "trace" and kind in ("bootstrap", "pooled"):
+            with pytest.raises(ValueError, match="Only a single fit"):
+                result.plot(name)
+        elif figure := attempt(data, model, name, lambda n=name, o=options: result.plot(n, **o)):
+            assert figure.axes[0].has_data()
+            pyplot.close(figure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("data", DATA)
+def test_combination(data, model, pyplot):
+    def fit(seed=0, **more):
+        built, settings = build(data, seed), {"draws": 100, "warmup": 100, "chains": 1, "rng": seed}
+        method = built.fit_joint if "form" in MODELS[model] else built.fit
+        return method(QUANTILES, **settings, **MODELS[model], **more)
+
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        if (first := attempt(data, model, "fit", fit)) is None:
+            return
+        results = {
+            "fit": first,
+            "bootstrap": first.bootstrap(10, rng=0),
+            "pooled": borps.pool([first, fit(1)]),
+        }
+        if data not in SURVEYS:
+            results["robust"] = attempt(data, model, "robust", lambda: fit(intervals="robust"))
+        for kind, result in results.items():
+            if result is not None:
+                walk(data, model, kind, result, pyplot)
+        assert np.isfinite(first.criteria()).all(axis=None)
+        if pytest.importorskip("arviz"):
+            assert first.to_arviz(0.3, log_likelihood=True).log_likelihood["y"].size > 0
