@@ -1,47 +1,91 @@
-"""The bootstrap on one and two threads and beside the paper's, and the joint model's time."""
+"""The bootstrap of each model on one and two threads, and on Dask workers in other processes."""
 
+import socket
+import subprocess
+import sys
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import Any
+
+import numpy as np
 
 import borps
-from benchmarks.common import FIVE_QUANTILES, print_table, published, timed
+from benchmarks.common import FIVE_QUANTILES, print_table, published, simulated, timed, whole_fit
 
-_PAPER_REPLICATES = 4
+_ROUNDS, _WORKERS = 3, 2
+
+
+def fits() -> dict[str, tuple[borps.Fit, int]]:
+    """Return each fit, with a number of replicates that takes a few seconds."""
+    name, data = published("education")
+    education = borps.Model(*data)
+    health = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
+    trial = borps.Model.from_formula("pain ~ arm * visit + (1 | patient)", borps.datasets.trial())
+    return {
+        f"BORPS, {name}, the median": (education.fit(rng=0), 1000),
+        f"BORPS, {name}, five quantiles": (education.fit(FIVE_QUANTILES, rng=0), 1000),
+        "linear form, health": (health.fit_joint(FIVE_QUANTILES, rng=0), 300),
+        "flexible form, health": (health.fit_joint(FIVE_QUANTILES, form="flexible", rng=0), 300),
+        "random intercepts, trial": (trial.fit_joint(form="proportional", rng=0), 200),
+    }
+
+
+@contextmanager
+def dask_client() -> Iterator[Any]:
+    """Start a scheduler and workers by Dask's own commands, all on the loopback address."""
+    from distributed import Client
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    dask, local = [sys.executable, "-m", "dask"], ["--host", "127.0.0.1", "--no-dashboard"]
+    local += ["--dashboard-address", "127.0.0.1:0"]
+    worker = [*dask, "worker", f"tcp://127.0.0.1:{port}", "--nthreads", "1", "--no-nanny", *local]
+    with ExitStack() as stack:
+        for command in [[*dask, "scheduler", "--port", port, *local], *[worker] * _WORKERS]:
+            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            stack.callback(process.terminate)
+        client = stack.enter_context(Client(f"tcp://127.0.0.1:{port}", timeout=60))
+        client.wait_for_workers(_WORKERS, timeout=60)
+        yield client
+
+
+def bare_gain() -> float:
+    """Return what a second thread gains on long chains, which hardly ever take the GIL."""
+    chain = partial(whole_fit, simulated(4000, 10, 4), sampler="collapsed", draws=40_000, chains=1)
+    one = timed(lambda: [chain(), chain()], _ROUNDS)[0]
+    with ThreadPoolExecutor(2) as pool:
+        return (
+            one
+            / timed(lambda: [f.result() for f in [pool.submit(chain) for _ in "ab"]], _ROUNDS)[0]
+        )
 
 
 def main() -> None:
-    """Print both tables."""
-    name, data = published("education")
-    model = borps.Model(*data)
-    fit = model.fit(FIVE_QUANTILES, rng=0)
-    rounds = [
-        [
-            timed(partial(fit.bootstrap, count, threads=n, rng=1))[0]
-            for count, n in [(1000, 1), (1000, 2), (100, 2)]
-        ]
-        for _ in range(3)
-    ]
-    one, two, short = map(min, zip(*rounds, strict=True))
-    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
-        paper_fit = model.fit(FIVE_QUANTILES, sampler="paper", rng=0)
-        paper, _ = timed(partial(paper_fit.bootstrap, _PAPER_REPLICATES, threads=2, rng=1))
-    paper *= 100 / _PAPER_REPLICATES
-    print_table(
-        [f"bootstrap of {name}, five quantiles", "seconds", "times faster"],
-        [
-            ["1,000 replicates, 1 thread", f"{one:.1f}", ""],
-            ["1,000 replicates, 2 threads", f"{two:.1f}", f"{one / two:.2f}"],
-            [f'100 with "paper", 2 threads (from {_PAPER_REPLICATES} timed)', f"{paper:.0f}", ""],
-            ["100 with the default, 2 threads", f"{short:.2f}", f"{paper / short:.0f}"],
-        ],
-    )
-
-    health = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
+    """Print the times, in turns so that a busy spell cannot favour one."""
     rows = []
-    for label, each in [("health", health), (name, model)]:
-        laplace, joint = (
-            timed(partial(method, FIVE_QUANTILES, threads=1, rng=0), repeats=3)[0]
-            for method in (each.fit, each.fit_joint)
-        )
-        rows.append([label, f"{laplace:.2f}", f"{joint:.2f}", f"{joint / laplace:.2f}"])
-    print_table(["five quantiles, one thread", "BORPS, s", "joint, s", "joint / BORPS"], rows)
+    with (
+        warnings.catch_warnings(action="ignore", category=borps.BorpsWarning),
+        dask_client() as client,
+    ):
+        for label, (fit, count) in fits().items():
+            ways: list[dict[str, Any]] = [{"threads": 1}, {"threads": 2}, {"executor": client}]
+            calls = [partial(fit.bootstrap, count, rng=1, **way) for way in ways]
+            rounds = [[timed(call) for call in calls] for _ in range(_ROUNDS)]
+            one, two, dask = np.min([[seconds for seconds, _ in each] for each in rounds], axis=0)
+            first, *others = (result.estimates("sigma") for _, result in rounds[0])
+            same = "yes" if all(np.array_equal(first, other) for other in others) else "NO"
+            rows.append([label, count, f"{one:.1f}", f"{one / two:.2f}", f"{one / dask:.2f}", same])
+    header = [
+        "bootstrap",
+        "replicates",
+        "seconds, 1 thread",
+        "gain, 2 threads",
+        "2 workers",
+        "identical",
+    ]
+    print_table(header, rows)
+    print(f"Two long chains gain {bare_gain():.2f} from a second thread here.")

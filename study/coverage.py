@@ -23,10 +23,13 @@ def tasks(effort: Effort) -> list[Task]:
 def _intervals(effort: Effort, cell: Cell, number: int) -> pd.DataFrame:
     data, model = cell.data(number)
     with noting_warnings() as warned:
-        fit = model.fit(cell.quantile, **effort.settings(*cell, number, 0, "auto"))
+        settings = effort.settings(*cell, number, 0, "auto")
+        fit = model.fit(cell.quantile, **settings)
         rng = seed(*cell, number, "bootstrap")
         bootstrap = fit.bootstrap(effort.replicates, threads=1, rng=rng, progress=False).summary()
         posterior, signed = fit.summary(), fit.summary("spacing")
+        sandwich = model.fit(cell.quantile, intervals="robust", **settings)  # the same draws
+        robust, robust_signed = sandwich.summary(), sandwich.summary("spacing")
 
     def covers(table: pd.DataFrame, value: object) -> pd.Series:
         return (table["lower"] <= value) & (value <= table["upper"])
@@ -37,9 +40,11 @@ def _intervals(effort: Effort, cell: Cell, number: int) -> pd.DataFrame:
         "spacing": signed["estimate"],
         "top_cutpoint": fit.delta[..., -1].mean(),
         "bootstrap_covers": covers(bootstrap, data.ratio),
+        "robust_covers": covers(robust, data.ratio),
         "posterior_covers": covers(posterior, data.ratio),
         "bootstrap_rejects": bootstrap["significant"],
         "ratio_rejects": ~covers(bootstrap, 0),
+        "robust_rejects": ~covers(robust_signed, 0),
         "posterior_rejects": ~covers(signed, 0),
         "unstable": borps.UnstableRatioWarning in warned,
         "unconverged": borps.ConvergenceWarning in warned,
@@ -49,7 +54,7 @@ def _intervals(effort: Effort, cell: Cell, number: int) -> pd.DataFrame:
 
 
 def _shares(rows: pd.DataFrame, columns: dict[str, str], by: list[str]) -> pd.DataFrame:
-    """Return the share of true flags in each group, and over all of an error law's groups."""
+    """Return the share of true flags in each group, and over all of an error distribution's groups."""
     pooled = rows.assign(**dict.fromkeys(by, "all"))
     both = pd.concat([rows, pooled]).astype({"quantile": str})
     groups = both.sort_values("errors", ascending=False, kind="stable").groupby(
@@ -60,15 +65,20 @@ def _shares(rows: pd.DataFrame, columns: dict[str, str], by: list[str]) -> pd.Da
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
-    """Tabulate by error law and quantile, and draw the null design's estimates."""
+    """Tabulate by errors and quantile, and draw the null design's estimates."""
     true_nulls, rows = rows[rows["truth"] == 0], rows[~rows["for_nulls_only"]]
     null = rows[rows["design"] == NULL_DESIGN]
     figures.null_design(null, folder / "paper-null.png")
     effects = rows[rows["design"] != NULL_DESIGN]
-    covering = {"bootstrap_covers": "bootstrap", "posterior_covers": "posterior"}
+    covering = {
+        "bootstrap_covers": "bootstrap",
+        "robust_covers": "robust",
+        "posterior_covers": "posterior",
+    }
     rejecting = {
         "bootstrap_rejects": "bootstrap",
         "ratio_rejects": "bootstrap, judged on the ratio",
+        "robust_rejects": "robust",
         "posterior_rejects": "posterior",
     }
 

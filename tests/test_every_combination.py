@@ -19,7 +19,10 @@ DATA = {
     "plain": (FIXED, {}),
     "counts": (FIXED, {"counts": "count"}),
     "weights": (FIXED, {"weights": "weight"}),
-    "design": (FIXED, {"weights": "weight", "clusters": "id", "strata": "stratum", "subset": "kept"}),
+    "design": (
+        FIXED,
+        {"weights": "weight", "clusters": "id", "strata": "stratum", "subset": "kept"},
+    ),
     "replicates": (FIXED, {"weights": "weight", "replicate_weights": "jackknife"}),
     "intercepts": (FIXED + " + (1 | id)", {}),
     "slopes": (FIXED + " + (1 + x | id)", {}),
@@ -69,8 +72,18 @@ REFUSED = [
     ({"two levels"}, {"linear", "flexible"}, {"fit"}, "at least three levels"),
     (GROUPED, MODELS, {"robust"}, "does not work with random effects"),
     (DATA, {"borps", "paper", "proportional"}, {"spread", "test spread"}, "no spread|no terms"),
-    (DATA.keys() - GROUPED, MODELS, {"group_sd", "group_effects", "groups"}, "needs random effects"),
-    ({"no terms"}, MODELS, ABOUT_VARIABLES | {"test", "coefficients"}, "no (covariates|terms|slopes)"),
+    (
+        DATA.keys() - GROUPED,
+        MODELS,
+        {"group_sd", "group_effects", "groups"},
+        "needs random effects",
+    ),
+    (
+        {"no terms"},
+        MODELS,
+        ABOUT_VARIABLES | {"test", "coefficients"},
+        "no (covariates|terms|slopes)",
+    ),
 ]
 
 
@@ -147,6 +160,7 @@ def test_combination(data, model, pyplot):
         for kind, result in results.items():
             if result is not None:
                 walk(data, model, kind, result, pyplot)
-        assert np.isfinite(first.criteria()).all(axis=None)
+        which = ["dic", "loo"] if data in GROUPED else None  # an evidence from 100 draws is slow
+        assert np.isfinite(first.criteria(which)).all(axis=None)
         if pytest.importorskip("arviz"):
             assert first.to_arviz(0.3, log_likelihood=True).log_likelihood["y"].size > 0

@@ -11,6 +11,8 @@ HIGHEST_R_HAT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 100  # for each chain, as Vehtari et al. (2021) advise
 _FEWEST_DRAWS = 8  # to estimate either at all
 _BATCHES = 500  # at least, in half a chain; several fit in one effective draw at the threshold
+# The quick screen: batches in half a chain, their least length, and its margin on both limits.
+_SCREEN_BATCHES, _SHORTEST_BATCH, _MARGIN = 10, 25, 2.5
 _RUNAWAY_FACTOR = 100.0  # a settled sigma stays within a factor of a few
 # Rejection keeps the chain exact, but this many show a region that it cannot enter.
 _MOST_DIVERGENT = 0.02
@@ -73,9 +75,43 @@ def _rank_normalise(values: Floats, scores: Floats) -> Floats:
     return normalised.reshape(values.shape)
 
 
+def _clearly_mixed(draws: Floats) -> np.ndarray:
+    """Mark parameters that pass by a wide margin, for a twentieth of the cost of ranking them.
+
+    A bounded transform stands in for ranks, and batch means for the autocorrelations.
+    """
+    chains, length, size = draws.shape
+    batch = length // (2 * _SCREEN_BATCHES)
+    if batch < _SHORTEST_BATCH:
+        return np.zeros(size, dtype=bool)
+    low, middle, high = np.sort(draws[:, ::batch].reshape(-1, size), axis=0)[
+        [chains * _SCREEN_BATCHES * k // 2 for k in (1, 2, 3)]
+    ]
+    values = draws[:, : 2 * _SCREEN_BATCHES * batch] - middle
+    is_clear = np.ones(size, dtype=bool)
+    with np.errstate(all="ignore"):
+        values /= np.abs(values) + (high - low)
+        for each in (values, np.abs(values)):  # the location, and then the spread
+            means = each.reshape(2 * chains, _SCREEN_BATCHES, batch, size).mean(axis=2)
+            variance = (
+                np.einsum("cdk,cdk->k", each, each) / each[..., 0].size - means.mean((0, 1)) ** 2
+            )
+            ess = means[..., 0].size * variance / means.var(axis=(0, 1))
+            is_clear &= ess > _MARGIN * FEWEST_EFFECTIVE_DRAWS * chains
+            # R-hat - 1 is about half of this share.
+            is_clear &= (
+                means.mean(axis=1).var(axis=0, ddof=1) / variance
+                < 2 * (HIGHEST_R_HAT - 1) / _MARGIN
+            )
+    return is_clear
+
+
 def poor_mixing(draws: Floats, names: Sequence[str]) -> str | None:
     """Describe the worst mixing among draws as (chain, draw, parameter), if it is too poor."""
-    ess, r_hat = ess_and_r_hat(draws, rough=True)
+    if not len(doubtful := np.flatnonzero(~_clearly_mixed(draws))):
+        return None
+    ess, r_hat = ess_and_r_hat(draws[..., doubtful], rough=True)
+    names = [names[j] for j in doubtful]
     if np.isnan(ess).any():
         return "too few draws to judge"
     findings = []
