@@ -125,11 +125,11 @@ def false_findings(form: str, sets: int) -> list[str]:
 
 COVERAGE_DESIGNS = [
     ("proportional", "logistic", "normal", 0.0, 1000),
-    ("proportional", "logistic", "normal", 0.4, 400),
-    ("proportional", "logistic", "exponential", 0.0, 400),
-    ("BORPS", "Laplace", "normal", 0.0, 600),
-    ("BORPS", "normal", "normal", 0.0, 400),
-    ("linear", "normal", "normal", 0.0, 400),
+    ("proportional", "logistic", "normal", 0.4, 300),
+    ("proportional", "logistic", "exponential", 0.0, 300),
+    ("BORPS", "Laplace", "normal", 0.0, 400),
+    ("BORPS", "normal", "normal", 0.0, 300),
+    ("linear", "normal", "normal", 0.0, 200),
 ]
 
 

@@ -16,7 +16,7 @@ RANDOM_TERMS = {1: "1", 2: "1 + t", 3: "1 + t + s"}
 
 
 def panel(sizes=(4,) * 12, sd=1.5, slope_sd=0.0, seed=0):
-    """Return rows in random order: y has four levels, x and t vary within groups, and arm between."""
+    """Return rows in random order: y has four levels, and only arm is fixed within a group."""
     rng = np.random.default_rng(seed)
     group = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
     x, s = rng.normal(size=(2, len(group)))

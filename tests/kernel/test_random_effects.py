@@ -160,7 +160,7 @@ def test_bad_targets_are_refused(kernel):
         {"weights": [0.0]},
         {"sd_scale": 0.0},
     ]:
-        with pytest.raises(ValueError, match="must|wrong length"):
+        with pytest.raises(ValueError, match=r"must|wrong length"):
             kernel.IntegratedTarget(rows, monitor, **good | change)
     with pytest.raises(ValueError, match="must have groups"):
         family.target(replace(family.table, grouping=None).rows(), monitor)

@@ -62,15 +62,7 @@ def fit(
 
 def with_groups(family: Family, design: Design) -> Family:
     """Return the family with the design's random effects, if it has any."""
-    if design.groups is None:
-        return family
-    if design.weights is not None:
-        raise ValueError(
-            "Random effects cannot use survey weights: that needs a weight for each group and "
-            "another for each row within it. For population averages, drop the random effects "
-            f"and pass clusters={design.groups.name!r}."
-        )
-    return GroupedFamily.around(family, design)
+    return family if design.groups is None else GroupedFamily.around(family, design)
 
 
 def group_warnings(families: Sequence[Family]) -> list[Diagnostic]:

@@ -61,7 +61,7 @@ cdef class GroupedTarget(Target):
         self.log_ratio, self.per_copy = self.stack(1, 1).values, self.stack(1, 1).values
         for g in range(self.groups):
             self.per_copy[g] = 1.0 / self.rows.copies[g]
-        self.row_score, self.row_log_probability = np.zeros((2, self.rows.padded_size))
+        self.row_score = self.row_log_probability = None  # a subclass may keep each row's
         self.unused_gradient = np.zeros(self.size)
 
     cdef Stack stack(self, Py_ssize_t rows, Py_ssize_t columns) except *:
@@ -118,7 +118,7 @@ cdef class GroupedTarget(Target):
     ) noexcept nogil:
         # One pass over the rows at u = m + Q'z, with each group's weights times any `share`. It
         # adds to any gradient, and sets `log_joint` and `score`, the gradient by b, if asked to.
-        cdef double[BLOCK] offset, weight
+        cdef double[BLOCK] offset, weight, score, log_probability
         cdef Block block
         cdef const int* group
         cdef const double* w
@@ -138,8 +138,10 @@ cdef class GroupedTarget(Target):
         for b in range(self.rows.block_count):
             block = self.rows.blocks[b]
             n, group = block.padded, &self.rows.group[block.start]
-            block.offset, block.score = offset, &self.row_score[block.start]
-            block.log_probability = &self.row_log_probability[block.start]
+            block.offset, block.score, block.log_probability = offset, score, log_probability
+            if self.row_score is not None:
+                block.score = &self.row_score[block.start]
+                block.log_probability = &self.row_log_probability[block.start]
             if share != NULL:
                 for i in range(n):
                     weight[i] = block.weight[i] * share[group[i]]

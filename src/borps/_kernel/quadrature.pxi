@@ -43,6 +43,7 @@ cdef class IntegratedTarget(GroupedTarget):
         self.step, self.last_step = self.stack(k, 1), self.stack(k, 1)
         self.marginal, self.share = self.stack(1, 1).values, self.stack(1, 1).values
         self.radius = self.stack(1, 1).values
+        self.row_score, self.row_log_probability = np.zeros((2, self.rows.padded_size))
 
     cdef bint adapt(self, const double* parameters) noexcept nogil:
         # Move m and Q until the whitened log posterior has mean slope 0 and curvature I.

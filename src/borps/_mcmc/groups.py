@@ -118,6 +118,7 @@ def thinning(draws: Floats) -> int:
     size = len(draws) // _BATCHES
     if size < 2:
         return 1
+    draws = np.hstack([draws, np.abs(draws - draws.mean(axis=0))])  # R-hat looks at both
     means = draws[: size * _BATCHES].reshape(_BATCHES, size, -1).mean(axis=1)
     longest = (size * means.var(axis=0, ddof=1) / (draws.var(axis=0) + 1e-300)).max()
     return int(np.clip(longest / _WANTED_AUTOCORRELATION_TIME, 1, _MOST_THINNING))
