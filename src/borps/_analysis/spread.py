@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.scales import extra_columns, samples_last
-from borps._analysis.tables import tabulate
+from borps._analysis.tables import noted, tabulate
 from borps._inference.estimates import Estimates
 from borps._inference.joint_fitting import form_warning
 from borps._inference.samples import Samples
@@ -14,6 +14,10 @@ from borps._warnings import FormWarning, warn
 # The odds of a change that are a finding at the 95% level: noise reaches them in under 5% of data
 # sets. Other levels scale them by the tail's size, as Sellke, Bayarri and Berger's bound does.
 _FINDING_ODDS = 3.0
+_COLUMNS = (
+    "The estimate is the steady rise of a slope with the quantile. The probability and the verdict "
+    "also count a bend, by which a slope rises and then falls."
+)
 _THREE_LEVELS = (
     "Three levels leave the form poorly determined: two cutpoints can hardly tell a spread from a "
     "curve or from a skewed error."
@@ -35,7 +39,9 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
     table = _table(estimates, level)
     if missing := _named(estimates, "missing_terms"):
         warn(form_warning(missing), FormWarning)
-    return table
+    if "kappa" not in estimates.family.blocks:
+        return table
+    return noted(table, [_COLUMNS, *_three_levels(estimates)])
 
 
 def _table(estimates: Estimates, level: float) -> pd.DataFrame:
@@ -81,7 +87,11 @@ def notes(estimates: Estimates, level: float) -> list[str]:
     if "kappa" in estimates.family.blocks:
         found = ", ".join(_named(estimates, "additions")) or "none"
         lines.append(f"Curves and interactions that the location probably needs: {found}.")
-    return lines + [_THREE_LEVELS] * (len(estimates.design.fitted_levels) == 3)
+    return lines + _three_levels(estimates)
+
+
+def _three_levels(estimates: Estimates) -> list[str]:
+    return [_THREE_LEVELS] * (len(estimates.design.fitted_levels) == 3)
 
 
 def doubt(estimates: Estimates) -> str | None:

@@ -20,8 +20,8 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 # Each kind of block's prior odds, and the most that all blocks of the kind may have together: with
-# many terms, forms would otherwise fill with noise.
-# They were chosen by simulation, to balance false findings against the error of the slopes.
+# many terms, forms would otherwise fill with noise. They were chosen by simulation, to balance
+# false findings against the error of the slopes.
 _ODDS = {
     "spread": (1.2, 7.0),
     "bend": (0.1, 1.0),
@@ -107,9 +107,7 @@ def settle(
     target = family.target(family.prepare(table).rows(), monitor)
     space = FormSpace(family, target, log_odds, np.diag(family.rough_sd() ** -2))
     if blocks is None or start is None:
-        start = target.unconstrain(family.start(np.random.default_rng(0))[None])[0]
-        blocks = np.zeros(len(log_odds), dtype=bool)
-        return space, space.form(blocks, start)
+        return space, space.form(np.zeros(len(log_odds), dtype=bool), space.origin)
     space = space.measured_at(start)
     return space, space.form(blocks, start)
 

@@ -98,6 +98,11 @@ class FormSpace:
         stacks = [(blocks, np.array([self.places[b] for b in blocks])) for blocks in alike]
         return [(blocks, at, self.curvature[at[..., None], at[:, None]]) for blocks, at in stacks]
 
+    @cached_property
+    def origin(self) -> Floats:
+        """A point that every form has: no effects, and the levels' own shares."""
+        return self.target.unconstrain(self.family.start(np.random.default_rng(0))[None])[0]
+
     def evaluate(self, point: Floats) -> tuple[float, Floats]:
         """Return the log density and its gradient."""
         (value,), (gradient,) = self.target.evaluate(point[None])
@@ -139,14 +144,14 @@ class FormSpace:
         root = np.linalg.cholesky(curvature[order][:, order]).T
         return np.asarray(dtrtri(root)[0][back][:, back])
 
-    def at_mode(self, form: Form, fallback: Floats | None = None) -> Form:
+    def at_mode(self, form: Form, fallback: Floats) -> Form:
         """Climb from a form's supposed mode by BFGS, which starts with its covariance."""
-        kept, point, covariance = form.kept, form.mode.copy(), form.factor @ form.factor.T
-        value, gradient = self.evaluate(point)
-        if value == -np.inf and fallback is not None:
-            return self.at_mode(replace(form, mode=fallback))
-        length = 1.0
-        for _ in range(_MOST_STEPS if value > -np.inf else 0):
+        kept, covariance, length = form.kept, form.factor @ form.factor.T, 1.0
+        for point in (form.mode, fallback, self.origin):  # a guess may lie outside the support
+            value, gradient = self.evaluate(point)
+            if value > -np.inf:
+                break
+        for _ in range(_MOST_STEPS):
             step = np.zeros(len(point))
             step[kept] = length * covariance @ gradient[kept]
             if (promise := float(step @ gradient)) < _TOLERANCE and length == 1:
