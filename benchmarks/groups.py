@@ -104,7 +104,7 @@ def coverage(form: str, error: str, effect: str, slope_sd: float, sets: int) -> 
     """Return how often 95% intervals hold the slopes and the intercepts' SD, on 300 groups."""
     truth, hits = np.array([*SLOPES.values(), 1.0]) / np.ptp(CUTPOINTS), []
     for seed in range(sets):
-        with warnings.catch_warnings(action="ignore", category=borps.ConvergenceWarning):
+        with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
             result = fit(simulated(300, seed, error, effect, slope_sd), form, rng=seed, **SHORT)
         sd = group_sd(result._estimates, "spacing", 0.95)
         table = pd.concat([result.summary(scale="spacing"), sd[:1]])

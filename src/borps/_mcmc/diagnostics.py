@@ -111,7 +111,7 @@ def poor_mixing(draws: Floats, names: Sequence[str]) -> str | None:
     if not len(doubtful := np.flatnonzero(~_clearly_mixed(draws))):
         return None
     ess, r_hat = ess_and_r_hat(draws[..., doubtful], rough=True)
-    names = [names[j] for j in doubtful]
+    names = [names[j] for j in doubtful.tolist()]
     if np.isnan(ess).any():
         return "too few draws to judge"
     findings = []
