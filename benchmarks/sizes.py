@@ -10,6 +10,7 @@ from benchmarks.common import print_table
 from benchmarks.simulation import fit, rates
 
 _DATA_SETS, _ROWS, _CLUSTERS = 400, 900, 30
+_DATA_SETS_OF = {"BORPS": 2000, "flexible": 200}  # as their costs allow
 _OUTCOMES = ["factor", "spline", "interaction", "spread", "check, true", "check, parabola"]
 _NULL_TERMS = {"factor": "site", "spline": "bs(u, df=4)", "interaction": "x:b"}
 
@@ -56,9 +57,11 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
 
 def row(method: str, intervals: str) -> list[str]:
     """Return one row of the table."""
+    count = _DATA_SETS_OF.get(method, _DATA_SETS)
     return [
         f"{method}, {intervals}",
-        *rates(partial(trial, method, intervals), _DATA_SETS, _OUTCOMES),
+        f"{count:,}",
+        *rates(partial(trial, method, intervals), count, _OUTCOMES),
     ]
 
 
@@ -66,4 +69,4 @@ def main() -> None:
     """Print the rates in percent."""
     cases = [(method, "posterior") for method in ("BORPS", "proportional", "linear", "flexible")]
     cases += [("BORPS", "clustered"), ("proportional", "clustered")]
-    print_table([f"{_DATA_SETS} data sets", *_OUTCOMES], [row(*case) for case in cases])
+    print_table(["model", "data sets", *_OUTCOMES], [row(*case) for case in cases])

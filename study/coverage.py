@@ -54,7 +54,7 @@ def _intervals(effort: Effort, cell: Cell, number: int) -> pd.DataFrame:
 
 
 def _shares(rows: pd.DataFrame, columns: dict[str, str], by: list[str]) -> pd.DataFrame:
-    """Return the share of true flags in each group, and over all of an error distribution's groups."""
+    """Return the share of true flags in each group, and over all with the same errors."""
     pooled = rows.assign(**dict.fromkeys(by, "all"))
     both = pd.concat([rows, pooled]).astype({"quantile": str})
     groups = both.sort_values("errors", ascending=False, kind="stable").groupby(

@@ -1008,7 +1008,7 @@ class Fit(_Result):
             Whichever the installed ArviZ uses. It holds `beta` (q, term) and `delta`
             (q, cutpoint); `sigma` (q) where that is free; and for the joint model gamma (term)
             and tail_power (side). Its sample_stats are acceptance_rate, diverging, step_size and
-            n_steps, for every sampler but the paper's.
+            n_steps (0 for a proposal that needs no gradient), for every sampler but the paper's.
         """
         return arviz.to_arviz(self._posterior, quantile, log_likelihood)
 

@@ -67,7 +67,9 @@ def test_the_proportional_form_matches_svyolr():
     assert (np.abs(table["estimate"] - estimate) < 0.2 * error).all()
     assert_allclose(table["sd"], error, rtol=0.02)
     assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 17) * table["sd"])
-    assert "31 clusters in 14 strata, 17 degrees of freedom" in " ".join(str(fit).split())
+    printed = " ".join(str(fit).split())
+    assert "31 clusters in 14 strata" in printed
+    assert "robust intervals from linearisation, on 17 degrees of freedom" in printed
 
 
 @pytest.mark.parametrize("is_domain", [False, True])

@@ -75,10 +75,7 @@ class VarianceFormula(Rule):
         return Wald(estimate, deviations, self.df, refits)
 
     def describe(self, samples: Samples) -> str:
-        size = ", ".join(
-            filter(None, [describe_design(samples.design), f"{self.df:,g} degrees of freedom"])
-        )
-        return f"{super().describe(samples)} ({size})"
+        return f"{super().describe(samples)}, on {self.df:,.10g} degrees of freedom"
 
     def shortcoming(self, samples: Samples, level: float) -> str | None:
         return None

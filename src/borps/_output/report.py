@@ -10,6 +10,7 @@ import pandas as pd
 
 from borps._analysis import groups, reach, scales, spread
 from borps._data import Design
+from borps._inference.design_variance import describe_design
 from borps._inference.estimates import Estimates
 from borps._inference.samples import Replicates
 from borps._utils.wording import counted
@@ -23,6 +24,7 @@ _MEANINGS = {
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
     "sigma": "sigma = slope / error scale, which keeps its sign",
 }
+_LOG_ODDS = {"sigma": "sigma = log odds ratio of a higher level against a lower one"}
 _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
     "ess": "{:.0f}".format,
     "r_hat": "{:.3f}".format,
@@ -85,6 +87,10 @@ def describe_data(design: Design) -> list[str]:
     rows = f"{design.n_obs:,} observations"
     if design.weights is not None:
         rows += ", with survey weights"
+    if size := describe_design(design):
+        rows += f", {size}"
+    if design.groups is not None:
+        rows += f", in {len(design.groups.labels):,} groups of {design.groups.name}"
     left_out = {
         "with missing values dropped": design.n_dropped,
         "of zero weight or count left out": design.n_weightless,
@@ -111,7 +117,8 @@ def of_estimates(estimates: Estimates) -> Report:
         f"Effects are for one {'standard deviation' if design.standardize else 'unit'} of each "
         "term.",
     ]
-    notes = ["; ".join(_MEANINGS[scale] for scale in shown) + "."]
+    meanings = _MEANINGS | (_LOG_ODDS if family.error_distribution == "logistic" else {})
+    notes = ["; ".join(meanings[scale] for scale in shown) + "."]
     if unstable:
         notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
     if unreached:
