@@ -18,7 +18,7 @@ def rate(model: borps.Model, q: float, sampler: str) -> str:
 
 
 def main() -> None:
-    """Print the rates for the move alone, and with more and more sweeps."""
+    """Print the rates for HMC alone, and with more and more sweeps."""
     name, education = common.published("education")
     cases = [(name, education, 0.5), (f"{name}, q = 0.95", education, 0.95)]
     cases.append(("100 rows × 30 columns, q = 0.95", common.simulated(100, 30, 3), 0.95))
@@ -29,4 +29,4 @@ def main() -> None:
         for share in _SHARES:
             with patch.object(_chains, "_SWEEP_SHARE", share):
                 rows[-1].append(rate(model, q, "auto"))
-    print_table(["sweep time / move time", "0", *map(str, _SHARES)], rows)
+    print_table(["sweep time / HMC time", "0", *map(str, _SHARES)], rows)

@@ -15,7 +15,7 @@ import numpy as np
 import borps
 from benchmarks.common import FIVE_QUANTILES, print_table, published, simulated, timed, whole_fit
 
-_ROUNDS, _WORKERS = 3, 2
+_ROUNDS, _WORKERS = 2, 2
 
 
 def fits() -> dict[str, tuple[borps.Fit, int]]:

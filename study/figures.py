@@ -1,4 +1,4 @@
-"""The study's three pictures."""
+"""The study's three plots."""
 
 from pathlib import Path
 

@@ -815,7 +815,14 @@ class _WithSpread(_Result):
         -------
         pandas.DataFrame
             Indexed by term, with columns estimate, sd, lower, upper, ess and r_hat (of a fit),
-            and significant (whether the interval excludes zero).
+            and significant (whether the interval excludes zero). The flexible form adds
+            probability: that the term has a spread or a bend. There, significant says that this
+            is over 0.75 at the default level, and gamma may be near zero if the change is a bend.
+
+        Warns
+        -----
+        FormWarning
+            If the linear form lacks a curve or an interaction, which can pass for a spread.
         """
         table = spread.spread(self._estimates, level)
         warn_of_intervals(self._estimates, level)
@@ -1027,6 +1034,27 @@ class JointFit(Fit, _WithSpread):
     It has every method of `Fit`. The slopes at quantile q are ``beta + gamma * e_q``, where
     ``e_q`` is the error's q-quantile. The "sigma" scale is that of the error at the columns' means.
     Being one model, it has the same probabilities, effects and criteria at every quantile.
+
+    Notes
+    -----
+    The flexible form adds a bend kappa to the slopes, and averages over forms by reversible jumps
+    [1]_. Its slopes are those of the least-squares projection of each latent quantile on the
+    formula's columns, and its predictions use the curves and interactions too. The proportional
+    form is McCullagh's [2]_: gamma is zero, and the error is logistic.
+
+    References
+    ----------
+    .. [1] Green, P. J. (1995). Reversible jump Markov chain Monte Carlo computation and Bayesian
+       model determination. Biometrika 82, 711-732.
+    .. [2] McCullagh, P. (1980). Regression models for ordinal data. Journal of the Royal
+       Statistical Society B 42, 109-142.
+
+    Examples
+    --------
+    >>> import borps
+    >>> model = borps.Model.from_formula("health ~ income", borps.datasets.health())
+    >>> print(model.fit_joint(form="proportional", rng=0).coef().loc[0.5, "income"].round(1))
+    0.3
     """
 
 

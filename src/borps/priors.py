@@ -31,7 +31,7 @@ class _Prior:
         object.__setattr__(self, name, _frozen(values.tolist()))
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> Any:
     return tuple(_frozen(item) for item in value) if isinstance(value, list) else value
 
 

@@ -1,14 +1,13 @@
 """The simulation designs of Grabski, De Vito and Engelhardt (arXiv:1911.07099)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from borps._runtime.seeds import root_seed
 from borps._storage import format as _storage
 from borps._utils.arguments import check_choice, check_count, check_memory, check_quantiles
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Integers, Seed, State
 
 __all__ = ["DESIGNS", "Simulation", "dataset"]
 
@@ -56,15 +55,15 @@ class Simulation:
         """The slopes over the top cutpoint: the true value on the "ratio" scale."""
         return self.beta / self.delta[-1] + 0.0  # never -0.0
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return _storage.wrap("simulation", fields=dict(vars(self)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         vars(self).update(_storage.unwrap("simulation", state)["fields"])
 
 
 def dataset(
-    design: str, quantile: float = 0.5, *, errors: str = "normal", n: int = 300, rng: Any = None
+    design: str, quantile: float = 0.5, *, errors: str = "normal", n: int = 300, rng: Seed = None
 ) -> Simulation:
     """Draw a data set from one of the paper's designs.
 
@@ -88,7 +87,7 @@ def dataset(
         "single-null" is not shifted, so there the true cutpoints move instead: at 0.75 the top
         one is nearly zero.
     errors : {"normal", "laplace"}, default "normal"
-        The law of u, with scale 1.
+        The distribution of u, with scale 1.
     n : int, default 300
         Number of rows.
     rng : int or numpy.random.Generator, optional
@@ -107,9 +106,9 @@ def dataset(
     """
     from scipy import stats
 
-    laws = {"normal": stats.norm, "laplace": stats.laplace}
+    distributions = {"normal": stats.norm, "laplace": stats.laplace}
     beta = np.array(_SLOPES[check_choice("design", design, DESIGNS)])
-    law = laws[check_choice("errors", errors, laws)]
+    distribution = distributions[check_choice("errors", errors, distributions)]
     q, *others = check_quantiles(quantile)
     if others:
         raise ValueError("A data set is drawn for one quantile. Call dataset once for each.")
@@ -118,10 +117,10 @@ def dataset(
 
     generator = np.random.default_rng(root_seed(rng))
     X = generator.random((n, len(beta))) * _COLUMN_WIDTHS[: len(beta)]
-    u, delta = law.rvs(size=n, random_state=generator), np.array(_THRESHOLDS)
+    u, delta = distribution.rvs(size=n, random_state=generator), np.array(_THRESHOLDS)
     if beta.any():
-        z = (X * beta).sum(axis=1) + u - law.ppf(q)
+        z = (X * beta).sum(axis=1) + u - distribution.ppf(q)
     else:
         z = _NULL_ERROR_SCALE * u
-        delta -= _NULL_ERROR_SCALE * law.ppf(q)
+        delta -= _NULL_ERROR_SCALE * distribution.ppf(q)
     return Simulation(X, np.digitize(z, _THRESHOLDS) + 1, q, beta, delta)

@@ -12,7 +12,7 @@ from borps._data.checks import redundant_columns
 from borps._data.frames import read_single_column
 from borps._utils.arguments import check_choice, check_quantiles
 from borps._utils.extras import require
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Frame, Seed, Vector
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 from borps.model import Fit, Model
@@ -68,7 +68,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     levels_ : ndarray
         The same labels from lowest to highest.
     result_ : Fit or JointFit
-        The fit, for its tables, pictures and bootstrap.
+        The fit, for its tables, plots and bootstrap.
     weighting_ : {"counts", "survey"} or None
         How `sample_weight` was read, if it was given.
     n_features_in_, feature_names_in_
@@ -105,7 +105,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         self,
         quantile: float = 0.5,
         levels: Sequence[Any] | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         *,
         joint: bool = False,
         prior: NormalPrior | LassoPrior | None = None,
@@ -128,7 +128,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         self.threads = threads
         self.weighting = weighting
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Frame, y: Vector, sample_weight: Vector = None) -> Self:
         """Sample the posterior.
 
         Parameters
@@ -188,7 +188,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
             self.classes_ = self.levels_[np.argsort(list(map(str, own)))]
         return self
 
-    def predict(self, X: Any) -> NDArray[Any]:
+    def predict(self, X: Frame) -> NDArray[Any]:
         """Return each row's level at the quantile.
 
         Parameters
@@ -203,7 +203,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         rows = self._new_rows(X)
         return np.array(self.result_.predict(rows).iloc[:, 0], dtype=self.classes_.dtype)
 
-    def predict_proba(self, X: Any) -> Floats:
+    def predict_proba(self, X: Frame) -> Floats:
         """Return the posterior mean probability of each class.
 
         Parameters
@@ -220,7 +220,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         by_level = self.result_.predict_proba(rows, threads=self.threads).to_numpy()
         return by_level[:, [list(self.levels_).index(label) for label in self.classes_]]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Frame, y: Vector, sample_weight: Vector = None) -> float:
         """Return the accuracy, or minus the mean pinball loss, as `scoring` says.
 
         A prediction k levels too low loses ``quantile * k``, and one k levels too high loses
@@ -262,17 +262,17 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _new_rows(self, X: Any) -> pd.DataFrame:
+    def _new_rows(self, X: Frame) -> pd.DataFrame:
         check_is_fitted(self, "result_")
         return self._as_frame(validate_data(self, X, accept_sparse="csr", reset=False))
 
-    def _as_frame(self, X: Any) -> pd.DataFrame:
+    def _as_frame(self, X: Frame) -> pd.DataFrame:
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         dense = X.toarray() if hasattr(X, "toarray") else X
         return pd.DataFrame(dense, columns=names, dtype=np.float64)
 
 
-def _declared_order(y: Any) -> list[Any] | None:
+def _declared_order(y: Vector) -> list[Any] | None:
     """Return the levels of an ordered categorical, from any library that `Model` reads."""
     try:
         column = read_single_column(y, "y")
@@ -283,7 +283,7 @@ def _declared_order(y: Any) -> list[Any] | None:
     return [(column.originals or {}).get(label, label) for label in column.levels or ()]
 
 
-def _read_sample_weight(sample_weight: Any, rows: int) -> Floats:
+def _read_sample_weight(sample_weight: Vector, rows: int) -> Floats:
     values = np.asarray(sample_weight, dtype=np.float64)
     if values.shape != (rows,):
         raise ValueError(f"sample_weight must have the shape ({rows},), not {values.shape}.")

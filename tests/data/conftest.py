@@ -63,7 +63,7 @@ def assert_same(quick_fit):
         design = clean._design
         np.testing.assert_array_equal(model._design.X, design.X)
         np.testing.assert_array_equal(model._design.codes, design.codes)
-        key = tuple(array.tobytes() for array in (design.X, design.codes, design.mass))
+        key = tuple(array.tobytes() for array in (design.X, design.codes, design.total_weights))
         key += (design.weights is None,)
         if key not in clean_fits:
             clean_fits[key] = quick_fit(clean)

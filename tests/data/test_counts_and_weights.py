@@ -65,8 +65,10 @@ def test_weights_have_mean_one_over_the_observations(build, X, y, counts):
     design = build(X, y, counts=counts, weights=1e306 * weights, standardize=True)._design
     expected = weights / np.repeat(weights, counts).mean()
     np.testing.assert_allclose(design.weights, expected[counts > 0])
-    np.testing.assert_allclose(design.mass, (counts * expected)[counts > 0])
-    moments = [np.average(design.X**power, axis=0, weights=design.mass) for power in (1, 2)]
+    np.testing.assert_allclose(design.total_weights, (counts * expected)[counts > 0])
+    moments = [
+        np.average(design.X**power, axis=0, weights=design.total_weights) for power in (1, 2)
+    ]
     np.testing.assert_allclose(moments, [[0, 0], [1, 1]], atol=1e-12)
 
 

@@ -55,9 +55,9 @@ def test_density_and_gradient(kernel, weighted):
 
     columns = (own.X - own.centre) / own.column_sd
     Z, added = columns[:, :3], columns[:, 3:]
-    moments = np.column_stack([np.ones(300), Z]).T * design.mass @ added
+    moments = np.column_stack([np.ones(300), Z]).T * design.total_weights @ added
     np.testing.assert_allclose(moments, 0, atol=1e-8)
-    np.testing.assert_allclose(np.average(added**2, axis=0, weights=design.mass), 1)
+    np.testing.assert_allclose(np.average(added**2, axis=0, weights=design.total_weights), 1)
     location = theta[:, family.beta] @ Z.T + theta[:, family.alpha] @ added.T
     rest = (
         theta[:, family.gamma] @ Z.T,
@@ -71,7 +71,9 @@ def test_density_and_gradient(kernel, weighted):
     assert (rest[0] - np.abs(rest[1]) < -0.8).any(), "some scale must be below the knee"
     found = family.log_probability(Z, y, theta)
     np.testing.assert_allclose(np.exp(found.T), high - low, atol=1e-10)
-    np.testing.assert_allclose(target.log_likelihood(theta), design.mass @ found, rtol=1e-10)
+    np.testing.assert_allclose(
+        target.log_likelihood(theta), design.total_weights @ found, rtol=1e-10
+    )
     levels = np.diff(family.cumulative(Z, theta), axis=1, prepend=0, append=1)
     np.testing.assert_allclose(levels[np.arange(300), y], np.exp(found), atol=1e-13)
 

@@ -43,10 +43,14 @@ class Bins:
         count = int(np.clip(design.n_obs // _LEAST_PER_BIN, 3, _BINS))
         if is_categorical(column) or len(values) <= count:
             return cls(name, list(values), None)
-        edges = np.unique(weighted_quantiles(column, design.mass, np.arange(1, count) / count))
+        edges = np.unique(
+            weighted_quantiles(column, design.total_weights, np.arange(1, count) / count)
+        )
         edges = edges[edges < column.max()] if edges[0] < column.max() else np.array(values[-2:-1])
         codes = np.searchsorted(edges, column)
-        means = np.bincount(codes, design.mass * column) / np.bincount(codes, design.mass)
+        means = np.bincount(codes, design.total_weights * column) / np.bincount(
+            codes, design.total_weights
+        )
         return cls(name, means.tolist(), edges)
 
     def codes(self, estimates: Estimates) -> Integers:
@@ -94,7 +98,7 @@ class FittedRows:
         if design.groups is not None:
             codes = design.groups.codes
             by_group = self.family.group_log_likelihood(self.draws) @ axes
-            return (by_group / np.bincount(codes, design.mass)[:, None])[codes]
+            return (by_group / np.bincount(codes, design.total_weights)[:, None])[codes]
         return stack_blocks(
             lambda b: self.family.log_probability(self.X[b], design.codes[b], self.draws) @ axes,
             len(self.X),
@@ -104,7 +108,7 @@ class FittedRows:
 
     def shares(self, bins: Bins, *, cumulative: bool) -> Shares:
         """Return the shares at or below each cutpoint, or else those of each fitted level."""
-        design, weights = self.estimates.design, self.estimates.design.mass
+        design, weights = self.estimates.design, self.estimates.design.total_weights
         member = bins.codes(self.estimates) == np.arange(len(bins.labels))[:, None]
         # What one observation of each row adds to the share of each bin: (bin, row).
         adds = member / np.maximum(member @ weights, np.finfo(np.float64).tiny)[:, None]

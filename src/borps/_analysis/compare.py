@@ -69,7 +69,7 @@ def _difference(first: Design, other: Design, leave_out: str) -> str | None:
         return "row labels"
     if not np.array_equal(first.codes, other.codes):
         return "outcomes"
-    if not np.allclose(first.mass, other.mass, rtol=1e-9, atol=0):
+    if not np.allclose(first.total_weights, other.total_weights, rtol=1e-9, atol=0):
         return "weights or counts"
     mine, theirs = (loo.units_of(design, leave_out) for design in (first, other))
     return None if mine is None or np.array_equal(mine, np.asarray(theirs)) else leave_out

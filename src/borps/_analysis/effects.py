@@ -67,7 +67,7 @@ def averages(
     comparisons: dict[tuple[str, Hashable], Comparison] = {
         (name, value): (Scenario(name, value), None)
         for name in choose_variables(frame, variable)
-        for value in _values(frame[name], values, design.mass)
+        for value in _values(frame[name], values, design.total_weights)
     }
     table = _table(estimates, comparisons, "value", averager, level, summary)
     return noted(table, [_group_note(design, averager)])

@@ -27,7 +27,7 @@ def meaning(design: Design, of: str) -> str:
 
 
 def from_cumulative(cumulative: Floats, design: Design, of: str) -> Floats:
-    """Turn (..., cutpoint, sample) into (..., label, sample). An unchosen level has no mass."""
+    """Turn (..., cutpoint, sample) into (..., label, sample). An unchosen level gets 0."""
     # Rounding can leave a difference a hair below zero.
     chances = np.maximum(np.diff(cumulative, axis=-2, prepend=0.0, append=1.0), 0.0)
     if len(design.levels) > len(design.fitted_levels):

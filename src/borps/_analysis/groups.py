@@ -107,10 +107,12 @@ def _variance_share(index: int, samples: Samples) -> Floats:
     from scipy.special import ndtr
 
     family, parameters = _grouped(samples, index, _SHARE_DRAWS)
-    groups, mass = samples.design.groups, samples.design.mass
+    groups, weights = samples.design.groups, samples.design.total_weights
     assert groups is not None
     factor = family.covariance.user_factor(parameters[:, family.between])
-    between = np.einsum("dik,ij,djk->d", factor, groups.W.T * mass @ groups.W / mass.sum(), factor)
+    between = np.einsum(
+        "dik,ij,djk->d", factor, groups.W.T * weights @ groups.W / weights.sum(), factor
+    )
     scores, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES)
     centre, own = np.zeros((1, family.terms)), parameters[:, : family.inner.size]
     errors = np.vstack([family.inner.latent_quantile(centre, own, q) for q in ndtr(scores)])

@@ -44,14 +44,14 @@ class Pointwise:
         return {
             "elpd_loo": elpd,
             "elpd_loo_se": error,
-            "p_loo": float(self.design.mass @ self.fitted) - elpd,
+            "p_loo": float(self.design.total_weights @ self.fitted) - elpd,
             "loo_unreliable": self.unreliable,
         }
 
 
 def total_and_error(design: Design, values: Floats) -> tuple[float, float]:
     """Return a weighted total over the observations, and its standard error under the design."""
-    total = float(design.mass @ values)
+    total = float(design.total_weights @ values)
     variance = np.square(design_deviations(design, values[:, None] - total / design.n_obs)).sum()
     if design.survey is None and design.groups is None:  # ArviZ's convention divides by n
         variance *= (design.n_obs - 1) / design.n_obs
@@ -110,7 +110,7 @@ def pointwise(
             return found
 
     else:
-        unit_of, sizes = units, np.bincount(units, design.mass).astype(float)
+        unit_of, sizes = units, np.bincount(units, design.total_weights).astype(float)
         counts, order = np.ones(len(sizes), dtype=np.int64), np.argsort(units, kind="stable")
         starts = np.searchsorted(units[order], np.arange(len(sizes) + 1))
         by_group = family.group_log_likelihood(draws) if leave_out == "groups" else None
@@ -121,7 +121,9 @@ def pointwise(
             count = len(sizes[block])
             return sum(
                 (
-                    totals_by(units[p] - block.start, design.mass[p, None] * log_p(p), count)
+                    totals_by(
+                        units[p] - block.start, design.total_weights[p, None] * log_p(p), count
+                    )
                     for p in parts
                 ),
                 np.zeros((count, len(draws))),

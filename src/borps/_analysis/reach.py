@@ -20,7 +20,7 @@ def unreached_quantiles(estimates: Estimates) -> list[float]:
     if not first.design.terms or not (first.family.is_one_quantile or has_spread(first)):
         return []
     codes = quantile_codes(first, matrices_of(first, None)[0])
-    shares = first.design.mass / first.design.mass.sum()
+    shares = first.design.total_weights / first.design.total_weights.sum()
     off_an_end = np.minimum(shares @ (codes > 0), shares @ (codes < first.family.cuts))
     return [q for q, share in zip(first.quantiles, off_an_end, strict=True) if share < _LEAST_SHARE]
 

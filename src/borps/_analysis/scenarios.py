@@ -47,7 +47,11 @@ class Scenario:
             return np.ones(len(design.codes), dtype=bool)
         usable = design.can_encode(self.frame(design))
         # With more lost, the rest do not stand for the data: all are tried, and so refused.
-        return usable if design.mass @ ~usable <= _MOST_LOST * design.mass.sum() else usable | True
+        return (
+            usable
+            if design.total_weights @ ~usable <= _MOST_LOST * design.total_weights.sum()
+            else usable | True
+        )
 
     def rows(self, design: Design, usable: np.ndarray, *, population: bool) -> Floats:
         """Return the usable rows, as `Samples.scaled` takes them."""
@@ -128,7 +132,10 @@ class Averager:
 
     def _shares(self, design: Design, usable: np.ndarray) -> tuple[Integers, Floats]:
         """Return each usable row's subgroup, and its share of that subgroup's weight."""
-        codes, weights = subgroup_codes(design, self.subgroups)[usable], design.mass[usable]
+        codes, weights = (
+            subgroup_codes(design, self.subgroups)[usable],
+            design.total_weights[usable],
+        )
         totals = np.bincount(codes, weights, 1 if self.subgroups is None else len(self.subgroups))
         if not totals.all():
             raise ValueError(
@@ -180,7 +187,7 @@ class Averager:
             own = codes == code
             centred = values[..., own] - (values[..., own] @ shares[own])[..., None]
             rows = np.flatnonzero(usable)[own]
-            found[:, code][..., rows] = centred / design.mass[rows].sum()
+            found[:, code][..., rows] = centred / design.total_weights[rows].sum()
         return found
 
     def _row_values(self, posterior: Posterior, scenario: Scenario, usable: np.ndarray) -> Floats:

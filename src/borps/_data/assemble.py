@@ -92,11 +92,11 @@ def _matrix(
     X, names = full_rank_matrix(terms, len(rows), single_levelled, explain)
     if not standardize:
         return X, names, None
-    scaling = centre_and_scale(X, rows.mass)
+    scaling = centre_and_scale(X, rows.total_weights)
     return rescaled(X, scaling), names, scaling
 
 
-def _categorical_variable(column: Column, reference: Any = None) -> Variable:
+def _categorical_variable(column: Column, reference: object = None) -> Variable:
     levels = column.levels or ()
     codes = column.values.astype(np.min_scalar_type(-len(levels)))
     position = levels.index(reference) if reference in levels else 0

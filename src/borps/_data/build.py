@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +27,7 @@ from borps._data.outcome import code_outcome
 from borps._data.replicate_weights import ReplicateWeights
 from borps._data.roles import Roles, read_roles
 from borps._data.transforms import Transforms, transformed_outcome
+from borps._utils.types import Frame, Vector
 from borps._warnings import DataWarning, warn
 
 _FREQUENCY_NAME = re.compile(r"freq(uency)?|counts?", re.IGNORECASE)
@@ -35,19 +35,19 @@ _MOST_TABLE_LEVELS = 20
 
 
 def design_from_arrays(
-    X: Any,
-    y: Any,
+    X: Frame,
+    y: Vector,
     *,
-    levels: Any = None,
+    levels: object = None,
     missing: str = "raise",
-    counts: Any = None,
-    weights: Any = None,
+    counts: Vector = None,
+    weights: Vector = None,
     standardize: bool = False,
-    groups: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
+    groups: Vector = None,
+    clusters: Vector = None,
+    strata: Vector = None,
     replicate_weights: ReplicateWeights | None = None,
-    subset: Any = None,
+    subset: Vector = None,
 ) -> Design:
     """Check covariates and an outcome, and code them for fitting.
 
@@ -111,19 +111,19 @@ def design_from_arrays(
 
 def design_from_formula(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    levels: Any = None,
+    levels: object = None,
     missing: str = "raise",
-    counts: Any = None,
-    weights: Any = None,
+    counts: Vector = None,
+    weights: Vector = None,
     standardize: bool = False,
-    groups: Any = None,
-    clusters: Any = None,
-    strata: Any = None,
+    groups: Vector = None,
+    clusters: Vector = None,
+    strata: Vector = None,
     replicate_weights: ReplicateWeights | None = None,
-    subset: Any = None,
-    context: Mapping[str, Any] | None = None,
+    subset: Vector = None,
+    context: Mapping[str, object] | None = None,
 ) -> Design:
     """Evaluate a formula on a table, and code the result for fitting.
 

@@ -1,7 +1,6 @@
 """Number the labels of clusters, strata and groups."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from borps._data.columns import LONGEST_EXACT_INTEGER, Column
 from borps._data.frames import read_single_column
 from borps._data.labels import whole_labels
 from borps._data.rows import RowSelection
+from borps._utils.types import Vector
 from borps._utils.wording import counted
 from borps._warnings import DataWarning, warn
 
@@ -28,7 +28,7 @@ def code_labels(column: Column) -> Column:
     return replace(found, levels=tuple(whole_labels(labels)))
 
 
-def code_clusters(clusters: Any, rows: RowSelection) -> NDArray[np.int64]:
+def code_clusters(clusters: Vector, rows: RowSelection) -> NDArray[np.int64]:
     """Return codes 0..G-1 for labels given for every input row, or for every kept row."""
     column = read_single_column(clusters, "clusters")
     n_input = len(rows.input_index)

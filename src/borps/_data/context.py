@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from borps._data.frozen import freeze, thaw
+from borps._utils.types import State
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class _CopyOnly:
         return tuple, ()
 
 
-def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> dict[str, Any]:
+def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> State:
     """Take the named values, copying the plain ones so that later changes do not reach us."""
     captured = {}
     for name in sorted(names):
@@ -51,17 +52,17 @@ def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> 
     return captured
 
 
-def context_to_state(context: Mapping[str, Any]) -> dict[str, Any]:
+def context_to_state(context: Mapping[str, Any]) -> State:
     """Store data by value, and functions and modules by where they can be imported from."""
     return {name: _to_entry(value) for name, value in context.items()}
 
 
-def context_from_state(state: Mapping[str, Any]) -> dict[str, Any]:
+def context_from_state(state: Mapping[str, Any]) -> State:
     """Read a stored context, importing nothing yet."""
     return {name: _from_entry(entry) for name, entry in state.items()}
 
 
-def resolve(context: Mapping[str, Any]) -> dict[str, Any]:
+def resolve(context: Mapping[str, Any]) -> State:
     """Import whatever was stored by its address, and open what was pickled."""
     resolved = dict(context)
     for name, value in context.items():
@@ -76,7 +77,7 @@ def resolve(context: Mapping[str, Any]) -> dict[str, Any]:
     return resolved
 
 
-def _to_entry(value: Any) -> dict[str, Any]:
+def _to_entry(value: object) -> State:
     if _is_plain(value):
         return {"value": copy.deepcopy(value)}
     if isinstance(value, _Saved):
@@ -103,7 +104,7 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in (bool, int, float, str, bytes, range)
 
 
-def _address(value: Any) -> str | None:
+def _address(value: object) -> str | None:
     if isinstance(value, ModuleType):
         return f"{value.__name__}:"
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)

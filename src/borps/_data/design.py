@@ -32,7 +32,7 @@ from borps._data.rows import RowSelection, shared_index
 from borps._data.survey import Survey
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats, Frame, Integers, Vector
 from borps._utils.wording import listing
 
 
@@ -113,9 +113,9 @@ class Design:
         return self._rows.weights
 
     @property
-    def mass(self) -> Floats:
+    def total_weights(self) -> Floats:
         """Count times weight for each row."""
-        return self._rows.mass
+        return self._rows.total_weights
 
     @property
     def level_counts(self) -> NDArray[np.int64]:
@@ -177,7 +177,7 @@ class Design:
             columns[variable.name] = values
         return pd.DataFrame(columns, index=self.index, copy=True)
 
-    def encode(self, new: Any) -> tuple[Floats, pd.Index]:
+    def encode(self, new: Frame) -> tuple[Floats, pd.Index]:
         """Return new rows as rows of `X`, by the training levels and transforms, and their index.
 
         Columns are matched by name. Without a formula, an array is matched by position.
@@ -192,7 +192,7 @@ class Design:
             matrix = self._transforms.apply(rows.as_pandas(), self.terms)
         return rescaled(matrix, self._scaling), rows.index
 
-    def encode_groups(self, new: Any) -> tuple[Integers, Floats]:
+    def encode_groups(self, new: Frame) -> tuple[Integers, Floats]:
         """Return each new row's group (-1 if new, missing or absent), and its row of `W`."""
         groups = self.groups
         assert groups is not None
@@ -208,7 +208,7 @@ class Design:
         W = groups.transforms.apply(rows.as_pandas(), groups.terms)
         return codes, rescaled(W, groups.scaling)
 
-    def can_encode(self, new: Any) -> NDArray[np.bool_]:
+    def can_encode(self, new: Frame) -> NDArray[np.bool_]:
         """Mark the new rows that the transforms accept: not those beyond a spline's range."""
         frame = read_new_rows(new, self._variables, self._input_names).as_pandas()
         accepted = np.ones(len(frame), dtype=bool)
@@ -233,14 +233,14 @@ class Design:
                 return cells
         return listing(loaded_terms(self.X, direction, self.terms))
 
-    def labels(self, codes: Any) -> Any:
+    def labels(self, codes: object) -> Any:
         """Return the user's labels for positions in `fitted_levels`, in the outcome's dtype.
 
         A categorical or text outcome gives an ordered Categorical of all declared levels.
         """
         return self._outcome.labels(np.asarray(codes, dtype=np.intp))
 
-    def cluster_codes(self, clusters: Any) -> NDArray[np.int64]:
+    def cluster_codes(self, clusters: Vector) -> NDArray[np.int64]:
         """Return codes from 0 for a variable's name, or for labels of the input or kept rows."""
         if isinstance(clusters, str):
             variable = next((v for v in self._variables if v.name == clusters), None)

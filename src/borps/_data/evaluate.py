@@ -17,6 +17,7 @@ from borps._data.matrix import Term
 from borps._data.readers import read_column
 from borps._data.variables import unseen_level_error
 from borps._runtime.blas import one_blas_thread
+from borps._utils.types import Frame
 from borps._utils.wording import counted
 
 
@@ -158,7 +159,12 @@ def _strict_categories() -> Any:
     from formulaic.transforms import C, stateful_transform
 
     def categories(
-        data: Any, contrasts: Any = None, *, levels: Any = None, _state: Any = None, **options: Any
+        data: Frame,
+        contrasts: Any = None,
+        *,
+        levels: Any = None,
+        _state: Any = None,
+        **options: Any,
     ) -> Any:
         name = getattr(data, "name", None) or "C(...)"
         column = read_column(getattr(data, "__wrapped__", data), name)
@@ -187,7 +193,7 @@ def _strict_categories() -> Any:
     return stateful_transform(categories)
 
 
-def _reference_level(contrasts: Any, levels: list[Any]) -> Any:
+def _reference_level(contrasts: object, levels: list[Any]) -> Any:
     from formulaic.transforms.contrasts import TreatmentContrasts
 
     coding = contrasts() if isinstance(contrasts, type) else contrasts

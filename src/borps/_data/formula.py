@@ -54,7 +54,7 @@ def parse_formula(
     _check_tokens(_for_parser(text, columns), columns, context)
     context_names: set[str] = set()
 
-    def columns_in(factor: Any) -> Iterator[tuple[str, Use]]:
+    def columns_in(factor: object) -> Iterator[tuple[str, Use]]:
         for name, use in _names_in(factor):
             if name in columns and use != "called":
                 yield name, use

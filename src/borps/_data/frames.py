@@ -42,7 +42,7 @@ class Frame:
         return read_column(self.fetch(self.names.index(name)), name)
 
 
-def read_frame(data: Any, what: str) -> Frame:
+def read_frame(data: object, what: str) -> Frame:
     """Wrap a frame, a mapping of columns, a matrix or a single column."""
     data = native(data)
     library = library_of(data)
@@ -71,7 +71,7 @@ def read_frame(data: Any, what: str) -> Frame:
     return _read_matrix(data, what)
 
 
-def read_single_column(values: Any, default_name: str) -> Column:
+def read_single_column(values: object, default_name: str) -> Column:
     """Read a column that may come as a one-column frame, under its own name if it has one."""
     values = native(values)
     if not (hasattr(type(values), "columns") or isinstance(values, pd.DataFrame | pd.Series)):

@@ -155,7 +155,7 @@ def make_groups(
     if slopes and standardize:
         centre, scale = scaling = np.zeros(len(terms)), np.ones(len(terms))
         centre[has_intercept:], scale[has_intercept:] = centre_and_scale(
-            W[:, has_intercept:], rows.mass
+            W[:, has_intercept:], rows.total_weights
         )
         centre *= has_intercept  # without one to absorb it, a shift would change the model
         W = (W - centre) / scale

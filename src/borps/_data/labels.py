@@ -22,7 +22,7 @@ _INCIDENTAL = re.compile(
 )
 
 
-def plain_label(value: Any) -> Label:
+def plain_label(value: object) -> Label:
     """Return a label as a built-in scalar; intervals, dates and the like become text."""
     if isinstance(value, bool | np.bool_):
         return bool(value)

@@ -131,10 +131,10 @@ def full_rank_matrix(
 
 
 def centre_and_scale(
-    X: Floats, mass: Floats, rows: Integers | None = None
+    X: Floats, weights: Floats, rows: Integers | None = None
 ) -> tuple[Floats, Floats]:
     """Return the weighted mean and standard deviation (ddof 0) of each column of X[rows]."""
-    share = mass / mass.sum()
+    share = weights / weights.sum()
     centre, scale = np.empty((2, X.shape[1]))
     for j in range(X.shape[1]):
         column = X[:, j].copy() if rows is None else X[rows, j]

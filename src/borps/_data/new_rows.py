@@ -32,7 +32,7 @@ class NewRows:
 
 
 def read_new_rows(
-    new: Any, variables: Sequence[Variable], input_names: Sequence[str] | None
+    new: object, variables: Sequence[Variable], input_names: Sequence[str] | None
 ) -> NewRows:
     """Read and check the model's variables.
 
@@ -67,7 +67,7 @@ def read_new_rows(
     return NewRows(variables, columns, index, frame)
 
 
-def _as_table(new: Any, names: Sequence[str], input_names: Sequence[str] | None) -> Any:
+def _as_table(new: object, names: Sequence[str], input_names: Sequence[str] | None) -> Any:
     """Turn the usual ways to write a single row into a table."""
     if isinstance(new, pd.Series) and new.index.dtype.kind == "O":
         if set(names) & set(map(str, new.index)):  # as from data.iloc[0]

@@ -55,7 +55,7 @@ class Outcome:
         return labels.astype(dtype) if isinstance(dtype, np.dtype) else pd.array(labels, dtype)
 
 
-def code_outcome(column: Column, rows: Integers | None, levels: Any, n_obs: int) -> Outcome:
+def code_outcome(column: Column, rows: Integers | None, levels: object, n_obs: int) -> Outcome:
     """Code some complete rows by the given levels, or else by the column's own order."""
     name, found = column.name, column.take(rows).as_categories()
     seen = found.levels or ()
@@ -123,7 +123,7 @@ def _own_levels(column: Column, seen: Sequence[Label]) -> tuple[Label, ...]:
     )
 
 
-def _read_levels(levels: Any) -> tuple[tuple[Label, ...], dict[Label, object]]:
+def _read_levels(levels: object) -> tuple[tuple[Label, ...], dict[Label, object]]:
     is_unordered = isinstance(levels, Mapping | set | frozenset)
     if is_unordered or isinstance(levels, str | bytes) or not isinstance(levels, Iterable):
         raise TypeError(f"levels must be a list of labels from lowest to highest, not {levels!r}.")

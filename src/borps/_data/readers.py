@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from borps._data.columns import LONGEST_EXACT_INTEGER, Column, hashable
 from borps._data.labels import Label, canonical, originals_of, plain_label
+from borps._utils.types import Frame
 
 _NUMBERS_IN_OBJECTS = {
     "boolean": "bool",
@@ -25,13 +26,13 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "polars", "pyarrow", "narwhals")
 _TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
 
 
-def library_of(value: Any) -> str:
+def library_of(value: object) -> str:
     """Name the data library that a value's type or a base of it is from, importing none."""
     homes = (kind.__module__.partition(".")[0] for kind in type(value).__mro__)
     return next((home for home in homes if home in _LIBRARIES), "")
 
 
-def native(data: Any) -> Any:
+def native(data: Frame) -> Any:
     """Unwrap a narwhals frame or series, and turn another library's into pandas."""
     if library_of(data) == "narwhals" and hasattr(data, "to_native"):
         data = data.to_native()
@@ -45,7 +46,7 @@ def native(data: Any) -> Any:
     return data if wrapped is data else wrapped.to_pandas()
 
 
-def as_array(values: Any, what: str) -> NDArray[Any]:
+def as_array(values: object, what: str) -> NDArray[Any]:
     """Return an array, without turning the numbers of a mixed list into text."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.array(np.asarray(values.data), mask=values.mask)
@@ -70,7 +71,7 @@ def as_array(values: Any, what: str) -> NDArray[Any]:
     return array
 
 
-def read_column(values: Any, name: str) -> Column:
+def read_column(values: object, name: str) -> Column:
     """Read a list, an array, or a pandas, polars or pyarrow column."""
     values = native(values)
     if isinstance(values, pd.Series):
@@ -140,7 +141,7 @@ def _with_gaps(name: str, integers: NDArray[Any], absent: NDArray[np.bool_], dty
     return Column(name, values, dtype, integers=integers if is_long else None)
 
 
-def _read_labels(values: Any, name: str) -> Column:
+def _read_labels(values: object, name: str) -> Column:
     """Read text or times, with the levels sorted."""
     try:
         codes, distinct = pd.factorize(values)

@@ -4,14 +4,13 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from borps._data.columns import Column
 from borps._data.frames import Frame, read_frame
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Vector
 from borps._utils.wording import listing
 
 _METHODS = ("jackknife", "brr", "bootstrap", "sdr")
@@ -61,7 +60,7 @@ class ReplicateWeights:
 
     __module__ = "borps"
 
-    weights: Any
+    weights: Vector
     method: str
     _: KW_ONLY
     fay: float | None = None

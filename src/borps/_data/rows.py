@@ -51,10 +51,10 @@ class RowSelection:
         return len(self.input_index) - len(self) - self.n_dropped - self.n_outside_subset
 
     @property
-    def mass(self) -> Floats:
+    def total_weights(self) -> Floats:
         """Count times weight for each kept row."""
-        mass = np.ones(len(self)) if self.weights is None else self.weights.copy()
-        return mass if self.counts is None else mass * self.counts
+        weights = np.ones(len(self)) if self.weights is None else self.weights.copy()
+        return weights if self.counts is None else weights * self.counts
 
 
 def shared_index(columns: Sequence[Column]) -> pd.Index | None:
@@ -85,7 +85,7 @@ def select_rows(
     others: Sequence[Column],
     missing: str,
 ) -> RowSelection:
-    """Leave out rows outside the subset or without mass, and refuse or drop incomplete ones.
+    """Leave out rows outside the subset or without weight, and refuse or drop incomplete ones.
 
     `others` need only describe the same rows.
     """

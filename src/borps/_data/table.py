@@ -36,7 +36,9 @@ class Grouping:
         centre, scale = np.zeros(len(groups.terms)), np.ones(len(groups.terms))
         first = int(groups.terms[0] == INTERCEPT)
         if first < len(centre):
-            centre[first:], scale[first:] = centre_and_scale(groups.W[:, first:], design.mass)
+            centre[first:], scale[first:] = centre_and_scale(
+                groups.W[:, first:], design.total_weights
+            )
         if not first:
             centre, scale = np.zeros_like(centre), np.hypot(centre, scale)
         return cls(groups.codes, len(groups.labels), (groups.W - centre) / scale, centre, scale)

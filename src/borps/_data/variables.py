@@ -26,7 +26,7 @@ class Variable:
         if self.values is not None:
             self.values.flags.writeable = False
 
-    def as_pandas(self, values: Any) -> Any:
+    def as_pandas(self, values: object) -> Any:
         """Return numbers or codes of this variable as a float array or a Categorical."""
         if self.levels is None:
             return np.asarray(values, dtype=np.float64)

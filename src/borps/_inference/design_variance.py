@@ -48,7 +48,7 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
     `values` is (rows, k), for one observation of each row of the design. Clusters are taken as
     drawn with replacement within strata, and one that has no row here has the total 0.
     """
-    survey, weights = sampling_units(design, clusters), design.mass
+    survey, weights = sampling_units(design, clusters), design.total_weights
     counts = np.ones(len(values)) if design.counts is None else design.counts
     if survey is None:
         each = values * (weights / counts)[:, None]

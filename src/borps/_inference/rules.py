@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from borps._inference.design_variance import describe_design, has_unequal_units
+from borps._inference.design_variance import has_unequal_units
 from borps._inference.quantity import Quantity, Sampled, Wald, normal_draws
 from borps._inference.samples import Samples
 from borps._utils.arguments import interval_tails

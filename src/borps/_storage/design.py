@@ -1,7 +1,5 @@
 """The stored state of a model's data. The keys here are the format; field names are not."""
 
-from typing import Any
-
 import numpy as np
 
 from borps._data import Design, Groups, Survey, WholeTerm
@@ -12,8 +10,7 @@ from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
 from borps._storage.index import index_from_state, index_to_state
-
-State = dict[str, Any]
+from borps._utils.types import State
 
 
 def design_to_state(design: Design) -> State:

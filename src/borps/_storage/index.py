@@ -7,9 +7,10 @@ import pandas as pd
 
 from borps._data.frozen import freeze, thaw
 from borps._data.labels import plain_label
+from borps._utils.types import State
 
 
-def index_to_state(index: pd.Index) -> dict[str, Any]:
+def index_to_state(index: pd.Index) -> State:
     """Describe an index as plain data, and keep it whole as well where that would change it."""
     state = _describe(index)
     plain = _rebuild(state)
@@ -17,18 +18,18 @@ def index_to_state(index: pd.Index) -> dict[str, Any]:
     return state if is_same else state | {"whole": freeze(index)}
 
 
-def index_from_state(state: dict[str, Any]) -> pd.Index:
+def index_from_state(state: State) -> pd.Index:
     """Rebuild an index."""
     whole = thaw(state.get("whole"))
     return whole if isinstance(whole, pd.Index) else _rebuild(state)
 
 
-def _describe(index: pd.Index) -> dict[str, Any]:
+def _describe(index: pd.Index) -> State:
     """Describe an index with built-in values and NumPy arrays; unusual labels become text."""
     if isinstance(index, pd.MultiIndex):
         parts = [index.get_level_values(level) for level in range(index.nlevels)]
         return {"kind": "multi", "parts": [_describe(part) for part in parts]}
-    state: dict[str, Any] = {"name": _plain(index.name)}
+    state: State = {"name": _plain(index.name)}
     if isinstance(index, pd.RangeIndex):
         return state | {"kind": "range", "values": (index.start, index.stop, index.step)}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
@@ -41,7 +42,7 @@ def _describe(index: pd.Index) -> dict[str, Any]:
     return state | {"kind": "labels", "values": [_plain(label) for label in index]}
 
 
-def _rebuild(state: dict[str, Any]) -> pd.Index:
+def _rebuild(state: State) -> pd.Index:
     if state["kind"] == "multi":
         return pd.MultiIndex.from_arrays([_rebuild(part) for part in state["parts"]])
     values, name = state["values"], state["name"]
@@ -58,7 +59,7 @@ def _rebuild(state: dict[str, Any]) -> pd.Index:
     return pd.Index(values, name=name, tupleize_cols=False)
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     return None if label is None or label is pd.NA else plain_label(label)

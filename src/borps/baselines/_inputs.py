@@ -71,7 +71,7 @@ def normal_prior(name: str, given: Any, size: int, of: str) -> tuple[Floats, Flo
     return np.full(size, parts[0]), np.full(size, parts[1])
 
 
-def number_pair(name: str, given: Any, form: str) -> tuple[float, float]:
+def number_pair(name: str, given: object, form: str) -> tuple[float, float]:
     """Return two finite numbers."""
     first, second = _pair(name, given, form)
     if first.ndim or second.ndim:
@@ -79,7 +79,7 @@ def number_pair(name: str, given: Any, form: str) -> tuple[float, float]:
     return float(first), float(second)
 
 
-def positive_pair(name: str, given: Any, form: str) -> tuple[float, float]:
+def positive_pair(name: str, given: object, form: str) -> tuple[float, float]:
     """Return the two parameters of a gamma or inverse-gamma prior."""
     pair = number_pair(name, given, form)
     if min(pair) < 1 / _LARGEST:

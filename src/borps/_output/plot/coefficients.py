@@ -1,4 +1,4 @@
-"""The paper's picture: each term's estimate and interval against the quantile."""
+"""The paper's plot: each term's estimate and interval against the quantile."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
+UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
 _UNREACHED = "Beyond the data: extrapolated"
@@ -67,7 +67,7 @@ def plot_coefficients(
     if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):
         bases = {design.terms[j] for design, term in curved for j in term.columns}
         shown, along = [term for term in shown if term not in bases], curved[0][1].variables[0]
-        if not shown:  # the curve itself is then the only picture of the effect
+        if not shown:  # the curve itself is then the only plot of the effect
             return plot_quantiles(
                 estimates, variable=along, by=None, quantile=None, level=level, ax=ax
             )
@@ -111,7 +111,7 @@ def plot_coefficients(
     drawn = {name: handle for name, handle in entries.items() if handle is not None}
     canvas.add_legend(drawn, "\n".join(dict.fromkeys(filter(None, remarks))) or None)
     slope = "Slope per SD" if results[0].estimates.design.standardize else "Slope"
-    canvas.label("Quantile", f"{slope} / {_UNITS[scale]}")
+    canvas.label("Quantile", f"{slope} / {UNITS[scale]}")
     return canvas.figure
 
 

@@ -50,7 +50,10 @@ class Grid:
 
     def rows(self, design: Design, fixed: dict[str, Hashable]) -> dict[str, object]:
         """Return new rows along the grid, with every variable that is not `fixed` typical."""
-        typical = {name: _typical(column, design.mass) for name, column in design.variables.items()}
+        typical = {
+            name: _typical(column, design.total_weights)
+            for name, column in design.variables.items()
+        }
         return typical | fixed | {self.name: self.values}
 
     def label(self, design: Design, by: str | None) -> str:

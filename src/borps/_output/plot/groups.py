@@ -11,7 +11,7 @@ from borps._analysis.selection import nearest_median, quantile_indices
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, PLAIN, AxesLike, Canvas
-from borps._output.plot.coefficients import _UNITS
+from borps._output.plot.coefficients import UNITS
 from borps._utils.types import Quantiles
 from borps._utils.wording import listing
 
@@ -64,7 +64,7 @@ def plot_groups(
         )
         if is_named:
             panel.set_yticks(rank, [_shortened(groups.labels[g]) for g in order], **PLAIN)
-    canvas.label(f"Group's effect / {_UNITS[scale]}", groups.name + ", by rank" * (not is_named))
+    canvas.label(f"Group's effect / {UNITS[scale]}", groups.name + ", by rank" * (not is_named))
     canvas.add_legend({f"{100 * level:g}% {estimates.rule.name} interval": (bars, dots)})
     return canvas.figure
 
