@@ -15,6 +15,8 @@ from borps._inference.form_search import addition_names, search, with_additions
 from borps._inference.forms import Form, FormSpace, flexible_part
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import Schedule, run_chains
+from borps._mcmc.groups import prepare
+from borps._mcmc.warmup import Tuning
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -49,10 +51,14 @@ class Mixture:
         kept = np.zeros((len(self.forms), len(origin)))
         for row, form in zip(kept, self.forms, strict=True):
             row[form.kept] = 1.0
+        # Random effects need a step along every parameter, those that the best form lacks too.
+        best, steps = self.forms[self.chances.argmax()], np.diag(self.family.rough_sd())
+        steps[np.ix_(best.kept, best.kept)] = best.factor
+        whole, *_ = prepare(self.family, self.rows, monitor, rng, Tuning(best.mode, steps))
         target = kernel.FormMixture(
             self.rows,
             monitor,
-            whole=self.family.target(self.rows, monitor),
+            whole=whole,
             centres=[form.mode for form in self.forms],
             kept=kept,
             factors=[form.factor for form in self.forms],

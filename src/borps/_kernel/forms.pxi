@@ -118,11 +118,18 @@ def run_jumps(
     """
     cdef FormMixture mixture = <FormMixture?>chain.target
     cdef double[:, ::1] out = np.empty((draws, chain.size)), statistics = np.empty((draws, 4))
+    cdef ConditionalTarget effects = (
+        mixture.whole if isinstance(mixture.whole, ConditionalTarget) else None
+    )
     cdef Py_ssize_t t
     with nogil:
         for t in range(draws):
             if mixture.monitor.stopping:
                 break
+            if effects is not None:
+                effects.refresh(mixture.unwhiten(chain.now.y), &stream.generator)
+                copy(chain.now.unconstrained, chain.size, chain.trial.unconstrained)
+                chain.jump()
             mixture.jump(chain, &stream.generator)
             chain.transition(&stream.generator, adapt)
             mixture.monitor.steps += 1
