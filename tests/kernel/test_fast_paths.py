@@ -43,7 +43,7 @@ def test_blocks_that_are_linear_and_batches_without_gradients(kernel, pack, q, i
 
 
 @pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 130)])
-@pytest.mark.parametrize("q", [0.001, 0.3])
+@pytest.mark.parametrize("q", [0.001, 0.05, 0.3, 0.5, 0.75, 1 / 3])
 def test_sums_of_the_cdf(kernel, rows, p, draws, q):
     rng = np.random.default_rng(rows)
     X, beta, weights = rng.normal(size=(rows, p)), rng.normal(size=(draws, p)), rng.random(rows)

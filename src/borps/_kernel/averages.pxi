@@ -3,11 +3,12 @@
 # The CDF at delta - eta factorises into a part for the cutpoint and a part for the row. With
 # U = exp(-(1 - q) eta) and V = exp(q eta), and u and v their values at eta = delta,
 #     F = (q / u) min(U, u) + ((1 - q) / v) max(v - V, 0).
-# So a row needs two exponentials, however many cutpoints there are.
+# So a row needs two exponentials, however many cutpoints there are. If q = m / n, one serves:
+# with T = exp(eta / n), V = T^m and U = (1 / T)^(n - m).
 
 from dense cimport fill
 from simd cimport (
-    STRIP, broadcast, fma, load, maximum, minimum, minus, store, strip, times, total
+    STRIP, broadcast, fma, load, maximum, minimum, minus, over, store, strip, times, total
 )
 from vecmath cimport exp_less
 
@@ -15,26 +16,52 @@ from vecmath cimport exp_less
 cdef enum:
     TILE = 32  # rows whose U and V, for one strip of draws, stay in the first-level cache
 
+DENOMINATORS = (2, 4, 5, 10, 20)  # beyond these, the powers cost as much as an exponential
 LARGEST_EXPONENT = 300.0  # of u and v; U and V may then saturate without changing F
 
 
+cdef inline void raise_to(double* values, Py_ssize_t rows, int power) noexcept nogil:
+    cdef strip base, product
+    cdef Py_ssize_t r
+    cdef int rest
+    for r in range(rows if power > 1 else 0):
+        base = product = load(values + r * STRIP)
+        rest = power - 1
+        while True:
+            if rest & 1:
+                product = times(product, base)
+            rest >>= 1
+            if not rest:
+                break
+            base = times(base, base)
+        store(values + r * STRIP, product)
+
+
 cdef inline void row_factors(
-    const double* x, Py_ssize_t rows, Py_ssize_t p, const double* slopes, double q,
+    const double* x, Py_ssize_t rows, Py_ssize_t p, const double* slopes, double q, int n,
     double* left, double* right
 ) noexcept nogil:
     # U and V for each row and a strip of draws. Apart, each loop's registers suffice.
     cdef strip eta, most = broadcast(700.0)
     cdef Py_ssize_t r, j
+    cdef int m = <int>(q * n + 0.5)
+    cdef double rate = 1.0 / n if n else q
     for r in range(rows):
         eta = broadcast(0.0)
         for j in range(p):
             eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
-        store(left + r * STRIP, minimum(times(eta, broadcast(q - 1.0)), most))
-        store(right + r * STRIP, minimum(times(eta, broadcast(q)), most))
+        store(right + r * STRIP, minimum(times(eta, broadcast(rate)), most))
+        if not n:
+            store(left + r * STRIP, minimum(times(eta, broadcast(q - 1.0)), most))
     for r in range(rows):
+        eta = exp_less(load(right + r * STRIP), 0.0)
+        store(right + r * STRIP, eta)
+        if n:
+            store(left + r * STRIP, over(broadcast(1.0), eta))
+    for r in range(0 if n else rows):
         store(left + r * STRIP, exp_less(load(left + r * STRIP), 0.0))
-    for r in range(rows):
-        store(right + r * STRIP, exp_less(load(right + r * STRIP), 0.0))
+    raise_to(right, rows, m)
+    raise_to(left, rows, n - m)
 
 
 cdef inline void add_over_rows(
@@ -85,6 +112,9 @@ def sum_laplace_cdf(
     require(draws >= 1 and cuts >= 1, "there must be a draw and a cutpoint")
     require(np.shape(beta) == (draws, p) and len(delta) == draws, "beta and delta must match X")
     require(np.abs(delta).max() * max(q, 1.0 - q) <= LARGEST_EXPONENT, "delta is too large")
+    cdef int n = 0
+    for c in reversed(DENOMINATORS):
+        n = c if q == <int>(q * c + 0.5) / <double>c else n
     cdef bint over_rows = weights is not None
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
     cdef const double[:, :, ::1] slopes = in_strips(np.column_stack([beta, np.zeros(draws)]))
@@ -100,7 +130,9 @@ def sum_laplace_cdf(
             first, size = tile * TILE, min(<Py_ssize_t>TILE, rows - tile * TILE)
             fill(&lanes[0, 0], cuts * TILE * STRIP, 0.0)
             for k in range(count):
-                row_factors(&X[first, 0] if p else NULL, size, p, &slopes[k, 0, 0], q, left, right)
+                row_factors(
+                    &X[first, 0] if p else NULL, size, p, &slopes[k, 0, 0], q, n, left, right
+                )
                 for c in range(cuts):
                     if over_rows:
                         add_over_rows(
