@@ -78,11 +78,43 @@ def make_others():
         }
 
 
+def make_since_format_2():
+    """Return the families, intervals and results that format 2 brought."""
+    data = borps.datasets.health().iloc[:120]
+    data = data.assign(id=np.arange(120) % 24, stratum=np.arange(120) % 3, w=1 + data["income"])
+    data = data.assign(health=pd.cut(data["health"].cat.codes, [-1, 1, 2, 4]))
+    short = {"draws": 60, "warmup": 50, "chains": 2, "rng": 0}
+
+    def model(terms="", rows=data, **options):
+        return borps.Model.from_formula("health ~ bmi + age + sex" + terms, rows, **options)
+
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        design = {"weights": "w", "clusters": "id", "strata": "stratum", "subset": data["age"] > 22}
+        robust = model(**design).fit(QUANTILES, scale="spacing", **short)
+        kept = data[["id"]].to_numpy() % 10 != np.arange(10)
+        jackknife = borps.ReplicateWeights(data[["w"]].to_numpy() * kept / 0.9, "jackknife")
+        replicated = model(weights="w", replicate_weights=jackknife).fit(QUANTILES, **short)
+        grouped = model(" + (1 + scale(age) | id)").fit_joint(form="proportional", **short)
+        other = model(rows=data.assign(bmi=data["bmi"].round()), **design)
+        return {
+            "robust": robust,
+            "design bootstrap": robust.bootstrap(20, rng=1),
+            "jackknife": replicated.bootstrap(rng=1),
+            "pooled": borps.pool([robust, other.fit(QUANTILES, scale="spacing", **short)]),
+            "flexible": model().fit_joint(QUANTILES, form="flexible", **short),
+            "grouped": grouped,
+            "grouped laplace": model(groups="id").fit(**short),
+            "replicate weights": jackknife,
+        }
+
+
 def read(thing):
     """Return an object's tables as plain lists."""
     with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
         if isinstance(thing, borps.Model):
             return {"names": [*thing.terms, *thing.levels], "n_obs": [thing.n_obs]}
+        if isinstance(thing, borps.ReplicateWeights):
+            return {"method": [thing.method]}
         if isinstance(thing, borps.PaperPrior):
             return {"c0": [thing.c0]}
         if isinstance(thing, borps.simulate.Simulation):
@@ -102,8 +134,10 @@ def read(thing):
             tables["proba"] = thing.predict_proba(NEW_ROWS, 0.5)
             tables["effects"] = thing.effects("sex")
             tables["dic"] = thing.criteria("dic")
-        if isinstance(thing, borps.JointFit):
+        if isinstance(thing, borps.JointFit) and "proportional" not in str(thing):
             tables["spread"] = thing.spread()
+        if isinstance(thing, borps.Fit) and "groups of" in repr(thing.model):
+            tables["group_sd"] = thing.group_sd("sigma")
     return {
         f"{name} {column}": [*map(str, table.index), *table[column].tolist()]
         for name, table in tables.items()
@@ -113,7 +147,7 @@ def read(thing):
 
 
 if __name__ == "__main__":
-    objects = make() | make_others()
+    objects = make() | make_others() | make_since_format_2()
     sample = {"objects": objects, "readings": {name: read(each) for name, each in objects.items()}}
     with Path(__file__).with_name(f"format_{FORMAT}.pickle.gz").open("xb") as file:
         file.write(gzip.compress(pickle.dumps(sample, protocol=4), mtime=0))

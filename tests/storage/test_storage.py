@@ -18,7 +18,9 @@ from borps._storage import format as _storage
 
 @pytest.fixture(scope="module")
 def objects():
-    return stored_objects.make() | stored_objects.make_others()
+    return (
+        stored_objects.make() | stored_objects.make_others() | stored_objects.make_since_format_2()
+    )
 
 
 def everything(objects):
@@ -46,7 +48,7 @@ def stored_sample(version):
     return sample
 
 
-@pytest.mark.parametrize("version", range(1, _storage.FORMAT))
+@pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
 def test_the_stored_sample_of_each_version_opens_whole(version):
     sample = stored_sample(version)
     found = everything(sample["objects"])
@@ -98,7 +100,7 @@ def test_pickles_name_only_public_classes_and_numpy(objects):
 
     Spy(io.BytesIO(pickle.dumps(objects))).load()
     public = ("model", "priors", "baselines", "simulate", "sklearn")
-    assert modules == {"numpy", *(f"borps.{name}" for name in public)}
+    assert modules == {"numpy", "borps", *(f"borps.{name}" for name in public)}
 
 
 @pytest.mark.parametrize("name", ["model", "fit", "bootstrap", "or1"])
