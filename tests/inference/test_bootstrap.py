@@ -48,6 +48,7 @@ def test_summary_uses_order_statistics(fit):
         bootstrap.summary(level=0.999)
 
 
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")  # a resample has twice the noise of data
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize("method", ["fit", "fit_joint"])
 def test_a_replicate_is_the_fit_of_its_resample_at_every_quantile(resamples, method, weights):
@@ -60,7 +61,7 @@ def test_a_replicate_is_the_fit_of_its_resample_at_every_quantile(resamples, met
         model = borps.Model(X, y, counts=counts, weights=weights)
         draws = np.moveaxis(getattr(model, method)(quantiles, draws=4000, rng=2).beta, 0, 2)
         mean, error = reference.chain_mean(draws)
-        # A replicate aims at a Monte Carlo variance of 0.003 of the posterior's.
+        # A replicate's Monte Carlo variance is at least about 0.003 of the posterior's.
         error = np.sqrt(error**2 + 0.003 * draws.var(axis=(0, 1)))
         assert (np.abs(estimates[:, replicate] - mean) < reference.Z_LIMIT * error).all()
         assert (np.abs(estimates[:, 2:] - mean[:, None]) > reference.Z_LIMIT * error[:, None]).any()

@@ -29,7 +29,7 @@ from borps._utils.types import Floats
 _TOLERANCE = 0.008
 _TRIAL_DRAWS = 256  # on the full data, to measure the noise of one draw
 _BATCHES = 4  # of a chain; the noise is estimated from their means, and averaged over resamples
-_FEWEST_DRAWS = 12
+_FEWEST_DRAWS = 12  # with 8, the error on small weighted data was twice the plan
 # Quadratic control variates are learnt once, from this many draws for each, where chains would
 # otherwise be long and the parameters are few enough. They fit a resample less well than the data.
 _DRAWS_FOR_A_CONTROL, _WORTH_LEARNING, _MOST_CONTROLS, _MISFIT = 12, 24, 500, 2.0
