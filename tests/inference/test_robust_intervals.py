@@ -241,3 +241,21 @@ def test_settings_that_contradict_the_design_are_refused():
         borps.Model(data[["x"]], data["y"], clusters=data["stratum"]).fit(
             intervals="posterior", rng=0
         ).summary()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_the_flexible_sandwich_matches_the_posterior_where_the_model_is_true():
+    """With all of its blocks at once this model is nearly singular, on some data sets."""
+    ratios = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(1500, 3))
+        model = borps.Model(
+            X, np.digitize(X @ [0.5, -0.3, 0.2] + rng.normal(size=1500), [-1, 0, 1])
+        )
+        fit = model.fit_joint(form="flexible", intervals="robust", chains=1, draws=400, rng=seed)
+        draws = fit.beta / np.ptp(fit.delta, axis=-1, keepdims=True)
+        ratios.append(fit.summary()["sd"].to_numpy() / draws.std(axis=(1, 2)).ravel())
+    # An SD of 400 correlated draws errs by about 5%, and a sandwich of 1,500 rows by about 4%.
+    assert np.abs(np.log(ratios)).max() < Z_LIMIT * np.hypot(0.05, 0.04)

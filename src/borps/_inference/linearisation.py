@@ -29,7 +29,7 @@ from borps._warnings import DataWarning, Diagnostic
 _STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is smaller still
 _FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
 _ROUNDS = 6  # of measuring the curvature; two usually do
-_LEAST_CURVATURE = 1e-3  # each round widens the differences at most thirtyfold
+_LEAST_CURVATURE = 1e-3  # each round widens or narrows the differences at most thirtyfold
 _SETTLED = (0.3, 3.0)  # within these, the differences were about one SD wide
 _MOST_FORMS = 64  # draws whose forms stand for all of them
 _COLLAPSED = 0.5  # a standard error under this share of the posterior SD is suspect
@@ -83,10 +83,13 @@ def _steps(
     target = family.target(rows, monitor)
     unconstrained = target.unconstrain(np.array(draws, order="C"))
     centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
-    width = np.where(
-        np.ptp(unconstrained, axis=0) > 0, unconstrained.std(axis=0), family.rough_sd()
-    )
-    factor = _whitening(target, centre, _FIRST_WIDTH * width)
+    is_in = draws != 0  # a parameter that is out of a draw's form is exactly zero there
+    if is_in.all():
+        has_moved = np.ptp(unconstrained, axis=0) > 0
+        width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
+        factor = _whitening(target, centre, _FIRST_WIDTH * width)
+    else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
+        factor = np.diag(_FIRST_WIDTH * family.rough_sd())
 
     def around(axes: Floats) -> Floats:
         steps = _STEP * np.vstack([axes.T, -axes.T])
@@ -105,9 +108,10 @@ def _steps(
     deviations = design_deviations(posterior.design, by_pattern[table.pattern])
     weightless = own.merged(np.eye(1, len(own.counts))[0] * np.finfo(np.float64).eps)
     prior = curvature_at(family.target(weightless, monitor), Tuning(centre, factor))
-    # So far in whitened coordinates, where the curvature A is the identity.
-    meat = deviations.T @ deviations + _positive_part(prior)
-    covariance = _over_forms(meat, factor, unconstrained, draws != 0)
+    covariance = deviations.T @ deviations + _positive_part(prior)  # if whitened, A = I
+    if not is_in.all():
+        curvature = curvature_at(target, Tuning(centre, factor))
+        covariance = _over_forms(covariance, curvature, unconstrained / factor.diagonal(), is_in)
     values, vectors = np.linalg.eigh(covariance)
     return around(factor @ vectors * np.sqrt(np.maximum(values, 0.0)))
 
@@ -117,31 +121,31 @@ def _whitening(target: kernel.Target, centre: Floats, widths: Floats) -> Floats:
     factor = np.diag(widths)
     for _ in range(_ROUNDS):
         values, vectors = np.linalg.eigh(curvature_at(target, Tuning(centre, factor)))
-        values = np.maximum(np.abs(values), _LEAST_CURVATURE)
+        values = np.clip(np.abs(values), _LEAST_CURVATURE, 1 / _LEAST_CURVATURE)
         factor = factor @ vectors / np.sqrt(values)
         if values.min() > _SETTLED[0] and values.max() < _SETTLED[1]:
             break
     return factor
 
 
-def _over_forms(meat: Floats, factor: Floats, draws: Floats, is_in: np.ndarray) -> Floats:
-    """Return the whitened covariance: each form's own sandwich, plus the variation between forms.
-
-    A parameter that is out of a draw's form is exactly zero there. A form's inverse curvature is
-    then a projection. With a single form that is the identity, and the covariance is the meat.
-    """
-    if is_in.all():
-        return meat
+def _over_forms(meat: Floats, curvature: Floats, draws: Floats, is_in: np.ndarray) -> Floats:
+    """Return each form's own sandwich, averaged, plus the variation between forms."""
     spaced = np.linspace(0, len(draws) - 1, _MOST_FORMS).astype(int)
     forms, times = np.unique(is_in[spaced], axis=0, return_counts=True)
-    inverse = np.linalg.inv(factor)
     within, bread = np.zeros((2, *meat.shape))
     for form, share in zip(forms, times / _MOST_FORMS, strict=True):
-        basis = np.linalg.qr(inverse[:, form])[0]
-        projection = basis @ basis.T
-        within += share * projection @ meat @ projection
-        bread += share * projection
-    return within + _positive_part(np.cov(inverse @ draws.T) - bread)
+        block = np.ix_(form, form)
+        values, vectors = np.linalg.eigh(curvature[block])
+        inverse = vectors / np.abs(values) @ vectors.T
+        within[block] += share * inverse @ meat[block] @ inverse
+        bread[block] += share * inverse
+    # The posterior's covariance less that within forms, in axes that do not depend on the columns.
+    posterior = np.cov(draws.T)
+    values, vectors = np.linalg.eigh(posterior + bread)
+    is_varying = values > 1e-12 * values.max()
+    axes = vectors[:, is_varying] * np.sqrt(values[is_varying])
+    whiten = vectors[:, is_varying] / np.sqrt(values[is_varying])
+    return within + axes @ _positive_part(whiten.T @ (posterior - bread) @ whiten) @ axes.T
 
 
 def _positive_part(matrix: Floats) -> Floats:
