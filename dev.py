@@ -33,7 +33,8 @@ def example(arguments: list[str]) -> None:
 def test(arguments: list[str]) -> None:
     """Run all but the slow tests, on every core; arguments go to pytest."""
     VENV.prepare(extras=["all"], groups=["test"])
-    VENV.run("pytest", "-n", "auto", "-m", "not slow", *arguments)  # the last -m wins
+    options = ["-n", "auto", "--dist", "worksteal", "-m", "not slow"]  # the last -m wins
+    VENV.run("pytest", *options, *arguments)
 
 
 @task
