@@ -10,7 +10,7 @@ from benchmarks.common import print_table
 from benchmarks.simulation import fit, rates
 
 _DATA_SETS, _ROWS, _CLUSTERS = 400, 900, 30
-_DATA_SETS_OF = {"BORPS": 2000, "flexible": 200}  # as their costs allow
+_DATA_SETS_OF = {"flexible": 200}  # which costs most
 _OUTCOMES = ["factor", "spline", "interaction", "spread", "check, true", "check, parabola"]
 _NULL_TERMS = {"factor": "site", "spline": "bs(u, df=4)", "interaction": "x:b"}
 
