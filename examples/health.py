@@ -1,4 +1,4 @@
-"""Self-rated health in NHANES 2017-2018: five quantiles, bootstrap intervals, and a picture."""
+"""Self-rated health in NHANES 2017-2018: slopes at five quantiles, an effect, and a figure."""
 
 import sys
 import time
@@ -10,19 +10,21 @@ QUANTILES = [0.1, 0.25, 0.5, 0.75, 0.9]
 
 
 def main(folder: Path) -> None:
-    """Print the tables, and write them and the picture to a folder."""
+    """Print the tables, and write the slopes and the figure to a folder."""
     started = time.perf_counter()
     model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
-    bootstrap = model.fit(QUANTILES, rng=0).bootstrap(rng=1)
-    print(bootstrap)
+    fit = model.fit_joint(QUANTILES, form="flexible", rng=0)
+    print(fit)
 
-    joint = model.fit_joint(QUANTILES, rng=2)
-    print("\nDoes an effect change with the quantile? The joint model's spread, for one unit:\n")
-    print(joint.spread().drop(columns=["ess", "r_hat"]).round(4).to_string())
+    print("\nThe probability that each effect changes with the quantile:\n")
+    print(fit.spread()["probability"].round(2).to_string())
+    print("\nIncome at 3 against 1 times the poverty line, in percentage points of each level:\n")
+    effect = 100 * fit.effects("income", (1, 3), draws=1000)
+    print(effect.droplevel(["quantile", "variable", "change"]).round(1).to_string())
 
     folder.mkdir(parents=True, exist_ok=True)
-    bootstrap.summary(scale="spacing").to_csv(folder / "health.csv")
-    bootstrap.plot(scale="spacing", compare=joint).savefig(folder / "health.png", dpi=120)
+    fit.summary().to_csv(folder / "health.csv")
+    fit.plot().savefig(folder / "health.png", dpi=120)
     print(
         f"\nWrote {folder / 'health.csv'} and {folder / 'health.png'} in "
         f"{time.perf_counter() - started:.0f} s, on the {borps.build_info()['cpu']} build."
