@@ -57,8 +57,11 @@ def lint(arguments: list[str]) -> None:
 
 @task
 def docs(arguments: list[str]) -> None:
-    """Build the manual in site/; any warning is a failure."""
+    """Build the manual in site/; with --refresh, first rerun its code for output and figures."""
     VENV.prepare(extras=["all"], groups=["docs"])
+    if "--refresh" in arguments:
+        arguments.remove("--refresh")
+        VENV.run("python", "-m", "tools.manual")
     options = ["--quiet", "--fresh-env", "--fail-on-warning", "--doctree-dir", "build/doctrees"]
     VENV.run("sphinx-build", *options, *arguments, "docs", "site")
     print(f"Wrote {ROOT / 'site' / 'index.html'}")

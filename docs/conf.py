@@ -1,6 +1,5 @@
 """Sphinx settings. Build with ``python dev.py docs``."""
 
-from pathlib import Path
 from typing import Any
 
 import borps
@@ -11,28 +10,64 @@ release = borps.__version__
 html_theme = "furo"
 html_title = f"borps {release}"
 
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-myst_enable_extensions = ["dollarmath"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+templates_path = ["_templates"]
 myst_heading_anchors = 4
 default_role = "py:obj"
-# scikit-learn adds these methods, whose docstrings link into its own manual.
-autodoc_default_options = {"members": True, "exclude-members": "set_fit_request,set_score_request"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types, in words
+napoleon_preprocess_types = True
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_rtype = True
+toc_object_entries_show_parents = "hide"
 
-ORDER = ["tutorial", "data", "method", "joint", "performance", "paper", "migrating", "api"]
+CONTENTS = {
+    "Start": ["self", "tutorial"],
+    "How to": [
+        "repeated",
+        "survey",
+        "nonlinear",
+        "saving",
+        "distributed",
+        "reporting",
+        "migrating",
+    ],
+    "Understand": ["method", "joint", "data", "validation", "performance"],
+    "Look up": ["api", "glossary", "bibliography", "changelog", "contributing"],
+}
+# The few outside types that the docstrings name. Intersphinx would need the network to build.
+NUMPY, PANDAS = "https://numpy.org/doc/stable/", "https://pandas.pydata.org/docs/reference/api/"
+MATPLOTLIB, PYTHON = "https://matplotlib.org/stable/api/_as_gen/", "https://docs.python.org/3/"
+LINKS = {
+    "array_like": NUMPY + "glossary.html#term-array_like",
+    "ndarray": NUMPY + "reference/generated/numpy.ndarray.html",
+    "numpy.ndarray": NUMPY + "reference/generated/numpy.ndarray.html",
+    "numpy.random.Generator": NUMPY + "reference/random/generator.html",
+    "pandas.DataFrame": PANDAS + "pandas.DataFrame.html",
+    "matplotlib.axes.Axes": MATPLOTLIB + "matplotlib.axes.Axes.html",
+    "matplotlib.figure.Figure": MATPLOTLIB + "matplotlib.figure.Figure.html",
+    "concurrent.futures.Executor": PYTHON + "library/concurrent.futures.html#executor-objects",
+    "metadata_routing": "https://scikit-learn.org/stable/metadata_routing.html",
+}
 
 
 def add_contents(app: Any, name: str, source: list[str]) -> None:
     """Give the front page its sidebar here, so that the page itself stays plain Markdown."""
     if name == "index":
-        pages = {path.stem for path in Path(__file__).parent.glob("*.md")} - {"index"}
-        entries = [page for page in ORDER if page in pages] + sorted(pages - set(ORDER))
-        source[0] += "\n".join(["\n\n```{toctree}", ":hidden:", "", *entries, "```"])
+        for caption, pages in CONTENTS.items():
+            lines = ["\n\n```{toctree}", ":hidden:", f":caption: {caption}", "", *pages, "```"]
+            source[0] += "\n".join(lines)
+
+
+def link_outside(app: Any, environment: Any, node: Any, text: Any) -> Any:
+    """Link a name that this manual does not define to its own project's."""
+    from docutils import nodes
+
+    url = LINKS.get(node["reftarget"])
+    return url and nodes.reference("", "", text, refuri=url)
 
 
 def setup(app: Any) -> None:
-    """Register the hook."""
+    """Register the hooks."""
     app.connect("source-read", add_contents)
+    app.connect("missing-reference", link_outside)
