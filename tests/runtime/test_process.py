@@ -3,6 +3,7 @@
 import _thread
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -41,9 +42,12 @@ def python(code, **environment):
         lambda fit: fit.bootstrap(20_000),
     ],
 )
-def test_ctrl_c(endless, monkeypatch):
+def test_ctrl_c(endless, monkeypatch, request):
     """Each call would run for minutes or hours. How soon it stops is a benchmark."""
     fit, before = borps.Model(*ordinal_data(20_000)).fit(rng=0), set(threading.enumerate())
+    # A shell's background job ignores SIGINT, and the interrupt would then never arrive.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     # Not between stages: Python discards an interrupt that lands in a thread pool's finaliser.
     in_long_stage = threading.Event()
     monkeypatch.setattr(_run.Progress, "advance", lambda *_: in_long_stage.set())
