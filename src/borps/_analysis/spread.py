@@ -65,7 +65,7 @@ def _changes(samples: Samples) -> Floats:
 
 
 def _finding_odds(level: float) -> float:
-    tails = np.minimum([0.05, 1 - level], 1 / np.e)
+    tails = np.minimum([0.05, 1 - level], np.exp(-1))
     usual, wanted = tails * np.log(tails)
     return float(_FINDING_ODDS * usual / wanted)
 
