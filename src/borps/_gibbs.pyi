@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 def cpu_level() -> int: ...
 
 class Stream:
-    def __init__(self, seed: SeedSequence | Stream) -> None: ...
+    def __init__(self, seed: SeedSequence | Stream, key: int = 0) -> None: ...
 
 class Stopped(Exception): ...
 
@@ -39,7 +39,7 @@ class Rows:
         copies: ArrayLike | None = None,
         origins: NDArray[int64] | None = None,
     ) -> None: ...
-    def moments(self) -> tuple[NDArray[float64], NDArray[float64]]: ...
+    def moments(self, weights: NDArray[float64]) -> tuple[NDArray[float64], NDArray[float64]]: ...
 
 class Target:
     size: int
@@ -223,12 +223,25 @@ def run_hmc(
     adapt: bool = False,
     trace: bool = False,
     statistics: NDArray[float64] | None = None,
-    independent: bool = False,
+    independent: int = 0,
 ) -> NDArray[float64]: ...
+def resample_counts(
+    counts: NDArray[int64], stream: Stream, first: int, size: int
+) -> NDArray[int64]: ...
+def run_refits(
+    chain: SplitHMC,
+    source: Rows,
+    weights: NDArray[float64],
+    stream: Stream,
+    first: int,
+    settling: int,
+    draws: int,
+) -> tuple[NDArray[float64], NDArray[float64]]: ...
 def run_jumps(
     chain: SplitHMC, stream: Stream, draws: int, *, adapt: bool = False
 ) -> tuple[NDArray[float64], NDArray[float64]]: ...
 def log_densities(target: Target, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
+def log_likelihoods(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
 def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
 
 LARGEST_EXPONENT: float
@@ -239,6 +252,17 @@ def sum_laplace_cdf(
     delta: NDArray[float64],
     quantile: float,
     weights: NDArray[float64] | None = None,
+) -> NDArray[float64]: ...
+def sum_joint_cdf(
+    X: ArrayLike,
+    location: ArrayLike,
+    delta: ArrayLike,
+    powers: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    spreads: ArrayLike,
+    least_linear_scale: float = 1.0,
+    bend_width: float = 1.0,
 ) -> NDArray[float64]: ...
 def apply_laplace_cdf(values: NDArray[float64], quantile: float) -> None: ...
 def apply_logistic_cdf(values: NDArray[float64]) -> None: ...

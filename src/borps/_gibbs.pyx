@@ -12,7 +12,7 @@ state: chains share a `Rows`, and each owns everything else.
 
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
-from dense cimport add_transposed, cholesky, copy, dot, fill, solve_lower, solve_upper, widen_range
+from dense cimport cholesky, copy, dot, fill, solve_lower, solve_upper, widen_range
 from draws cimport (
     BLOCK, check_loss, gamma, normal, reciprocal_inverse_gaussians, truncated_laplaces,
     truncated_normals
@@ -25,6 +25,7 @@ include "_kernel/control.pxi"
 include "_kernel/rows.pxi"
 include "_kernel/target.pxi"
 include "_kernel/laplace.pxi"
+include "_kernel/laplace_batch.pxi"
 include "_kernel/joint.pxi"
 include "_kernel/stacks.pxi"
 include "_kernel/grouped.pxi"
@@ -33,8 +34,10 @@ include "_kernel/conditional.pxi"
 include "_kernel/batch.pxi"
 include "_kernel/hmc.pxi"
 include "_kernel/independence.pxi"
+include "_kernel/refits.pxi"
 include "_kernel/averages.pxi"
 include "_kernel/cdf.pxi"
+include "_kernel/joint_averages.pxi"
 include "_kernel/probes.pxi"
 
 
@@ -165,7 +168,7 @@ cdef class Sweep:
     cdef void draw_slopes(self, Generator* generator) noexcept nogil:
         # Step 3. beta ~ Normal with precision P = X'WX + B0^-1, where W = 1 / (tau^2 sigma v),
         # and mean beta + P^-1 (X'W (r - theta v) + B0^-1 (b0 - beta)).
-        cdef double[BLOCK] weight, pull
+        cdef double[BLOCK] weight, residual
         cdef double* beta = &self.parameters[0]
         cdef double* shift = &self.shift[0]
         cdef double* precision = &self.precision[0, 0]
@@ -187,9 +190,8 @@ cdef class Sweep:
             r, v = &self.r[block.start], &self.v[block.start]
             for i in range(block.padded):
                 weight[i] = block.weight[i] * unit / v[i]
-                pull[i] = weight[i] * (r[i] - theta * v[i])
-            add_gram(block, p, weight, precision)
-            add_transposed(block.x, block.padded, p, pull, shift)
+                residual[i] = r[i] - theta * v[i]
+            add_gram(block, p, weight, residual, precision, shift)
 
         if not cholesky(precision, p):  # P does not depend on beta, so staying put is valid
             self.singular_steps += 1
@@ -334,12 +336,12 @@ def run_sweeps(Sweep sweep not None, Stream stream not None, Py_ssize_t warmup, 
 def run_hmc(
     SplitHMC chain not None, Stream stream not None, Py_ssize_t draws, *, Sweep sweep=None,
     Py_ssize_t period=1, bint adapt=False, bint trace=False, double[:, ::1] statistics=None,
-    bint independent=False
+    Py_ssize_t independent=0
 ):
     """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
     A `ConditionalTarget` moves its random effects before each transition. With `independent`,
-    most transitions are those of `Proposals`.
+    a transition is that many steps of `Proposals` instead.
 
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
     position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
@@ -352,6 +354,7 @@ def run_hmc(
     require(not (independent and (trace or adapt)), "independent proposals have no gradient")
     cdef double[:, ::1] out = np.empty((draws, 3 * d if trace else d))
     cdef bint sweeping = sweep is not None, recording = statistics is not None
+    require(0 <= independent <= BATCH, "independent must lie between 0 and 128")
     require(period >= 1, "period must be positive")
     require(not sweeping or sweep.size == d, "the sweep and the chain must share their parameters")
     require(not sweeping or not sweep.free_scale, "the chain needs sigma fixed")
@@ -376,14 +379,11 @@ def run_hmc(
                 copy(chain.now.unconstrained, d, chain.trial.unconstrained)
                 chain.jump()
             if independent:
-                proposals.transition(&stream.generator, draws - t)
+                proposals.transition(&stream.generator, independent, draws - t)
             else:
                 chain.transition(&stream.generator, adapt)
             target.monitor.steps += 1
-            target.to_constrained(chain.now.unconstrained, &out[t, 0])
-            if trace:
-                copy(chain.now.y, d, &out[t, d])
-                copy(chain.now.gradient, d, &out[t, 2 * d])
+            chain.record(&out[t, 0], trace)
             if recording:
                 statistics[t, 0] = chain.latest.acceptance
                 statistics[t, 1] = chain.latest.divergent

@@ -26,12 +26,23 @@ def resamples(monkeypatch):
     drawn, draw = [], Resampler.draw
 
     def record(self, *arguments):
-        resample = draw(self, *arguments)
-        drawn.append(resample.counts[self.table.pattern])
-        return resample
+        batch = draw(self, *arguments)
+        drawn.extend(batch.counts[:, self.table.pattern])
+        return batch
 
     monkeypatch.setattr(Resampler, "draw", record)
     return drawn
+
+
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize("outlying", [20, 0.5], ids=["as planned", "often extended"])
+def test_a_batch_gives_what_its_resamples_give_alone(monkeypatch, weights, outlying):
+    fit = borps.Model(X, Y, weights=weights).fit([0.25, 0.5], rng=0)
+    monkeypatch.setattr("borps._mcmc.refit._OUTLYING", outlying)
+    monkeypatch.setattr("borps._mcmc.refit.WarmStart.is_brief", lambda self, effort: True)
+    batched = fit.bootstrap(40, rng=1).estimates("sigma")
+    monkeypatch.setattr("borps._inference.refits._BATCH_SIZE", 1)
+    np.testing.assert_allclose(fit.bootstrap(40, rng=1).estimates("sigma"), batched, rtol=1e-9)
 
 
 def test_summary_uses_order_statistics(fit):

@@ -14,7 +14,7 @@ import borps
 from borps._analysis.spread import doubt
 from borps._inference.form_search import search
 from borps._inference.refits import choose_refit
-from borps._inference.resample import Resample
+from borps._inference.resample import Resamples
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps.model import checked_data
@@ -171,9 +171,9 @@ def test_replicates_agree_with_full_refits():
     refit = choose_refit(fit._posterior, table, RunOptions.checked(threads=1))
     for _ in range(25):
         counts = rng.multinomial(1000, table.counts / 1000)
-        resample = Resample(counts, table.merged(counts), frozenset(), frozenset())
+        resample = Resamples(range(1), counts[None], None, [], [])
         (means,) = refit(resample, None, kernel.Monitor())
-        slopes, cutpoints = np.split(means.coefficients, [2], axis=1)
+        slopes, cutpoints = np.split(means.coefficients[0], [2], axis=1)
         quick.append(slopes / table.column_sd / np.ptp(cutpoints, axis=1)[:, None])
         rows = frame.iloc[table.first.repeat(counts)]
         model = borps.Model.from_formula("y ~ a + b", rows)

@@ -183,9 +183,9 @@ def test_the_bootstrap_draws_all_but_one_cluster_of_each_stratum(monkeypatch):
     data["stratum"], data["psu"] = np.divmod(np.arange(30).repeat(40), 3)
 
     def record(self, *arguments):
-        resample = draw(self, *arguments)
-        drawn.append(resample.counts[self.table.pattern].reshape(10, 3, 40))
-        return resample
+        batch = draw(self, *arguments)
+        drawn.extend(batch.counts[:, self.table.pattern].reshape(-1, 10, 3, 40))
+        return batch
 
     monkeypatch.setattr(Resampler, "draw", record)
     borps.Model.from_formula("y ~ x", data, **DESIGN).fit(rng=0).bootstrap(100, rng=1, threads=1)

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
-from scipy import special
+from scipy import special, stats
 
 import borps
 from borps._families import LaplaceFamily
+from borps._families.flexible import FlexibleFamily
+from borps._families.joint import JointFamily
+from borps._families.proportional import ProportionalFamily
 from borps._mcmc.warmup import approximate_at_mode
 
 
@@ -40,6 +43,98 @@ def test_blocks_that_are_linear_and_batches_without_gradients(kernel, pack, q, i
         kernel.log_densities(target, unconstrained[0] + h * np.eye(5)) for h in (1e-6, -1e-6)
     )
     assert_allclose(gradients[0], (ahead - behind) / 2e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("q", [0.001, 0.3, 0.5, 0.95])
+@pytest.mark.parametrize(("p", "scatter"), [(0, 0.1), (2, 1e-3), (2, 1.0), (37, 0.01)])
+def test_a_batch_of_likelihoods_at_any_width_of_interval(kernel, pack, q, p, scatter):
+    """Close vectors leave blocks certainly to one side, and wide intervals have no series."""
+    rng = np.random.default_rng(3)
+    X, beta, delta = rng.normal(size=(2500, p)), rng.normal(size=p), [-9, -3, -2.999, -1, 0, 25]
+    X = X[np.argsort(X @ beta)]
+    y = rng.integers(7, size=2500)
+    family = LaplaceFamily(p, np.bincount(y).astype(float), q, borps.NormalPrior())
+    draws = np.tile(np.append(beta, delta), (131, 1))
+    draws[:, :p] += scatter * rng.normal(size=(131, p))
+    draws[:, p:] += scatter * rng.normal(size=(131, 1))
+    expected = reference.laplace_log_likelihood(X, y, q, draws[:, :p], draws[:, p:])
+    draws[5, p], draws[6, 0], expected[5:7] = 99.0, np.nan, -np.inf
+    target = family.target(pack(X, y, 7), kernel.Monitor())
+    assert_allclose(kernel.log_likelihoods(target, draws), expected, rtol=1e-11)
+
+
+def joint_family(form):
+    settings = (2, np.ones(4), (0.5,))
+    if form == "flexible":
+        return FlexibleFamily(*settings, whole_terms=[[0], [1]], correlation=np.eye(2))
+    return JointFamily(*settings) if form == "linear" else ProportionalFamily(*settings)
+
+
+@pytest.mark.parametrize("form", ["proportional", "linear", "flexible"])
+@pytest.mark.parametrize(("rows", "reach"), [(0, 1), (5, 1), (300, 0), (300, 30), (2100, 0.4)])
+def test_interpolated_sums_are_those_of_the_formula(form, rows, reach):
+    rng, family = np.random.default_rng(4), joint_family(form)
+    X, weights = reach * rng.normal(size=(rows, 2)), rng.random(rows)
+    draws = 0.3 * rng.normal(size=(9, family.size))
+    draws[:, family.delta] += [-14, 0, 2]
+    cdf = family.cumulative(X, draws)
+    for found, expected in [
+        (family.mean_cumulative(X, draws), cdf.mean(axis=2)),
+        (family.total_cumulative(X, weights / 2100, draws), np.tensordot(weights / 2100, cdf, 1)),
+    ]:
+        assert_allclose(found, expected, rtol=0, atol=2e-12)
+        assert_allclose(found, expected, rtol=2e-10, atol=1e-300)
+
+
+@pytest.mark.parametrize("form", ["linear", "flexible"])
+def test_joint_likelihoods_without_their_gradients(kernel, pack, form):
+    X, y = reference.ordinal_data(300, cutpoints=(-1, 0, 1))
+    family = joint_family(form)
+    draws = 0.3 * np.random.default_rng(5).normal(size=(4, family.size))
+    draws[:, family.delta] += [-2, 0, 2]
+    found = kernel.log_likelihoods(family.target(pack(X, y, 4), kernel.Monitor()), draws)
+    assert_allclose(found, family.log_probability(X, y, draws).sum(axis=0), rtol=1e-12)
+
+
+def test_resampled_counts_are_multinomial_and_independent(kernel, stream):
+    counts = np.array([1, 0, 3, 2])
+    drawn = kernel.resample_counts(counts, stream, 0, 20_000)
+    assert (drawn.sum(axis=1) == 6).all()
+    assert not drawn[:, 1].any()
+    assert (drawn[7:9] == kernel.resample_counts(counts, stream, 7, 2)).all()
+    pairs = np.bincount(7 * drawn[::2, 2] + drawn[1::2, 2], minlength=49)
+    chances = stats.binom.pmf(np.arange(7), 6, 0.5)
+    assert stats.chisquare(pairs, 10_000 * np.outer(chances, chances).ravel()).pvalue > 1e-6
+
+
+def test_refits_in_a_batch_are_chains_on_rows_packed_afresh(kernel, pack, stream):
+    X, y, family, target = problem(kernel, pack, 700, 0.3)
+    X, y = X[np.argsort(y, kind="stable")], np.sort(y)
+    mode = approximate_at_mode(family, target, np.random.default_rng(0))
+    weights = np.random.default_rng(6).poisson([[1.0], [0.05], [9.0]], (3, 700)).astype(float)
+    traces, acceptance = kernel.run_refits(
+        mode.chain(target, mode.centre), pack(X, y, 4), weights, stream, 10, 2, 5
+    )
+    for k, own in enumerate(weights):
+        rows = pack(X[own > 0], y[own > 0], 4, own[own > 0])
+        chain = mode.chain(family.target(rows, kernel.Monitor()), mode.centre)
+        chain.find_mode()
+        expected = kernel.run_hmc(chain, kernel.Stream(stream, 10 + k), 7, trace=True)[2:]
+        assert_allclose(traces[k], expected, rtol=1e-12)
+        assert acceptance[k] == pytest.approx(chain.acceptance)
+
+
+@pytest.mark.parametrize("q", [0.05, 0.5, 1 / 3])
+def test_sums_of_the_cdf_over_tiles_that_lie_to_one_side(kernel, q):
+    rng = np.random.default_rng(7)
+    X = np.concatenate([np.full(32, -1e5), np.linspace(-6, 6, 500), np.full(32, 1e5)])[:, None]
+    beta, delta = 1 + 0.01 * rng.normal(size=(37, 1)), [-2, 1] + 0.01 * rng.normal(size=(37, 2))
+    weights = rng.integers(3, size=len(X)).astype(float)
+    cdf = reference.laplace(q).cdf(delta.T - (X @ beta.T)[:, None])
+    assert_allclose(kernel.sum_laplace_cdf(X, beta, delta, q), cdf.sum(axis=2), 1e-11, 1e-150)
+    assert_allclose(
+        kernel.sum_laplace_cdf(X, beta, delta, q, weights), np.tensordot(weights, cdf, 1), 1e-11
+    )
 
 
 @pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 130)])
@@ -86,13 +181,13 @@ def test_leave_one_out_sums(kernel, pack):
     )
 
 
-@pytest.mark.parametrize("is_wrong", [False, True], ids=["right", "negative control"])
-def test_independent_proposals_keep_a_skewed_posterior(kernel, pack, stream, is_wrong):
+@pytest.mark.parametrize(("proposals", "is_wrong"), [(1, False), (2, False), (1, True)])
+def test_independent_proposals_keep_a_skewed_posterior(kernel, pack, stream, proposals, is_wrong):
     """With 60 rows the proposal is poor, so only the Metropolis correction can make this right."""
     X, y, family, target = problem(kernel, pack, 60, 0.3 + 0.02 * is_wrong)
     mode = approximate_at_mode(family, target, np.random.default_rng(0))
     chain = kernel.SplitHMC(target, mode.centre, mode.centre, 1.4 * mode.factor)
-    draws = kernel.run_hmc(chain, stream, 200_000, independent=True)
+    draws = kernel.run_hmc(chain, stream, 200_000, independent=proposals)
 
     def log_density(at):
         prior = -0.5 * np.square(at[:, :2] / (10 * reference.laplace(0.3).std())).sum(axis=1)
@@ -108,8 +203,18 @@ def test_independent_proposals_keep_a_skewed_posterior(kernel, pack, stream, is_
     ) == is_wrong
 
 
-def test_a_large_fit_takes_independent_proposals_and_agrees_with_hmc():
-    model = borps.Model(*reference.ordinal_data(6000))
+def test_a_skewed_direction_keeps_a_fit_on_hmc():
+    X, y = reference.ordinal_data(1000)
+    rare = np.zeros(1000)
+    rare[np.flatnonzero(y == 2)[:30]] = 1  # it separates, so only the prior bounds it above
+    with pytest.warns(borps.BorpsWarning):
+        fit = borps.Model(np.column_stack([X, rare]), y).fit(rng=0)
+    assert fit._posterior.sample_stats[..., 3].min() > 0
+
+
+@pytest.mark.parametrize("rows", [800, 6000], ids=["after the warm-up", "from the mode"])
+def test_a_fit_takes_independent_proposals_and_agrees_with_hmc(rows):
+    model = borps.Model(*reference.ordinal_data(rows))
     fits = [model.fit(warmup=warmup, rng=0) for warmup in (None, 63)]  # 63 is too few for the trial
     steps = [fit._posterior.sample_stats[..., 3].min() for fit in fits]
     assert steps[0] == 0 < steps[1]

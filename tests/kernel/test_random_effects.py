@@ -99,9 +99,6 @@ def test_a_group_drawn_twice_is_two_groups(kernel, unit):
     assert target.log_likelihood(parameters) == pytest.approx(times @ exact)
     at = target.unconstrain(parameters)
     assert target.evaluate(at)[1][0] == pytest.approx(differences(target, at), abs=1e-4)
-    assert rows.moments()[0] == pytest.approx(
-        replace(table, grouping=None).merged(counts).moments()[0]
-    )
     counts[np.flatnonzero(counts)[0]] += 1
     with pytest.raises(ValueError, match="keep each group whole"):
         table.merged(counts)

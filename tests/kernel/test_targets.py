@@ -135,9 +135,10 @@ def test_joint_error_quantiles_invert_the_cdf():
     np.testing.assert_allclose(found, np.repeat(quantiles, 500).reshape(5, 500), rtol=1e-9)
 
 
-def test_moments(pack):
+@pytest.mark.parametrize("p", [1, 2, 3, 7, 20])
+def test_moments(pack, p):
     rng = np.random.default_rng(0)
-    X, y, mass = rng.normal(size=(400, 7)), rng.integers(3, size=400), rng.exponential(size=400)
-    sums, products = pack(X, y, 3, mass).moments()
+    X, mass = rng.normal(size=(400, p)), rng.exponential(size=400)
+    (sums,), (products,) = pack(X, np.sort(rng.integers(3, size=400)), 3).moments(mass[None])
     np.testing.assert_allclose(sums, mass @ X, atol=1e-11)
     np.testing.assert_allclose(products, X.T * mass @ X, atol=1e-11)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from borps._analysis.predict import model_rows
 from borps._analysis.selection import single_index, thinned
+from borps._analysis.sums import mean_over_draws, total_over_rows
 from borps._analysis.variables import (
     choose_variables,
     distinct_values,
@@ -15,7 +16,7 @@ from borps._analysis.variables import (
 )
 from borps._inference.estimates import Estimates
 from borps._inference.quantity import Wald, narrowed
-from borps._runtime.blocks import stack_blocks, sum_blocks
+from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Integers, Quantiles
@@ -81,10 +82,7 @@ class FittedRows:
         index = single_index(posterior, quantile, "fitted shares")
         self.family, self.draws = family, draws = thinned(posterior, index, _DRAWS)
         self.X = X = posterior.scaled(model_rows(estimates.design, population=True)[0])
-        self.width = family.row_width(len(draws))
-        self.cumulative = stack_blocks(
-            lambda block: family.mean_cumulative(X[block], draws), len(X), self.width, threads
-        )
+        self.cumulative = mean_over_draws(family, X, draws, threads)
         axes, lengths, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
         self.axes = axes[:, lengths > _NO_LENGTH * lengths[0]]  # (draw, axis), orthonormal
         self.pull = self._pull()
@@ -133,12 +131,7 @@ class FittedRows:
 
     def _total(self, is_member: np.ndarray, shares: Floats) -> Floats:
         X, own = self.X[is_member], shares[is_member]
-        return sum_blocks(
-            lambda block: self.family.total_cumulative(X[block], own[block], self.draws),
-            len(X),
-            self.width,
-            self.threads,
-        )
+        return total_over_rows(self.family, X, own, self.draws, self.threads)
 
 
 def check(estimates: Estimates, quantile: Quantiles | None, options: RunOptions) -> pd.DataFrame:

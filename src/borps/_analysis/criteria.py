@@ -44,7 +44,7 @@ def criteria(
         on_threads = partial(_call_target, family, rows, threads)
         found: dict[str, float] = {}
         if "dic" in chosen:
-            log_likelihood = partial(on_threads, lambda target, part: target.log_likelihood(part))
+            log_likelihood = partial(on_threads, partial(_log_likelihood, rows=rows))
             found |= dic(log_likelihood, draws, where)
         if "loo" in chosen:
             found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
@@ -85,6 +85,10 @@ def _choose(posterior: Posterior, which: str | Sequence[str] | None) -> list[str
     if refusal and "marginal_likelihood" in chosen:
         raise ValueError(refusal)
     return chosen
+
+
+def _log_likelihood(target: kernel.Target, draws: Floats, rows: kernel.Rows) -> Floats:
+    return target.log_likelihood(draws) if rows.groups else kernel.log_likelihoods(target, draws)
 
 
 def _log_density(target: kernel.Target, unconstrained: Floats, rows: kernel.Rows) -> Floats:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from borps._analysis import estimands
 from borps._analysis.selection import single_index, thinned
+from borps._analysis.sums import by_location
 from borps._analysis.tables import noted, ordered_product, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
@@ -149,6 +150,11 @@ def row_estimands(
     sampled = {samples: thinned(samples, which, draws) for samples in used}
     columns = [column for X in matrices.values() for column in X.T]
     examples, pattern = distinct_rows(columns or [np.zeros(len(matrices[estimates.design]))])
+    first = estimates.parts[0].posterior
+    order = by_location(
+        sampled[first][0], first.scaled(matrices[first.design][examples]), sampled[first][1]
+    )
+    examples, pattern = examples[order], np.argsort(order)[pattern]
 
     def statistic(block: slice, samples: Samples, *, averaged: bool) -> Floats:
         family, parameters = sampled[samples]

@@ -11,13 +11,14 @@ import pandas as pd
 from borps._analysis import estimands
 from borps._analysis.predict import model_rows
 from borps._analysis.selection import at_each, reported_indices, thinned
+from borps._analysis.sums import total_over_rows
 from borps._analysis.variables import subgroup_codes, subgroup_labels
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._inference.estimates import Estimates
 from borps._inference.quantity import Quantity
 from borps._inference.samples import Posterior, Samples
-from borps._runtime.blocks import stack_blocks, sum_blocks
+from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.types import Floats, Integers, Quantiles
@@ -157,13 +158,7 @@ class Averager:
 
         def over(index: int, rows: Floats, weights: Floats) -> Floats:
             family, parameters = thinned(samples, index, self.draws)
-            return sum_blocks(
-                lambda block: family.total_cumulative(rows[block], weights[block], parameters),
-                len(rows),
-                family.row_width(len(parameters)),
-                self.options.threads,
-                bar,
-            )
+            return total_over_rows(family, rows, weights, parameters, self.options.threads, bar)
 
         def at(index: int) -> Floats:
             parts = zip(np.split(X, edges), np.split(shares, edges), strict=True)

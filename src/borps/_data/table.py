@@ -97,11 +97,14 @@ class Table:
         return self.weights is None and self.counts.sum() <= most
 
     def total_weights(self, counts: Integers) -> Floats:
-        """Return count times weight for each pattern, with the weights' mean kept at 1."""
+        """Return count times weight for each pattern, with the weights' mean kept at 1.
+
+        `counts` may hold a row for each of several resamples.
+        """
         if self.weights is None:
             return counts.astype(np.float64)
         weights = counts * self.weights
-        return weights * (counts.sum() / weights.sum())
+        return weights * (counts.sum(-1, keepdims=True) / weights.sum(-1, keepdims=True))
 
     def level_weights(self) -> Floats:
         """Return the total weight of each level."""

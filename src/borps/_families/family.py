@@ -24,6 +24,8 @@ from borps._utils.types import Floats, Integers, State
 
 CUTPOINT_BOUND = 1000.0  # in error SDs: it makes the prior proper, and data never come near it
 _LEAST_SHARE = 1e-6  # keeps the starting cutpoints apart under any survey weights
+_FUSED_GAIN = 63  # the kernel's sums hold nothing for a row, and like about a thousand at a time
+_VALUES_AT_ONCE = 2**16  # of the plain sums, which stay in cache
 
 
 def unchanged(values: Floats, column_sd: Floats) -> Floats:
@@ -67,6 +69,7 @@ class Family(ABC):
     bound: float  # the cutpoints' prior is uniform on ±bound
     default_scale = "ratio"  # on which results are reported
     has_one_mode = False  # if it has, the chains share the search for it
+    has_costly_gradient = False  # if so, values alone are over twice as fast, in batches
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
     is_one_quantile = False  # each quantile is then a model of its own
     repeats_quantiles = True  # whether tables that ignore the quantile have rows for each
@@ -157,15 +160,24 @@ class Family(ABC):
 
     def mean_cumulative(self, X: Floats, parameters: Floats) -> Floats:
         """Return the mean of `cumulative` over the draws: (rows, cuts)."""
-        return self.cumulative(X, parameters).mean(axis=2)
+        return self._sum_cumulative(X, parameters, None) / len(parameters)
 
     def total_cumulative(self, X: Floats, weights: Floats, parameters: Floats) -> Floats:
         """Return the weighted sum of `cumulative` over the rows: (cuts, draws)."""
-        return np.tensordot(weights, self.cumulative(X, parameters), axes=1)
+        return self._sum_cumulative(X, parameters, weights)
 
     def row_width(self, draws: int) -> int:
         """Return how many numbers those two hold for each row, which sets the size of a block."""
-        return self.cuts * draws
+        return 1 + draws // _FUSED_GAIN
+
+    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+        """Sum over the draws, or with weights over the rows. A family may have a quicker way."""
+        step = 1 + _VALUES_AT_ONCE // (self.cuts * len(parameters))
+        blocks = [slice(start, start + step) for start in range(0, max(len(X), 1), step)]
+        if weights is None:
+            return np.concatenate([self.cumulative(X[b], parameters).sum(axis=2) for b in blocks])
+        totals = (np.tensordot(weights[b], self.cumulative(X[b], parameters), 1) for b in blocks)
+        return np.asarray(sum(totals))
 
     def group_log_likelihood(self, parameters: Floats) -> Floats:
         """Return (groups, draws), with the random effects integrated out."""

@@ -163,6 +163,19 @@ class FlexibleFamily(JointFamily):
         location, left, right = self._predictors(X, parameters)
         return location + (right + left) / 2 * e + (right - left) / 2 * self._bent(e)
 
+    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+        gamma, kappa = parameters[:, self.gamma], parameters[:, self.kappa]
+        return kernel.sum_joint_cdf(
+            np.hstack([X, self._added_columns(X)]),
+            np.hstack([parameters[:, self.beta], parameters[:, self.alpha]]),
+            parameters[:, self.delta],
+            self._powers(parameters).T,
+            weights,
+            spreads=[gamma - kappa, gamma + kappa],
+            least_linear_scale=self.least_linear_scale,
+            bend_width=self.bend_width,
+        )
+
     def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
         # The root of a quadratic: see _kernel/flexible.pxi.
         location, left, right = (each[:, None] for each in self._predictors(X, parameters))

@@ -169,6 +169,9 @@ class GroupedFamily(Family):
             values[rows] = found if weights is None else found @ weights[:, None]
         return values
 
+    def row_width(self, draws: int) -> int:
+        return self.cuts * draws  # its sums are the plain ones
+
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         """Return log P(level): for a training row, given the other rows of its group."""
         values = np.empty((len(X), len(parameters)))

@@ -127,6 +127,17 @@ class JointFamily(Family):
         kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
         return values
 
+    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+        return kernel.sum_joint_cdf(
+            X,
+            parameters[:, self.beta],
+            parameters[:, self.delta],
+            self._powers(parameters).T,
+            weights,
+            spreads=[parameters[:, self.gamma]],
+            least_linear_scale=self.least_linear_scale,
+        )
+
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
         errors = self._errors_at(np.stack(self.level_bounds(codes, parameters), 1), X, parameters)

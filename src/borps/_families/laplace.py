@@ -10,9 +10,6 @@ from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
 from borps.priors import LassoPrior, NormalPrior
 
-_FUSED_GAIN = 32  # the kernel's sums hold nothing for a row, so blocks can repay its set-up
-_ROWS_AT_ONCE = 8  # of the plain sums, which do
-
 
 def error_sd(q: float) -> float:
     """Return the standard deviation of ALD(0, 1, q)."""
@@ -30,7 +27,7 @@ class LaplaceFamily(Family):
 
     tag = "laplace"
     error_distribution = "Laplace"
-    has_one_mode = is_one_quantile = True
+    has_one_mode = has_costly_gradient = is_one_quantile = True
 
     def __init__(
         self, terms: int, level_weights: Floats, quantile: float, prior: NormalPrior | LassoPrior
@@ -74,7 +71,13 @@ class LaplaceFamily(Family):
             information=self.information,
         )
 
-    def sweep(self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats) -> kernel.Sweep:
+    def sweep(
+        self,
+        rows: kernel.Rows,
+        monitor: kernel.Monitor,
+        parameters: Floats,
+        variance_prior: tuple[float, float] | None = None,
+    ) -> kernel.Sweep:
         return kernel.Sweep(
             rows,
             monitor,
@@ -84,6 +87,7 @@ class LaplaceFamily(Family):
             precision=np.diag(self.precision),
             interval=(-self.bound, self.bound),
             lasso=self.lasso,
+            variance_prior=variance_prior,
         )
 
     def start(self, rng: np.random.Generator) -> Floats:
@@ -112,27 +116,12 @@ class LaplaceFamily(Family):
         kernel.apply_laplace_cdf(values.reshape(-1), self.q)
         return values
 
-    def mean_cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        return self._sum_cumulative(X, parameters, None) / len(parameters)
-
-    def total_cumulative(self, X: Floats, weights: Floats, parameters: Floats) -> Floats:
-        return self._sum_cumulative(X, parameters, weights)
-
-    def row_width(self, draws: int) -> int:
-        return 1 + draws // _FUSED_GAIN
-
     def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
         beta, delta = parameters[:, self.beta], parameters[:, self.delta]
         if np.abs(delta).max() * max(self.q, 1 - self.q) <= kernel.LARGEST_EXPONENT:
             return kernel.sum_laplace_cdf(np.ascontiguousarray(X), beta, delta, self.q, weights)
         # Far-off cutpoints, as at an extreme quantile, would overflow the kernel's factors.
-        starts = np.arange(0, len(X), _ROWS_AT_ONCE)[:, None] + [0, _ROWS_AT_ONCE]
-        blocks = [slice(*ends) for ends in starts] or [slice(0)]
-        if weights is None:
-            return np.concatenate([self.cumulative(X[b], parameters).sum(axis=2) for b in blocks])
-        return np.sum(
-            [Family.total_cumulative(self, X[b], weights[b], parameters) for b in blocks], 0
-        )
+        return super()._sum_cumulative(X, parameters, weights)
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/laplace.pxi.

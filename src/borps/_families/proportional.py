@@ -79,6 +79,12 @@ class ProportionalFamily(Family):
         kernel.apply_logistic_cdf(values.reshape(-1))
         return values
 
+    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+        # The joint model's error is logistic when both of its powers are 1.
+        beta, delta = parameters[:, self.beta], parameters[:, self.delta]
+        powers = np.ones((len(beta), 2))
+        return kernel.sum_joint_cdf(X, beta, delta, powers, weights, spreads=[beta[:, :0]])
+
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/logistic.pxi.
         eta = X @ parameters[:, self.beta].T

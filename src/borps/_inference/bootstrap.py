@@ -34,15 +34,24 @@ _FEW_CLUSTERS = 20  # below about this many, percentile intervals are known to b
 
 
 @dataclass(frozen=True, eq=False)
-class _Replicate:
-    """The means of each family on one resample, and what that resample had lost."""
+class _Refitted:
+    """The means of each family on some resamples, and what those resamples had lost."""
 
     means: list[Means]
-    lost_levels: frozenset[int]
-    lost_terms: frozenset[int]
+    lost_levels: list[int]
+    lost_terms: list[int]
+
+    @classmethod
+    def joined(cls, batches: list[Self]) -> Self:
+        """Put batches end to end."""
+        return cls(
+            [Means.joined(each) for each in zip(*(batch.means for batch in batches), strict=True)],
+            [level for batch in batches for level in batch.lost_levels],
+            [term for batch in batches for term in batch.lost_terms],
+        )
 
     def with_more(self, other: Self, effort: float) -> Self:
-        """Average with a second run on the same resample, which was `effort` - 1 times as long."""
+        """Average with a second run on the same resamples, which was `effort` - 1 times as long."""
         mine, theirs = 1 / effort, 1 - 1 / effort
         means = [
             Means(
@@ -50,23 +59,24 @@ class _Replicate:
                 mine * a.coefficients + theirs * b.coefficients,
                 mine * a.over_sigma + theirs * b.over_sigma,
                 mine**2 * a.noise + theirs**2 * b.noise,
+                a.ran_away | b.ran_away,
             )
             for a, b in zip(self.means, other.means, strict=True)
         ]
         return replace(self, means=means)
 
 
-def _run_replicate(
+def _run_batch(
     resampler: Resampler,
     refit: Refit,
     seed: np.random.SeedSequence,
     attempt: int,
-    index: int,
+    indices: range,
     monitor: kernel.Monitor,
-) -> _Replicate:
-    resample = resampler.draw(np.random.default_rng(child_seed(seed, 1, index)), index)
-    means = refit(resample, child_seed(seed, 2 + attempt, index), monitor)
-    return _Replicate(means, resample.lost_levels, resample.lost_terms)
+) -> _Refitted:
+    resamples = resampler.draw(child_seed(seed, 1), indices)
+    means = refit(resamples, child_seed(seed, 2 + attempt), monitor)
+    return _Refitted(means, resamples.lost_levels, resamples.lost_terms)
 
 
 def run(
@@ -92,29 +102,29 @@ def run(
     if isinstance(rule, VarianceFormula):  # a jackknife magnifies Monte Carlo error with the rest
         least_effort = max(1, int(rule.multipliers.sum()))
 
-    def run_all(refit: Refit, attempt: int) -> list[_Replicate]:
-        tasks = [
-            partial(_run_replicate, resampler, refit, options.seed, attempt, b)
-            for b in range(count)
-        ]
+    def run_all(refit: Refit, attempt: int) -> _Refitted:
+        size = refit.batch_size
+        batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+        tasks = [partial(_run_batch, resampler, refit, options.seed, attempt, b) for b in batches]
+        sizes = [len(batch) for batch in batches]
         if options.executor is None:
-            return run_on_threads(tasks, options.threads, bar, count_iterations=False)
-        return run_on_executor(tasks, options.executor, options.threads, bar)
+            return _Refitted.joined(run_on_threads(tasks, options.threads, bar, sizes))
+        return _Refitted.joined(
+            run_on_executor(tasks, options.executor, options.threads, bar, sizes)
+        )
 
     with Progress(options.progress, count, "Bootstrap") as bar:
         found = run_all(refit.with_effort(least_effort), 0)
         if (effort := _effort_needed(_widening(found, len(design.terms)))) > 1:
             bar.extend(count)
             more = run_all(refit.with_effort(least_effort * (effort - 1)), 1)
-            found = [
-                first.with_more(second, effort) for first, second in zip(found, more, strict=True)
-            ]
+            found = found.with_more(more, effort)
 
     cluster_count = None if clusters is None else int(clusters.max()) + 1
     units = posterior.centre, posterior.column_sd
     beta, delta = to_user_units(_by_quantile(found, "coefficients"), *units)
     beta_over_sigma, delta_over_sigma = to_user_units(_by_quantile(found, "over_sigma"), *units)
-    parameters = np.stack([[means.parameters for means in each.means] for each in found], axis=1)
+    parameters = np.stack([means.parameters for means in found.means])
     samples = Replicates(
         design=design,
         families=posterior.families,
@@ -183,13 +193,12 @@ def _describe(design: Design, clusters: int | None) -> str:
     return "resamples of rows" if clusters is None else f"resamples of {clusters:,} clusters"
 
 
-def _by_quantile(found: list[_Replicate], field: str) -> Floats:
+def _by_quantile(found: _Refitted, field: str) -> Floats:
     """Gather one field of the means as (quantile, replicate, coefficient)."""
-    each = [np.concatenate([getattr(means, field) for means in one.means]) for one in found]
-    return np.stack(each, axis=1)
+    return np.concatenate([getattr(means, field).swapaxes(0, 1) for means in found.means])
 
 
-def _widening(found: list[_Replicate], terms: int) -> Floats:
+def _widening(found: _Refitted, terms: int) -> Floats:
     """Return the share by which Monte Carlo error widens each term's interval, at its worst."""
     noise = _by_quantile(found, "noise")[..., :terms].mean(axis=1)
     total = _by_quantile(found, "coefficients")[..., :terms].var(axis=1, ddof=1)
@@ -207,17 +216,15 @@ def _effort_needed(widening: Floats) -> float:
     return float(efforts[efforts < _MOST_EFFORT].max(initial=1))
 
 
-def _diagnose(
-    posterior: Posterior, found: list[_Replicate], clusters: int | None
-) -> list[Diagnostic]:
-    design = posterior.design
+def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> list[Diagnostic]:
+    design, count = posterior.design, len(found.means[0].parameters)
     diagnostics: list[Diagnostic] = []
-    lost = Counter(f"level {design.fitted_levels[c]!r}" for r in found for c in r.lost_levels)
-    lost.update(f"all variation in {design.terms[j]!r}" for r in found for j in r.lost_terms)
+    lost = Counter(f"level {design.fitted_levels[c]!r}" for c in found.lost_levels)
+    lost.update(f"all variation in {design.terms[j]!r}" for j in found.lost_terms)
     if lost:
         is_clustered = clusters is not None or bool(design.survey and design.survey.n_clusters)
         message = (
-            f"Of {len(found):,} resamples, "
+            f"Of {count:,} resamples, "
             + ", ".join(f"{times:,} lost {what}" for what, times in lost.most_common())
             + f". One {'cluster' if is_clustered else 'observation'} that has it was put back "
             "into each. Intervals that rest on so few rows are too narrow; merge rare categories."
@@ -226,9 +233,9 @@ def _diagnose(
     if clusters is not None and clusters < _FEW_CLUSTERS:
         message = f"With only {clusters} clusters, bootstrap intervals tend to be too narrow."
         diagnostics.append((message, DataWarning))
-    if runaways := sum(any(means.ran_away for means in each.means) for each in found):
+    if runaways := int(np.any([means.ran_away for means in found.means], axis=0).sum()):
         message = (
-            f"The scale sigma ran away in {runaways:,} of {len(found):,} replicates, which "
+            f"The scale sigma ran away in {runaways:,} of {count:,} replicates, which "
             'distorts their slopes. Use the default sampler="auto".'
         )
         diagnostics.append((message, ConvergenceWarning))

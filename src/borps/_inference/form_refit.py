@@ -14,7 +14,7 @@ from borps._families import Family
 from borps._inference.flexible_fitting import SAMPLED_FORMS
 from borps._inference.form_search import settle, summits
 from borps._inference.forms import Form, FormSpace, flexible_part
-from borps._inference.resample import Resample
+from borps._inference.resample import Resamples
 from borps._inference.samples import Posterior
 from borps._mcmc.refit import Means
 from borps._runtime.cpu import kernel
@@ -37,6 +37,7 @@ class ReweighedForms:
     log_weights: Floats  # less each form's peak
     shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
     default_replicates = 1000
+    batch_size = 1
 
     @classmethod
     def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> "ReweighedForms":
@@ -63,14 +64,15 @@ class ReweighedForms:
         return run_on_threads([task], 1)[0]
 
     def __call__(
-        self, resample: Resample, seed: np.random.SeedSequence, monitor: kernel.Monitor
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
         assert self.shifts is not None
-        target = self.family.target(self.table.merged(resample.counts), monitor)
+        (counts,) = resamples.counts
+        target = self.family.target(self.table.merged(counts), monitor)
         found = self._means(FormSpace(self.family, target, *self.space))
         point, coefficients = (a + b for a, b in zip(found, self.shifts, strict=True))
-        parameters = target.constrain(point[None])[0]
-        return [Means(parameters, coefficients, coefficients, 0 * coefficients)]
+        parameters, coefficients = target.constrain(point[None]), coefficients[None]
+        return [Means.at_unit_scale(parameters, coefficients, 0 * coefficients)]
 
     def with_effort(self, effort: float) -> Self:
         return self  # it has no Monte Carlo error

@@ -1,8 +1,8 @@
-"""The ways to refit one resample. Each is sent to workers, so it holds only what it needs."""
+"""The ways to refit resamples. Each is sent to workers, so it holds only what it needs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from borps._data.table import Table
 from borps._families import PaperFamily
 from borps._inference.form_refit import ReweighedForms
-from borps._inference.resample import Resample
+from borps._inference.resample import Resamples
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import Schedule
@@ -21,18 +21,25 @@ from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import child_seed
 from borps.priors import PaperPrior
 
+# Brief chains run this many at a time, since the Python around one would keep threads waiting.
+_BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
+
 
 class Refit(Protocol):
-    """Gives the posterior means of each family on a resample."""
+    """Gives the posterior means of each family on resamples."""
 
     @property
     def default_replicates(self) -> int:
         """How many resamples it can afford."""
 
+    @property
+    def batch_size(self) -> int:
+        """How many resamples make one task."""
+
     def __call__(
-        self, resample: Resample, seed: np.random.SeedSequence, monitor: kernel.Monitor
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
-        """Refit one resample."""
+        """Refit a batch. What a resample gives does not depend on the batch that it is in."""
 
     def with_effort(self, effort: float) -> Self:
         """Return a refit whose Monte Carlo variance is this many times smaller."""
@@ -43,7 +50,7 @@ class ShortChains:
     """Refits a resample from the full fit."""
 
     starts: list[WarmStart]
-    table: Table | None  # the family's own, where it adds columns
+    table: Table
     effort: float = 1
     default_replicates = 1000
 
@@ -56,17 +63,39 @@ class ShortChains:
             partial(WarmStart.tuned, family, rows, child_seed(options.seed, 0, family.seed_key))
             for family in posterior.families
         ]
-        return cls(run_on_threads(tasks, options.threads), None if own is table else own)
+        return cls(run_on_threads(tasks, options.threads), own)
+
+    @property
+    def batch_size(self) -> int:
+        if not any(start.is_brief(self.effort) for start in self.starts):
+            return 1
+        values = len(self.table.first) * (1 + len(self.table.centre))
+        return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
 
     def __call__(
-        self, resample: Resample, seed: np.random.SeedSequence, monitor: kernel.Monitor
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
-        rows = resample.rows if self.table is None else self.table.merged(resample.counts)
-        # Seeding a stream costs as much as two gradients, so the quantiles share their numbers.
-        stream = kernel.Stream(seed)
-        return [
-            s.refit(rows, self.effort, seed, kernel.Stream(stream), monitor) for s in self.starts
-        ]
+        table, effort, indices = self.table, self.effort, resamples.indices
+        stream = kernel.Stream(seed)  # the quantiles share its numbers
+        rows = cache(lambda k: table.merged(resamples.counts[k]))
+        batch = cache(lambda: (table.merged(table.counts), table.total_weights(resamples.counts)))
+
+        def alone(start: WarmStart, k: int) -> Means:
+            own = child_seed(seed, indices[k]), kernel.Stream(stream, indices[k])
+            return start.refit(rows(k), effort, *own, monitor)
+
+        def refit(start: WarmStart) -> Means:
+            if len(indices) == 1 or not start.is_brief(effort):
+                return Means.joined(alone(start, k) for k in range(len(indices)))
+            means, needs_more = start.refit_batch(
+                resamples.source, *batch(), effort, stream, indices.start, monitor
+            )
+            for k in np.flatnonzero(needs_more).tolist():
+                for field, value in zip(means, alone(start, k), strict=True):
+                    field[k] = value[0]
+            return means
+
+        return [refit(start) for start in self.starts]
 
     def with_effort(self, effort: float) -> Self:
         return replace(self, effort=effort)
@@ -81,6 +110,7 @@ class PaperChains:
     prior: PaperPrior
     schedule: Schedule
     default_replicates = 100  # as in the paper
+    batch_size = 1
 
     @classmethod
     def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> Self:
@@ -91,18 +121,19 @@ class PaperChains:
         return cls(table.unscaled(), families, posterior.prior, schedule)
 
     def __call__(
-        self, resample: Resample, seed: np.random.SeedSequence, monitor: kernel.Monitor
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
-        starts = paper.row_sum_quantiles(self.table, resample.counts)
-        rows, found = self.table.expanded(resample.counts), []
+        (counts,), (index,) = resamples.counts, resamples.indices
+        starts = paper.row_sum_quantiles(self.table, counts)
+        rows, found = self.table.expanded(counts), []
         chain = partial(paper.run_paper_chain, rows, starts, self.prior, self.schedule)
         for family in self.families:
-            draws = chain(family, child_seed(seed, family.seed_key), monitor)
+            draws = chain(family, child_seed(seed, index, family.seed_key), monitor)
             mean = family.coefficients(draws).mean(axis=1)
             over_sigma = family.at_unit_scale(draws)[1].mean(axis=0)
             ran_away = bool(paper.runaway(family, draws, starts, self.prior))
-            at_unit_scale = np.append(over_sigma, 1.0)
-            found.append(Means(at_unit_scale, mean, over_sigma[None], 0 * mean, ran_away))
+            fields = np.append(over_sigma, 1.0), mean, over_sigma[None], 0 * mean, ran_away
+            found.append(Means(*(np.array([field]) for field in fields)))
         return found
 
     def with_effort(self, effort: float) -> Self:

@@ -1,6 +1,7 @@
 """Draw bootstrap resamples, as a weight for each pattern of identical rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -8,21 +9,24 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers
+from borps._runtime.seeds import child_seed
+from borps._utils.types import Floats, Integers, State
 
 _LOST_VARIANCE = 1e-7  # of a combination of columns, relative to the full data
+_WORTH_LISTING = 8  # observations for each pattern; with more, a multinomial draw is quicker
 
 Counts = Any  # an array of integers or of floats
 
 
 @dataclass(frozen=True, eq=False)
-class Resample:
-    """One resample, and what had to be put back into it."""
+class Resamples:
+    """A batch of resamples, and what had to be put back into each."""
 
-    counts: Counts  # whole numbers, unless a survey design rescales them
-    rows: kernel.Rows
-    lost_levels: frozenset[int]
-    lost_terms: frozenset[int]
+    indices: range
+    counts: Counts  # (resample, pattern): whole numbers, unless a survey design rescales them
+    source: kernel.Rows  # a row for each pattern, without groups
+    lost_levels: list[int]  # once for each resample that lost it
+    lost_terms: list[int]
 
 
 class Resampler:
@@ -43,24 +47,46 @@ class Resampler:
             self.clusters, self.strata = survey.clusters, survey.strata
             if survey.replicates is not None and design.weights is not None:
                 self.replicates = survey.replicates / design.weights[:, None]
-        rows = table.merged(table.counts)
-        values, vectors = np.linalg.eigh(_moments(rows, float(table.counts.sum()))[1])
+        values, vectors = np.linalg.eigh(self._moments(table.counts[None])[1][0])
         self.whitener = vectors / np.sqrt(np.maximum(values, 1e-7))
 
-    def draw(self, rng: np.random.Generator, index: int = 0) -> Resample:
-        """Return a resample in which every level occurs and every term varies."""
-        table, counts = self.table, self._first_counts(rng, index)
-        codes = table.codes[table.first]
-        lost_levels = np.flatnonzero(np.bincount(codes, counts, table.levels) == 0).tolist()
-        for level in lost_levels:
-            if not counts[codes == level].any():
-                counts += self._one_of(codes == level, rng)
+    def __getstate__(self) -> State:
+        return {name: value for name, value in vars(self).items() if name != "source"}
 
-        lost_terms = set()
-        rows = table.merged(counts)
+    @cached_property
+    def source(self) -> kernel.Rows:
+        """Every pattern, as the kernel reads it. A worker packs its own."""
+        return replace(self.table, grouping=None).merged(self.table.counts)
+
+    def draw(self, seed: np.random.SeedSequence, indices: range) -> Resamples:
+        """Return these resamples. In each, every level occurs and every term varies."""
+        rng = cache(lambda k: np.random.default_rng(child_seed(seed, indices[k])))
+        own = self.table.counts
+        is_of_rows = self.replicates is None and self.clusters is None
+        if is_of_rows and own.sum() <= _WORTH_LISTING * len(own):
+            counts = kernel.resample_counts(own, kernel.Stream(seed), indices.start, len(indices))
+        else:
+            counts = np.array([self._first_counts(rng(k), b) for k, b in enumerate(indices)])
+        codes = self.table.codes[self.table.first]
+        starts = np.searchsorted(codes, np.arange(self.table.levels))
+        lost = np.argwhere(np.add.reduceat(counts, starts, axis=1) == 0).tolist()
+        for k, level in lost:
+            if not counts[k, codes == level].any():
+                counts[k] += self._one_of(codes == level, rng(k))
+        variances = np.linalg.eigvalsh(self._whitened(self._moments(counts)[1]))
+        lost_terms = [
+            term
+            for k in np.flatnonzero((variances <= _LOST_VARIANCE).any(axis=1)).tolist()
+            for term in self._restore_terms(counts[k], rng(k))
+        ]
+        return Resamples(indices, counts, self.source, [level for _, level in lost], lost_terms)
+
+    def _restore_terms(self, counts: Counts, rng: np.random.Generator) -> set[int]:
+        """Add to the counts until every term varies, and return the terms that needed it."""
+        table, lost = self.table, set()
         for _ in table.column_sd:
-            mean, covariance = _moments(rows, float(counts.sum()))
-            values, vectors = np.linalg.eigh(self.whitener.T @ covariance @ self.whitener)
+            mean, covariance = self._moments(counts[None])
+            values, vectors = np.linalg.eigh(self._whitened(covariance[0]))
             if values[0] > _LOST_VARIANCE:
                 break
             direction = self.whitener @ vectors[:, 0]
@@ -69,10 +95,19 @@ class Resampler:
             missing = (counts == 0) & (distance > 1e-2 * distance.max())
             if not missing.any():
                 break
-            lost_terms.add(int(np.abs(direction).argmax()))
+            lost.add(int(np.abs(direction).argmax()))
             counts += self._one_of(missing, rng)
-            rows = table.merged(counts)
-        return Resample(counts, rows, frozenset(lost_levels), frozenset(lost_terms))
+        return lost
+
+    def _moments(self, counts: Counts) -> tuple[Floats, Floats]:
+        """Return the columns' means and covariance, for each row of counts."""
+        sums, products = self.source.moments(self.table.total_weights(counts))
+        totals = counts.sum(axis=1)[:, None]
+        mean = sums / totals
+        return mean, products / totals[..., None] - mean[:, None] * mean[..., None]
+
+    def _whitened(self, covariance: Floats) -> Floats:
+        return self.whitener.T @ covariance @ self.whitener
 
     def _first_counts(self, rng: np.random.Generator, index: int) -> Counts:
         if self.replicates is not None:
@@ -103,9 +138,3 @@ class Resampler:
             return rng.multinomial(1, chance / chance.sum())
         chosen = rng.choice(np.unique(self.clusters[eligible[self.table.pattern]]))
         return self._cluster_counts(np.bincount([chosen], minlength=self.clusters.max() + 1))
-
-
-def _moments(rows: kernel.Rows, total_weight: float) -> tuple[Floats, Floats]:
-    sums, products = rows.moments()
-    mean = sums / total_weight
-    return mean, products / total_weight - np.outer(mean, mean)

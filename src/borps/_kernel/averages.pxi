@@ -4,11 +4,15 @@
 # U = exp(-(1 - q) eta) and V = exp(q eta), and u and v their values at eta = delta,
 #     F = (q / u) min(U, u) + ((1 - q) / v) max(v - V, 0).
 # So a row needs two exponentials, however many cutpoints there are. If q = m / n, one serves:
-# with T = exp(eta / n), V = T^m and U = (1 / T)^(n - m).
+# with T = exp(eta / n), V = T^m and U = (1 / T)^(n - m). Where a tile of rows is to one
+# side of a cutpoint, as most are if rows come in the order of x'beta, only U or only V matters.
+
+from libc.math cimport INFINITY
 
 from dense cimport fill
 from simd cimport (
-    STRIP, broadcast, fma, load, maximum, minimum, minus, over, store, strip, times, total
+    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, over, pack_add, pack_load,
+    pack_store, pack_total, store, strip, times, total
 )
 from vecmath cimport exp_less
 
@@ -37,65 +41,124 @@ cdef inline void raise_to(double* values, Py_ssize_t rows, int power) noexcept n
         store(values + r * STRIP, product)
 
 
-cdef inline void row_factors(
-    const double* x, Py_ssize_t rows, Py_ssize_t p, const double* slopes, double q, int n,
-    double* left, double* right
+# For a tile of rows and a strip of draws.
+ctypedef struct Factors:
+    double[TILE * STRIP] U
+    double[TILE * STRIP] V
+    double[STRIP] least  # eta
+    double[STRIP] greatest
+    Py_ssize_t rows
+
+# For a strip of draws, as `sum_laplace_cdf` stacks them.
+ctypedef struct Cutpoint:
+    double[STRIP] delta
+    double[STRIP] u
+    double[STRIP] v
+    double[STRIP] q_over_u
+    double[STRIP] rest_over_v  # (1 - q) / v
+    double[STRIP] one  # 0 in the padding
+
+
+cdef inline void finish_cutpoint(Cutpoint* cut, double q) noexcept nogil:
+    store(cut.u, exp_less(times(load(cut.delta), broadcast(q - 1.0)), 0.0))
+    store(cut.v, exp_less(times(load(cut.delta), broadcast(q)), 0.0))
+    store(cut.q_over_u, over(times(load(cut.one), broadcast(q)), load(cut.u)))
+    store(cut.rest_over_v, over(times(load(cut.one), broadcast(1.0 - q)), load(cut.v)))
+
+
+cdef inline void find_factors(
+    Factors* tile, const double* x, Py_ssize_t p, const double* slopes, double q, int n
 ) noexcept nogil:
-    # U and V for each row and a strip of draws. Apart, each loop's registers suffice.
-    cdef strip eta, most = broadcast(700.0)
-    cdef Py_ssize_t r, j
+    # Apart, each loop's registers suffice.
+    cdef strip eta, least = broadcast(INFINITY), greatest = broadcast(-INFINITY)
+    cdef Py_ssize_t r, j, rows = tile.rows
     cdef int m = <int>(q * n + 0.5)
     cdef double rate = 1.0 / n if n else q
     for r in range(rows):
         eta = broadcast(0.0)
         for j in range(p):
             eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
-        store(right + r * STRIP, minimum(times(eta, broadcast(rate)), most))
-        if not n:
-            store(left + r * STRIP, minimum(times(eta, broadcast(q - 1.0)), most))
-    for r in range(rows):
-        eta = exp_less(load(right + r * STRIP), 0.0)
-        store(right + r * STRIP, eta)
-        if n:
-            store(left + r * STRIP, over(broadcast(1.0), eta))
+        least, greatest = minimum(least, eta), maximum(greatest, eta)
+        store(tile.V + r * STRIP, eta)
+    store(tile.least, least)
+    store(tile.greatest, greatest)
     for r in range(0 if n else rows):
-        store(left + r * STRIP, exp_less(load(left + r * STRIP), 0.0))
-    raise_to(right, rows, m)
-    raise_to(left, rows, n - m)
+        eta = minimum(times(load(tile.V + r * STRIP), broadcast(q - 1.0)), broadcast(700.0))
+        store(tile.U + r * STRIP, exp_less(eta, 0.0))
+    for r in range(rows):
+        eta = minimum(times(load(tile.V + r * STRIP), broadcast(rate)), broadcast(700.0))
+        eta = exp_less(eta, 0.0)
+        store(tile.V + r * STRIP, eta)
+        if n:
+            store(tile.U + r * STRIP, over(broadcast(1.0), eta))
+    raise_to(tile.V, rows, m)
+    raise_to(tile.U, rows, n - m)
+
+
+cdef inline bint is_at_most(const double* a, const double* b) noexcept nogil:
+    return total(maximum(minus(load(a), load(b)), broadcast(0.0))) == 0.0
+
+
+cdef inline strip weighted_sum(
+    const double* values, const double* weight, Py_ssize_t rows
+) noexcept nogil:
+    cdef strip sums = broadcast(0.0)
+    cdef Py_ssize_t r
+    for r in range(rows):
+        sums = fma(load(values + r * STRIP), broadcast(weight[r]), sums)
+    return sums
+
+
+cdef inline strip cdf_at(const Factors* tile, Py_ssize_t r, const Cutpoint* cut) noexcept nogil:
+    return fma(
+        maximum(minus(load(cut.v), load(tile.V + r * STRIP)), broadcast(0.0)),
+        load(cut.rest_over_v),
+        times(minimum(load(tile.U + r * STRIP), load(cut.u)), load(cut.q_over_u))
+    )
 
 
 cdef inline void add_over_rows(
-    const double* left, const double* right, Py_ssize_t rows, const double* cutpoint,
-    const double* weight, double* out
+    const Factors* tile, const Cutpoint* cuts, Py_ssize_t count, const double* weight,
+    double total_weight, double* out, Py_ssize_t stride
 ) noexcept nogil:
-    # `cutpoint` holds a strip each of u, v, q / u and (1 - q) / v.
-    cdef strip limit = load(cutpoint), sums = broadcast(0.0), found
-    cdef Py_ssize_t r
-    for r in range(rows):
-        sums = fma(minimum(load(left + r * STRIP), limit), broadcast(weight[r]), sums)
-    found = fma(sums, load(cutpoint + 2 * STRIP), load(out))
-    limit, sums = load(cutpoint + STRIP), broadcast(0.0)
-    for r in range(rows):
-        sums = fma(
-            maximum(minus(limit, load(right + r * STRIP)), broadcast(0.0)),
-            broadcast(weight[r]), sums
-        )
-    store(out, fma(sums, load(cutpoint + 3 * STRIP), found))
+    # A sum may overflow, but not one that is used: there U <= u, or V <= v.
+    cdef strip sum_u = weighted_sum(tile.U, weight, tile.rows), found
+    cdef strip sum_v = weighted_sum(tile.V, weight, tile.rows)
+    cdef Py_ssize_t c, r
+    for c in range(count):
+        found = load(out + c * stride)
+        if is_at_most(cuts[c].delta, tile.least):
+            found = fma(sum_u, load(cuts[c].q_over_u), found)
+        elif is_at_most(tile.greatest, cuts[c].delta):
+            found = minus(found, times(sum_v, load(cuts[c].rest_over_v)))
+            found = fma(load(cuts[c].one), broadcast(total_weight), found)
+        else:
+            for r in range(tile.rows):
+                found = fma(cdf_at(tile, r, &cuts[c]), broadcast(weight[r]), found)
+        store(out + c * stride, found)
+
+
+cdef inline void add_folded(double* out, strip values) noexcept nogil:
+    pack_store(out, pack_add(pack_load(out), fold(values)))
 
 
 cdef inline void add_for_each_row(
-    const double* left, const double* right, Py_ssize_t rows, const double* cutpoint, double* out
+    const Factors* tile, const Cutpoint* cut, double* out
 ) noexcept nogil:
-    cdef strip u = load(cutpoint), v = load(cutpoint + STRIP), found
+    # `out` has a pack for each row.
+    cdef strip one = load(cut.one), factor
     cdef Py_ssize_t r
-    for r in range(rows):
-        found = fma(
-            minimum(load(left + r * STRIP), u), load(cutpoint + 2 * STRIP), load(out + r * STRIP)
-        )
-        store(out + r * STRIP, fma(
-            maximum(minus(v, load(right + r * STRIP)), broadcast(0.0)),
-            load(cutpoint + 3 * STRIP), found
-        ))
+    if is_at_most(cut.delta, tile.least):
+        factor = load(cut.q_over_u)
+        for r in range(tile.rows):
+            add_folded(out + r * PACK, times(load(tile.U + r * STRIP), factor))
+    elif is_at_most(tile.greatest, cut.delta):
+        factor = minus(broadcast(0.0), load(cut.rest_over_v))
+        for r in range(tile.rows):
+            add_folded(out + r * PACK, fma(load(tile.V + r * STRIP), factor, one))
+    else:
+        for r in range(tile.rows):
+            add_folded(out + r * PACK, cdf_at(tile, r, cut))
 
 
 def sum_laplace_cdf(
@@ -106,7 +169,7 @@ def sum_laplace_cdf(
     `beta` and `delta` have a row for each draw.
     """
     cdef Py_ssize_t draws = len(beta), rows = X.shape[0], p = X.shape[1], cuts = np.shape(delta)[1]
-    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, tile, first, size, k, c, r
+    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, first, size, t, k, c, r
     cdef double q = quantile
     check_quantile(q)
     require(draws >= 1 and cuts >= 1, "there must be a draw and a cutpoint")
@@ -117,39 +180,43 @@ def sum_laplace_cdf(
         n = c if q == <int>(q * c + 0.5) / <double>c else n
     cdef bint over_rows = weights is not None
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
-    cdef const double[:, :, ::1] slopes = in_strips(np.column_stack([beta, np.zeros(draws)]))
-    u, v = np.exp((q - 1.0) * delta), np.exp(q * delta)
-    cdef const double[:, :, ::1] cutpoints = in_strips(
-        np.stack([u, v, q / u, (1.0 - q) / v], axis=-1).reshape(draws, -1)
-    )
+    cdef double[:, :, ::1] slopes = np.zeros((count, p + 1, STRIP))
+    cdef double[:, :, :, ::1] cutpoints = np.zeros((count, cuts, 6, STRIP))
+    cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
+    cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
     cdef double[:, ::1] out = np.zeros((cuts, count * STRIP) if over_rows else (rows, cuts))
-    cdef double[:, ::1] lanes = np.empty((cuts, TILE * STRIP))
-    cdef double[TILE * STRIP] left, right
+    cdef double[:, ::1] lanes = np.empty((cuts, TILE * PACK))
+    cdef double total_weight
+    cdef Cutpoint* cut
+    cdef Factors tile
     with nogil:
-        for tile in range((rows + TILE - 1) // TILE):
-            first, size = tile * TILE, min(<Py_ssize_t>TILE, rows - tile * TILE)
-            fill(&lanes[0, 0], cuts * TILE * STRIP, 0.0)
-            for k in range(count):
-                row_factors(
-                    &X[first, 0] if p else NULL, size, p, &slopes[k, 0, 0], q, n, left, right
-                )
-                for c in range(cuts):
-                    if over_rows:
-                        add_over_rows(
-                            left, right, size, &cutpoints[k, 4 * c, 0], &weight[first],
-                            &out[c, k * STRIP]
-                        )
-                    else:
-                        add_for_each_row(left, right, size, &cutpoints[k, 4 * c, 0], &lanes[c, 0])
-            for c in range(0 if over_rows else cuts):
+        for k in range(count):  # padded draws stay 0, and so does their F
+            size = min(<Py_ssize_t>STRIP, draws - k * STRIP)
+            for c in range(p):
                 for r in range(size):
-                    out[first + r, c] = total(load(&lanes[c, r * STRIP]))
+                    slopes[k, c, r] = by_draw[k * STRIP + r, c]
+            for c in range(cuts):
+                cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
+                for r in range(size):
+                    cut.delta[r], cut.one[r] = deltas[k * STRIP + r, c], 1.0
+                finish_cutpoint(cut, q)
+        for t in range((rows + TILE - 1) // TILE):
+            first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
+            fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
+            total_weight = 0.0
+            for r in range(tile.rows if over_rows else 0):
+                total_weight += weight[first + r]
+            for k in range(count):
+                find_factors(&tile, &X[first, 0] if p else NULL, p, &slopes[k, 0, 0], q, n)
+                cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
+                if over_rows:
+                    add_over_rows(
+                        &tile, cut, cuts, &weight[first], total_weight, &out[0, k * STRIP],
+                        count * STRIP
+                    )
+                for c in range(0 if over_rows else cuts):
+                    add_for_each_row(&tile, cut + c, &lanes[c, 0])
+            for c in range(0 if over_rows else cuts):
+                for r in range(tile.rows):
+                    out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
     return out.base[:, :draws] if over_rows else out.base
-
-
-cdef object in_strips(object values):
-    # From (draw, column) to (strip, column, draw within it). Padded draws are 0, and so is their F.
-    cdef Py_ssize_t draws = len(values), count = (draws + STRIP - 1) // STRIP
-    padded = np.zeros((count * STRIP, values.shape[1]))
-    padded[:draws] = values
-    return np.ascontiguousarray(padded.reshape(count, STRIP, -1).transpose(0, 2, 1))

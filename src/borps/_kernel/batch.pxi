@@ -16,16 +16,12 @@ cdef int require_blocks(Target target) except -1:
 cdef void add_log_likelihoods(
     Target target, const double* parameters, Py_ssize_t count, double* totals
 ) noexcept nogil:
-    # A total of -inf stays so, and its parameters are never read.
-    cdef Py_ssize_t b, k
-    for b in range(target.rows.block_count):
-        if target.monitor.stopping:
-            return
-        for k in range(count):
-            if totals[k] > -INFINITY:
-                totals[k] += target.block_value(
-                    &target.rows.blocks[b], parameters + k * target.size
-                )
+    cdef Py_ssize_t batch, first
+    for batch in range((count + BATCH - 1) // BATCH):
+        first = batch * BATCH
+        target.add_batch(
+            parameters + first * target.size, min(count - first, <Py_ssize_t>BATCH), totals + first
+        )
 
 
 cdef void find_log_densities(
@@ -53,6 +49,23 @@ def log_densities(Target target not None, const double[:, ::1] unconstrained not
             find_log_densities(
                 target, &unconstrained[0, 0], values.shape[0], &parameters[0, 0], &values[0]
             )
+    target.monitor.check()
+    return values.base
+
+
+def log_likelihoods(Target target not None, const double[:, ::1] draws not None):
+    """Return what `Target.log_likelihood` does, in one pass for each batch."""
+    cdef double[:, ::1] unused = target.blank_like(draws)
+    cdef double[::1] values = np.empty(draws.shape[0])
+    cdef Py_ssize_t k
+    require_blocks(target)
+    if values.shape[0]:
+        with nogil:
+            target.skips_rows = True
+            for k in range(values.shape[0]):
+                values[k] = target.total_log_likelihood(&draws[k, 0], &unused[k, 0], True)
+            target.skips_rows = False
+            add_log_likelihoods(target, &draws[0, 0], values.shape[0], &values[0])
     target.monitor.check()
     return values.base
 

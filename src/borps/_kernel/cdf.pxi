@@ -38,32 +38,38 @@ def apply_logistic_cdf(double[::1] values not None):
                 u[i] = 1.0 / (1.0 + odds[i])
 
 
+cdef void joint_cdf(
+    double* e, Py_ssize_t n, const double* left, const double* right
+) noexcept nogil:
+    # For at most BLOCK errors, each with its own pair of powers.
+    cdef double[BLOCK] w, rise, fall
+    cdef double size
+    cdef Py_ssize_t i
+    for i in range(n):
+        size = smaller(fabs(e[i]), 1e150)
+        w[i] = 0.5 * (size + sqrt(4.0 + size * size))
+    apply_log(w, n)
+    for i in range(n):
+        rise[i] = smaller(right[i] * copysign(w[i], e[i]), 200.0)
+        fall[i] = smaller(-left[i] * copysign(w[i], e[i]), 200.0)
+    apply_exp(rise, n, 1.0)
+    apply_exp(fall, n, 1.0)
+    for i in range(n):
+        w[i] = clamp(fall[i] / left[i] - rise[i] / right[i], -700.0, 700.0)
+    apply_exp(w, n, 0.0)
+    for i in range(n):
+        e[i] = 1.0 / (1.0 + w[i])
+
+
 def apply_joint_cdf(double[::1] values not None, left, right):
     """Replace each value by the joint model's CDF there, cycling through the tails' powers."""
-    cdef Py_ssize_t b, i, n, cycle = len(left)
+    cdef Py_ssize_t b, cycle = len(left)
     require(cycle >= 1, "there must be a pair of powers")
     cdef const double[::1] lefts = np.resize(checked(left, (cycle,), "left"), cycle + BLOCK)
     cdef const double[::1] rights = np.resize(checked(right, (cycle,), "right"), cycle + BLOCK)
-    cdef double[BLOCK] w, rise, fall
-    cdef const double* a
-    cdef const double* c
-    cdef double* e
-    cdef double size
     with nogil:
         for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
-            e, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
-            a, c = &rights[b * BLOCK % cycle], &lefts[b * BLOCK % cycle]
-            for i in range(n):
-                size = smaller(fabs(e[i]), 1e150)
-                w[i] = 0.5 * (size + sqrt(4.0 + size * size))
-            apply_log(w, n)
-            for i in range(n):
-                rise[i] = smaller(a[i] * copysign(w[i], e[i]), 200.0)
-                fall[i] = smaller(-c[i] * copysign(w[i], e[i]), 200.0)
-            apply_exp(rise, n, 1.0)
-            apply_exp(fall, n, 1.0)
-            for i in range(n):
-                w[i] = clamp(fall[i] / c[i] - rise[i] / a[i], -700.0, 700.0)
-            apply_exp(w, n, 0.0)
-            for i in range(n):
-                e[i] = 1.0 / (1.0 + w[i])
+            joint_cdf(
+                &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK),
+                &lefts[b * BLOCK % cycle], &rights[b * BLOCK % cycle]
+            )

@@ -5,7 +5,7 @@ import numpy as np
 from libc.math cimport isfinite
 from libc.stdint cimport uint64_t
 
-from uniforms cimport LANES, Generator, fill_uniform
+from uniforms cimport LANES, Generator, branch, mix
 
 
 cdef extern from "cpu.h":
@@ -41,23 +41,20 @@ cdef int check_quantile(double quantile) except -1:
 
 
 cdef class Stream:
-    """Random numbers for one chain, from a `numpy.random.SeedSequence` or as a stream's copy."""
+    """Random numbers for one chain: from a `SeedSequence`, or another stream's branch `key`."""
 
     cdef Generator generator
 
-    def __cinit__(self, seed):
+    def __cinit__(self, seed, uint64_t key=0):
         if isinstance(seed, Stream):
-            self.generator = (<Stream>seed).generator
+            branch(&(<Stream>seed).generator, key, &self.generator)
             return
-        cdef double[LANES] discarded
         cdef const uint64_t[:, ::1] words = seed.generate_state(3 * LANES, "u8").reshape(LANES, 3)
         cdef Py_ssize_t i
         for i in range(LANES):
             self.generator.a[i], self.generator.b[i] = words[i, 0], words[i, 1]
             self.generator.c[i] = words[i, 2]
-        self.generator.counter = 1
-        for _ in range(12):  # as NumPy seeds SFC64
-            fill_uniform(&self.generator, discarded, LANES)
+        mix(&self.generator)
 
 
 class Stopped(Exception):

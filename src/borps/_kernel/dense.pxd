@@ -6,9 +6,13 @@ from libc.math cimport INFINITY, sqrt
 
 from simd cimport (
     PACK, STRIP, broadcast, maximum, minimum, load, pack, pack_add, pack_fill, pack_load,
-    pack_multiply_add, pack_total, store, strip, fma, total
+    pack_multiply, pack_multiply_add, pack_store, pack_total, store, strip, fma, total
 )
 from vecmath cimport larger, smaller
+
+
+cdef enum:
+    PANEL = 16  # columns that are read side by side; the processor can follow only so many streams
 
 
 cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept nogil:
@@ -49,12 +53,42 @@ cdef inline void multiply(
 ) noexcept nogil:
     # out = X beta, for X of n rows (whole strips) stored column after column.
     cdef strip sums
-    cdef Py_ssize_t s, j
-    for s in range(n // STRIP):
-        sums = broadcast(0.0)
-        for j in range(p):
-            sums = fma(load(x + j * n + s * STRIP), broadcast(beta[j]), sums)
-        store(out + s * STRIP, sums)
+    cdef Py_ssize_t s, j, first = 0, last = min(p, <Py_ssize_t>PANEL)
+    while True:
+        for s in range(n // STRIP):
+            sums = load(out + s * STRIP) if first else broadcast(0.0)
+            for j in range(first, last):
+                sums = fma(load(x + j * n + s * STRIP), broadcast(beta[j]), sums)
+            store(out + s * STRIP, sums)
+        if last == p:
+            break
+        first, last = last, min(p, last + 4)
+
+
+cdef inline void multiply_many(
+    const double* x, Py_ssize_t n, Py_ssize_t p, const double** betas, Py_ssize_t count, double* out
+) noexcept nogil:
+    # `multiply` for several vectors, into n values for each; an odd count needs room for one more.
+    # A panel of X stays in the first-level cache for all of them, and a pair shares each load.
+    cdef strip column, sums, other_sums
+    cdef const double* beta
+    cdef const double* other_beta
+    cdef double* to
+    cdef Py_ssize_t panel, pair, s, j
+    for panel in range(max(1, (p + PANEL - 1) // PANEL)):
+        for pair in range((count + 1) // 2):
+            beta, other_beta = betas[2 * pair], betas[min(2 * pair + 1, count - 1)]
+            for s in range(n // STRIP):
+                to = out + 2 * pair * n + s * STRIP
+                sums = other_sums = broadcast(0.0)
+                if panel:
+                    sums, other_sums = load(to), load(to + n)
+                for j in range(panel * PANEL, min(p, (panel + 1) * PANEL)):
+                    column = load(x + j * n + s * STRIP)
+                    sums = fma(column, broadcast(beta[j]), sums)
+                    other_sums = fma(column, broadcast(other_beta[j]), other_sums)
+                store(to, sums)
+                store(to + n, other_sums)
 
 
 cdef inline void add_transposed(
@@ -81,6 +115,51 @@ cdef inline void add_transposed(
         j += 4
     for k in range(j, p):
         out[k] += dot(x + k * n, w, n)
+
+
+cdef inline void multiply_tile(
+    const double* left, Py_ssize_t stride, const double** right, Py_ssize_t n, double* out
+) noexcept nogil:
+    # out[3 j + k] = left[j]'right[k], for three columns of each; `left`'s are `stride` apart.
+    cdef pack[9] sums
+    cdef pack[3] columns
+    cdef pack row
+    cdef Py_ssize_t i, j, k
+    for k in range(9):
+        sums[k] = pack_fill(0.0)
+    for i in range(n // PACK):
+        for k in range(3):
+            columns[k] = pack_load(right[k] + i * PACK)
+        for j in range(3):
+            row = pack_load(left + j * stride + i * PACK)
+            for k in range(3):
+                sums[3 * j + k] = pack_multiply_add(row, columns[k], sums[3 * j + k])
+    for k in range(9):
+        out[k] = pack_total(sums[k])
+
+
+cdef inline void weigh_tile(
+    const double** columns, const double* weight, Py_ssize_t n, double* weighted,
+    Py_ssize_t stride, double* out
+) noexcept nogil:
+    # Weigh three columns, and find the lower triangle of `multiply_tile` of those with themselves.
+    cdef pack[9] sums
+    cdef pack[3] values
+    cdef pack row
+    cdef Py_ssize_t i, j, k
+    for k in range(9):
+        sums[k] = pack_fill(0.0)
+    for i in range(n // PACK):
+        for k in range(3):
+            values[k] = pack_load(columns[k] + i * PACK)
+        for j in range(3):
+            row = pack_multiply(values[j], pack_load(weight + i * PACK))
+            pack_store(weighted + j * stride + i * PACK, row)
+            for k in range(j + 1):
+                sums[3 * j + k] = pack_multiply_add(row, values[k], sums[3 * j + k])
+    for j in range(3):
+        for k in range(j + 1):
+            out[3 * j + k] = pack_total(sums[3 * j + k])
 
 
 cdef inline bint cholesky(double* a, Py_ssize_t p) noexcept nogil:

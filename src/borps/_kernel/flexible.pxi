@@ -101,9 +101,11 @@ cdef class FlexibleTarget(JointTarget):
         solve_errors(&scales, low, eta, n, self.width, lower.e, bent_low, de_dlow)
         solve_errors(&scales, high, eta, n, self.width, upper.e, bent_high, de_dhigh)
         weigh_edges(
-            block, &lower, &upper, low, high, parameters + tails, gradient + tails, m, pull_low,
-            pull_high
+            block, &lower, &upper, low, high, parameters + tails,
+            NULL if gradient == NULL else gradient + tails, m, pull_low, pull_high
         )
+        if gradient == NULL:
+            return sum_edges(block, &lower, &upper, m)
 
         for i in range(n):  # d log P / de
             pull_low[i] *= lower.dh_de[i]

@@ -166,23 +166,33 @@ cdef class SplitHMC:
                 self.steps * exp((TARGET_ACCEPTANCE - acceptance) * 2.0 * gain), 1.0, MOST_STEPS
             )
 
-    def find_mode(self):
-        """Take damped Newton steps with the preconditioner's curvature, and centre there."""
+    cdef void record(self, double* out, bint trace) noexcept nogil:
+        # The parameters; with `trace`, then the whitened position and the gradient there.
+        self.target.to_constrained(self.now.unconstrained, out)
+        if trace:
+            copy(self.now.y, self.size, out + self.size)
+            copy(self.now.gradient, self.size, out + 2 * self.size)
+
+    cdef void climb(self) noexcept nogil:
         cdef double damping = 1.0
         cdef Py_ssize_t _attempt
         cdef const double* gradient
+        for _attempt in range(40):
+            gradient = self.now.gradient
+            if damping * dot(gradient, gradient, self.size) < NEWTON_TOLERANCE:
+                break
+            copy(self.now.y, self.size, self.trial.y)
+            add_scaled(damping, gradient, self.size, self.trial.y)
+            if self.evaluate_trial(True) and self.trial.log_density > self.now.log_density:
+                self.take_trial()
+                damping = smaller(1.0, 1.5 * damping)
+            else:
+                damping *= 0.4
+        copy(self.now.unconstrained, self.size, &self.centre[0])
+        fill(self.now.y, self.size, 0.0)
+
+    def find_mode(self):
+        """Take damped Newton steps with the preconditioner's curvature, and centre there."""
         with nogil:
-            for _attempt in range(40):
-                gradient = self.now.gradient
-                if damping * dot(gradient, gradient, self.size) < NEWTON_TOLERANCE:
-                    break
-                copy(self.now.y, self.size, self.trial.y)
-                add_scaled(damping, gradient, self.size, self.trial.y)
-                if self.evaluate_trial(True) and self.trial.log_density > self.now.log_density:
-                    self.take_trial()
-                    damping = smaller(1.0, 1.5 * damping)
-                else:
-                    damping *= 0.4
-            copy(self.now.unconstrained, self.size, &self.centre[0])
-            fill(self.now.y, self.size, 0.0)
+            self.climb()
         self.target.monitor.check()

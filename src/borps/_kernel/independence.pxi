@@ -12,9 +12,6 @@ from uniforms cimport Generator, uniform
 from vecmath cimport smaller
 
 
-cdef enum:
-    BATCH = 128  # proposals in a pass; reading the rows is then a small part of its cost
-
 # Proposals are Student's t, with this many degrees of freedom for each parameter. Its tails are
 # heavier than the posterior's, which the sampler needs to be ergodic, and it loses 2% of proposals.
 cdef double DEGREES_OF_FREEDOM_EACH = 25.0
@@ -55,22 +52,25 @@ cdef class Proposals:
         cdef Py_ssize_t d = self.chain.size
         return log_density + 0.5 * (self.df + d) * log1p(dot(y, y, d) / self.df)
 
-    cdef void transition(self, Generator* generator, Py_ssize_t remaining) noexcept nogil:
+    cdef void transition(
+        self, Generator* generator, Py_ssize_t proposals, Py_ssize_t remaining
+    ) noexcept nogil:
         # The chain's gradient goes stale; a jump renews it.
         cdef Phase* now = &self.chain.now
-        if self.used == self.count:
-            self.refill(generator, min(remaining, <Py_ssize_t>BATCH))
-        cdef Py_ssize_t k = self.used
-        cdef double acceptance = exp(smaller(
-            0.0,
-            self.log_weight(&self.y[k, 0], self.log_density[k])
-            - self.log_weight(now.y, now.log_density)
-        ))
-        if uniform(generator) < acceptance:
-            copy(&self.y[k, 0], self.chain.size, now.y)
-            copy(&self.unconstrained[k, 0], self.chain.size, now.unconstrained)
-            now.log_density = self.log_density[k]
-        self.used += 1
+        cdef double present = self.log_weight(now.y, now.log_density), proposed, chance
+        cdef double acceptance = 0.0
+        cdef Py_ssize_t k, step
+        for step in range(proposals):
+            if self.used == self.count:
+                self.refill(generator, min(remaining * proposals - step, <Py_ssize_t>BATCH))
+            k, self.used = self.used, self.used + 1
+            proposed = self.log_weight(&self.y[k, 0], self.log_density[k])
+            chance = exp(smaller(0.0, proposed - present))
+            acceptance += chance / proposals
+            if uniform(generator) < chance:
+                copy(&self.y[k, 0], self.chain.size, now.y)
+                copy(&self.unconstrained[k, 0], self.chain.size, now.unconstrained)
+                now.log_density, present = self.log_density[k], proposed
         self.chain.latest = Transition(acceptance, 0.0, QUARTER_PERIOD, 0.0)
         self.chain.transitions += 1
         self.chain.accepted += acceptance

@@ -25,7 +25,7 @@ ctypedef struct Edge:
 
 
 cdef inline void measure_edge(
-    Edge* edge, double cutpoint, Py_ssize_t n, double left, double right
+    Edge* edge, double cutpoint, Py_ssize_t n, double left, double right, bint with_gradient
 ) noexcept nogil:
     # Fill in the edge from its e, which an infinite cutpoint need not have.
     cdef double[BLOCK] w, hypotenuse
@@ -49,10 +49,12 @@ cdef inline void measure_edge(
     for i in range(n):
         rise, fall = edge.dh_dright[i], edge.dh_dleft[i]
         edge.h[i] = rise * per_right - fall * per_left
+        edge.odds[i] = -fabs(edge.h[i])
+    for i in range(n if with_gradient else 0):
+        rise, fall = edge.dh_dright[i], edge.dh_dleft[i]
         edge.dh_de[i] = (2.0 + rise + fall) / hypotenuse[i]
         edge.dh_dright[i] = w[i] * (1.0 + rise) - rise * per_right
         edge.dh_dleft[i] = w[i] * (1.0 + fall) + fall * per_left
-        edge.odds[i] = -fabs(edge.h[i])
     apply_exp(edge.odds, n, 0.0)
 
 
@@ -61,13 +63,14 @@ cdef inline void weigh_edges(
     double* by_log_powers, double* m, double* pull_low, double* pull_high
 ) noexcept nogil:
     # From each edge's e: weight * d log P / dh at each end, and the factor m of `sum_edges`.
+    # Without `by_log_powers` it finds m alone.
     cdef double[BLOCK] between
     cdef double left = exp(log_powers[0]), right = exp(log_powers[1])
     cdef double per_all, shared, above, below
     cdef const double* weight = block.weight
     cdef Py_ssize_t i, n = block.padded
-    measure_edge(lower, low, n, left, right)
-    measure_edge(upper, high, n, left, right)
+    measure_edge(lower, low, n, left, right, by_log_powers != NULL)
+    measure_edge(upper, high, n, left, right, by_log_powers != NULL)
     if -INFINITY < low and high < INFINITY:
         for i in range(n):
             between[i] = smaller(lower.h[i] - upper.h[i], -1e-30)
@@ -75,6 +78,10 @@ cdef inline void weigh_edges(
     else:
         fill(between, n, -1.0)
 
+    if by_log_powers == NULL:
+        for i in range(n):
+            m[i] = -between[i] / ((1.0 + lower.odds[i]) * (1.0 + upper.odds[i]))
+        return
     for i in range(n):
         between[i] = -between[i]
         below, above = 1.0 + lower.odds[i], 1.0 + upper.odds[i]
@@ -162,9 +169,11 @@ cdef class JointTarget(Target):
             per_scale[i] = (knee + linear - u[i]) / (linear * knee)
             lower.e[i], upper.e[i] = (low - eta[i]) * per_scale[i], (high - eta[i]) * per_scale[i]
         weigh_edges(
-            block, &lower, &upper, low, high, parameters + tails, gradient + tails, m, pull_low,
-            pull_high
+            block, &lower, &upper, low, high, parameters + tails,
+            NULL if gradient == NULL else gradient + tails, m, pull_low, pull_high
         )
+        if gradient == NULL:
+            return sum_edges(block, &lower, &upper, m)
         for i in range(n):  # d log P / de
             pull_low[i] *= lower.dh_de[i]
             pull_high[i] *= upper.dh_de[i]
@@ -182,6 +191,9 @@ cdef class JointTarget(Target):
             )
         add_transposed(block.x, n, self.slopes, pull, gradient + spread)
         return sum_edges(block, &lower, &upper, m) if with_value else 0.0
+
+    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
+        return self.block_log_likelihood(block, parameters, NULL, True)
 
     cdef double power(self, const double* parameters, Py_ssize_t side) noexcept nogil:
         return exp(clamp(parameters[self.tails + side], -MOST_LOG_POWER, MOST_LOG_POWER))

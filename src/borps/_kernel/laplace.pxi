@@ -8,7 +8,7 @@
 
 from libc.math cimport INFINITY, copysign, exp, expm1, fabs, log, sqrt
 
-from dense cimport add_scaled, add_transposed, copy, dot, widen_range
+from dense cimport add_scaled, add_transposed, copy, dot, fill, widen_range
 from draws cimport BLOCK, laplace_falls
 from simd cimport (
     STRIP, broadcast, maximum, minimum, load, minus, over, plus, store, strip, times, fma, total
@@ -25,9 +25,10 @@ cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogi
         apply_log(values, n)
         add_scaled(1.0, values, n, block.log_probability)
         return dot(values, block.weight, n)
-    if block.unit_weight and block.size == BLOCK:  # one logarithm serves up to eight rows
-        n = max(<Py_ssize_t>STRIP, BLOCK // 8)
-        for s in range(n // STRIP, BLOCK // STRIP):
+    if block.unit_weight:  # one logarithm serves up to eight rows
+        fill(values + block.size, n - block.size, 1.0)
+        n = min(n, <Py_ssize_t>max(<Py_ssize_t>STRIP, BLOCK // 8))
+        for s in range(n // STRIP, block.padded // STRIP):
             product = values + s * STRIP % n
             store(product, times(load(product), load(values + s * STRIP)))
     apply_log(values, n)
@@ -45,6 +46,32 @@ cdef inline bint is_aside(
     return greatest <= low or least >= high
 
 
+cdef inline double linear_value(
+    double q, bint is_left, double low, double high, double weight, double weighted_eta
+) noexcept nogil:
+    # Of rows on one side. They share t, and so A, B and M: only the loss depends on the row.
+    cdef double rate = q if is_left else 1.0 - q, slope = q if is_left else q - 1.0
+    return slope * weighted_eta + weight * (
+        log((rate - 1.0) * expm1(-rate * (high - low))) - slope * (low if is_left else high)
+    )
+
+
+cdef inline double sum_of_losses(
+    const Block* block, const double* eta, double low, double high, double q
+) noexcept nogil:
+    # Sum of weight * rho(t - eta). Starts the block's `log_probability`, if it has one.
+    cdef strip beyond, loss = broadcast(0.0)
+    cdef Py_ssize_t s
+    for s in range(block.padded // STRIP):
+        beyond = load(eta + s * STRIP)
+        beyond = minus(minimum(maximum(beyond, broadcast(low)), broadcast(high)), beyond)
+        beyond = maximum(times(beyond, broadcast(q)), times(beyond, broadcast(q - 1.0)))
+        loss = fma(beyond, load(block.weight + s * STRIP), loss)
+        if block.log_probability != NULL:
+            store(block.log_probability + s * STRIP, minus(broadcast(0.0), beyond))
+    return total(loss)
+
+
 cdef class LaplaceTarget(Target):
     """The BORPS posterior at one quantile.
 
@@ -55,11 +82,13 @@ cdef class LaplaceTarget(Target):
 
     cdef double q, lasso_shape, lasso_rate, information
     cdef bint lasso
+    cdef double[:, ::1] batch_room
 
     def __cinit__(self, *_shared, double quantile, lasso=None, double information=1.0, **_prior):
         check_quantile(quantile)
         self.q, self.lasso, self.information = quantile, lasso is not None, information
         require(self.size == self.slopes + self.cuts + self.lasso, "mean has the wrong length")
+        self.batch_room = np.empty((4, self.size))
         if self.lasso:
             self.lasso_shape, self.lasso_rate = checked(lasso, (2,), "lasso")
 
@@ -67,9 +96,8 @@ cdef class LaplaceTarget(Target):
         self, const Block* block, const double* parameters, double* gradient, bint with_value
     ) noexcept nogil:
         cdef double[BLOCK] eta, a_less_1, b_less_1, m, by_eta
-        cdef strip a, b, inside, share, beyond, by_low = broadcast(0.0), by_high = broadcast(0.0)
-        cdef strip loss = broadcast(0.0)
-        cdef double q = self.q, low, high
+        cdef strip a, b, inside, share, by_low = broadcast(0.0), by_high = broadcast(0.0)
+        cdef double q = self.q, low, high, loss
         cdef Py_ssize_t s, i, n = block.padded, p = self.slopes
         # Fetch the next block by eighths, half of them among the exponentials, which read little.
         cdef Py_ssize_t burst = p * n // 8, piece = p * STRIP // 4
@@ -103,36 +131,32 @@ cdef class LaplaceTarget(Target):
             copy(by_eta, n, block.score)
         if not with_value:
             return 0.0
-        for s in range(n // STRIP):
-            a = load(eta + s * STRIP)
-            beyond = minus(minimum(maximum(a, broadcast(low)), broadcast(high)), a)
-            beyond = maximum(times(beyond, broadcast(q)), times(beyond, broadcast(q - 1.0)))
-            loss = fma(beyond, load(block.weight + s * STRIP), loss)
-            if block.log_probability != NULL:
-                store(block.log_probability + s * STRIP, minus(broadcast(0.0), beyond))
-        return sum_of_logs(block, m) - total(loss)
+        loss = sum_of_losses(block, eta, low, high, q)
+        return sum_of_logs(block, m) - loss
 
     cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
         return self.block_log_likelihood(block, parameters, NULL, True)
 
+    cdef void add_batch(
+        self, const double* parameters, Py_ssize_t count, double* totals
+    ) noexcept nogil:
+        add_laplace_batch(self, parameters, count, totals)
+
     cdef double linear_block(
         self, const Block* block, const double* eta, double low, double high, double* gradient
     ) noexcept nogil:
-        # Every row has the same t, and so the same A, B and M: only the loss depends on the row.
         cdef bint is_left = eta[0] <= low
-        cdef double q = self.q, rate = q if is_left else 1.0 - q, other = 1.0 - rate
-        cdef double fall = expm1(-rate * (high - low)), weight = block.total_weight
-        cdef double near = weight * rate / -fall, slope = q if is_left else q - 1.0
-        cdef double far = near - weight * rate
+        cdef double q = self.q, rate = q if is_left else 1.0 - q, weight = block.total_weight
+        cdef double near, far
         if gradient != NULL:
-            add_scaled(slope, block.column_totals, self.slopes, gradient)
+            near = weight * rate / -expm1(-rate * (high - low))
+            far = near - weight * rate
+            add_scaled(q if is_left else q - 1.0, block.column_totals, self.slopes, gradient)
             if is_left:
                 self.add_by_cutpoints(block, near, far, gradient)
             else:
                 self.add_by_cutpoints(block, far, near, gradient)
-        return slope * dot(eta, block.weight, block.padded) + weight * (
-            log(-other * fall) - slope * (low if is_left else high)
-        )
+        return linear_value(q, is_left, low, high, weight, dot(eta, block.weight, block.padded))
 
     cdef void add_by_cutpoints(
         self, const Block* block, double by_low, double by_high, double* gradient

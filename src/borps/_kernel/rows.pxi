@@ -4,13 +4,19 @@
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY, isfinite
 
-from dense cimport add_scaled, add_transposed, dot, multiply
+from dense cimport (
+    add_scaled, add_transposed, copy, dot, fill, multiply, multiply_tile, weigh_tile
+)
 from draws cimport BLOCK
 from simd cimport STRIP, prefetch
+from vecmath cimport strips
 
 
 cdef enum:
     MOST_EFFECTS = 3
+    # Fetching ahead only costs where the rows stay in a second-level cache, or a block is wide.
+    CACHED_VALUES = 65536
+    WIDEST_FETCHED = 40
 
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
@@ -22,6 +28,7 @@ ctypedef struct Block:
     Py_ssize_t padded
     Py_ssize_t level
     bint unit_weight
+    bint fetches  # whether to ask for the next block ahead of its use
     # For a target that wraps another, and hands it copies of the blocks. Otherwise NULL.
     const double* offset  # added to x'beta
     double* score  # receives weight * d log P / d offset for each row
@@ -29,7 +36,9 @@ ctypedef struct Block:
 
 
 cdef class Rows:
-    """The rows ``X[order]``, centred and scaled, with a weight each. Read-only once built.
+    """The rows ``X[order]``, centred and scaled, with a weight each.
+
+    Threads may share them, since only `run_refits` ever changes any.
 
     ``codes[order]`` must not decrease; ``weight`` follows ``order``.
 
@@ -40,7 +49,7 @@ cdef class Rows:
 
     cdef readonly Py_ssize_t columns, levels, size
     cdef readonly bint unit_weight
-    cdef Py_ssize_t padded_size, block_count
+    cdef Py_ssize_t padded_size, block_count, most_blocks
     cdef Block* blocks
     cdef double[::1] storage, weights, totals
     cdef readonly Py_ssize_t groups, effects
@@ -64,7 +73,8 @@ cdef class Rows:
         cdef const double[::1] unit = checked(scale, (self.columns,), "scale")
         cdef bint valid
 
-        self.blocks = <Block*>PyMem_Calloc(self.size // BLOCK + levels, sizeof(Block))
+        self.most_blocks = self.size // BLOCK + levels
+        self.blocks = <Block*>PyMem_Calloc(self.most_blocks, sizeof(Block))
         if self.blocks == NULL:
             raise MemoryError
         with nogil:
@@ -107,24 +117,51 @@ cdef class Rows:
         PyMem_Free(self.blocks)
 
     cdef bint cut_blocks(self, const int[::1] codes, const Py_ssize_t[::1] order) noexcept nogil:
-        cdef Py_ssize_t i, level, previous = 0
-        cdef Block* block = NULL
+        cdef Py_ssize_t i, start = 0, level, previous = 0
         for i in range(self.size):
             if not 0 <= order[i] < codes.shape[0]:
                 return False
             level = codes[order[i]]
             if not previous <= level < self.levels:
                 return False
-            if block == NULL or level != previous or block.size == BLOCK:
-                block = &self.blocks[self.block_count]
-                block.level, block.start = level, self.padded_size
-                self.block_count += 1
-            if block.size == block.padded:
-                block.padded += STRIP
-                self.padded_size += STRIP
-            block.size += 1
-            previous = level
+            if level != previous:
+                self.add_blocks(previous, i - start)
+                start, previous = i, level
+        self.add_blocks(previous, self.size - start)
         return True
+
+    cdef void add_blocks(self, Py_ssize_t level, Py_ssize_t size) noexcept nogil:
+        cdef Block* block
+        while size > 0:
+            block = &self.blocks[self.block_count]
+            block.level, block.start = level, self.padded_size
+            block.size = min(size, <Py_ssize_t>BLOCK)
+            block.padded = strips(block.size) * STRIP
+            self.block_count += 1
+            self.padded_size += block.padded
+            size -= block.size
+
+    cdef Block* open_block(self, Py_ssize_t b) noexcept nogil:
+        cdef Block* block = &self.blocks[b]
+        cdef double* aligned = &self.storage[(8 - <size_t>&self.storage[0] // 8 % 8) % 8]
+        block.x, block.weight = aligned + block.start * self.columns, &self.weights[block.start]
+        block.column_totals = &self.totals[b * self.columns]
+        block.fetches = self.columns <= WIDEST_FETCHED and self.storage.shape[0] > CACHED_VALUES
+        return block
+
+    cdef void close_block(self, Block* block) noexcept nogil:
+        # Once its rows and weights are in: clear the padding, and find the totals.
+        cdef Py_ssize_t i, j
+        block.total_weight, block.unit_weight = 0.0, True
+        for i in range(block.size):
+            block.total_weight += block.weight[i]
+            block.unit_weight &= block.weight[i] == 1.0
+        self.unit_weight &= block.unit_weight
+        fill(block.weight + block.size, block.padded - block.size, 0.0)
+        for j in range(self.columns):
+            fill(block.x + j * block.padded + block.size, block.padded - block.size, 0.0)
+        fill(block.column_totals, self.columns, 0.0)
+        add_transposed(block.x, block.padded, self.columns, block.weight, block.column_totals)
 
     cdef bint fill_blocks(
         self, const double[:, ::1] X, const Py_ssize_t[::1] order, const double[::1] weight,
@@ -132,25 +169,18 @@ cdef class Rows:
     ) noexcept nogil:
         cdef Py_ssize_t b, i, j, taken = 0
         cdef Block* block
-        cdef double* aligned = &self.storage[(8 - <size_t>&self.storage[0] // 8 % 8) % 8]
         cdef double* ones = NULL
         self.unit_weight = True
         for b in range(self.block_count):
-            block = &self.blocks[b]
-            block.x, block.weight = aligned + block.start * self.columns, &self.weights[block.start]
-            block.unit_weight = True
+            block = self.open_block(b)
             for i in range(block.size):
                 if not 0.0 < weight[taken] < INFINITY:
                     return False
                 block.weight[i] = weight[taken]
-                block.total_weight += weight[taken]
-                block.unit_weight &= weight[taken] == 1.0
                 for j in range(self.columns):
                     block.x[j * block.padded + i] = (X[order[taken], j] - origin[j]) / unit[j]
                 taken += 1
-            block.column_totals = &self.totals[b * self.columns]
-            add_transposed(block.x, block.padded, self.columns, block.weight, block.column_totals)
-            self.unit_weight &= block.unit_weight
+            self.close_block(block)
             if block.unit_weight and block.size == BLOCK:  # such blocks share one cached copy
                 ones = block.weight if ones == NULL else ones
                 block.weight = ones
@@ -158,19 +188,78 @@ cdef class Rows:
                 return False
         return True
 
-    def moments(self):
-        """Return the weight-weighted column sums and the matrix of sums of products."""
-        sums, products = np.zeros(self.columns), np.zeros((self.columns, self.columns))
-        cdef double[::1] first = sums
-        cdef double[:, ::1] second = products
+    cdef bint can_hold(self, Rows source):
+        return (
+            self.groups == source.groups == 0 and self.columns == source.columns
+            and self.levels == source.levels and self.weights.shape[0] >= source.padded_size
+            and self.totals.shape[0] > source.block_count * self.columns
+            and self.most_blocks >= source.block_count
+        )
+
+    cdef int check_weights(self, const double[:, ::1] weights) except -1:
+        cdef Py_ssize_t k, i, wrong = 0
+        require(weights.shape[1] == self.size, "weights must have a column for each row")
+        for k in range(weights.shape[0]):
+            for i in range(self.size):
+                wrong += (weights[k, i] < 0.0) | (not weights[k, i] < INFINITY)
+        return require(not wrong, "weights must be finite, and not negative")
+
+    cdef void refill(self, Rows source, const double* weight) noexcept nogil:
+        # Become the rows of `source` whose new weight is not zero.
+        cdef Py_ssize_t[BLOCK] kept
+        cdef Py_ssize_t b, i, j, count = 0, moved, size, taken = 0, target = 0, filled = 0
+        cdef const Block* old
         cdef Block* block
-        cdef Py_ssize_t b
+        self.size = self.padded_size = self.block_count = 0
+        self.unit_weight = True
+        for b in range(source.block_count):
+            old = &source.blocks[b]
+            for i in range(taken, taken + old.size):
+                count += weight[i] > 0.0
+            taken += old.size
+            if b + 1 == source.block_count or source.blocks[b + 1].level != old.level:
+                self.add_blocks(old.level, count)
+                self.size, count = self.size + count, 0
+        for b in range(source.block_count):
+            old, count, moved = &source.blocks[b], 0, 0
+            for i in range(old.size):
+                kept[count] = i
+                count += weight[i] > 0.0
+            while moved < count:
+                block = self.open_block(target)
+                size = min(count - moved, block.size - filled)
+                for i in range(size):
+                    block.weight[filled + i] = weight[kept[moved + i]]
+                for j in range(self.columns):
+                    for i in range(size):
+                        block.x[j * block.padded + filled + i] = old.x[
+                            j * old.padded + kept[moved + i]
+                        ]
+                moved, filled = moved + size, filled + size
+                if filled == block.size:
+                    self.close_block(block)
+                    target, filled = target + 1, 0
+            weight += old.size
+
+    def moments(self, const double[:, ::1] weights not None):
+        """Return the column sums and the matrix of sums of products, for each row of weights."""
+        cdef Py_ssize_t k, b, taken, p = self.columns, count = weights.shape[0]
+        cdef double[:, ::1] sums = np.zeros((count, p))
+        cdef double[:, :, ::1] products = np.zeros((count, p, p))
+        cdef double[BLOCK] ones, weight
+        cdef const Block* block
+        self.check_weights(weights)
         with nogil:
-            for b in range(self.block_count):
-                block = &self.blocks[b]
-                add_transposed(block.x, block.padded, self.columns, block.weight, &first[0])
-                add_gram(block, self.columns, block.weight, &second[0, 0])
-        return sums, products + np.tril(products, -1).T
+            fill(ones, BLOCK, 1.0)
+            for k in range(count if p else 0):
+                taken = 0
+                for b in range(self.block_count):
+                    block = &self.blocks[b]
+                    copy(&weights[k, taken], block.size, weight)
+                    fill(weight + block.size, block.padded - block.size, 0.0)
+                    add_gram(block, p, weight, ones, &products[k, 0, 0], &sums[k, 0])
+                    taken += block.size
+        return sums.base, products.base + np.tril(products.base, -1).swapaxes(1, 2)
 
 
 cdef inline bint is_plain(const Block* block) noexcept nogil:
@@ -194,23 +283,38 @@ cdef inline void fetch_ahead(
     const Block* block, Py_ssize_t p, Py_ssize_t first, Py_ssize_t count
 ) noexcept nogil:
     # Ask for `count` values of the next block, from its `first`. Spread among the arithmetic on
-    # this block, such requests hide the wait for memory; wide blocks gain nothing from them.
+    # this block, such requests hide the wait for memory.
     cdef size_t address = <size_t>(block.x + block.padded * p) + 8 * first
     cdef Py_ssize_t line
-    if p <= 40:
+    if block.fetches:
         for line in range((count + 7) // 8):
             prefetch(<const void*>(address + 64 * line))
 
 
-cdef inline void add_gram(
-    const Block* block, Py_ssize_t p, const double* weight, double* gram
+cdef void add_gram(
+    const Block* block, Py_ssize_t p, const double* weight, const double* response, double* gram,
+    double* totals
 ) noexcept nogil:
-    # The lower triangle of gram += X' diag(weight) X.
-    cdef double[BLOCK] weighted
-    cdef Py_ssize_t i, j, n = block.padded
+    # The lower triangle of gram += X' diag(weight) X, and totals += X' diag(weight) response, which
+    # is one more row of it. Tiles of three by three keep the sums in registers.
+    cdef double[3 * BLOCK] weighted
+    cdef double[9] tile
+    cdef (const double*)[3] columns
     cdef const double* x = block.x
-    for j in range(p):
-        for i in range(n):
-            weighted[i] = weight[i] * x[j * n + i]
-        fetch_ahead(block, p, j * n, n)
-        add_transposed(x, n, j + 1, weighted, gram + j * p)
+    cdef double* row
+    cdef Py_ssize_t down, across, j, k, n = block.padded
+    for down in range(p // 3 + 1):
+        fetch_ahead(block, p, 3 * down * n, min(3, p - 3 * down) * n)
+        for across in range(down, -1, -1):
+            for k in range(3):
+                columns[k] = x + (3 * across + k) * n if 3 * across + k < p else response
+            if across == down:
+                weigh_tile(columns, weight, n, weighted, BLOCK, tile)
+            else:
+                multiply_tile(weighted, BLOCK, columns, n, tile)
+            for j in range(3):
+                if 3 * down + j <= p:
+                    row = gram + (3 * down + j) * p if 3 * down + j < p else totals
+                    for k in range(3):
+                        if 3 * across + k < min(3 * down + j + 1, p):
+                            row[3 * across + k] += tile[3 * j + k]

@@ -163,8 +163,12 @@ FORCE_INLINE double pack_total(pack x) {
 #endif
 }
 
+FORCE_INLINE pack strip_fold(strip x) {
+    return pack_add(pack_add(x.a, x.b), pack_add(x.c, x.d));
+}
+
 FORCE_INLINE double strip_total(strip x) {
-    return pack_total(pack_add(pack_add(x.a, x.b), pack_add(x.c, x.d)));
+    return pack_total(strip_fold(x));
 }
 
 /* Horner's rule, here because it must be inlined for the strip to stay in registers. */
@@ -176,6 +180,19 @@ FORCE_INLINE strip strip_polynomial(const double *coefficients, int terms, strip
 #endif
     for (k = terms - 2; k >= 0; k--) sum = strip_multiply_add(sum, x, strip_fill(coefficients[k]));
     return sum;
+}
+
+/* The same for an even number of terms. Its even and odd parts do not wait for each other, which
+ * pays from about a dozen terms. */
+FORCE_INLINE strip strip_long_polynomial(const double *coefficients, int terms, strip x) {
+    strip even = strip_fill(coefficients[terms - 2]), odd = strip_fill(coefficients[terms - 1]);
+    strip square = strip_multiply(x, x);
+    int k;
+    for (k = terms - 4; k >= 0; k -= 2) {
+        even = strip_multiply_add(even, square, strip_fill(coefficients[k]));
+        odd = strip_multiply_add(odd, square, strip_fill(coefficients[k + 1]));
+    }
+    return strip_multiply_add(odd, x, even);
 }
 
 #if defined(__GNUC__)

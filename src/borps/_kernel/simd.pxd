@@ -16,6 +16,8 @@ cdef extern from "simd.h" nogil:
     void prefetch(const void* address)
 
     pack pack_load(const double* source)
+    void pack_store(double* destination, pack x)
+    pack pack_multiply(pack x, pack y)
     pack pack_fill(double value)
     pack pack_add(pack x, pack y)
     pack pack_multiply_add(pack x, pack y, pack z)
@@ -37,4 +39,6 @@ cdef extern from "simd.h" nogil:
     strip shift_up "strip_shift_up" (strip x)
     strip shift_down "strip_shift_down" (strip x)
     strip polynomial "strip_polynomial" (const double* coefficients, int terms, strip x)
+    strip long_polynomial "strip_long_polynomial" (const double* coefficients, int terms, strip x)
+    pack fold "strip_fold" (strip x)
     double total "strip_total" (strip x)

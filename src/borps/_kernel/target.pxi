@@ -10,6 +10,10 @@ from dense cimport copy, dot, fill
 from vecmath cimport larger
 
 
+cdef enum:
+    BATCH = 128  # vectors in one pass over the rows; reading them is then a small part of its cost
+
+
 cdef class Target:
     """Log posterior and gradient, up to a constant. Subclasses give the likelihood of a block.
 
@@ -55,6 +59,19 @@ cdef class Target:
     cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
         # The same without the gradient, which a subclass may do faster.
         return self.block_log_likelihood(block, parameters, &self.unused[0], True)
+
+    cdef void add_batch(
+        self, const double* parameters, Py_ssize_t count, double* totals
+    ) noexcept nogil:
+        # Adds the log-likelihoods of up to BATCH vectors: see batch.pxi. A total of -inf stays so,
+        # whatever its parameters hold.
+        cdef Py_ssize_t b, k
+        for b in range(self.rows.block_count):
+            if self.monitor.stopping:
+                return
+            for k in range(count):
+                if totals[k] > -INFINITY:
+                    totals[k] += self.block_value(&self.rows.blocks[b], parameters + k * self.size)
 
     cdef double extra_log_prior(self, const double* _parameters, double* _gradient) noexcept nogil:
         # Also carries the gradient back through a subclass's changes in `to_constrained`.

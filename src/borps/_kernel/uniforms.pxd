@@ -40,6 +40,26 @@ cdef inline void fill_uniform(Generator* generator, double* out, Py_ssize_t n) n
     generator.counter = counter
 
 
+cdef inline void mix(Generator* generator) noexcept nogil:
+    # Finish seeding, as NumPy does for SFC64.
+    cdef double[LANES] discarded
+    cdef int _round
+    generator.counter, generator.spares_used, generator.normals_used = 1, 0, 0
+    for _round in range(12):
+        fill_uniform(generator, discarded, LANES)
+
+
+cdef inline void branch(const Generator* parent, uint64_t key, Generator* child) noexcept nogil:
+    # Seed a generator from another's state and a key, which SplitMix64's finaliser spreads out.
+    cdef uint64_t bits = (key + 1) * 0x9E3779B97F4A7C15ULL
+    cdef Py_ssize_t i
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9ULL
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EBULL
+    for i in range(LANES):
+        child.a[i], child.b[i], child.c[i] = parent.a[i] ^ bits, parent.b[i], parent.c[i]
+    mix(child)
+
+
 cdef inline double uniform(Generator* generator) noexcept nogil:
     cdef unsigned int slot = generator.spares_used % LANES
     if slot == 0:

@@ -9,9 +9,9 @@ import numpy as np
 
 from borps._data.table import Table
 from borps._families import Family
-from borps._mcmc import groups
+from borps._mcmc import groups, independence
 from borps._mcmc.diagnostics import SAMPLE_STATS
-from borps._mcmc.warmup import Tuning, approximate_at_mode, scattered_start, warm_up
+from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress, run_on_threads
@@ -24,9 +24,7 @@ Chain = Callable[[np.random.SeedSequence, kernel.Monitor], Result]
 
 # Of the time. The sweep never rejects, so a little of it frees a stuck chain; more only costs.
 _SWEEP_SHARE = 0.05
-# Independent proposals pay from an acceptance of about 0.75. This allows for the trial's error.
-_TRIAL_DRAWS, _LEAST_INDEPENDENT_ACCEPTANCE = 64, 0.88
-_ROWS_EACH = 100  # times parameters^1.5; with fewer rows the trial seldom succeeds
+_PROPOSAL_COST = 0.45  # in gradients
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,14 +120,22 @@ def _run_chain(
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
     target, mode, effects = groups.prepare(family, rows, monitor, rng, mode)
-    tuning, position = mode, _warm_up_independently(target, rows, mode, schedule, rng, stream)
-    independent = position is not None
+    tuning, position, independent = mode, None, 1
+    if (rest := schedule.warmup - independence.TRIAL_DRAWS) >= 0:
+        # There is nothing to adapt, so only a warm-up that the user set goes on after the trial.
+        rest = 0 if schedule.is_default else rest
+        position = independence.from_mode(target, rows, mode, rng, stream, rest)
     if position is None:
         tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
+        independent = 0
+        if family.has_costly_gradient and not rows.groups:
+            independent = independence.after_warm_up(
+                target, tuning, position, schedule.warmup, stream
+            )
     sweep, period = None, 1
     if sweep_rows is not None:
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
-        period = _sweep_period(rows, sweep_rows, tuning.steps)
+        period = _sweep_period(rows, sweep_rows, _PROPOSAL_COST * independent or tuning.steps)
     chain = tuning.chain(target, position)
 
     def run(count: int) -> tuple[Floats, Floats]:
@@ -152,33 +158,12 @@ def _run_chain(
     return draws, stats
 
 
-def _warm_up_independently(
-    target: kernel.Target,
-    rows: kernel.Rows,
-    mode: Tuning,
-    schedule: Schedule,
-    rng: np.random.Generator,
-    stream: kernel.Stream,
-) -> Floats | None:
-    """Try proposals that need no gradient. Return where they lead, if nearly all are accepted."""
-    if rows.groups or rows.size < _ROWS_EACH * target.size**1.5 or schedule.warmup < _TRIAL_DRAWS:
-        return None
-    chain = mode.chain(target, scattered_start(target, mode, rng))
-    kernel.run_hmc(chain, stream, _TRIAL_DRAWS, independent=True)
-    if chain.acceptance < _LEAST_INDEPENDENT_ACCEPTANCE:
-        return None
-    # There is nothing to adapt, so only a warm-up that the user set goes on.
-    rest = 0 if schedule.is_default else schedule.warmup - _TRIAL_DRAWS
-    kernel.run_hmc(chain, stream, rest, independent=True)
-    return chain.position
-
-
-def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, steps: float) -> int:
+def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, gradients: float) -> int:
     """Return the transitions for each sweep.
 
     Costs are modelled, in nanoseconds fitted to one machine, since a clock would break seeding.
     """
     p = rows.columns
     sweep_cost = sweep_rows.size * (32 + 0.3 * p + 0.04 * p * p)
-    transition_cost = steps * rows.size * (2 + 0.2 * p)
+    transition_cost = gradients * rows.size * (2 + 0.2 * p)
     return int(np.ceil(sweep_cost / (_SWEEP_SHARE * transition_cost)))

@@ -47,8 +47,9 @@ def autoregressive_noise(values: Floats) -> Floats:
 
 
 def batch_noise(values: Floats, batches: int) -> tuple[Floats, Floats]:
-    """Return each column's mean, and a variance of it that is rough but nearly unbiased."""
-    means = values.reshape(batches, -1, values.shape[1]).sum(axis=1) * (batches / len(values))
-    mean = means.sum(axis=0) / batches
-    means -= mean
-    return mean, np.einsum("bk,bk->k", means, means) / (batches * (batches - 1))
+    """Return the means of (chain, draw, column), and their rough but nearly unbiased variances."""
+    chains, length, size = values.shape
+    means = values.reshape(chains, batches, -1, size).sum(axis=2) * (batches / length)
+    mean = means.sum(axis=1) / batches
+    means -= mean[:, None]
+    return mean, np.einsum("cbk,cbk->ck", means, means) / (batches * (batches - 1))

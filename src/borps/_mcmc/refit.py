@@ -1,8 +1,9 @@
-"""Posterior means for one bootstrap resample, from a short chain that starts at the full fit.
+"""Posterior means for bootstrap resamples, each from a short chain that starts at the full fit.
 
 Control variates remove most of the noise. What is left decides the chain's length.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -43,13 +44,23 @@ _LEAST_ACCEPTANCE = 0.4  # below it, the full fit's tuning does not suit the res
 
 
 class Means(NamedTuple):
-    """The posterior means of one family on one resample, on the sampler's columns."""
+    """One family's posterior means on the sampler's columns. Each first axis is the resample."""
 
     parameters: Floats  # every block
-    coefficients: Floats  # (quantile, terms + cuts)
+    coefficients: Floats  # (resample, quantile, terms + cuts)
     over_sigma: Floats  # the same, each draw over its error scale
     noise: Floats  # Monte Carlo variance of `coefficients`
-    ran_away: bool = False  # a free error scale did
+    ran_away: np.ndarray  # whether a free error scale did
+
+    @classmethod
+    def at_unit_scale(cls, parameters: Floats, coefficients: Floats, noise: Floats) -> Self:
+        """Return the means of a family whose error scale is fixed."""
+        return cls(parameters, coefficients, coefficients, noise, np.zeros(len(noise), dtype=bool))
+
+    @classmethod
+    def joined(cls, parts: Iterable["Means"]) -> Self:
+        """Put batches of resamples end to end."""
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +125,33 @@ class WarmStart:
         own = replace(self, tuning=tuning, response=_response(self.family, target, tuning))
         return own, tuning.chain(target, tuning.centre)
 
+    def is_brief(self, effort: float) -> bool:
+        """Whether chains keep the full fit's curvature, and so can run in batches.
+
+        A resample's own curvature costs two gradients for each parameter.
+        """
+        is_long = effort * self.draws * self.tuning.steps > 2 * self.family.size
+        return not is_long and self.multiples is None and self.effects is None
+
+    def refit_batch(
+        self,
+        source: kernel.Rows,
+        scratch: kernel.Rows,
+        weights: Floats,
+        effort: float,
+        stream: kernel.Stream,
+        first: int,
+        monitor: kernel.Monitor,
+    ) -> tuple[Means, np.ndarray]:
+        """Do what `refit` would for brief chains, and mark those for which it would do more."""
+        chain = self.tuning.chain(self.family.target(scratch, monitor), self.position)
+        traces, acceptance = kernel.run_refits(
+            chain, source, weights, stream, first, *self._lengths(effort)
+        )
+        is_inside = self._is_inside(traces)
+        means, is_precise = self._summarise(traces, effort, is_inside=True)
+        return means, ~(is_precise & is_inside & (acceptance > _LEAST_ACCEPTANCE))
+
     def refit(
         self,
         rows: kernel.Rows,
@@ -123,9 +161,7 @@ class WarmStart:
         monitor: kernel.Monitor,
     ) -> Means:
         """Return the posterior means on other rows, from a chain `effort` times the usual."""
-        # The resample's own curvature costs two gradients for each parameter.
-        is_long = effort * self.draws * self.tuning.steps > 2 * self.family.size
-        start, chain = self._at_mode(rows, monitor, recentre=is_long or self.multiples is not None)
+        start, chain = self._at_mode(rows, monitor, recentre=not self.is_brief(effort))
         means = start._run(chain, stream, effort, may_give_up=True)
         if means is None:
             own = WarmStart.tuned(self.family, rows, seed, monitor, is_shared=False)
@@ -141,39 +177,54 @@ class WarmStart:
         effort: float,
         may_give_up: bool = False,
     ) -> Means | None:
-        settling = 2 + self.draws // 12  # transitions that leave the mode; more if they correlate
-        settling += 0 if self.effects is None else _EFFECTS_SETTLING
-        count = _BATCHES * ceil(effort * self.draws / _BATCHES)
+        settling, count = self._lengths(effort)
         trace = kernel.run_hmc(chain, stream, settling + count, trace=True)[settling:]
         while True:
-            mean, noise = batch_noise(self._values(trace), _BATCHES)
-            is_precise = self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / effort
-            is_moving = chain.acceptance > _LEAST_ACCEPTANCE
-            if is_precise and is_moving:
-                break
+            means, is_precise = self._summarise(trace[None], effort, bool(self._is_inside(trace)))
+            if is_precise[0] and chain.acceptance > _LEAST_ACCEPTANCE:
+                return means
             if may_give_up and len(trace) >= effort * max(4 * self.draws, _MOST_PLANNED):
                 return None
             if len(trace) >= effort * _MOST_DRAWS:
-                break
+                return means
             trace = np.concatenate([trace, kernel.run_hmc(chain, stream, len(trace), trace=True)])
-        size, shape = self.family.size, (len(self.family.quantiles), -1)
-        coefficients = mean[size:].reshape(shape)
-        return Means(mean[:size], coefficients, coefficients, noise[size:].reshape(shape))
 
-    def _values(self, trace: Floats) -> Floats:
+    def _lengths(self, effort: float) -> tuple[int, int]:
+        """Return the transitions that leave the mode, and those that are kept."""
+        settling = 2 + self.draws // 12  # more if they correlate
+        settling += 0 if self.effects is None else _EFFECTS_SETTLING
+        return settling, _BATCHES * ceil(effort * self.draws / _BATCHES)
+
+    def _summarise(
+        self, traces: Floats, effort: float, is_inside: bool
+    ) -> tuple[Means, np.ndarray]:
+        """Return the means of (resample, draw, entry), and whether each is precise enough."""
+        count, length, width = traces.shape
+        values = self._values(traces.reshape(-1, width), is_inside).reshape(count, length, -1)
+        mean, noise = batch_noise(values, _BATCHES)
+        size, shape = self.family.size, (count, len(self.family.quantiles), -1)
+        means = Means.at_unit_scale(
+            mean[:, :size], mean[:, size:].reshape(shape), noise[:, size:].reshape(shape)
+        )
+        return means, self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / effort
+
+    def _is_inside(self, trace: Floats) -> np.ndarray:
+        """Whether a chain is clear of the cutpoints' bound, so that its gradient has mean 0."""
+        return np.abs(trace[..., self.family.delta]).max(axis=(-2, -1)) < self.family.bound / 2
+
+    def _values(self, trace: Floats, is_inside: bool | None = None) -> Floats:
         """Return the reported values of each draw, with the control variates added."""
-        family, size = self.family, self.family.size
-        values = _reported(family, trace[:, :size])
-        # The gradient's mean is not zero if the posterior presses on the cutpoints' bound.
-        if np.abs(trace[:, family.delta]).max() < family.bound / 2:
+        size = self.family.size
+        values = _reported(self.family, trace[:, :size])
+        if self._is_inside(trace) if is_inside is None else is_inside:
             values += trace[:, 2 * size :] @ self.response
             if self.multiples is not None:
                 values += controls(trace[:, size : 2 * size], trace[:, 2 * size :]) @ self.multiples
         return values
 
-    def _noise_ratio(self, noise: Floats) -> float:
+    def _noise_ratio(self, noise: Floats) -> Floats:
         """Return the worst share of the posterior variance, over the slopes and spreads."""
-        return float((noise * self._watched).max())
+        return (noise * self._watched).max(axis=-1)
 
     @cached_property
     def _watched(self) -> Floats:

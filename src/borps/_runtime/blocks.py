@@ -57,4 +57,4 @@ def _combine_blocks(
     tasks = [partial(task, starts[i : i + each]) for i in range(0, len(starts), each)]
     if bar is not None:
         bar.extend(len(tasks))
-    return combine(run_on_threads(tasks, threads, bar, count_iterations=False))
+    return combine(run_on_threads(tasks, threads, bar, [1] * len(tasks)))

@@ -60,13 +60,12 @@ def run_on_threads(
     tasks: Sequence[Task[Result]],
     threads: int,
     progress: Progress | None = None,
-    *,
-    count_iterations: bool = True,
+    sizes: Sequence[int] | None = None,
 ) -> list[Result]:
     """Run the tasks and return their results in order.
 
     The calling thread only waits, so Ctrl-C reaches it at once, and it then stops every task.
-    Progress counts the chains' iterations, or else finished tasks.
+    Progress counts the chains' iterations, or else the `sizes` of the finished tasks.
     """
     _load_scipy()
     queue = deque(enumerate(tasks))
@@ -91,7 +90,9 @@ def run_on_threads(
                 for future in finished:
                     future.result()
                 if progress is not None:
-                    done = sum(m.iterations for m in monitors) if count_iterations else len(results)
+                    done = sum(monitor.iterations for monitor in monitors)
+                    if sizes is not None:
+                        done = sum(sizes[index] for index in list(results))
                     progress.advance(done - shown)
                     shown = done
         finally:
@@ -117,7 +118,11 @@ def _run_batch(tasks: Sequence[Task[Result]], cancellation: _Cancellation) -> li
 
 
 def run_on_executor(
-    tasks: Sequence[Task[Result]], executor: Executor, threads: int, progress: Progress
+    tasks: Sequence[Task[Result]],
+    executor: Executor,
+    threads: int,
+    progress: Progress,
+    sizes: Sequence[int],
 ) -> list[Result]:
     """Run the tasks in batches, so that the data they share are sent once for each batch.
 
@@ -144,7 +149,7 @@ def run_on_executor(
                 start = pending.pop(future)
                 try:
                     results.update(enumerate(future.result(), start))
-                    progress.advance(len(future.result()))
+                    progress.advance(sum(sizes[start : start + size]))
                 except Exception as error:
                     failure = error
     finally:
@@ -154,10 +159,11 @@ def run_on_executor(
 
     lost = [index for index in range(len(tasks)) if index not in results]
     if lost:
-        redone = run_on_threads([tasks[i] for i in lost], threads, progress, count_iterations=False)
+        lost_sizes = [sizes[index] for index in lost]
+        redone = run_on_threads([tasks[index] for index in lost], threads, progress, lost_sizes)
         results.update(zip(lost, redone, strict=True))
         warn(
-            f"The executor lost {len(lost)} of {len(tasks)} replicates ({failure!r}). "
+            f"The executor lost {sum(lost_sizes)} of {sum(sizes)} replicates ({failure!r}). "
             "They were run in this process instead, so the result is complete.",
             BorpsWarning,
         )

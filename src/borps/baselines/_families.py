@@ -76,14 +76,5 @@ class LongitudinalFamily(GroupedFamily):
         self.sd_prior = (2 * shape + 1, 0.0, scale)
 
     def sweep(self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats) -> kernel.Sweep:
-        return kernel.Sweep(
-            rows,
-            monitor,
-            quantile=self.q,
-            parameters=parameters,
-            mean=self.mean,
-            precision=np.diag(self.precision),
-            interval=(-self.bound, self.bound),
-            lasso=self.lasso,
-            variance_prior=self.variance_prior,
-        )
+        assert isinstance(self.inner, LaplaceFamily)
+        return self.inner.sweep(rows, monitor, parameters, self.variance_prior)

@@ -1,0 +1,157 @@
+# Sums of the joint model's CDF over rows and over draws.
+#
+# For one draw and one cutpoint, the errors of rows that lie close together fill a short interval.
+# There the CDF is interpolated at Chebyshev's nodes, which converges geometrically (Trefethen,
+# 2013), and costs a fifth of its logarithm and three exponentials. The coefficients show the
+# error; where they do not fall far enough, every row takes the formula.
+
+from libc.math cimport INFINITY, fabs, sqrt
+
+from dense cimport add_scaled, dot, fill, multiply, widen_range
+from draws cimport BLOCK
+from simd cimport STRIP, broadcast, fma, load, long_polynomial, store
+from vecmath cimport larger, smaller, strips
+
+
+cdef enum:
+    NODES = 32
+    SETTLED_NODES = 4  # the last coefficients, which must be negligible
+    SPAN = 8 * BLOCK  # rows that share an interpolant
+    FEWEST_INTERPOLATED = 2 * NODES
+
+# The error allowed: outright, and as a share of the least probability on either side.
+cdef double ABSOLUTE_ERROR = 1e-12
+cdef double RELATIVE_ERROR = 1e-10
+
+
+cdef class Interpolator:
+    """Applies one draw's CDF to errors."""
+
+    cdef double[::1] nodes
+    cdef double[:, ::1] to_chebyshev, to_powers  # a row for each node, and for each degree
+    cdef double[BLOCK] left, right  # the tails' powers, repeated
+
+    def __cinit__(self):
+        angles = np.pi * (np.arange(NODES) + 0.5) / NODES
+        transform, powers = np.cos(np.outer(angles, np.arange(NODES))) * 2 / NODES, np.eye(NODES)
+        transform[:, 0] /= 2
+        for k in range(2, NODES):  # T_k = 2 t T_(k-1) - T_(k-2)
+            powers[k, 1:], powers[k, 0] = 2 * powers[k - 1, :NODES - 1], 0.0
+            powers[k] -= powers[k - 2]
+        self.nodes, self.to_chebyshev, self.to_powers = np.cos(angles), transform, powers
+
+    cdef int fit(self, double middle, double half, double* series) noexcept nogil:
+        # Powers of (e - middle) / half. Returns an even number of terms, or 0 if none will do.
+        cdef double[NODES] values, chebyshev
+        cdef double allowed, dropped = 0.0
+        cdef int k, terms = NODES
+        for k in range(NODES):
+            values[k] = middle + half * self.nodes[k]
+        joint_cdf(values, NODES, self.left, self.right)
+        allowed = RELATIVE_ERROR * smaller(values[NODES - 1], 1.0 - values[0])
+        allowed = smaller(allowed, ABSOLUTE_ERROR)
+        multiply(&self.to_chebyshev[0, 0], NODES, NODES, values, chebyshev)
+        while terms > 2:
+            dropped += fabs(chebyshev[terms - 1]) + fabs(chebyshev[terms - 2])
+            if not dropped < allowed:
+                break
+            terms -= 2
+        if terms > NODES - SETTLED_NODES:
+            return 0
+        multiply(&self.to_powers[0, 0], NODES, terms, chebyshev, series)
+        return terms
+
+    cdef void apply(self, double* e, Py_ssize_t n) noexcept nogil:
+        # In place, on whole strips.
+        cdef double[NODES] series
+        cdef double low = INFINITY, high = -INFINITY, middle = 0.0, half = 0.0
+        cdef Py_ssize_t s, terms = 0
+        if n >= FEWEST_INTERPOLATED:
+            widen_range(e, n, &low, &high)
+            middle, half = 0.5 * (low + high), 0.5 * (high - low) + 1e-3
+            terms = self.fit(middle, half, series)
+        for s in range(n // STRIP if terms else 0):
+            store(e + s * STRIP, long_polynomial(
+                series, terms,
+                fma(load(e + s * STRIP), broadcast(1.0 / half), broadcast(-middle / half))
+            ))
+        for s in range(0 if terms else (n + BLOCK - 1) // BLOCK):
+            joint_cdf(e + s * BLOCK, min(<Py_ssize_t>BLOCK, n - s * BLOCK), self.left, self.right)
+
+
+cdef inline void set_scales(double* u, Py_ssize_t n, double knee, bint inverted) noexcept nogil:
+    # From x'gamma to s(1 + x'gamma), or to its reciprocal.
+    cdef double above, below
+    cdef Py_ssize_t i
+    for i in range(n):
+        above, below = knee * larger(1.0 + u[i], knee), larger(2.0 * knee - 1.0 - u[i], knee)
+        u[i] = (below if inverted else above) / (above if inverted else below)
+
+
+def sum_joint_cdf(
+    X, location, delta, powers, weights=None, *, spreads, double least_linear_scale=1.0,
+    double bend_width=1.0
+):
+    """Sum over the draws to (rows, cuts); or with `weights`, over the rows to (cuts, draws).
+
+    The other arrays have a row for each draw. `location` has a coefficient for each column of X,
+    and `powers` the left and right tails'. `spreads` holds the first columns' coefficients in the
+    scale: one array, or one for each tail. Rows are quickest in the order of their locations.
+    """
+    cdef Py_ssize_t rows = len(X), columns = np.shape(X)[1], draws = len(location)
+    cdef Py_ssize_t cuts = np.shape(delta)[1], tails = len(spreads), p = np.shape(spreads)[2]
+    require(draws >= 1 and cuts >= 1, "there must be a draw and a cutpoint")
+    require(1 <= tails <= 2 and p <= columns, "spreads must be one or two arrays that match X")
+    require(0.0 < least_linear_scale <= 1.0, "least_linear_scale must lie in (0, 1]")
+    cdef const double[:, ::1] parameters = np.hstack([
+        checked(location, (draws, columns), "location"),
+        *checked(spreads, (tails, draws, p), "spreads"),
+        checked(delta, (draws, cuts), "delta"), checked(powers, (draws, 2), "powers")
+    ])
+    cdef bint over_rows = weights is not None
+    cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
+    cdef const double[:, ::1] by_row = np.ascontiguousarray(X, dtype=np.float64)
+    cdef double[:, ::1] out = np.zeros((cuts, draws if over_rows else rows))
+    cdef double[::1] x = np.empty(SPAN * columns + 1)
+    cdef double[SPAN] eta, left, right, floor, e
+    cdef Interpolator cdf = Interpolator()
+    cdef Py_ssize_t spans = (rows + SPAN - 1) // SPAN, span, first, size, n, k, c, i, j
+    cdef const double* own
+    cdef double cut, s, bend, d, width = bend_width
+    with nogil:
+        for span in range(spans):
+            first = span * rows // spans
+            size = (span + 1) * rows // spans - first
+            n = strips(size) * STRIP
+            for j in range(columns):  # the padding repeats the last row
+                for i in range(n):
+                    x[j * n + i] = by_row[first + min(i, size - 1), j]
+            for k in range(draws):
+                own = &parameters[k, 0]
+                multiply(&x[0], n, columns, own, eta)
+                multiply(&x[0], n, p, own + columns, left)
+                set_scales(left, n, least_linear_scale, tails == 1)
+                if tails == 2:  # see flexible.pxi
+                    multiply(&x[0], n, p, own + columns + p, right)
+                    set_scales(right, n, least_linear_scale, False)
+                    for i in range(n):
+                        s, bend = 0.5 * (right[i] + left[i]), 0.5 * (right[i] - left[i])
+                        d = 1.0 / (left[i] * right[i])
+                        floor[i] = left[i] * right[i] * width * width
+                        eta[i], left[i], right[i] = eta[i] - bend * width, s * d, bend * d
+                own += columns + tails * p
+                fill(cdf.left, BLOCK, own[cuts])
+                fill(cdf.right, BLOCK, own[cuts + 1])
+                for c in range(cuts):
+                    cut = own[c]
+                    for i in range(n if tails == 1 else 0):
+                        e[i] = (cut - eta[i]) * left[i]
+                    for i in range(n if tails == 2 else 0):
+                        d = cut - eta[i]
+                        e[i] = left[i] * d - right[i] * sqrt(d * d + floor[i])
+                    cdf.apply(e, n)
+                    if over_rows:
+                        out[c, k] += dot(e, &weight[first], size)
+                    else:
+                        add_scaled(1.0, e, size, &out[c, first])
+    return out.base if over_rows else out.base.T
