@@ -1,5 +1,6 @@
 """NumPyro's NUTS on the same collapsed posterior as the default sampler."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import NUTS
 
-from benchmarks.common import Data, timed
+from benchmarks.common import Data
 
 jax.config.update("jax_enable_x64", True)
 
 
-def sample(data: Data, q: float, draws: int) -> tuple[float, np.ndarray]:
-    """Return the seconds for the kept draws alone, and those draws in the data's units."""
+def prepare(data: Data, q: float, draws: int) -> Callable[[], np.ndarray]:
+    """Warm up and compile. Return what makes the kept draws alone, in the data's units."""
     X, y = data
     centre, scale, p = X.mean(axis=0), X.std(axis=0), X.shape[1]
     Z, prior_sd = jnp.asarray((X - centre) / scale), 10 * np.hypot(q, 1 - q) / (q * (1 - q))
@@ -39,6 +40,10 @@ def sample(data: Data, q: float, draws: int) -> tuple[float, np.ndarray]:
 
     state, _ = jax.lax.scan(step, state, length=warmup)
     run = jax.jit(lambda state: jax.lax.scan(step, state, length=draws)[1]).lower(state).compile()
-    seconds, points = timed(lambda: np.asarray(run(state)), repeats=2)
-    beta = points[:, :p] / scale
-    return seconds, np.column_stack([beta, cutpoints(points) + (beta @ centre)[:, None]])[None]
+
+    def sample() -> np.ndarray:
+        points = np.asarray(run(state))
+        beta = points[:, :p] / scale
+        return np.column_stack([beta, cutpoints(points) + (beta @ centre)[:, None]])[None]
+
+    return sample

@@ -18,23 +18,32 @@ from benchmarks.common import Data, least_ess, print_table, slopes_and_cutpoints
 from borps import simulate
 
 _OPROBIT_DRAWS = 20_000
-_SMALL_DATA_SETS = 9
+_SMALL_DATA_SETS, _TURNS = 9, 3
 
 
 def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[str]:
     """Return one row of the table."""
-    seconds, fit = timed(partial(whole_fit, data, q, draws=draws), repeats=2)
-    ours = slopes_and_cutpoints(fit)
-    rate, r_hat = least_ess(ours) / seconds, array_stats.rhat(ours, 0, 1).max()
-    row = [label, f"{r_hat:.3f}", f"{least_ess(ours, 'tail') / seconds:,.0f}", f"{rate:,.0f}"]
-    if importlib.util.find_spec("numpyro") is None:
-        return [*row, "skipped: numpyro is not installed", "", ""]
     from benchmarks import nuts
 
-    seconds, theirs = nuts.sample(data, q, 1000 if data[0].shape[1] > 50 else 4000)
-    their_rate = least_ess(theirs) / seconds
+    calls = [
+        partial(whole_fit, data, q, draws=draws),
+        nuts.prepare(data, q, 1000 if data[0].shape[1] > 50 else 4000),
+    ]
+    # In turns, and for about as long, so that a busy spell cannot favour one.
+    (first, fit), (their_first, theirs) = (timed(call, 2) for call in calls)
+    repeats = max(1, round(their_first / first))
+    turns = [[timed(calls[0], repeats)[0], timed(calls[1])[0]] for _ in range(_TURNS)]
+    seconds, their_seconds = np.min([[first, their_first], *turns], axis=0)
+    ours = slopes_and_cutpoints(fit)
+    rate, their_rate = least_ess(ours) / seconds, least_ess(theirs) / their_seconds
     gap = np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / ours.std(axis=(0, 1))
-    return [*row, f"{their_rate:,.0f}", f"{rate / their_rate:.1f}", f"{gap.max():.2f}"]
+    return [
+        label,
+        f"{array_stats.rhat(ours, 0, 1).max():.3f}",
+        *(f"{each:,.0f}" for each in (least_ess(ours, "tail") / seconds, rate, their_rate)),
+        f"{rate / their_rate:.1f}",
+        f"{gap.max():.2f}",
+    ]
 
 
 def beside_oprobit(label: str, data: Data) -> None:
@@ -86,5 +95,8 @@ def main() -> None:
     ]
     header = ["data", "R-hat", "borps, tail", "borps", "NumPyro", "times faster", "means apart, SD"]
     with common.one_core():
-        print_table(header, [beside_numpyro(*case) for case in cases])
+        if importlib.util.find_spec("numpyro") is None:
+            print("NumPyro is skipped: it is not installed.")
+        else:
+            print_table(header, [beside_numpyro(*case) for case in cases])
         beside_oprobit(name, education)

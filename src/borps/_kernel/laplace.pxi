@@ -19,8 +19,8 @@ from vecmath cimport apply_log
 cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogil:
     # Sum of weight * log(value), for values in (1e-38, 1]. Overwrites them, and adds each
     # logarithm to the block's `log_probability` if it has one.
-    cdef Py_ssize_t s, n = block.padded
-    cdef double* product
+    cdef Py_ssize_t s, i, n = block.padded
+    cdef strip product
     if block.log_probability != NULL:
         apply_log(values, n)
         add_scaled(1.0, values, n, block.log_probability)
@@ -28,9 +28,11 @@ cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogi
     if block.unit_weight:  # one logarithm serves up to eight rows
         fill(values + block.size, n - block.size, 1.0)
         n = min(n, <Py_ssize_t>max(<Py_ssize_t>STRIP, BLOCK // 8))
-        for s in range(n // STRIP, block.padded // STRIP):
-            product = values + s * STRIP % n
-            store(product, times(load(product), load(values + s * STRIP)))
+        for s in range(n // STRIP):
+            product, i = load(values + s * STRIP), s * STRIP + n
+            while i < block.padded:
+                product, i = times(product, load(values + i)), i + n
+            store(values + s * STRIP, product)
     apply_log(values, n)
     return dot(values, block.weight, n)
 

@@ -3,8 +3,8 @@
 # They work a strip at a time, so each array needs room for n rounded up to whole strips.
 
 from simd cimport (
-    STRIP, bits_add, bits_and, broadcast, from_bits, maximum, minimum, load, minus, over, plus,
-    polynomial, root, shift_down, shift_up, store, strip, times, fma
+    STRIP, bits_add, bits_and, broadcast, from_bits, maximum, minimum, load, long_polynomial, minus,
+    over, plus, polynomial, root, shift_down, shift_up, store, strip, times, fma
 )
 
 
@@ -85,7 +85,7 @@ cdef inline void normal_tails(const double* points, Py_ssize_t n, double* out) n
         reciprocal = over(broadcast(1.0), plus(x, broadcast(4.0)))
         t = times(minus(x, broadcast(4.0)), reciprocal)
         reciprocal = times(reciprocal, load(out + s * STRIP))
-        store(out + s * STRIP, times(polynomial(SCALED_NORMAL_TAIL, 18, t), reciprocal))
+        store(out + s * STRIP, times(long_polynomial(SCALED_NORMAL_TAIL, 18, t), reciprocal))
 
 
 cdef inline void apply_normal_tail_point(double* values, Py_ssize_t n) noexcept nogil:
@@ -96,4 +96,4 @@ cdef inline void apply_normal_tail_point(double* values, Py_ssize_t n) noexcept 
     for s in range(strips(n)):
         r = root(times(load(values + s * STRIP), broadcast(-2.0)))
         t = over(minus(r, broadcast(3.5)), plus(r, broadcast(3.5)))
-        store(values + s * STRIP, minus(r, polynomial(NORMAL_QUANTILE_SHORTFALL, 22, t)))
+        store(values + s * STRIP, minus(r, long_polynomial(NORMAL_QUANTILE_SHORTFALL, 22, t)))
