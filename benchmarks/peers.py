@@ -5,8 +5,10 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +27,7 @@ def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[
     """Return one row of the table."""
     from benchmarks import nuts
 
-    calls = [
+    calls: list[Callable[[], Any]] = [
         partial(whole_fit, data, q, draws=draws),
         nuts.prepare(data, q, 1000 if data[0].shape[1] > 50 else 4000),
     ]

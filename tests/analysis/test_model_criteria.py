@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import borps
 from borps._analysis.criteria import dic
+from borps._analysis.loo import _held_out
 from borps._inference.evidence import log_evidence
 
 # Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
@@ -191,3 +192,13 @@ def test_draws_that_miss_the_density_give_a_warning():
         log_evidence(lambda x: stats.norm(8, 1).logpdf(x).sum(axis=1), draws, 0)
     with pytest.warns(borps.ConvergenceWarning, match="too few distinct draws"):
         assert np.isnan(log_evidence(np.sum, draws[:3], 0)).all()
+
+
+@pytest.mark.parametrize("repeats", [10, 40], ids=["at the tail's edge", "over the whole tail"])
+def test_a_repeated_draw_keeps_loo_finite_and_marks_it(repeats):
+    log_p = -np.sort(np.random.default_rng(0).exponential(size=100))[::-1]
+    first = 12 if repeats == 10 else 0  # the tail is the first 20
+    log_p[first : first + repeats] = log_p[first]
+    held_out, _, pareto_k = _held_out(log_p[None], np.ones(1))[0]
+    assert held_out == pytest.approx(-np.log(np.exp(-log_p).mean()))
+    assert pareto_k == np.inf

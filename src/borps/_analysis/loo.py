@@ -1,5 +1,6 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -160,10 +161,13 @@ def _held_out(log_p: Floats, weights: Floats) -> Floats:
     pareto_k = np.zeros(len(log_p))
     with np.errstate(all="ignore"):
         for row in np.flatnonzero(~(log_ratios.min(axis=1) > -_NARROW_LOG_RATIOS)):
-            try:
-                log_ratios[row], pareto_k[row] = array_stats.psislw(contribution[row])
-            except ValueError:  # a chain stuck so long that the whole tail is one value
-                pareto_k[row] = np.inf
+            # Rejected proposals repeat a draw. ArviZ cannot fit a tail with many ties: it raises,
+            # or gives NaN beside a small k. Such a row keeps its raw ratios, and is reported.
+            pareto_k[row] = np.inf
+            with suppress(ValueError):
+                smoothed, k = array_stats.psislw(contribution[row])
+                if not np.isnan(smoothed).any():
+                    log_ratios[row], pareto_k[row] = smoothed, k
     held_out = _log_mean_exp(log_ratios + log_p) - _log_mean_exp(log_ratios)
     return np.column_stack([held_out, _log_mean_exp(log_p), pareto_k])
 
