@@ -39,7 +39,7 @@ def main() -> None:
     rounds = [(cold_seconds(_DEPENDENCIES), cold_seconds(_FIRST_FIT)) for _ in range(7)]
     base, ours = map(min, zip(*rounds, strict=True))
     tall, wide = borps.Model(*simulated(1_000_000, 10, 4)), borps.Model(*simulated(5000, 500, 4))
-    fit = borps.Model(*simulated(50_000, 10, 4)).fit(rng=0)
+    fit = borps.Model(*simulated(300_000, 10, 4)).fit(rng=0)
     calls: list[Callable[[], object]] = [
         tall.fit,
         tall.fit_joint,

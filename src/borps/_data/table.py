@@ -80,6 +80,8 @@ class Table:
                 np.argsort(order).astype(pattern.dtype)[pattern],
             )
             weights = None if weights is None else weights[order]
+        if counts.max() == 1:  # as in most large tables, where this saves 8 bytes a row
+            counts = np.broadcast_to(counts[0], counts.shape)
         levels = len(design.fitted_levels)
         table = cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
         return replace(table, grouping=Grouping.from_design(design))

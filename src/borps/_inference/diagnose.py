@@ -10,6 +10,7 @@ from borps._families import LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import Schedule, sample
 from borps._mcmc.diagnostics import poor_mixing, poor_transitions
+from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
 from borps._utils.types import Floats
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic
@@ -72,11 +73,12 @@ def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> 
         families = (LaplaceFamily(len(terms), table.level_weights(), 0.5, NormalPrior()),)
         quiet = replace(options, progress=False)
         draws = sample(families, table, _PROBE_SCHEDULE, quiet).parameters
-    covariances = [
-        np.atleast_2d(np.cov(np.concatenate(each[..., family.beta]).T)) / family.unit**2
-        for family, each in zip(families, draws, strict=True)
-    ]
-    values, vectors = max(map(np.linalg.eigh, covariances), key=lambda found: found[0][-1])
+    with one_blas_thread():
+        covariances = [
+            np.atleast_2d(np.cov(np.concatenate(each[..., family.beta]).T)) / family.unit**2
+            for family, each in zip(families, draws, strict=True)
+        ]
+        values, vectors = max(map(np.linalg.eigh, covariances), key=lambda found: found[0][-1])
     if not (is_wide := values > _PRIOR_DECIDES**2).any():
         return []
     directions = _disentangled(vectors[:, is_wide] / table.column_sd[:, None], table)

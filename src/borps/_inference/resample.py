@@ -61,7 +61,7 @@ class Resampler:
     def draw(self, seed: np.random.SeedSequence, indices: range) -> Resamples:
         """Return these resamples. In each, every level occurs and every term varies."""
         rng = cache(lambda k: np.random.default_rng(child_seed(seed, indices[k])))
-        own = self.table.counts
+        own = np.ascontiguousarray(self.table.counts)
         is_of_rows = self.replicates is None and self.clusters is None
         if is_of_rows and own.sum() <= _WORTH_LISTING * len(own):
             counts = kernel.resample_counts(own, kernel.Stream(seed), indices.start, len(indices))

@@ -65,7 +65,7 @@ def warm_up(
         tuning, position = replace(tuning, steps=chain.steps), chain.position
         # The first window is spent on leaving the start.
         if done > 0 and share < 1.0 and window >= _SHORTEST_WINDOW:
-            _, positions, gradients = np.split(trace, 3, axis=1)
+            positions, gradients = trace[:, target.size : -target.size], trace[:, -target.size :]
             tuning = _adapt_mass_matrix(tuning, positions, gradients)
         done += window
     return tuning, position
@@ -138,7 +138,7 @@ def _adapt_mass_matrix(tuning: Tuning, positions: Floats, gradients: Floats) -> 
     is shared by the two and cancels, so a few draws serve even with many parameters.
     """
     count, size = positions.shape
-    mean_position, mean_gradient = positions.mean(axis=0), gradients.mean(axis=0)
+    mean_position, mean_gradient = positions.sum(axis=0) / count, gradients.sum(axis=0) / count
     positions, gradients = positions - mean_position, gradients - mean_gradient
     # Pseudo-draws that vote for the present tuning, and fade as draws outnumber parameters.
     shrinkage = (_LEAST_SHRINKAGE + size * min(1.0, size / count)) * np.eye(size)
@@ -162,8 +162,10 @@ def _adapt_mass_matrix(tuning: Tuning, positions: Floats, gradients: Floats) -> 
 
 def _triangular(root: Floats) -> Floats:
     """Return the Cholesky factor of root root', without squaring the condition number."""
-    upper = np.asarray(np.linalg.qr(root.T, mode="r"))
-    factor = upper.T * np.copysign(1.0, np.diagonal(upper))
+    from scipy.linalg.lapack import dgeqrf  # NumPy's wrapper costs more than a small QR does
+
+    packed = dgeqrf(root.T)[0].T
+    factor = packed * np.tri(len(root)) * np.copysign(1.0, packed.diagonal())
     # A stuck chain can leave a pivot at zero; any positive one still gives a valid transition.
-    np.fill_diagonal(factor, np.maximum(np.diagonal(factor), 1e-15 * np.abs(factor).max(axis=1)))
+    np.fill_diagonal(factor, np.maximum(factor.diagonal(), 1e-15 * np.abs(factor).max(axis=1)))
     return factor
