@@ -12,6 +12,9 @@ html_title = f"borps {release}"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
 templates_path = ["_templates"]
+html_static_path = ["_static"]
+html_css_files = ["phone.css"]
+strip_signature_backslash = True  # or an attribute such as classes_ loses its underscore
 myst_heading_anchors = 4
 default_role = "py:obj"
 autodoc_member_order = "bysource"

@@ -206,7 +206,7 @@ class Model:
 
     @property
     def n_obs(self) -> int:
-        """Number of observations used: the sum of the counts, where there are counts."""
+        """The number of observations used, which is the sum of any counts."""
         return self._design.n_obs
 
     @cached_property

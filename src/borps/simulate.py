@@ -52,7 +52,7 @@ class Simulation:
 
     @property
     def ratio(self) -> Floats:
-        """The slopes over the top cutpoint: the true value on the "ratio" scale."""
+        """The true value on the "ratio" scale, which is the slopes over the top cutpoint."""
         return self.beta / self.delta[-1] + 0.0  # never -0.0
 
     def __getstate__(self) -> State:

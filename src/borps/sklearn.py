@@ -71,8 +71,10 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         The fit, for its tables, plots and bootstrap.
     weighting_ : {"counts", "survey"} or None
         How `sample_weight` was read, if it was given.
-    n_features_in_, feature_names_in_
-        As for any scikit-learn estimator.
+    n_features_in_ : int
+        The number of columns seen by `fit`.
+    feature_names_in_ : ndarray
+        Their names, if they had any.
 
     Notes
     -----
