@@ -23,6 +23,7 @@ from vecmath cimport clamp, larger, smaller
 
 include "_kernel/control.pxi"
 include "_kernel/rows.pxi"
+include "_kernel/blocks.pxi"
 include "_kernel/target.pxi"
 include "_kernel/laplace.pxi"
 include "_kernel/laplace_batch.pxi"

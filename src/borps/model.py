@@ -238,7 +238,8 @@ class Model:
             "auto" mixes the paper's Gibbs sweep with split Hamiltonian Monte Carlo, which has
             the latent variables integrated out, under a proper prior. "collapsed" is the latter
             alone, which "auto" falls back on for survey weights and huge counts. "paper" is the
-            sampler and prior as published; it mixes slowly beyond a few hundred rows.
+            sampler and prior as published; it mixes slowly beyond a few hundred rows. Where the
+            posterior is nearly normal, independent Metropolis proposals take the place of HMC.
         prior : NormalPrior, LassoPrior or PaperPrior, optional
             `PaperPrior` goes with "paper", and the others with the other samplers.
         draws, warmup : int, optional
