@@ -55,7 +55,9 @@ def older_x86(bench: Bench) -> None:
     need_x86()
     need("qemu-x86_64")
     # A forced BLAS kernel would be an illegal instruction that is none of ours.
-    emulator = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "BORPS_CPU", "qemu-x86_64", "-cpu"]
+    emulator = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "BORPS_CPU"]
+    # Under QEMU 7.2, NumPy's AVX2 argsort missorts or crashes. NumPy 2.4 calls that feature X86_V3.
+    emulator += ["NPY_DISABLE_CPU_FEATURES=AVX2 X86_V3", "qemu-x86_64", "-cpu"]
     python = bench.minimal.scripts / "python"
     for cpu, build in {"Nehalem": "baseline", "Haswell": "avx2"}.items():
         output = run(*emulator, cpu, python, "-c", SMALL_JOB, cwd=bench.folder, calm=True)
