@@ -162,11 +162,11 @@ def _held_out(log_p: Floats, weights: Floats) -> Floats:
     with np.errstate(all="ignore"):
         for row in np.flatnonzero(~(log_ratios.min(axis=1) > -_NARROW_LOG_RATIOS)):
             # Rejected proposals repeat a draw. ArviZ cannot fit a tail with many ties: it raises,
-            # or gives NaN beside a small k. Such a row keeps its raw ratios, and is reported.
+            # or gives NaN, in the weights or k. Such a row keeps its raw ratios, and is reported.
             pareto_k[row] = np.inf
             with suppress(ValueError):
                 smoothed, k = array_stats.psislw(contribution[row])
-                if not np.isnan(smoothed).any():
+                if not np.isnan(smoothed + k).any():
                     log_ratios[row], pareto_k[row] = smoothed, k
     held_out = _log_mean_exp(log_ratios + log_p) - _log_mean_exp(log_ratios)
     return np.column_stack([held_out, _log_mean_exp(log_p), pareto_k])
