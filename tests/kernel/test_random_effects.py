@@ -99,6 +99,12 @@ def test_a_group_drawn_twice_is_two_groups(kernel, unit):
     assert target.log_likelihood(parameters) == pytest.approx(times @ exact)
     at = target.unconstrain(parameters)
     assert target.evaluate(at)[1][0] == pytest.approx(differences(target, at), abs=1e-4)
+    fixed = parameters[:, : family.inner.size].copy()
+    grouped, plain = (
+        family.inner.target(each, kernel.Monitor()).log_likelihood(fixed)
+        for each in (rows, replace(table, grouping=None).merged(counts))
+    )
+    assert grouped == pytest.approx(plain)  # the copies carry the rows' whole weight
     counts[np.flatnonzero(counts)[0]] += 1
     with pytest.raises(ValueError, match="keep each group whole"):
         table.merged(counts)
