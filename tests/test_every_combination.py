@@ -126,6 +126,9 @@ def walk(data, model, kind, result, pyplot):
         elif found is not None:
             pd.testing.assert_frame_equal(found, report(loaded), rtol=1e-9)
             numbers = found.select_dtypes("number").drop(columns=["ess", "r_hat"], errors="ignore")
+            if (name, data) == ("check", "two levels"):  # g's two shares have a parameter each
+                assert numbers.loc["g"].isna().all()
+                numbers = numbers.drop("g")
             assert np.isfinite(numbers).all(axis=None), name
             if "lower" in found and "sd" in found:
                 assert (found["lower"] <= found["upper"]).all(), name

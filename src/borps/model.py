@@ -27,7 +27,7 @@ from borps._analysis.scenarios import Averager
 from borps._analysis.tables import warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import bootstrap, fitting, joint_fitting, pooling
+from borps._inference import bootstrap, fitting, joint_fitting, matching, pooling
 from borps._inference.estimates import Estimates
 from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.samples import Posterior
@@ -38,6 +38,7 @@ from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
 from borps._utils.arguments import check_choice, check_quantiles
 from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Vector
+from borps._warnings import emit
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 if TYPE_CHECKING:
@@ -636,7 +637,7 @@ class _Result:
             self._estimates, variable, values, averager, level=level, summary=summary
         )
 
-    def test(self, what: str = "slopes") -> pd.DataFrame:
+    def test(self, what: str = "slopes", *, threads: int | None = None) -> pd.DataFrame:
         """Test each factor, spline or interaction as a whole.
 
         Parameters
@@ -644,6 +645,8 @@ class _Result:
         what : {"slopes", "spread"}, default "slopes"
             Whether the term has an effect at each quantile; or, for the joint model, whether its
             effect changes with the quantile.
+        threads : int, optional
+            As for `predict_proba`.
 
         Returns
         -------
@@ -659,9 +662,10 @@ class _Result:
         one, a 5% test rejects about 10% of true nulls.
 
         The statistic is chi-squared for posterior and percentile intervals. For any others it is
-        F, on df and d - df + 1 degrees of freedom where the design has d.
+        F, on df and d - df + 1 degrees of freedom where the design has d. Pooled results use D1,
+        with Reiter's degrees of freedom.
         """
-        return hypotheses.test(self._estimates, what, RunOptions.checked())
+        return hypotheses.test(self._estimates, what, RunOptions.checked(threads=threads))
 
     def check(self, quantile: float | None = None, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
@@ -676,7 +680,8 @@ class _Result:
         pandas.DataFrame
             Indexed by variable. The statistic is the sum of squared Pearson residuals over what a
             true model would give, so about 1 if it fits. A small p_value says that it does not:
-            ``plot("check", variable=...)`` shows where.
+            ``plot("check", variable=...)`` shows where. Both are NaN where the model has a
+            parameter for every share, as with two levels and a factor.
 
         Notes
         -----
@@ -733,6 +738,7 @@ class _Result:
         by: str | None = None,
         of: str = "level",
         ax: Axes | Sequence[Axes] | None = None,
+        threads: int | None = None,
     ) -> Figure:
         """Draw the result.
 
@@ -767,6 +773,8 @@ class _Result:
         ax : matplotlib.axes.Axes, or one for each panel, optional
             Draw there, and not in a new figure. A single one holds all the panels of
             "quantiles", "probabilities", "effects" or "check", told apart by colour.
+        threads : int, optional
+            As for `predict_proba`.
 
         Returns
         -------
@@ -789,6 +797,7 @@ class _Result:
             by=by,
             of=of,
             ax=ax,
+            threads=RunOptions.checked(threads=threads).threads,
         )
 
     def __repr__(self) -> str:
@@ -883,12 +892,18 @@ class Fit(_Result):
 
     @property
     def beta(self) -> Floats:
-        """Draws of the slopes, as (quantile, chain, draw, term). Read-only."""
+        """Posterior draws of the slopes, as (quantile, chain, draw, term). Read-only.
+
+        They ignore any sampling design and robust intervals, so their SD can be far too small.
+        """
         return self._posterior.beta
 
     @property
     def delta(self) -> Floats:
-        """Draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only."""
+        """Posterior draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only.
+
+        They ignore any sampling design and robust intervals, so their SD can be far too small.
+        """
         return self._posterior.delta
 
     @property
@@ -1017,6 +1032,11 @@ class Fit(_Result):
             (q, cutpoint); `sigma` (q) where that is free; and for the joint model gamma (term)
             and tail_power (side). Its sample_stats are acceptance_rate, diverging, step_size and
             n_steps (0 for a proposal that needs no gradient), for every sampler but the paper's.
+
+        Warns
+        -----
+        BorpsWarning
+            Under survey weights or a sampling design, which the posterior's draws ignore.
         """
         return arviz.to_arviz(self._posterior, quantile, log_likelihood)
 
@@ -1128,7 +1148,7 @@ class Pooled(_WithSpread):
     Notes
     -----
     Each number is pooled by Rubin's rules on the scale on which it is reported, with the degrees of
-    freedom of Barnard and Rubin [1]_.
+    freedom of Barnard and Rubin [1]_. A probability's interval comes from pooling its log-odds.
 
     References
     ----------
@@ -1147,7 +1167,10 @@ class Pooled(_WithSpread):
 
     def __init__(self, fits: Sequence[Fit | Bootstrap]) -> None:
         self._fits = tuple(fits)
-        self._estimates = pooling.pool([fit._estimates for fit in fits])
+        members = [fit._estimates for fit in fits]
+        matching.check_imputations(members)
+        emit(matching.imputation_warnings(members))
+        self._estimates = pooling.PooledEstimates.of(members)
 
     @property
     def fits(self) -> list[Fit | Bootstrap]:
@@ -1178,8 +1201,13 @@ def pool(fits: Iterable[Fit | Bootstrap]) -> Pooled:
     Raises
     ------
     ValueError
-        If the terms, levels, quantiles, models or intervals differ, or if a transform such as
-        ``scale()`` or a spline learnt different constants from different imputations.
+        If the outcomes, terms, quantiles, models, priors, groups, designs or intervals differ, or
+        if a transform such as ``scale()`` or a spline learnt different constants from each.
+
+    Warns
+    -----
+    DataWarning
+        If the data sets are copies of each other, or one seems not to have been imputed.
     """
     is_list = isinstance(fits, Iterable) and not isinstance(fits, Mapping | str)
     given = list(fits) if is_list else [fits]
@@ -1202,7 +1230,8 @@ def compare(
     fits : mapping
         Results by name: of BORPS and of any joint form.
     quantile : float, optional
-        Needed for a BORPS fit of several, since each is a model of its own.
+        Needed for a BORPS fit of several, since each is a model of its own. Every BORPS fit must
+        then have it.
     leave_out, threads
         As for `Fit.criteria`.
 
@@ -1211,7 +1240,8 @@ def compare(
     pandas.DataFrame
         Indexed by name, best first. Its columns are elpd_loo; difference, which is that less the
         best one's; and difference_se, its standard error from the paired rows, under any design.
-        A difference within about two standard errors is not clear.
+        Pooled results are paired imputation by imputation. A difference within about two standard
+        errors is not clear.
 
     Raises
     ------

@@ -167,3 +167,119 @@ def test_loo_says_when_clusters_are_too_large():
         assert fit.criteria("loo", leave_out="clusters")["loo_unreliable"].item() > 0
     with pytest.raises(ValueError, match="built with groups"):
         fit.criteria(leave_out="groups")
+
+
+@pytest.mark.parametrize(
+    ("written", "ready"),
+    [
+        ("x + I(x / m**2)", "x + ratio"),
+        ("I(x / m**2) + x", "ratio + x"),
+        ("x * site + I(x**2)", "x * site + square"),
+        ("x + m + I(x * m)", "x + m + product"),
+    ],
+)
+def test_a_term_is_within_another_only_as_its_factor(written, ready):
+    data = trial(400).assign(m=lambda d: 1 + d["psu"] / 30)
+    data = data.assign(ratio=data.x / data.m**2, square=data.x**2, product=data.x * data.m)
+    assert_allclose(*(proportional(f"y ~ {each}", data).test() for each in (written, ready)))
+
+
+def rare_level(seed, rows, label="z"):
+    """Return 200 rows in which the factor g has no effect, and one of its levels is rare."""
+    data = trial(200, seed).assign(g=np.random.default_rng([1, seed]).choice(list("bcd"), 200))
+    data.loc[: rows - 1, "g"] = label
+    return borps.Model.from_formula("y ~ x + g", data)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+@pytest.mark.parametrize(("rows", "label"), [(1, "z"), (1, "a"), (2, "z")])
+def test_a_level_of_very_few_rows_leaves_the_size_of_a_test_alone(rows, label):
+    p_values = [
+        quick_fit(rare_level(seed, rows, label), rng=seed).test().loc[(0.5, "g"), "p_value"]
+        for seed in range(40)
+    ]
+    assert stats.binom.sf(np.less(p_values, 0.05).sum() - 1, 40, 0.05) > P_LIMIT
+    assert min(p_values) > P_LIMIT
+
+
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_a_variance_that_collapses_is_mended_or_named_in_every_kind_of_result():
+    data = trial(200).assign(g=lambda d: d["site"].mask(d.index == d["y"].eq(1).idxmax(), "z"))
+    model = borps.Model.from_formula("y ~ x + g", data)
+    plain = model.fit_joint(form="proportional", rng=0)
+    with pytest.warns(borps.DataWarning, match="error of 'g' rests on so few rows"):
+        robust = model.fit_joint(form="proportional", intervals="robust", rng=0)
+    # The floor is the curvature's variance, which falls short of a skewed posterior's.
+    assert_allclose(robust.summary()["sd"], plain.summary()["sd"], rtol=0.25)
+    with pytest.warns(borps.DataWarning, match="error of 'g' rests on so few rows"):
+        model.fit(rng=0).test()
+    with pytest.warns(borps.DataWarning, match="lost all variation"):
+        resampled = plain.bootstrap(200, rng=0)
+    with pytest.warns(borps.DataWarning, match="error of 'g', or of a contrast within it"):
+        found = resampled.test()
+    assert found.loc[(0.5, "g"), "p_value"] == plain.test().loc[(0.5, "g"), "p_value"]
+
+
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+@pytest.mark.slow
+def test_separated_resamples_are_counted_and_do_not_fool_the_test():
+    data = trial(300).assign(d=lambda d: (d.index < 12) * 1.0)
+    data["y"] = data["y"].clip(1, 3)
+    data.loc[:11, "y"] = [1, 2, 2] + [3] * 9
+    with pytest.warns(borps.DataWarning, match="are separated by 'd'") as caught:
+        result = proportional("y ~ x + d", data).bootstrap(rng=0)
+    message = next(str(each.message) for each in caught if "separated" in str(each.message))
+    chance = (1 - 3 / 300) ** 300  # of missing all three rows that are off the top level
+    assert stats.binomtest(int(message.split()[3]), 1000, chance).pvalue > P_LIMIT
+    is_significant = result.summary().loc[(0.5, "d"), "significant"]
+    assert (result.test().loc[(0.5, "d"), "p_value"] < 0.05) == is_significant
+
+
+@pytest.mark.parametrize(("levels", "form"), [(2, "proportional"), (3, "linear")])
+def test_check_has_nothing_to_test_where_the_model_is_saturated(levels, form):
+    data = trial(600).assign(y=lambda d: d["y"].clip(1, levels))
+    fit = quick_fit(borps.Model.from_formula("y ~ arm + x", data), joint=True, form=form)
+    table = fit.check()
+    assert table.isna().to_numpy().tolist() == [[True, True], [False, False]]
+    assert "each share along 'arm'" in str(table)
+
+
+def test_compare_refuses_rows_in_another_order_and_a_quantile_that_was_not_fitted():
+    data = trial(300)
+    one, other = (data.sort_values(["y", by], ignore_index=True) for by in ("x", "psu"))
+    fits = {"a": proportional("y ~ x", one), "b": proportional("y ~ x + arm", other)}
+    with pytest.raises(ValueError, match="their orders of 'x' differ"):
+        borps.compare(fits)
+    model = borps.Model.from_formula("y ~ x", one)
+    low, middle = quick_fit(model, 0.25), quick_fit(model, 0.5)
+    with pytest.raises(ValueError, match=r"0\.5 was not fitted in 'low'"):
+        borps.compare({"low": low, "middle": middle}, quantile=0.5)
+    with pytest.raises(ValueError, match=r"0\.25 was not fitted in 'a', 'b'"):
+        borps.compare({"a": fits["a"], "b": fits["a"]}, quantile=0.25)
+    assert len(borps.compare({"a": fits["a"], "low": low}, quantile=0.25)) == 2
+
+
+def test_compare_pairs_imputations_that_were_cut_from_one_frame():
+    data, rng = trial(300), np.random.default_rng(1)
+    sets = [data.assign(x=data["x"].mask(data.index < 60, rng.normal(size=300))) for _ in range(3)]
+    long = pd.concat(sets, ignore_index=True).groupby(np.arange(900) // 300)
+    fits = {f: [proportional(f, rows) for _, rows in long] for f in ("y ~ x", "y ~ arm")}
+    each = pd.DataFrame(
+        borps.compare({f: fits[f][i] for f in fits}).loc["y ~ arm"] for i in range(3)
+    )
+    with pytest.warns(borps.DataWarning, match="not distinct"):  # the second model lacks x
+        found = borps.compare({f: borps.pool(fits[f]) for f in fits}).loc["y ~ arm"]
+    variance = (each["difference_se"] ** 2).mean() + 4 / 3 * each["difference"].var()
+    assert_allclose(found.iloc[1:], [each["difference"].mean(), np.sqrt(variance)])
+
+
+def test_compare_follows_a_bootstraps_clusters():
+    copies = trial(150).loc[np.arange(150).repeat(4)].reset_index()
+    errors = []
+    for declared in (None, "index"):
+        fits = {f: proportional(f, copies, clusters=declared) for f in ("y ~ x", "y ~ 1")}
+        if declared is None:
+            fits["y ~ x"] = fits["y ~ x"].bootstrap(40, clusters=copies["index"], rng=0)
+        errors.append(borps.compare(fits).loc["y ~ 1", "difference_se"])
+    assert errors[0] == pytest.approx(errors[1])

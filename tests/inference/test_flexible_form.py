@@ -153,11 +153,15 @@ def test_copies_within_clusters_add_no_evidence():
         for f in (deflated, inflated)
     ]
     assert error[0] < 0.12 < error[1]
-    assert (
-        deflated.bootstrap(20, rng=0)
-        .spread()["probability"]
-        .equals(deflated.spread()["probability"])
-    )
+    # Clusters that only the bootstrap knows of cannot deflate the evidence, so it is withheld.
+    resampled = inflated.bootstrap(40, clusters=copies["id"], rng=0)
+    with pytest.warns(borps.DataWarning, match="without the clusters"):
+        table = resampled.spread()
+    assert table["probability"].isna().all()
+    assert table["significant"].equals((table["lower"] > 0) | (table["upper"] < 0))
+    assert "Declare the clusters on the Model" in " ".join(str(resampled).split())
+    with pytest.raises(ValueError, match="Declare the clusters on the Model"):
+        resampled.test("spread")
 
 
 @pytest.mark.slow

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from fitted_cases import quick_fit, survey
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 import borps
+from borps._inference.pooling import Rubin
+from borps._inference.quantity import Wald
 
 
 def imputations(count=4):
@@ -112,3 +114,68 @@ def test_fits_that_differ_are_refused():
     for wrong in (fit, [fit, model], {"a": fit}):
         with pytest.raises(TypeError, match="list of fits"):
             borps.pool(wrong)
+
+
+@pytest.mark.parametrize(("complete", "p_value"), [(17, 0.3287453729), (200, 0.2581234257)])
+def test_a_test_of_several_slopes_is_d1_with_reiters_degrees_of_freedom(complete, p_value):
+    """The answers are those of testConstraints in R's mitml 0.4.4, which mice's D1 calls."""
+    j, correlation = np.arange(1, 5), linalg.toeplitz(0.5 ** np.arange(4))
+    parts = [
+        Wald(
+            0.3 * j - 0.5 + 0.25 * np.sin(i * j + j),
+            np.linalg.cholesky(0.06 * (1 + 0.1 * np.cos(i)) * correlation),
+            complete,
+        )
+        for i in range(1, 7)
+    ]
+    assert_allclose(Rubin.of(parts, complete).test(), [1.372098506, 4, p_value], rtol=1e-8)
+
+
+def test_with_nothing_missing_a_pooled_test_keeps_the_designs_adjustment():
+    """D1 alone would reject 22% of true nulls with 8 columns on 17 degrees of freedom."""
+    rng = np.random.default_rng(0)
+    part = Wald(rng.normal(size=8), rng.normal(size=(8, 17)) / np.sqrt(17), 17)
+    assert Rubin.of([part] * 5, 17).test() == pytest.approx(part.test())
+
+
+def test_data_sets_that_are_not_random_imputations_warn():
+    first, second = imputations(2)
+    with pytest.warns(borps.DataWarning, match="3 of the 3 data sets are not distinct"):
+        pooled = borps.pool(fits_of("y ~ x", [first] * 3))
+    assert "not distinct" in " ".join(str(pickle.loads(pickle.dumps(pooled))).split())
+    unimputed = first.assign(x=first["x"].mask(np.arange(160) % 4 == 0))
+    with pytest.warns(borps.DataWarning, match="Dropped 40"):
+        dropped = fits_of("y ~ x", [unimputed, first, second], missing="drop")
+    for fits in (dropped, fits_of("y ~ x", [unimputed.dropna(), first, second])):
+        with pytest.warns(borps.DataWarning, match="Fit 0 has 120 complete rows"):
+            borps.pool(fits)
+
+
+@pytest.mark.parametrize(
+    ("message", "first", "second"),
+    [
+        ("outcomes", ("y ~ x", {}), ("other ~ x", {})),
+        ("designs", ("y ~ x", {"weights": "weight"}), ("y ~ x", {"clusters": "id"})),
+        ("designs", ("y ~ x", {}), ("y ~ x", {"counts": "count"})),
+        ("weights", ("y ~ x", {"weights": "weight"}), ("y ~ x", {"weights": "inverse"})),
+        ("clusters", ("y ~ x", {"clusters": "id"}), ("y ~ x", {"clusters": "block"})),
+        ("random effects", ("y ~ x + (1 | id)", {}), ("y ~ x + (1 | block)", {})),
+        ("scale.x.' means", *[("y ~ x + (1 + scale(x) | id)", {})] * 2),
+    ],
+)
+def test_fits_of_other_outcomes_designs_or_groups_are_refused(message, first, second):
+    fits = []
+    for data, (formula, options) in zip(imputations(2), (first, second), strict=True):
+        data = data.assign(id=np.arange(160) % 20, block=np.arange(160) // 8)
+        data = data.assign(other=data["y"].array[::-1], inverse=1 / data["weight"])
+        model = borps.Model.from_formula(formula, data, **options)
+        fits.append(quick_fit(model, draws=20, warmup=20, chains=1))
+    with pytest.raises(ValueError, match=message):
+        borps.pool(fits)
+
+
+def test_imputed_outcomes_and_rows_in_any_order_are_pooled():
+    first, second = imputations(2)
+    refilled = second.assign(y=second["y"].mask(np.arange(160) % 5 == 0, "mid"))
+    for other in (refilled, second.sort_values("weight", ignore_index=True)):
+        assert len(borps.pool(fits_of("y ~ x", [first, other], weights="weight")).summary()) == 2

@@ -259,3 +259,21 @@ def test_the_flexible_sandwich_matches_the_posterior_where_the_model_is_true():
         ratios.append(fit.summary()["sd"].to_numpy() / draws.std(axis=(1, 2)).ravel())
     # An SD of 400 correlated draws errs by about 5%, and a sandwich of 1,500 rows by about 4%.
     assert np.abs(np.log(ratios)).max() < Z_LIMIT * np.hypot(0.05, 0.04)
+
+
+def test_a_probabilitys_interval_is_that_of_its_log_odds_however_far_out():
+    data, x = clustered(), np.array([0.0, 6.0, 12.0, -12.0])
+    fit = borps.Model.from_formula("yes ~ x", data, **DESIGN).fit_joint(form="proportional", rng=0)
+    table = fit.predict_proba({"x": x}, level=0.95)
+    for place, value in enumerate(x):
+        # With x as the origin, the cutpoint is minus the log-odds, and the posterior is the same.
+        moved = borps.Model.from_formula("yes ~ x", data.assign(x=data["x"] - value), **DESIGN)
+        cutpoint = moved.fit_joint(form="proportional", rng=0).cutpoints(level=0.95).iloc[0]
+        ends = special.logit([table[end].loc[place, False] for end in ("lower", "upper")])
+        assert_allclose(ends, cutpoint[["lower", "upper"]], atol=1e-3)
+
+
+def test_arviz_is_told_that_the_draws_ignore_the_design():
+    pytest.importorskip("arviz")
+    with pytest.warns(borps.BorpsWarning, match="posterior's draws.*ignore the sampling design"):
+        nhanes().fit(rng=0).to_arviz()

@@ -8,6 +8,7 @@ import pandas as pd
 from borps._analysis.predict import model_rows
 from borps._analysis.selection import single_index, thinned
 from borps._analysis.sums import mean_over_draws, total_over_rows
+from borps._analysis.tables import noted
 from borps._analysis.variables import (
     choose_variables,
     distinct_values,
@@ -16,10 +17,12 @@ from borps._analysis.variables import (
 )
 from borps._inference.estimates import Estimates
 from borps._inference.quantity import Wald, narrowed
+from borps._runtime.blas import one_blas_thread
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Integers, Quantiles
+from borps._utils.wording import listing
 
 _BINS = 8  # along a measurement: enough to show a bend, and few enough to keep the test's power
 _LEAST_PER_BIN = 25  # observations, so that a share is roughly normal
@@ -138,11 +141,33 @@ def check(estimates: Estimates, quantile: Quantiles | None, options: RunOptions)
     """Test the residual shares along each variable."""
     names = choose_variables(estimates.design.variables, None)
     fits = [FittedRows(part, quantile, options.threads) for part in estimates.parts]
-    found = []
+    found, saturated = [], []
     for name in names:
         bins = Bins.along(estimates, name)
-        found.append(_test(estimates, [fit.shares(bins, cumulative=True) for fit in fits]))
-    return pd.DataFrame(found, pd.Index(names, name="variable"), ["statistic", "p_value"])
+        if _is_saturated(estimates, bins):
+            saturated.append(name)
+            found.append((np.nan, np.nan))
+        else:
+            found.append(_test(estimates, [fit.shares(bins, cumulative=True) for fit in fits]))
+    table = pd.DataFrame(found, pd.Index(names, name="variable"), ["statistic", "p_value"])
+    note = f"The model has a parameter for each share along {listing(saturated)}: nothing to test."
+    return noted(table, [note if saturated else None])
+
+
+def _is_saturated(estimates: Estimates, bins: Bins) -> bool:
+    """Say whether the model can match every share in every bin, whatever the data are.
+
+    Each bin must be free to move on its own, and have as many ways to move as there are cutpoints:
+    a location, and perhaps a spread.
+    """
+    design = estimates.design
+    if estimates.family.cuts > 1 + ("gamma" in estimates.family.blocks):
+        return False
+    member = (bins.codes(estimates)[:, None] == np.arange(len(bins.labels))).astype(np.float64)
+    Z = np.column_stack([np.ones(len(member)), estimates.posterior.scaled(design.X)])
+    with one_blas_thread():
+        unexplained = member - Z @ np.linalg.lstsq(Z, member, rcond=None)[0]
+    return bool(np.abs(unexplained).max() < 1e-6)
 
 
 def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:

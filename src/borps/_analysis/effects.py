@@ -9,7 +9,14 @@ import pandas as pd
 from borps._analysis import estimands
 from borps._analysis.predict import group_note, model_rows
 from borps._analysis.scenarios import Averager, Comparison, Scenario
-from borps._analysis.tables import draws_table, noted, product_of, tabulate, warn_of_intervals
+from borps._analysis.tables import (
+    beside,
+    draws_table,
+    noted,
+    product_of,
+    tabulate,
+    warn_of_intervals,
+)
 from borps._analysis.variables import (
     choose_variables,
     distinct_values,
@@ -83,18 +90,21 @@ def _table(
 ) -> pd.DataFrame:
     interval_tails(level)
     names, labels = zip(*comparisons, strict=True)
+    own_names = ("quantile", "variable", kind, "level")
+    by_name = None if averager.subgroups is None else beside(averager.subgroups.name, own_names)
     index = product_of(
         pd.Index([estimates.quantiles[i] for i in averager.indices], name="quantile"),
         pd.MultiIndex.from_arrays([names, pd.Index(list(labels))], names=["variable", kind]),
-        *([] if averager.subgroups is None else [averager.subgroups]),
+        *([] if averager.subgroups is None else [averager.subgroups.rename(by_name)]),
         pd.Index(estimands.labels(estimates.design, averager.of), name="level"),
     )
-    quantity = averager.evaluate(estimates, list(comparisons.values()))
+    wanted = list(comparisons.values())
+    if summary:
+        table = tabulate(averager.evaluate(estimates, wanted).columns(level), index)
+    else:
+        table = draws_table(averager.draws_of(estimates, wanted), index)
     warn_of_intervals(estimates, level)
-    if not summary:
-        return draws_table(quantity, index, averager.draws or estimates.posterior.count)
-    is_probability = kind == "value" and averager.of != "mean"
-    return tabulate(quantity.columns(level, is_probability=is_probability), index)
+    return table
 
 
 def _group_note(design: Design, averager: Averager) -> str | None:

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from borps._data import Design
+from borps._inference.links import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 
@@ -24,6 +25,19 @@ def labels(design: Design, of: str) -> list[Hashable]:
 def meaning(design: Design, of: str) -> str:
     """Say in words what an estimand is."""
     return _MEANINGS[of].format(design.outcome)
+
+
+def link(design: Design, of: str) -> Logit:
+    """Return the scale for an estimand's intervals, which keeps them within its range."""
+    if of != "mean":
+        return Logit()
+    scores = _scores(design)
+    return Logit(scores.min(), scores.max())
+
+
+def in_order(cumulative: Floats) -> Floats:
+    """Return draws of (..., cutpoint, draw) with any cutpoints that cross put level."""
+    return np.maximum.accumulate(cumulative, axis=-2)
 
 
 def from_cumulative(cumulative: Floats, design: Design, of: str) -> Floats:

@@ -13,6 +13,7 @@ from borps._data.groups import Groups
 from borps._families.grouped import GroupedFamily
 from borps._inference.estimates import Estimates
 from borps._inference.fitting import group_warnings
+from borps._inference.links import Link, Logit, SquareRoot
 from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
 from borps._utils.arguments import interval_tails
@@ -42,13 +43,17 @@ def _unit(scale: str, samples: Samples) -> Floats:
     return delta[..., -1:] - delta[..., :1] * (scale == "spacing")
 
 
-def _evaluate(estimates: Estimates, draws: Draws, unit: Draws) -> Quantity:
+def _evaluate(
+    estimates: Estimates, draws: Draws, unit: Draws, link: Link | None = None
+) -> Quantity:
     """Return (quantile, entry). As for the slopes, the estimate is a ratio of means."""
 
     def point(samples: Samples) -> Floats:
         return (draws(samples).mean(axis=(1, 2)) / unit(samples).mean(axis=(1, 2)))[..., None]
 
-    return estimates.evaluate(lambda samples: samples_last(draws(samples) / unit(samples)), point)
+    return estimates.evaluate(
+        lambda samples: samples_last(draws(samples) / unit(samples)), point, link=link
+    )
 
 
 def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
@@ -61,8 +66,7 @@ def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
     def unit(samples: Samples) -> Floats:
         return np.abs(_unit(scale, samples))  # the ratio's can be negative, and an SD cannot
 
-    columns = _evaluate(estimates, sd, unit).columns(level)
-    columns["lower"] = np.maximum(columns["lower"], 0.0)  # a pooled interval is symmetric
+    columns = _evaluate(estimates, sd, unit, SquareRoot()).columns(level)
     columns |= extra_columns(estimates, lambda posterior: sd(posterior) / unit(posterior))
     return tabulate(columns, ordered_product(quantile=estimates.quantiles, term=terms))
 
@@ -136,11 +140,15 @@ def notes(estimates: Estimates, level: float) -> list[str]:
     listed = [f"{t} {r.estimate:.3g} ({r.lower:.3g} to {r.upper:.3g})" for t, r in sds.iterrows()]
     where = f" at quantile {estimates.quantiles[index]:g}" * (len(posterior.families) > 1)
     text = f'Their SDs{where}, on the "{scale}" scale (see .group_sd()): {", ".join(listed)}.'
-    block = estimates.evaluate(lambda samples: samples_last(samples.block("group")[which]))
+    block = estimates.evaluate(
+        lambda samples: samples_last(samples.block("group")[which]), link=Logit(-1.0, 1.0)
+    )
     for j, label in enumerate(estimates.family.blocks["group"].labels):
         if j >= len(groups.terms):
             text += f" The {label} is {worded(block, (j,), '.2f')}."
-    share = estimates.evaluate(lambda samples: _variance_share(index, samples)[None])
+    share = estimates.evaluate(
+        lambda samples: _variance_share(index, samples)[None], link=SquareRoot(1.0)
+    )
     families = [family for part in estimates.parts for family in part.posterior.families]
     return [
         f"Random effects for {len(groups.labels):,} groups of {groups.name}; slopes and quantiles "

@@ -1,15 +1,14 @@
 """Wald tests of whole terms."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from borps._analysis import scales, spread
-from borps._analysis.tables import ordered_product, warn_of_intervals
-from borps._data import WholeTerm
+from borps._analysis.tables import noted, ordered_product, warn_of_intervals
+from borps._data import Design
+from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.estimates import Estimates
-from borps._inference.intervals import for_testing
+from borps._inference.intervals import for_testing, with_posterior_intervals
 from borps._inference.quantity import Quantity, Test, wald_test
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_choice
@@ -17,23 +16,36 @@ from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
+_ROBUST = (
+    "These tests use the robust covariance. The posterior intervals of this BORPS fit are often "
+    'narrower: for intervals that agree with the tests, fit with intervals="robust".'
+)
+
 
 def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
     """Test each whole term's slopes at each quantile, or its spread."""
     check_choice("what", what, ("slopes", "spread"))
-    terms = estimates.design.whole_terms
-    if not terms:
+    names = [term.name for term in estimates.design.whole_terms]
+    if not names:
         raise ValueError("The model has no terms to test.")
-    names, width = [term.name for term in terms], len(estimates.design.terms)
     if what == "spread":
-        index, found = pd.Index(names, name="term"), _test_spread(estimates, terms)
+        tested, index, run = estimates, pd.Index(names, name="term"), _test_spread
+        if message := spread.unweighed_clusters(estimates):
+            raise ValueError(message)
+        spread.spread(estimates, 0.95)  # for its refusal, and its warnings
     else:
-        estimates = for_testing(estimates, options)
-        slopes = scales.evaluate(estimates, "beta", scales.signed_scale(estimates))
-        at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
+        tested, run = for_testing(estimates, options), _test_slopes
         index = ordered_product(quantile=estimates.quantiles, term=names)
-        found = [t for rows in at_each for t in _type_two(slopes.combined(rows), terms, width)]
-    warn_of_intervals(estimates, 0.95)
+    found = run(tested)
+    if collapsed := collapsed_terms(tested):
+        message = f"{collapse_warning(collapsed)} Its test is the more cautious of the two."
+        warn(message, DataWarning)
+        pairs = zip(found, run(with_posterior_intervals(tested)), strict=True)
+        found = [
+            model if term in collapsed and not own.p_value > model.p_value else own
+            for term, (own, model) in zip(index.get_level_values("term"), pairs, strict=True)
+        ]
+    warn_of_intervals(tested, 0.95)
     table = pd.DataFrame(found, index)
     if untested := table.index[table["p_value"].isna()].get_level_values("term").unique().tolist():
         warn(
@@ -41,15 +53,20 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
             "of freedom, or the replicates, can support. Its p-value is NaN.",
             DataWarning,
         )
-    return table
+    return noted(table, [None if tested is estimates else _ROBUST])
 
 
-def _test_spread(estimates: Estimates, terms: Sequence[WholeTerm]) -> list[Test]:
-    spread.spread(estimates, 0.95)  # for its refusal, and its warnings
-    if "spread_tests" in estimates.posterior.findings:
-        return [_stored_test(estimates, term.name) for term in terms]
-    gamma = estimates.evaluate(lambda samples: scales.samples_last(samples.block("gamma")[0]))
-    return _type_two(gamma, terms, len(estimates.design.terms))
+def _test_slopes(estimates: Estimates) -> list[Test]:
+    slopes = scales.evaluate(estimates, "beta", scales.signed_scale(estimates))
+    at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
+    return [each for rows in at_each for each in _type_two(slopes.combined(rows), estimates.design)]
+
+
+def _test_spread(estimates: Estimates) -> list[Test]:
+    if "spread_tests" not in estimates.posterior.findings:
+        gamma = estimates.evaluate(lambda samples: scales.samples_last(samples.block("gamma")[0]))
+        return _type_two(gamma, estimates.design)
+    return [_stored_test(estimates, term.name) for term in estimates.design.whole_terms]
 
 
 def _stored_test(estimates: Estimates, name: str) -> Test:
@@ -71,16 +88,16 @@ def _stored_test(estimates: Estimates, name: str) -> Test:
     return Test(f, entries, float(fdtrc(entries, df, f)))
 
 
-def _type_two(values: Quantity, terms: Sequence[WholeTerm], width: int) -> list[Test]:
+def _type_two(values: Quantity, design: Design) -> list[Test]:
     """Test each term as if the interactions that contain it were absent.
 
     With those free, a main effect is the effect at the other factor's reference level.
     """
-    root, identity, tests = values.root(), np.eye(width), []
-    for term in terms:
-        above = [c for t in terms if set(term.variables) < set(t.variables) for c in t.columns]
+    root, identity, tests = values.root(), np.eye(len(design.terms)), []
+    for term in design.whole_terms:
+        above = [c for t in design.whole_terms if design.contains(t, term) for c in t.columns]
         contrast: Floats = identity[list(term.columns)]
-        if above and term.variables:
+        if above:
             regression = np.linalg.lstsq(root[above].T, root[list(term.columns)].T, rcond=None)[0]
             contrast = contrast - regression.T @ identity[above]
         tests.append(values.combined(contrast).test())

@@ -9,7 +9,7 @@ from borps._analysis.predict import model_rows
 from borps._analysis.selection import thinned
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference.design_variance import design_deviations, totals_by
+from borps._inference.design_variance import design_deviations, sampling_units, totals_by
 from borps._inference.evidence import HIGHEST_PARETO_K
 from borps._inference.samples import Posterior
 from borps._runtime.blocks import stack_blocks
@@ -50,11 +50,14 @@ class Pointwise:
         }
 
 
-def total_and_error(design: Design, values: Floats) -> tuple[float, float]:
+def total_and_error(
+    design: Design, values: Floats, clusters: Integers | None = None
+) -> tuple[float, float]:
     """Return a weighted total over the observations, and its standard error under the design."""
     total = float(design.total_weights @ values)
-    variance = np.square(design_deviations(design, values[:, None] - total / design.n_obs)).sum()
-    if design.survey is None and design.groups is None:  # ArviZ's convention divides by n
+    centred = values[:, None] - total / design.n_obs
+    variance = np.square(design_deviations(design, centred, clusters)).sum()
+    if sampling_units(design, clusters) is None:  # ArviZ's convention divides by n
         variance *= (design.n_obs - 1) / design.n_obs
     return total, float(np.sqrt(variance))
 

@@ -13,7 +13,7 @@ from borps._analysis.tables import noted, ordered_product, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
+from borps._inference.links import Logit
 from borps._inference.samples import Samples
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
@@ -115,12 +115,12 @@ def predict_proba(
             2 * len(index) * len(labels) * max(estimates.samples.count, estimates.posterior.count)
         )
         check_memory("The draws of every row", held, "Ask for fewer rows, or fewer draws.")
-        values = at_rows(lambda quantity: quantity.draws(draws or estimates.posterior.count))
+        values = at_rows(summary=False)
         columns = ordered_product(level=labels, draw=range(values.shape[-1]))
     elif level is None:
-        values, columns = at_rows(None), pd.Index(labels, name="level")
+        values, columns = at_rows(), pd.Index(labels, name="level")
     else:
-        values = at_rows(partial(with_interval, level=level, of=of))
+        values = at_rows(level=level)
         columns = ordered_product(statistic=["estimate", "lower", "upper"], level=labels)
     if level is not None or not summary:
         warn_of_intervals(estimates, level or 0.95)
@@ -128,25 +128,25 @@ def predict_proba(
     return noted(table, [group_note(design, matrices[design])])
 
 
-def with_interval(quantity: Quantity, level: float, of: str) -> Floats:
-    """Return (row, statistic, label): the estimate, and the ends of its interval."""
-    ends = quantity.interval(level, is_probability=of != "mean")
-    return np.stack([quantity.estimate, *ends], axis=1)
-
-
 def row_estimands(
     estimates: Estimates,
     which: int,
     matrices: Matrices,
     of: str,
-    summarise: Callable[[Quantity], Floats] | None,
     *,
+    level: float | None = None,
+    summary: bool = True,
     draws: int | None,
     options: RunOptions,
 ) -> Floats:
-    """Summarise the (row, label) estimands of each block of rows; None gives their mean alone."""
+    """Return each row's estimands.
+
+    They are (row, label) means; with a level, (row, statistic, label) for the estimate and the
+    ends of its interval; and without `summary`, (row, label, draw).
+    """
+    design, is_mean_only = estimates.design, summary and level is None
     used: list[Samples] = [part.posterior for part in estimates.parts]
-    used += [] if summarise is None else [part.samples for part in estimates.parts]
+    used += [] if is_mean_only else [part.samples for part in estimates.parts]
     sampled = {samples: thinned(samples, which, draws) for samples in used}
     columns = [column for X in matrices.values() for column in X.T]
     examples, pattern = distinct_rows(columns or [np.zeros(len(matrices[estimates.design]))])
@@ -156,21 +156,27 @@ def row_estimands(
     )
     examples, pattern = examples[order], np.argsort(order)[pattern]
 
-    def statistic(block: slice, samples: Samples, *, averaged: bool) -> Floats:
+    def cumulative(block: slice, samples: Samples) -> Floats:
         family, parameters = sampled[samples]
         X = samples.scaled(matrices[samples.design][examples[block]])
-        if averaged:
-            cumulative = family.mean_cumulative(X, parameters)[..., None]
-        else:
-            cumulative = family.cumulative(X, parameters)
-        return estimands.from_cumulative(cumulative, samples.design, of)
+        if is_mean_only:
+            return family.mean_cumulative(X, parameters)[..., None]
+        return family.cumulative(X, parameters)
 
     def work(block: slice) -> Floats:
-        if summarise is None:
-            return estimates.mean(partial(statistic, block, averaged=True))
-        return summarise(estimates.evaluate(partial(statistic, block, averaged=False)))
+        def statistic(samples: Samples) -> Floats:
+            return estimands.from_cumulative(cumulative(block, samples), design, of)
+
+        if not summary:  # drawn as CDFs, so that each draw is a distribution
+            quantity = estimates.evaluate(partial(cumulative, block), link=Logit())
+            drawn = estimands.in_order(quantity.draws(draws or estimates.posterior.count))
+            return estimands.from_cumulative(drawn, design, of)
+        if level is None:
+            return estimates.mean(statistic)
+        quantity = estimates.evaluate(statistic, link=estimands.link(design, of))
+        return np.stack([quantity.estimate, *quantity.interval(level)], axis=1)
 
     family, count = estimates.family, max(len(parameters) for _, parameters in sampled.values())
-    width = family.row_width(count) if summarise is None else family.cuts * count
+    width = family.row_width(count) if is_mean_only else family.cuts * count
     with Progress(options.progress, 0, "Predicting") as bar:
         return stack_blocks(work, len(examples), width, options.threads, bar)[pattern]

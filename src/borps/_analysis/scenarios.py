@@ -1,8 +1,8 @@
 """Averages of an estimand over the fitted rows, as they are or with one variable changed."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -15,8 +15,9 @@ from borps._analysis.sums import total_over_rows
 from borps._analysis.variables import subgroup_codes, subgroup_labels
 from borps._data import Design
 from borps._data.table import distinct_rows
-from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
+from borps._inference.estimates import Estimates, Statistic
+from borps._inference.links import Logit
+from borps._inference.quantity import Linked, Quantity
 from borps._inference.samples import Posterior, Samples
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
@@ -112,24 +113,55 @@ class Averager:
 
     def evaluate(self, estimates: Estimates, comparisons: Sequence[Comparison]) -> Quantity:
         """Return (quantile, comparison, subgroup, label)."""
+        design, is_average = estimates.design, comparisons[0][1] is None
+        with Progress(self.options.progress, 0, "Averaging") as bar:
+            return estimates.evaluate(
+                self._cumulative(comparisons, bar),
+                influence=partial(self._influence, comparisons),
+                link=estimands.link(design, self.of) if is_average else None,
+                then=partial(self._report, design),
+            )
+
+    def draws_of(self, estimates: Estimates, comparisons: Sequence[Comparison]) -> Floats:
+        """Return the same with a last axis of draws.
+
+        Draws from a t distribution keep every contrast exact. Where they would leave an average's
+        range, the CDF's log-odds are drawn in their place.
+        """
+        quantity, count = (
+            self.evaluate(estimates, comparisons),
+            self.draws or estimates.posterior.count,
+        )
+        if not isinstance(quantity, Linked):
+            return quantity.draws(count)
+        link, drawn = estimands.link(estimates.design, self.of), quantity.plain.draws(count)
+        if link.low <= drawn.min() and drawn.max() <= link.high:
+            return drawn
+        with Progress(self.options.progress, 0, "Averaging") as bar:
+            cumulative = estimates.evaluate(
+                self._cumulative(comparisons, bar),
+                influence=partial(self._influence, comparisons),
+                link=Logit(),
+            )
+        return self._report(estimates.design, estimands.in_order(cumulative.draws(count)))
+
+    def _report(self, design: Design, cumulative: Floats) -> Floats:
+        """Turn the CDFs of each side of the comparisons into what is reported."""
+        after, *before = estimands.from_cumulative(cumulative, design, self.of)
+        return after - before[0] if before else after
+
+    def _cumulative(self, comparisons: Sequence[Comparison], bar: Progress) -> Statistic:
+        """Return the averaged CDFs, as (side, quantile, comparison, subgroup, cutpoint, sample)."""
 
         @cache
-        def average(samples: Samples, scenario: Scenario, limit: Scenario | None) -> Floats:
-            return self._average(samples, scenario, limit or Scenario(), bar)
+        def average(samples: Samples, scenario: Scenario, limit: Scenario) -> Floats:
+            return self._average(samples, scenario, limit, bar)
 
-        def statistic(samples: Samples) -> Floats:
-            each = []
-            for scenario, baseline in comparisons:
-                limit = None if scenario.usable_rows(samples.design).all() else scenario
-                before = 0.0 if baseline is None else average(samples, baseline, limit)
-                each.append(average(samples, scenario, limit) - before)
-            return np.stack(each, axis=1)
+        return lambda samples: _each_side(comparisons, samples.design, partial(average, samples))
 
-        def influence(posterior: Posterior) -> Floats:
-            return np.stack([self._influence(posterior, *each) for each in comparisons], axis=1)
-
-        with Progress(self.options.progress, 0, "Averaging") as bar:
-            return estimates.evaluate(statistic, influence=influence)
+    def _influence(self, comparisons: Sequence[Comparison], posterior: Posterior) -> Floats:
+        """Return each observation's part in those, with rows in place of samples."""
+        return _each_side(comparisons, posterior.design, partial(self._row_parts, posterior))
 
     def _shares(self, design: Design, usable: np.ndarray) -> tuple[Integers, Floats]:
         """Return each usable row's subgroup, and its share of that subgroup's weight."""
@@ -148,7 +180,7 @@ class Averager:
     def _average(
         self, samples: Samples, scenario: Scenario, limit: Scenario, bar: Progress
     ) -> Floats:
-        """Return (quantile, subgroup, label, sample), over the rows that `limit` can use."""
+        """Return (quantile, subgroup, cutpoint, sample), over the rows that `limit` can use."""
         usable = limit.usable_rows(samples.design)
         codes, shares = self._shares(samples.design, usable)
         X = scenario.rows(samples.design, usable, population=self.population)
@@ -164,19 +196,14 @@ class Averager:
             parts = zip(np.split(X, edges), np.split(shares, edges), strict=True)
             return np.stack([over(index, *part) for part in parts])
 
-        cumulative = np.stack(at_each(samples, self.indices, at))
-        return estimands.from_cumulative(cumulative, samples.design, self.of)
+        return np.stack(at_each(samples, self.indices, at))
 
-    def _influence(
-        self, posterior: Posterior, scenario: Scenario, baseline: Scenario | None
-    ) -> Floats:
-        """Return each observation's part in an average: (quantile, subgroup, label, row)."""
+    def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
+        """Return each observation's part in an average: (quantile, subgroup, cutpoint, row)."""
         design = posterior.design
-        usable = scenario.usable_rows(design)
+        usable = limit.usable_rows(design)
         codes, shares = self._shares(design, usable)
         values = self._row_values(posterior, scenario, usable)
-        if baseline is not None:
-            values -= self._row_values(posterior, baseline, usable)
         found = np.zeros((len(values), codes.max() + 1, values.shape[1], len(usable)))
         for code in range(found.shape[1]):
             own = codes == code
@@ -186,7 +213,7 @@ class Averager:
         return found
 
     def _row_values(self, posterior: Posterior, scenario: Scenario, usable: np.ndarray) -> Floats:
-        """Return (quantile, label, row), at the parameters' posterior mean."""
+        """Return (quantile, cutpoint, row), at the parameters' posterior mean."""
         X = posterior.scaled(scenario.rows(posterior.design, usable, population=self.population))
 
         def at(index: int) -> Floats:
@@ -195,6 +222,22 @@ class Averager:
             cumulative = stack_blocks(
                 lambda block: family.cumulative(X[block], mean), len(X), family.size, threads=1
             )
-            return estimands.from_cumulative(cumulative, posterior.design, self.of)[..., 0].T
+            return cumulative[..., 0].T
 
         return np.stack(at_each(posterior, self.indices, at))
+
+
+def _each_side(
+    comparisons: Sequence[Comparison],
+    design: Design,
+    compute: Callable[[Scenario, Scenario], Floats],
+) -> Floats:
+    """Stack (quantile, ...) results as (side, quantile, comparison, ...).
+
+    `compute` gets a scenario, and the one that limits which rows both sides can use.
+    """
+    each = []
+    for scenario, baseline in comparisons:
+        limit = Scenario() if scenario.usable_rows(design).all() else scenario
+        each.append([compute(side, limit) for side in (scenario, baseline) if side is not None])
+    return np.moveaxis(np.array(each), 0, 2)

@@ -9,7 +9,7 @@ from borps._inference.estimates import Estimates
 from borps._inference.joint_fitting import form_warning
 from borps._inference.samples import Samples
 from borps._utils.types import Floats
-from borps._warnings import FormWarning, warn
+from borps._warnings import DataWarning, FormWarning, warn
 
 # The odds of a change that are a finding at the 95% level: noise reaches them in under 5% of data
 # sets. Other levels scale them by the tail's size, as Sellke, Bayarri and Berger's bound does.
@@ -41,7 +41,23 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
         warn(form_warning(missing), FormWarning)
     if "kappa" not in estimates.family.blocks:
         return table
-    return noted(table, [_COLUMNS, *_three_levels(estimates)])
+    if message := unweighed_clusters(estimates):
+        warn(f"{message} Here the verdict comes from the interval alone.", DataWarning)
+    return noted(table, [message or _COLUMNS, *_three_levels(estimates)])
+
+
+def unweighed_clusters(estimates: Estimates) -> str | None:
+    """Say so if a bootstrap has clusters that the flexible form's evidence took no account of."""
+    design, clusters = estimates.design, estimates.clusters
+    if clusters is None or "kappa" not in estimates.family.blocks:
+        return None
+    if clusters.max() + 1 == (design.n_obs if design.groups is None else len(design.groups.labels)):
+        return None
+    return (
+        "The flexible form weighed its evidence for a spread without the clusters that were given "
+        'to bootstrap(), so it has no probability and no test("spread") for them. Declare the '
+        "clusters on the Model, and fit again."
+    )
 
 
 def _table(estimates: Estimates, level: float) -> pd.DataFrame:
@@ -55,6 +71,9 @@ def _table(estimates: Estimates, level: float) -> pd.DataFrame:
         columns |= {name: np.where(is_ever_in, each, np.nan) for name, each in mixing.items()}
         probability, odds = estimates.mean(_changes), _finding_odds(level)
         columns |= {"probability": probability, "significant": probability > odds / (1 + odds)}
+        if unweighed_clusters(estimates):
+            columns["probability"] = np.full(len(probability), np.nan)
+            columns["significant"] = gamma.excludes_zero(level)
     return tabulate(columns, pd.Index(estimates.design.terms, name="term"))
 
 
@@ -82,6 +101,8 @@ def notes(estimates: Estimates, level: float) -> list[str]:
         return []
     if doubt(estimates):
         return ["Whether effects change with the quantile cannot be read from this fit."]
+    if message := unweighed_clusters(estimates):
+        return [message]
     changing = ", ".join(_table(estimates, level).query("significant").index) or "none"
     lines = [f"Effects that clearly change with the quantile (see .spread()): {changing}."]
     if "kappa" in estimates.family.blocks:

@@ -1,7 +1,7 @@
 """What all the tables share: their index, their notes, and the warning on their intervals."""
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from html import escape
 from typing import SupportsIndex
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
+from borps._utils.types import Floats
 from borps._warnings import BorpsWarning, warn
 
 
@@ -32,34 +32,46 @@ def warn_of_intervals(estimates: Estimates, level: float) -> None:
 
 
 class _NotedTable(pd.DataFrame):
-    """A data frame that prints its notes beneath it. What is derived from it is a plain one."""
+    """A data frame that prints its notes beneath it, also once it is rounded, scaled or cut."""
+
+    @property
+    def _constructor(self) -> type["_NotedTable"]:
+        return _NotedTable  # pandas hands `attrs` on
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [super().__repr__(), *(textwrap.fill(n, 100) for n in self.attrs["notes"])]
-        )
+        notes = [textwrap.fill(note, 100) for note in self.attrs.get("notes", ())]
+        return "\n".join([super().__repr__(), *notes])
 
     def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
-        return table and table + "".join(f"<p>{escape(note)}</p>" for note in self.attrs["notes"])
+        table, notes = super()._repr_html_(), self.attrs.get("notes", ())
+        return table and table + "".join(f"<p>{escape(note)}</p>" for note in notes)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
-        return (pd.DataFrame.copy, (self.copy(deep=False),))  # stored as pandas alone would
+        plain = pd.DataFrame(self)
+        plain.attrs = self.attrs
+        return (pd.DataFrame.copy, (plain,))  # stored as pandas alone would
 
 
 def noted(table: pd.DataFrame, notes: Iterable[str | None]) -> pd.DataFrame:
     """Attach what a reader must know of a table, as ``attrs["notes"]`` and in its display."""
-    if not (kept := [note for note in notes if note]):
+    if not (kept := [*table.attrs.get("notes", ()), *filter(None, notes)]):
         return table
     table = _NotedTable(table)
     table.attrs["notes"] = kept
     return table
 
 
-def draws_table(quantity: Quantity, index: pd.Index, count: int) -> pd.DataFrame:
+def draws_table(draws: Floats, index: pd.Index) -> pd.DataFrame:
     """Return a row for each entry and a column for each draw or replicate."""
-    draws = quantity.draws(count).reshape(len(index), -1)
+    draws = draws.reshape(len(index), -1)
     return pd.DataFrame(draws, index, pd.RangeIndex(draws.shape[1], name="draw"))
+
+
+def beside(name: str, taken: Collection[str]) -> str:
+    """Return a variable's name for an index level, with "_" added if the table has such a level."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def product_of(*factors: pd.Index) -> pd.MultiIndex:

@@ -159,6 +159,19 @@ class Design:
             sources = [(name, [name], ()) for name in self.terms]
         return locate(sources, self.terms)
 
+    def factors(self, term: WholeTerm) -> frozenset[str]:
+        """Return what the formula multiplies to make a term. I(a * b) is a single factor."""
+        return self._factors.get(term.name, frozenset([term.name]))
+
+    def contains(self, outer: WholeTerm, inner: WholeTerm) -> bool:
+        """Say whether one term is an interaction of another, as a:b is of a."""
+        return self.factors(inner) < self.factors(outer)
+
+    @cached_property
+    def _factors(self) -> dict[str, frozenset[str]]:
+        names = [variable.name for variable in self._variables]
+        return {} if self._transforms is None else self._transforms.factors(names)
+
     @property
     def index(self) -> pd.Index:
         """The labels of the kept rows."""

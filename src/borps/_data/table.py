@@ -98,7 +98,7 @@ class Table:
         most = max(_ALWAYS_EXPANDABLE, 2 * len(self.first))
         return self.weights is None and self.counts.sum() <= most
 
-    def total_weights(self, counts: Integers) -> Floats:
+    def total_weights(self, counts: Integers | Floats) -> Floats:
         """Return count times weight for each pattern, with the weights' mean kept at 1.
 
         `counts` may hold a row for each of several resamples.
@@ -113,7 +113,7 @@ class Table:
         totals = np.bincount(self.codes[self.first], self.total_weights(self.counts), self.levels)
         return np.asarray(totals, dtype=np.float64)
 
-    def merged(self, counts: Integers) -> kernel.Rows:
+    def merged(self, counts: Integers | Floats) -> kernel.Rows:
         """Pack a row for each pattern whose count is not zero.
 
         Where a group's counts are a multiple of its own, it stands for that many groups.
@@ -138,7 +138,7 @@ class Table:
             return self.expanded(self.counts)
         return self.merged(self.counts)
 
-    def _pack(self, order: Integers, weights: Floats, counts: Integers) -> kernel.Rows:
+    def _pack(self, order: Integers, weights: Floats, counts: Integers | Floats) -> kernel.Rows:
         groups: State = {}
         if self.grouping is not None:
             order, weights, groups = self._with_groups(self.grouping, order, weights, counts)
@@ -147,7 +147,7 @@ class Table:
         )
 
     def _with_groups(
-        self, grouping: Grouping, order: Integers, weights: Floats, counts: Integers
+        self, grouping: Grouping, order: Integers, weights: Floats, counts: Integers | Floats
     ) -> tuple[Integers, Floats, State]:
         """Repeat the rows of each group as often as it counts, if that is a whole number."""
         owner, times = grouping.codes[self.first], counts / self.counts

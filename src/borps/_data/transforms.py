@@ -41,6 +41,12 @@ class Transforms:
         terms, spec = self._learn(frame, counts, resolve(self.context))
         return terms, _sources(spec, frame), references(spec)
 
+    def factors(self, columns: Sequence[str]) -> dict[str, frozenset[str]]:
+        """Return each whole term's factors, by its name. Nothing is evaluated."""
+        terms = parse_right_side(self.formula, columns, self.dot_columns)
+        each = [[without_aliases(factor.expr) for factor in term.factors] for term in terms]
+        return {":".join(names): frozenset(names) for names in each}
+
     def prepare(
         self,
         training_frame: Callable[[], pd.DataFrame],

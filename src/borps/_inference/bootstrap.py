@@ -9,11 +9,15 @@ import numpy as np
 
 from borps._data import Design, Survey
 from borps._data.table import Table, distinct_rows
+from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.design_variance import replicate_multipliers
+from borps._inference.diagnose import PRIOR_DECIDES
+from borps._inference.estimates import Estimates
 from borps._inference.refits import Refit, choose_refit
 from borps._inference.resample import Resampler
 from borps._inference.rules import Percentiles, Rule, VarianceFormula
 from borps._inference.samples import Posterior, Replicates, to_user_units
+from borps._inference.separation import Cells
 from borps._mcmc.refit import Means
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
@@ -40,6 +44,7 @@ class _Refitted:
     means: list[Means]
     lost_levels: list[int]
     lost_terms: list[int]
+    separated: list[tuple[int, int]]  # a resample, and a whole term
 
     @classmethod
     def joined(cls, batches: list[Self]) -> Self:
@@ -48,6 +53,7 @@ class _Refitted:
             [Means.joined(each) for each in zip(*(batch.means for batch in batches), strict=True)],
             [level for batch in batches for level in batch.lost_levels],
             [term for batch in batches for term in batch.lost_terms],
+            [pair for batch in batches for pair in batch.separated],
         )
 
     def with_more(self, other: Self, effort: float) -> Self:
@@ -68,6 +74,7 @@ class _Refitted:
 
 def _run_batch(
     resampler: Resampler,
+    cells: Cells,
     refit: Refit,
     seed: np.random.SeedSequence,
     attempt: int,
@@ -76,7 +83,8 @@ def _run_batch(
 ) -> _Refitted:
     resamples = resampler.draw(child_seed(seed, 1), indices)
     means = refit(resamples, child_seed(seed, 2 + attempt), monitor)
-    return _Refitted(means, resamples.lost_levels, resamples.lost_terms)
+    separated = cells.separated(resamples.counts, indices.start)
+    return _Refitted(means, resamples.lost_levels, resamples.lost_terms, separated)
 
 
 def run(
@@ -96,6 +104,7 @@ def run(
         clusters = design.groups.codes
     with one_blas_thread():
         resampler = Resampler(table, design, clusters)
+    cells = Cells.of(design, table, clusters if survey is None else survey.clusters)
     refit = choose_refit(posterior, table, options)
     count = wanted or refit.default_replicates
     rule, least_effort = _rule(survey, count), 1
@@ -105,7 +114,9 @@ def run(
     def run_all(refit: Refit, attempt: int) -> _Refitted:
         size = refit.batch_size
         batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
-        tasks = [partial(_run_batch, resampler, refit, options.seed, attempt, b) for b in batches]
+        tasks = [
+            partial(_run_batch, resampler, cells, refit, options.seed, attempt, b) for b in batches
+        ]
         sizes = [len(batch) for batch in batches]
         if options.executor is None:
             return _Refitted.joined(run_on_threads(tasks, options.threads, bar, sizes))
@@ -138,9 +149,13 @@ def run(
         has_all_blocks=True,
         description=_describe(design, cluster_count),
         clusters=clusters,
-        warnings=emit(_diagnose(posterior, found, cluster_count)),
+        warnings=(),
     )
-    return samples, rule
+    diagnostics = _diagnose(posterior, found, cluster_count)
+    # Each of those warnings has said already why an interval is not to be trusted.
+    if not diagnostics and (names := collapsed_terms(Estimates(posterior, samples, rule))):
+        diagnostics.append((collapse_warning(names), DataWarning))
+    return replace(samples, warnings=emit(diagnostics)), rule
 
 
 def _check_design(
@@ -216,6 +231,26 @@ def _effort_needed(widening: Floats) -> float:
     return float(efforts[efforts < _MOST_EFFORT].max(initial=1))
 
 
+def _separated(posterior: Posterior, found: _Refitted) -> Counter[str]:
+    """Count the resamples that leave each whole term to a weak prior.
+
+    Cells in one end level are known exactly. Any other kind shows in a slope that has run off.
+    """
+    terms, pairs = posterior.design.whole_terms, set(found.separated)
+    if not posterior.family.has_weak_prior:
+        return Counter()
+    for family, means, draws in zip(
+        posterior.families, found.means, posterior.parameters, strict=True
+    ):
+        slopes, limit = draws[..., family.beta], PRIOR_DECIDES * family.unit
+        has_run_off = np.abs(means.parameters[:, family.beta] - slopes.mean(axis=(0, 1))) > limit
+        has_run_off &= slopes.std(axis=(0, 1)) < limit / 4  # or else the fit itself is that vague
+        for position, term in enumerate(terms):
+            resamples = np.flatnonzero(has_run_off[:, term.columns].any(axis=1))
+            pairs.update((k, position) for k in resamples.tolist())
+    return Counter(terms[position].name for _, position in sorted(pairs))
+
+
 def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> list[Diagnostic]:
     design, count = posterior.design, len(found.means[0].parameters)
     diagnostics: list[Diagnostic] = []
@@ -228,6 +263,15 @@ def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> l
             + ", ".join(f"{times:,} lost {what}" for what, times in lost.most_common())
             + f". One {'cluster' if is_clustered else 'observation'} that has it was put back "
             "into each. Intervals that rest on so few rows are too narrow; merge rare categories."
+        )
+        diagnostics.append((message, DataWarning))
+    if separated := _separated(posterior, found):
+        message = (
+            f"Of {count:,} resamples, "
+            + ", ".join(f"{times:,} are separated by {t!r}" for t, times in separated.most_common())
+            + ": a category lies wholly in an end level there, or the levels do not overlap. The "
+            "prior decides those slopes, so that term's sd is too large, and one end of its "
+            "interval may be. Use the fit's own interval for it, or merge rare categories."
         )
         diagnostics.append((message, DataWarning))
     if clusters is not None and clusters < _FEW_CLUSTERS:

@@ -22,6 +22,8 @@ _ROW_INFORMATION = 1 / 3  # on a logistic variable's location; near enough for a
 _WIDEST_PRODUCT = 36  # columns; wider interactions are not tried
 _MOST_CURVES, _MOST_PRODUCTS = 12, 40  # that are built after a rough screen
 _ONE_COLUMN = 0.95  # a predictor this correlated with a column has that column's curve
+# Von Neumann's ratio along another column: 2 for an unrelated one, and near 0 for a function of it.
+_SMOOTH, _ROWS_COMPARED = 0.05, 2000
 _COLLINEAR = 1e-9  # a direction with this share of the features' square is already in the model
 
 
@@ -35,7 +37,7 @@ class Candidates:
         self._information = weights.sum() * _ROW_INFORMATION
         self.correlation = self.X.T * self.shares @ self.X
         self._inverse = np.linalg.pinv(self.correlation, rcond=1e-14, hermitian=True)
-        terms = _main_terms(design)
+        terms = _main_terms(design, self.X)
         self.curves = [
             term
             for term in terms
@@ -139,14 +141,23 @@ class Candidates:
         return Addition(name, kind, features, mixing, projection, prior_sd)
 
 
-def _main_terms(design: Design) -> list[WholeTerm]:
-    """Return the terms that bring in a variable: not the products or powers of earlier ones."""
+def _main_terms(design: Design, X: Floats) -> list[WholeTerm]:
+    """Return the terms that bring in something new: not interactions or powers of earlier ones.
+
+    A power is known by its values, so a ready-made column is treated as its formula would be.
+    """
+    X = X[np.random.default_rng(0).permutation(len(X))[:_ROWS_COMPARED]]  # which breaks ties
     seen: set[str] = set()
-    terms = []
+    terms, is_explained = [], np.zeros(X.shape[1], dtype=bool)
     for term in design.whole_terms:
-        if not term.variables or not seen.issuperset(term.variables):
-            terms.append(term)
-        seen.update(term.variables)
+        is_new = not seen.issuperset(design.factors(term))
+        seen.update(design.factors(term))
+        if not is_new or is_explained[list(term.columns)].all():
+            continue
+        terms.append(term)
+        if len(term.columns) == 1 and _has_three_values(x := X[:, term.columns[0]]):
+            steps = np.diff(X[np.argsort(x, kind="stable")], axis=0)
+            is_explained |= np.square(steps).mean(axis=0) < _SMOOTH * X.var(axis=0)
     return terms
 
 

@@ -19,7 +19,7 @@ from borps.priors import NormalPrior
 _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to about 10%
 # In error SDs for one SD of the column. A slope that the data bound on one side only keeps
 # about 6 of the default prior's 10; one that they bound on both sides is far below this.
-_PRIOR_DECIDES = 2.5
+PRIOR_DECIDES = 2.5
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
 
 
@@ -79,7 +79,7 @@ def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> 
             for family, each in zip(families, draws, strict=True)
         ]
         values, vectors = max(map(np.linalg.eigh, covariances), key=lambda found: found[0][-1])
-    if not (is_wide := values > _PRIOR_DECIDES**2).any():
+    if not (is_wide := values > PRIOR_DECIDES**2).any():
         return []
     directions = _disentangled(vectors[:, is_wide] / table.column_sd[:, None], table)
     shares = np.square(directions.T * table.column_sd)

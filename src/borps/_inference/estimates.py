@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from borps._data import Design
 from borps._families import Family
 from borps._inference.design_variance import degrees_of_freedom, design_deviations
-from borps._inference.quantity import Quantity
+from borps._inference.links import Link
+from borps._inference.quantity import Linked, Quantity
 from borps._inference.rules import Rule
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._utils.types import Floats, Integers
+
+_STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
 # For an average over the rows: what one observation of each adds to it, as (..., row).
@@ -58,33 +61,54 @@ class Estimates:
         statistic: Statistic,
         point: Statistic | None = None,
         influence: Influence | None = None,
+        link: Link | None = None,
+        then: Callable[[Floats], Floats] | None = None,
     ) -> Quantity:
         """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s.
 
         An average over the rows also varies with which rows were sampled. Its `influence` gives
         that variance, which is independent of the parameters' if the model's probabilities hold.
+        What is reported may be a smooth function, `then`, of such averages, sample by sample.
+        A bounded result names the `link` on whose scale its intervals are made.
         """
-        values = statistic(self.samples)
-        if point is None and self.samples is self.posterior:
-            return self.rule.quantity(values.mean(axis=-1), values)
-        extra = None
-        if influence is not None and self.rule.samples_rows:
-            extra = self.sampling_root(influence(self.posterior))
-        return self.rule.quantity(self.mean(point or statistic), values, extra)
+        if len(self.parts) == 1 and self.samples is self.posterior:
+            link = None  # a posterior's percentiles are the same on every scale
+        plain, linked = [], []
+        for part in self.parts:
+            values = statistic(part.samples)
+            central = values if part.samples is part.posterior else None
+            if point is not None or central is None:
+                central = (point or statistic)(part.posterior)
+            extra = None
+            if influence is not None and part.rule.samples_rows:
+                extra = part.sampling_root(influence(part.posterior))
+            if then is not None:
+                extra = None if extra is None else _delta_method(then, central, extra)
+                values, central = then(values), then(central)
+            estimate = central.mean(axis=-1)
+            plain.append(part.rule.quantity(estimate, values, extra))
+            if link is not None:
+                extra = None if extra is None else extra * link.derivative(estimate)[..., None]
+                linked.append(part.rule.quantity(link(central).mean(axis=-1), link(values), extra))
+        pooled = self.pooled(plain)
+        return (
+            pooled if link is None else Linked(pooled.estimate, pooled, self.pooled(linked), link)
+        )
 
     def sampling_root(self, values: Floats) -> Floats:
         """Return a root of the sampling covariance of weighted totals of (..., row) values."""
         flat = values.reshape(-1, values.shape[-1]).T
-        deviations = design_deviations(self.design, flat, self._clusters)
+        deviations = design_deviations(self.design, flat, self.clusters)
         return deviations.T.reshape(*values.shape[:-1], -1)
 
     @property
     def sampling_df(self) -> float:
         """The degrees of freedom of `sampling_root`."""
-        return degrees_of_freedom(self.design, self._clusters)
+        return degrees_of_freedom(self.design, self.clusters)
 
     @property
-    def _clusters(self) -> Integers | None:
+    def clusters(self) -> Integers | None:
+        """Each row's unit, if a bootstrap resampled clusters or groups without a design."""
         return self.samples.clusters if isinstance(self.samples, Replicates) else None
 
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
@@ -98,3 +122,9 @@ class Estimates:
     def shortcoming(self, level: float) -> str | None:
         """Say why intervals of this level are too narrow, if they are."""
         return self.rule.shortcoming(self.samples, level)
+
+
+def _delta_method(function: Callable[[Floats], Floats], samples: Floats, root: Floats) -> Floats:
+    """Return a root of a function's covariance, given its argument's samples and root."""
+    centre, step = samples.mean(axis=-1, keepdims=True), _STEP * root
+    return (function(centre + step) - function(centre - step)) / (2 * _STEP)

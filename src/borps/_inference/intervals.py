@@ -6,15 +6,16 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
+from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.design_variance import has_design
 from borps._inference.estimates import Estimates
-from borps._inference.linearisation import collapsed_terms, linearise
+from borps._inference.linearisation import linearise
 from borps._inference.pooling import PooledEstimates
 from borps._inference.rules import Rule
 from borps._inference.samples import Posterior
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_choice
-from borps._warnings import emit
+from borps._warnings import DataWarning, emit
 
 
 def choose_intervals(intervals: str | None, design: Design) -> str:
@@ -36,8 +37,10 @@ def with_intervals(
     """Return a fit's estimates."""
     if intervals == "posterior":
         return Estimates(posterior, posterior, Rule(), scale)
-    steps, rule = linearise(posterior, table, options)
-    warnings = posterior.warnings + emit(collapsed_terms(posterior, steps, rule))
+    steps, rule, diagnostics = linearise(posterior, table, options)
+    if names := collapsed_terms(Estimates(posterior, steps, rule)):
+        diagnostics.append((collapse_warning(names), DataWarning))
+    warnings = posterior.warnings + emit(diagnostics)
     return Estimates(replace(posterior, warnings=warnings), steps, rule, scale)
 
 
@@ -46,9 +49,22 @@ def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
     is_working = estimates.family.is_one_quantile and estimates.design.groups is None
     if estimates.rule.samples_rows or not is_working:
         return estimates
-    parts = []
+    parts, found = [], []
     for part in estimates.parts:
-        steps, rule = linearise(part.posterior, Table.from_design(part.design), options)
+        steps, rule, diagnostics = linearise(
+            part.posterior, Table.from_design(part.design), options
+        )
         df = rule.df if has_design(part.design) else np.inf
         parts.append(replace(part, samples=steps, rule=replace(rule, df=df)))
+        found += diagnostics
+    emit(list(dict.fromkeys(found)))
+    return _joined(parts)
+
+
+def with_posterior_intervals(estimates: Estimates) -> Estimates:
+    """Return the same fits, with the uncertainty that their posteriors give."""
+    return _joined([replace(p, samples=p.posterior, rule=Rule()) for p in estimates.parts])
+
+
+def _joined(parts: list[Estimates]) -> Estimates:
     return parts[0] if len(parts) == 1 else PooledEstimates.of(parts)

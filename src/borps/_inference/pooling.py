@@ -7,13 +7,17 @@ from typing import Self
 
 import numpy as np
 
-from borps._data import Design
-from borps._inference.estimates import Estimates, Influence, Statistic
-from borps._inference.quantity import Quantity, Test, narrowed, quadratic_form, t_draws, t_interval
+from borps._inference.estimates import Estimates, Statistic
+from borps._inference.quantity import (
+    Quantity,
+    Test,
+    narrowed,
+    quadratic_form,
+    t_draws,
+    t_interval,
+    wald_test,
+)
 from borps._utils.types import Floats
-from borps._utils.wording import listing
-
-_SAME_TRANSFORM = 1e-8  # in SDs of the column
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +58,13 @@ class Rubin(Quantity):
         observed = (complete + 1) / (complete + 3) * complete * (1 - missing_share)
         return 1 / (missing_share**2 / between_df + 1 / np.maximum(observed, 1e-3))
 
-    def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
-        return t_interval(self.estimate, self.sd, self.df, level, is_probability)
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return t_interval(self.estimate, self.sd, self.df, level)
 
-    def columns(self, level: float, *, is_probability: bool = False) -> dict[str, Floats]:
+    def columns(self, level: float) -> dict[str, Floats]:
         """Add the degrees of freedom, and the fraction of missing information."""
         fmi = 1 - (self.df + 1) / (self.df + 3) * (1 - self._missing_share)
-        return super().columns(level, is_probability=is_probability) | {"df": self.df, "fmi": fmi}
+        return super().columns(level) | {"df": self.df, "fmi": fmi}
 
     def draws(self, count: int) -> Floats:
         within = [part.root() / np.sqrt(len(self.parts)) for part in self.parts]
@@ -70,18 +74,36 @@ class Rubin(Quantity):
         return self.of([part.combined(matrix) for part in self.parts], self.complete_df)
 
     def test(self) -> Test:
-        """Use D1 of Li, Raghunathan and Rubin (1991), since `between` has too low a rank."""
+        """Use D1 of Li, Raghunathan and Rubin (1991), since `between` has too low a rank.
+
+        D1 takes the covariance within imputations as known. Under a design that makes it too
+        bold when little is missing, so it never claims more than the complete-data test would.
+        """
         from scipy.special import fdtrc
 
         entries, within, between = len(self.estimate), narrowed(self._within()), self._between()
         increase = sum(quadratic_form(column, within) for column in between.T) / entries
-        share = np.array(increase / (1 + increase))
-        df = float(self._barnard_rubin(share, entries * (len(self.parts) - 1)))
-        # Hotelling's adjustment, for the part of the variance that the design estimates.
-        kept = 1 - (entries - 1) * (1 - float(share)) / self.complete_df
-        f = quadratic_form(self.estimate, within) / (entries * (1 + increase)) * kept
-        f = f if self.complete_df >= entries else np.nan
-        return Test(f, entries, float(fdtrc(entries, df * kept, f)))
+        chi_squared = quadratic_form(self.estimate, within)
+        f = chi_squared / (entries * (1 + increase))
+        d1 = Test(f, entries, float(fdtrc(entries, self._test_df(entries, increase), f)))
+        complete = wald_test(chi_squared, entries, min(part.covariance_df for part in self.parts))
+        return d1 if d1.p_value >= complete.p_value else complete
+
+    def _test_df(self, entries: int, increase: float) -> float:
+        """Return Reiter's (2007) degrees of freedom, given the relative increase in variance.
+
+        Where his expansion does not exist they are Barnard and Rubin's. So they are for a single
+        entry, whose test must agree with its interval.
+        """
+        t, complete = entries * (len(self.parts) - 1), self.complete_df
+        observed = (complete + 1) / (complete + 3) * complete
+        a = increase * t / (t - 2) if t > 4 else np.inf
+        c1, c2 = observed - 2 * (1 + a), observed - 4 * (1 + a)
+        if entries == 1 or not c2 > 0:
+            return float(self._barnard_rubin(np.array(increase / (1 + increase)), t))
+        terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
+        terms += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
+        return 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -103,67 +125,12 @@ class PooledEstimates(Estimates):
     def mean(self, statistic: Statistic) -> Floats:
         return np.mean([part.mean(statistic) for part in self.parts], axis=0)
 
-    def evaluate(
-        self,
-        statistic: Statistic,
-        point: Statistic | None = None,
-        influence: Influence | None = None,
-    ) -> Quantity:
-        return self.pooled([part.evaluate(statistic, point, influence) for part in self.parts])
-
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
-        residual_df = max(self.design.n_obs - self.family.size, 1)
-        return Rubin.of(quantities, min(self.rule.df, residual_df))
+        each = [
+            min(part.rule.df, max(part.design.n_obs - part.family.size, 1)) for part in self.parts
+        ]
+        return Rubin.of(quantities, min(each))
 
     def describe_intervals(self) -> str:
         each = super().describe_intervals()
         return f"{len(self.parts)} imputations pooled by Rubin's rules, each with {each}"
-
-
-def pool(members: Sequence[Estimates]) -> PooledEstimates:
-    """Refuse results that do not estimate the same things, and pool the rest."""
-    if len(members) < 2:
-        raise ValueError(f"Pooling needs the fits of at least two imputations, not {len(members)}.")
-    first = members[0]
-    for number, other in enumerate(members[1:], 1):
-        for what, mine, theirs in zip(_SHARED, _shared(first), _shared(other), strict=True):
-            if mine != theirs:
-                raise ValueError(
-                    f"The {what} of fit {number} and fit 0 differ: {theirs} and {mine}. Fit the "
-                    "same model in the same way to every imputation."
-                )
-        _check_transforms(first.design, other.design)
-    return PooledEstimates.of(members)
-
-
-_SHARED = ("terms", "levels", "quantiles", "models", "random effects", "intervals", "scales")
-
-
-def _shared(estimates: Estimates) -> tuple[object, ...]:
-    design = estimates.design
-    return (
-        list(design.terms),
-        [list(design.levels), list(design.fitted_levels)],
-        list(estimates.quantiles),
-        estimates.family.name,
-        design.groups and list(design.groups.terms),
-        estimates.rule.name,
-        estimates.scale,
-    )
-
-
-def _check_transforms(first: Design, other: Design) -> None:
-    """Refuse terms that mean different things: the same rows must give the same columns."""
-    if not first.terms:
-        return
-    frame = first.variables
-    usable = other.can_encode(frame)
-    gap = np.abs(other.encode(frame[usable])[0] - first.X[usable]).max(axis=0, initial=0)
-    differs = gap > _SAME_TRANSFORM * first.X.std(axis=0)
-    if names := [term.name for term in first.whole_terms if differs[list(term.columns)].any()]:
-        raise ValueError(
-            f"{listing(names)} means something else in each imputation, since its centre, scale "
-            "or knots were learnt from the imputed values. Fix them in the formula, as in "
-            "I((x - 25) / 5) or bs(x, knots=[25, 30], lower_bound=10, upper_bound=90), and leave "
-            "out standardize=True."
-        )

@@ -8,11 +8,13 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from borps._inference.links import Link
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 
 _NORMAL_ROWS = 4096  # of normal draws made at once
 _SINGULAR = 1e-10  # of a correlation matrix's eigenvalue
+_CHANCE = 1e-4  # that a normal sample's tail count is taken for a departure from normality
 
 
 class Test(NamedTuple):
@@ -34,7 +36,7 @@ class Quantity(ABC):
         """Return R, where R R' is the covariance. That is never held whole, and may be singular."""
 
     @abstractmethod
-    def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
+    def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return the ends of a central interval."""
 
     @abstractmethod
@@ -46,7 +48,7 @@ class Quantity(ABC):
         """
 
     @abstractmethod
-    def combined(self, matrix: Floats) -> Self:
+    def combined(self, matrix: Floats) -> "Quantity":
         """Return linear combinations of the entries in C order, one for each row of the matrix."""
 
     @cached_property
@@ -55,9 +57,9 @@ class Quantity(ABC):
         root = self.root()
         return np.sqrt(np.einsum("...k,...k->...", root, root))
 
-    def columns(self, level: float, *, is_probability: bool = False) -> dict[str, Floats]:
+    def columns(self, level: float) -> dict[str, Floats]:
         """Return the columns that every table has."""
-        lower, upper = self.interval(level, is_probability=is_probability)
+        lower, upper = self.interval(level)
         return {"estimate": self.estimate, "sd": self.sd, "lower": lower, "upper": upper}
 
     def excludes_zero(self, level: float) -> np.ndarray:
@@ -65,9 +67,15 @@ class Quantity(ABC):
         lower, upper = self.interval(level)
         return (lower > 0) | (upper < 0)
 
+    @property
+    def covariance_df(self) -> float:
+        """The degrees of freedom with which the covariance is known."""
+        return np.inf
+
     def test(self) -> Test:
         """Test whether a vector of estimates is zero."""
-        return wald_test(quadratic_form(self.estimate, self.root()), len(self.estimate), np.inf)
+        statistic = quadratic_form(self.estimate, self.root())
+        return wald_test(statistic, len(self.estimate), self.covariance_df)
 
 
 def quadratic_form(vector: Floats, root: Floats) -> float:
@@ -105,7 +113,7 @@ class Sampled(Quantity):
         deviations = self.samples - self.samples.mean(axis=-1, keepdims=True)
         return deviations / (np.sqrt(count - 1) if count > 1 else np.nan)
 
-    def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
+    def interval(self, level: float) -> tuple[Floats, Floats]:
         # NumPy sorts faster than it selects, and then selects from sorted values at once.
         ordered = np.sort(self.samples)
         lower, upper = np.quantile(ordered, interval_tails(level), axis=-1, method=self.method)
@@ -117,6 +125,23 @@ class Sampled(Quantity):
     def combined(self, matrix: Floats) -> Self:
         samples = matrix @ self.samples.reshape(self.estimate.size, -1)
         return replace(self, estimate=matrix @ self.estimate.ravel(), samples=samples)
+
+    def test(self) -> Test:
+        """Where one entry's samples contradict Wald's normal tail, count their own tail.
+
+        The test then agrees with the percentile interval, however skewed the samples are.
+        """
+        from scipy.special import bdtr, bdtrc, chdtri
+
+        wald = super().test()
+        if wald.df > 1 or np.isnan(wald.p_value):
+            return wald
+        count, tail = self.samples.size, wald.p_value / 2
+        beyond = int(min((self.samples <= 0).sum(), (self.samples >= 0).sum()))
+        if min(bdtr(beyond, count, tail), bdtrc(beyond - 1, count, tail)) > _CHANCE:
+            return wald
+        p_value = min(2 * (beyond + 0.5) / (count + 1), 1.0)
+        return Test(float(chdtri(1, p_value)), 1, p_value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +155,8 @@ class Wald(Quantity):
     def root(self) -> Floats:
         return self.deviations
 
-    def interval(self, level: float, *, is_probability: bool = False) -> tuple[Floats, Floats]:
-        return t_interval(self.estimate, self.sd, self.df, level, is_probability)
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return t_interval(self.estimate, self.sd, self.df, level)
 
     def draws(self, count: int) -> Floats:
         if not self.replicates:
@@ -144,22 +169,48 @@ class Wald(Quantity):
         deviations = matrix @ self.deviations.reshape(self.estimate.size, -1)
         return replace(self, estimate=matrix @ self.estimate.ravel(), deviations=deviations)
 
-    def test(self) -> Test:
-        return wald_test(quadratic_form(self.estimate, self.root()), len(self.estimate), self.df)
+    @property
+    def covariance_df(self) -> float:
+        return self.df
+
+
+@dataclass(frozen=True, eq=False)
+class Linked(Quantity):
+    """The estimate and SD of `plain`, with intervals and draws made on a link's scale."""
+
+    plain: Quantity
+    linked: Quantity
+    link: Link
+
+    def root(self) -> Floats:
+        return self.plain.root()
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        is_exact = self.sd == 0  # as is the probability of a level that nobody chose
+        lower, upper = (
+            np.where(is_exact, self.estimate, self.link.inverse(end))
+            for end in self.linked.interval(level)
+        )
+        return lower, upper
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        return self.linked.columns(level) | super().columns(level)
+
+    def draws(self, count: int) -> Floats:
+        return self.link.inverse(self.linked.draws(count))
+
+    def combined(self, matrix: Floats) -> Quantity:
+        return self.plain.combined(matrix)
 
 
 def t_interval(
-    estimate: Floats, sd: Floats, df: Floats | float, level: float, is_probability: bool
+    estimate: Floats, sd: Floats, df: Floats | float, level: float
 ) -> tuple[Floats, Floats]:
-    """Return a t interval. A probability's is symmetric in its log-odds, and so stays in [0, 1]."""
-    from scipy.special import expit, logit, stdtrit
+    """Return the estimate plus and minus Student's t times its standard error."""
+    from scipy.special import stdtrit
 
-    reach = stdtrit(df, interval_tails(level)[1]) * sd
-    if not is_probability:
-        return estimate - reach, estimate + reach
-    p = np.clip(estimate, 0.0, 1.0)
-    reach = reach / np.maximum(p * (1 - p), np.finfo(np.float64).eps)
-    return expit(logit(p) - reach), expit(logit(p) + reach)
+    half_width = stdtrit(df, interval_tails(level)[1]) * sd
+    return estimate - half_width, estimate + half_width
 
 
 def normal_draws(root: Floats, count: int, seed: int = 0) -> Floats:

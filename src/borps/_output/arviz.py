@@ -8,12 +8,14 @@ import pandas as pd
 from borps._analysis.criteria import warn_of_weights
 from borps._analysis.predict import model_rows
 from borps._analysis.selection import one_per_family, quantile_indices, single_index, thinned
+from borps._inference.design_variance import has_unequal_units
 from borps._inference.samples import Posterior
 from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._runtime.blocks import stack_blocks
 from borps._utils.arguments import check_memory
 from borps._utils.extras import require
 from borps._utils.types import Floats, Integers, Quantiles
+from borps._warnings import BorpsWarning, warn
 
 _MOST_EXPANDED_VALUES = 2**27  # 1 GiB
 _STAT_TYPES: dict[str, type] = {"diverging": bool, "n_steps": int}
@@ -64,6 +66,13 @@ def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: b
         dims["y"] = ["observation"]
         coords["observation"] = _storable(labels) if is_labelled else np.arange(len(rows))
         warn_of_weights(posterior, "ArviZ's criteria")
+    if has_unequal_units(design):
+        warn(
+            "These are the posterior's draws, which take survey weights as numbers of observations "
+            "and ignore the sampling design. ArviZ's SDs and intervals can be half the right size: "
+            "take those from summary(), and other draws from summary=False.",
+            BorpsWarning,
+        )
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)
     return arviz.from_dict(groups, coords=coords, dims=dims)

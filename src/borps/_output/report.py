@@ -12,6 +12,7 @@ from borps._analysis import groups, reach, scales, spread
 from borps._data import Design
 from borps._inference.design_variance import describe_design
 from borps._inference.estimates import Estimates
+from borps._inference.matching import imputation_warnings
 from borps._inference.samples import Replicates
 from borps._utils.wording import counted
 
@@ -102,7 +103,7 @@ def describe_data(design: Design) -> list[str]:
 
 def of_estimates(estimates: Estimates) -> Report:
     """Report the slopes on the result's scale; beside a ratio, also on one that keeps its sign."""
-    design, family, samples = estimates.design, estimates.family, estimates.samples
+    design, family = estimates.design, estimates.family
     shown = list(dict.fromkeys([estimates.scale, scales.signed_scale(estimates)]))
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
     unreached = reach.unreached_quantiles(estimates)
@@ -127,7 +128,10 @@ def of_estimates(estimates: Estimates) -> Report:
         notes.append(_TAIL_BIAS)
     notes += spread.notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     warnings = [message for part in estimates.parts for message in part.posterior.warnings]
-    warnings += samples.warnings if isinstance(samples, Replicates) else ()
+    for part in estimates.parts:
+        warnings += part.samples.warnings if isinstance(part.samples, Replicates) else ()
+    if len(estimates.parts) > 1:
+        warnings += [message for message, _ in imputation_warnings(estimates.parts)]
     warnings += filter(None, [estimates.shortcoming(_LEVEL)])
     notes += [f"Warning: {message}" for message in dict.fromkeys(warnings)]
     return Report(heading, _columns(estimates, shown, unstable, unreached), notes)

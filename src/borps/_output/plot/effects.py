@@ -39,11 +39,12 @@ def plot_effects(
     quantile: Quantiles | None,
     level: float,
     ax: AxesLike,
+    threads: int,
 ) -> "Figure":
     """Draw a row for each change and subgroup, and a panel for each level."""
     design, models = estimates.design, models_shown(estimates, quantile)
     shown = [estimates.quantiles[index] for index in models.values()]
-    averager = Averager.checked(estimates, shown, RunOptions.checked(), by=by, of=of)
+    averager = Averager.checked(estimates, shown, RunOptions.checked(threads=threads), by=by, of=of)
     table = effects(estimates, variable, change, averager, level=level, summary=True)
     labels = estimands.labels(design, of)
     # As (model, row, label, end). Everyone is at least in the lowest level, so that is left out.

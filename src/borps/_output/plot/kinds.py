@@ -12,6 +12,7 @@ from borps._output.plot.groups import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
 from borps._output.plot.traces import plot_traces
+from borps._runtime.blas import one_blas_thread
 from borps._utils.arguments import check_choice, interval_tails
 
 if TYPE_CHECKING:
@@ -35,11 +36,13 @@ def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
     allowed = list(inspect.signature(function).parameters)[1:]
     interval_tails(options["level"])
     defaults = {"scale": estimates.scale, "level": 0.95, "of": "level"}
+    defaults["threads"] = options["threads"]  # it changes nothing that is drawn
     for name, value in options.items():
         is_default = value is None or (name in defaults and value == defaults[name])
         if name not in allowed and not is_default:
             raise ValueError(
                 f'kind="{kind}" does not use {name}; leave it out. It takes {", ".join(allowed)}.'
             )
-    figure = function(estimates, **{name: options[name] for name in allowed})
+    with one_blas_thread():
+        figure = function(estimates, **{name: options[name] for name in allowed})
     return hand_over(figure)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import check, estimands
-from borps._analysis.predict import matrices_of, row_estimands, with_interval
+from borps._analysis.predict import matrices_of, row_estimands
 from borps._analysis.scenarios import Averager, Scenario
 from borps._analysis.selection import one_per_family, quantile_indices
 from borps._analysis.tables import warn_of_intervals
@@ -58,7 +58,7 @@ def plot_probabilities(
                 index,
                 matrices,
                 of,
-                lambda quantity: with_interval(quantity, level, of),
+                level=level,
                 draws=None,
                 options=options,
             )
@@ -77,16 +77,16 @@ def plot_probabilities(
 
 
 def plot_shares(
-    estimates: Estimates, *, quantile: Quantiles | None, level: float, ax: AxesLike
+    estimates: Estimates, *, quantile: Quantiles | None, level: float, ax: AxesLike, threads: int
 ) -> "Figure":
     """Draw each level's observed share as a bar, and its fitted share with an interval."""
     design, models = estimates.design, models_shown(estimates, quantile)
     shown = [estimates.quantiles[index] for index in models.values()]
     averager = Averager.checked(
-        estimates, shown, RunOptions.checked(), population=False, draws=_SHARE_DRAWS
+        estimates, shown, RunOptions.checked(threads=threads), population=False, draws=_SHARE_DRAWS
     )
     fitted = averager.evaluate(estimates, [(Scenario(), None)])
-    ends = np.stack([fitted.estimate, *fitted.interval(level, is_probability=True)], axis=1)
+    ends = np.stack([fitted.estimate, *fitted.interval(level)], axis=1)
     warn_of_intervals(estimates, level)
     weights = pd.Series(estimates.family.level_weights, list(design.fitted_levels))
     observed = (weights / weights.sum()).reindex(list(design.levels), fill_value=0.0)
@@ -118,11 +118,12 @@ def plot_check(
     quantile: Quantiles | None,
     level: float,
     ax: AxesLike,
+    threads: int,
 ) -> "Figure":
     """Draw each level's observed shares along a variable, over the band that the model predicts."""
     design, frame = estimates.design, estimates.design.variables
     name = choose_variable(frame, variable)
-    bins, threads = check.Bins.along(estimates, name), RunOptions.checked().threads
+    bins = check.Bins.along(estimates, name)
     observed, *fitted = check.predictive_band(estimates, bins, quantile, level, threads)
     grid = Grid(name, bins.labels, Grid.of(frame[name]).is_discrete)
     titles = list(map(str, design.fitted_levels))
