@@ -1,3 +1,5 @@
+import string
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -44,6 +46,8 @@ def test_a_model_variable_can_be_named(design, group):
     ("labels", "message"),
     [
         ("school", r'clusters=data\["school"\]'),
+        (["school", "year"], r"groupby\(\['school', 'year'\]\)"),
+        (pl.DataFrame({"a": SITES, "b": SITES}), r"groupby\(\['a', 'b'\]\)"),
         (SITES[5:], "55 values.*60 rows.*59"),
         (pd.Series(SITES), "index of clusters differs"),
         (pd.Series(SITES, np.arange(100, 160))[::-1], "index of clusters differs"),
@@ -59,3 +63,64 @@ def test_bad_clusters_are_refused(design, labels, message):
 def test_a_series_is_taken_by_position_when_the_data_had_no_index(X, y):
     design = borps.Model(X.to_numpy(), y)._design
     np.testing.assert_array_equal(design.cluster_codes(pd.Series(SITES, SITES)), SITES)
+
+
+def use_as(role, X, y, labels):
+    if role == "bootstrap":
+        borps.Model(X, y)._design.cluster_codes(labels)
+    elif role == "covariate":
+        borps.Model.from_formula("y ~ C(id)", {"y": y, "id": labels})
+    else:
+        borps.Model(X, y, **{role: labels})
+
+
+@pytest.mark.parametrize("role", ["groups", "clusters", "strata", "bootstrap", "covariate"])
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (1, "001"),
+        ("1", "1.0"),
+        ("P1", "P1 "),
+        ("P1", "p1"),
+        ("P 1", "P\xa01"),
+        ("P1", "\ufeffP1"),
+        ("St Luke", "St. Luke"),
+    ],
+)
+def test_one_label_written_in_two_ways_warns_in_every_role(X, y, role, pair):
+    labels = [*pair, *(f"Q{k}" for k in range(10))] * 5
+    with pytest.warns(borps.DataWarning, match="differ only in") as caught:
+        use_as(role, X, y, labels)
+    assert len(caught) == 1
+    assert all(repr(label) in str(caught[0].message) for label in pair)
+
+
+@pytest.mark.parametrize("role", ["groups", "clusters", "strata", "bootstrap"])
+@pytest.mark.parametrize("container", [list, pd.Categorical])
+def test_ids_as_numbers_and_as_text_warn(X, y, role, container):
+    with pytest.warns(borps.DataWarning, match="differ only in.*type.*0, '0'"):
+        use_as(role, X, y, container([*range(10), *map(str, range(10))] * 3))
+
+
+def test_ids_that_do_differ_are_quiet(X, y):
+    ids = ["1.1", "1.10", "1-11", "11-1", "111", "-111", "A+", "A-", "P10", "P100", "10", "100"]
+    assert len(borps.Model(X, y, groups=ids * 5)._design.groups.labels) == 12
+
+
+@pytest.mark.parametrize("length", [2, 3])
+def test_random_ids_may_differ_in_case_but_not_in_spaces(length):
+    rng, alphabet = np.random.default_rng(0), list(string.ascii_letters + string.digits + "-_")
+    ids = ["".join(letters) for letters in rng.choice(alphabet, (2000, length))]
+    assert len({each.lower() for each in ids}) < len(set(ids))
+    x, y = rng.normal(size=2000), np.arange(2000) % 3
+    borps.Model(x, y, clusters=ids)
+    with pytest.warns(borps.DataWarning, match=f"own: '{ids[1]}', '{ids[1]} '. Spell"):
+        borps.Model(x, y, clusters=[ids[1] + " ", *ids[1:]])
+
+
+@pytest.mark.parametrize(("prefix", "new"), [("00", 1), ("00", 1.0), ("P", "P1 "), ("P", "p1")])
+def test_a_new_group_that_looks_like_a_fitted_one_warns(X, y, prefix, new):
+    design = borps.Model(X, y, groups=[f"{prefix}{site}" for site in SITES])._design
+    with pytest.warns(borps.DataWarning, match=f"differ only in.*'{prefix}1'"):
+        assert list(design.encode_groups(X[:1].assign(groups=new))[0]) == [-1]
+    assert list(design.encode_groups(X[:2].assign(groups=[f"{prefix}1", "7"]))[0]) == [1, -1]

@@ -14,7 +14,7 @@ from borps._data.columns import Column
 from borps._data.covariates import check_categories, warn_of_odd_numbers
 from borps._data.design import Design
 from borps._data.formula import ParsedFormula, Use
-from borps._data.labels import whole_labels
+from borps._data.labels import spelling_variants, warn_of_variants, whole_labels
 from borps._data.matrix import (
     Scaling,
     Term,
@@ -53,6 +53,9 @@ def check_covariate(
         found = replace(found, levels=tuple(whole_labels(found.levels)))
     is_deliberate = uses == {"categorical"} or ("bare" not in uses and column.dtype != "time")
     check_categories(found, column.levels or (), rows.n_obs, is_deliberate)
+    if column.dtype == "text" and uses != {"inside"}:  # an expression may tidy the labels
+        variants = spelling_variants(found.levels or ())
+        warn_of_variants(column.name, variants, "convert it with .astype('category')")
     return found
 
 

@@ -1,5 +1,6 @@
 """Number the labels of clusters, strata and groups."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,15 +8,25 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from borps._data.columns import LONGEST_EXACT_INTEGER, Column
-from borps._data.frames import read_single_column
-from borps._data.labels import whole_labels
+from borps._data.frames import read_frame, read_single_column
+from borps._data.labels import spelling_variants, warn_of_variants, whole_labels
 from borps._data.rows import RowSelection
 from borps._utils.types import Vector
 from borps._utils.wording import counted
 from borps._warnings import DataWarning, warn
 
+MOST_NAMES = 20  # a longer list of text is taken for the rows' labels, not for names of columns
+
 
 def code_labels(column: Column) -> Column:
+    """Return a complete column of IDs as codes, and warn of any that are written in two ways."""
+    found = distinct_labels(column)
+    variants = spelling_variants(found.levels or ())
+    warn_of_variants(column.name, variants, "number them with pandas.factorize")
+    return found
+
+
+def distinct_labels(column: Column) -> Column:
     """Return a complete column of labels as codes into its distinct values."""
     found = column.as_categories()
     labels = found.levels or ()
@@ -28,15 +39,26 @@ def code_labels(column: Column) -> Column:
     return replace(found, levels=tuple(whole_labels(labels)))
 
 
+def how_to_combine(names: Sequence[str], role: str) -> str:
+    """Say how to make one column of labels out of several."""
+    return f"For the columns' combinations, pass {role}=data.groupby({list(names)}).ngroup()."
+
+
 def code_clusters(clusters: Vector, rows: RowSelection) -> NDArray[np.int64]:
     """Return codes 0..G-1 for labels given for every input row, or for every kept row."""
+    is_table = len(getattr(clusters, "shape", ())) == 2
+    if is_table and len(names := read_frame(clusters, "clusters").own_names()) > 1:
+        raise ValueError(f"clusters must be a single column. {how_to_combine(names, 'clusters')}")
     column = read_single_column(clusters, "clusters")
     n_input = len(rows.input_index)
     if len(column) not in (n_input, len(rows)):
         used = "" if rows.kept is None else f", of which the model uses {len(rows):,}"
+        remedy = "Give one for each row."
+        if column.dtype == "text" and 1 < len(column) <= MOST_NAMES:
+            remedy += f" {how_to_combine(list(map(str, clusters)), 'clusters')}"
         raise ValueError(
             f"clusters has {counted(len(column), 'value')}, but the data have "
-            f"{counted(n_input, 'row')}{used}. Give one for each row."
+            f"{counted(n_input, 'row')}{used}. {remedy}"
         )
     covers_input = len(column) == n_input
     if column.index is not None and rows.is_indexed:

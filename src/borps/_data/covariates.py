@@ -8,7 +8,7 @@ import numpy as np
 
 from borps._data.checks import check_width
 from borps._data.columns import Column
-from borps._data.labels import Label, is_number_like, offenders, skeleton
+from borps._data.labels import Label, is_number_like, offenders
 from borps._data.missing_codes import stray_values
 from borps._utils.wording import counted, listing, wrong_separator
 from borps._warnings import DataWarning, warn
@@ -105,8 +105,6 @@ def _refuse_misread(column: Column) -> None:
 def _warn_of_odd_levels(column: Column, declared: Sequence[Label]) -> None:
     name, levels = column.name, column.levels or ()
     texts = [label for label in levels if isinstance(label, str)]
-    spellings = Counter(map(skeleton, texts))
-    variants = [text for text in texts if spellings[skeleton(text)] > 1]
     blanks = [text for text in texts if text.strip().casefold() in _MISSING_AS_TEXT]
     # Stata and SPSS make categories of any column that has one labelled value, used or not.
     was_labelled = len(levels) > 2 and any(isinstance(label, str) for label in declared)
@@ -135,12 +133,5 @@ def _warn_of_odd_levels(column: Column, declared: Sequence[Label]) -> None:
             f"In {name!r}, {listing(blanks)} looks like a missing value, but is fitted as a "
             "category. Make it NaN and pass missing='drop'; or, if it is a category, convert the "
             "column with .astype('category').",
-            DataWarning,
-        )
-    elif variants and column.dtype == "text":
-        warn(
-            f"{name!r} has levels that differ only in case or spaces, or in accents or "
-            f"punctuation, and each is fitted on its own: {listing(variants)}. Spell them alike; "
-            "or, if they do differ, convert it with .astype('category').",
             DataWarning,
         )

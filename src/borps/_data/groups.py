@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from borps._data.aliases import read_alias, with_aliases, without_aliases
-from borps._data.clusters import code_labels
+from borps._data.clusters import code_labels, distinct_labels
 from borps._data.columns import Column
-from borps._data.labels import Label, canonical
+from borps._data.labels import Label, canonical, spelling_variants, warn_of_variants
 from borps._data.matrix import INTERCEPT, Scaling, Term, centre_and_scale, full_rank_matrix
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
@@ -59,7 +59,7 @@ class Groups:
     def codes_of(self, column: Column) -> Integers:
         """Return each label's code, or -1 for one that is new or missing."""
         present = np.flatnonzero(~column.is_missing())
-        found = code_labels(column.take(present))
+        found = distinct_labels(column.take(present))
         position = {canonical(label): code for code, label in enumerate(self.labels)}
         seen = [canonical(label) for label in found.levels or ()]
         new = [label for label in seen if label not in position]
@@ -68,6 +68,13 @@ class Groups:
                 f"{self.name!r} holds {listing(retyped, 3)} as text here and as a number in the "
                 "model's data, or the reverse. Give the column the type that it had."
             )
+        if new:
+            variants = [
+                each
+                for each in spelling_variants([*position, *new])
+                if each[0] in position and each[-1] not in position
+            ]
+            warn_of_variants(self.name, variants, "give the new groups other labels")
         recode = np.array([position.get(label, -1) for label in seen], np.int64)
         codes = np.full(len(column), -1, dtype=np.int64)
         codes[present] = recode[found.values]
