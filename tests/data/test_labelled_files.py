@@ -1,5 +1,7 @@
 """Frames as pandas reads them from SPSS and Stata files with value labels."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -95,3 +97,76 @@ def test_empty_text_is_missing(request, build, coded, y, group, reader):
     data = request.getfixturevalue(reader)(coded.assign(area=group), {"y": RATINGS})
     with pytest.raises(ValueError, match="2 in 'area'"):
         build(data[["area"]], y)
+
+
+@pytest.mark.parametrize(
+    ("template", "code", "text"),
+    [
+        ("{code}. {text}", -9, "Refused"),
+        ("({code}) {text}", 8, "Don't know"),
+        ("[{code}] {text}", -1, "Inapplicable"),
+        ("{code} {text}", 9, "DK/Refused"),
+        ("{code} - {text}", 4, "Not applicable"),
+        ("{text} ({code})", 4, "No answer"),
+        ("{text}", 9, "(VOL) Don't know/Refused"),
+        ("{code}. {text}", -6, "No post-election interview"),
+        ("{code}: {text}", 98, "Weiss nicht"),
+    ],
+)
+def test_a_non_answer_is_known_beside_its_code(coded, stata, template, code, text):
+    labels = {k: template.format(code=k, text=v) for k, v in (RATINGS | {code: text}).items()}
+    borps.Model.from_formula("y ~ dose", stata(coded, {"y": labels}))
+    coded.loc[:3, "y"] = code
+    with pytest.warns(borps.DataWarning) as caught:
+        borps.Model.from_formula("y ~ dose", stata(coded, {"y": labels}))
+    assert f"'y', {labels[code]!r} looks like a missing-value code" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["-1. Worse", "0. Same", "1. Better"],
+        ["1 day", "2 days", "7 days"],
+        ["5. Some", "6. Much", "7. All"],
+        ["1. Known", "2. Unknown to most", "3. Refused once"],
+    ],
+)
+def test_a_real_level_beside_its_code_is_quiet(X, y, labels):
+    borps.Model(X, pd.Categorical.from_codes(y, labels, ordered=True))
+
+
+def fit_without_non_answers(coded, stata, quick_fit, labels, **options):
+    coded = coded.assign(y=np.where(coded.index < 4, min(labels.keys() - RATINGS), coded["y"]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No observation")
+        data = stata(coded, {"y": labels})
+        return quick_fit(
+            borps.Model.from_formula("y ~ dose", data, subset=coded.index > 3, **options)
+        )
+
+
+@pytest.mark.parametrize(
+    ("labels", "scores"),
+    [
+        (RATINGS | {-9: "-9. Refused"}, "'Poor' as 2, 'Fair' as 3, 'Good' as 4"),
+        (RATINGS | {-9: "Keine Angabe"}, "'Poor' as 2, 'Fair' as 3, 'Good' as 4"),
+        ({-9: "Refused"}, "1 as 2, 2 as 3, 3 as 4"),
+    ],
+)
+def test_a_mean_that_empty_levels_shift_gives_its_scores(coded, stata, quick_fit, labels, scores):
+    fit = fit_without_non_answers(coded, stata, quick_fit, labels)
+    for report in (fit.predict_proba, fit.averages, fit.effects):
+        report()
+        with pytest.warns(borps.DataWarning, match=scores) as caught:
+            report(of="mean")
+        assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(borps.DataWarning, match=scores):
+        shifted = fit.predict_proba(of="mean")
+    mended = fit_without_non_answers(coded, stata, quick_fit, labels, levels=fit.model.levels[1:])
+    np.testing.assert_allclose(mended.predict_proba(of="mean"), shifted - 1)
+
+
+def test_an_empty_level_above_the_scale_shifts_no_mean(coded, stata, quick_fit):
+    fit = fit_without_non_answers(coded, stata, quick_fit, RATINGS | {9: "9. Refused"})
+    expected = fit.predict_proba().to_numpy()[:, :3] @ [1, 2, 3]
+    np.testing.assert_allclose(fit.predict_proba(of="mean")["mean"], expected)

@@ -1,14 +1,18 @@
 """What to report of a distribution over the levels. Each is linear in its CDF."""
 
 import numbers
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from borps._data import Design
+from borps._data.labels import Label
+from borps._data.outcome import non_answers
 from borps._inference.links import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
+from borps._utils.wording import listing
+from borps._warnings import DataWarning, warn
 
 _MEANINGS = {
     "level": "probability of each level of {}",
@@ -17,9 +21,15 @@ _MEANINGS = {
 }
 
 
+def check(design: Design, of: str) -> None:
+    """Refuse an estimand that does not exist, and warn of a doubtful one. Call it once a report."""
+    if check_choice("of", of, _MEANINGS) == "mean":
+        _warn_of_shifted_scores(design)
+
+
 def labels(design: Design, of: str) -> list[Hashable]:
-    """Name the entries of an estimand, and refuse one that does not exist."""
-    return ["mean"] if check_choice("of", of, _MEANINGS) == "mean" else list(design.levels)
+    """Name the entries of an estimand."""
+    return ["mean"] if of == "mean" else list(design.levels)
 
 
 def meaning(design: Design, of: str) -> str:
@@ -53,11 +63,31 @@ def from_cumulative(cumulative: Floats, design: Design, of: str) -> Floats:
     if of == "at_least":
         chances = np.minimum(chances[..., ::-1, :].cumsum(axis=-2)[..., ::-1, :], 1.0)
         chances[..., 0, :] = 1.0
-    return _scores(design)[None] @ chances if of == "mean" else chances
+    return _scores(design.levels)[None] @ chances if of == "mean" else chances
 
 
-def _scores(design: Design) -> Floats:
+def _scores(levels: Sequence[Label]) -> Floats:
     """Return numeric labels as they are, and otherwise 1 to C."""
-    if all(isinstance(label, numbers.Real) for label in design.levels):
-        return np.array(design.levels, dtype=np.float64)
-    return np.arange(1.0, len(design.levels) + 1)
+    if all(isinstance(label, numbers.Real) for label in levels):
+        return np.array(levels, dtype=np.float64)
+    return np.arange(1.0, len(levels) + 1)
+
+
+def _warn_of_shifted_scores(design: Design) -> None:
+    """Warn if empty levels that may be no part of the scale change the others' scores."""
+    levels, fitted = design.levels, design.fitted_levels
+    doubtful = set(non_answers(levels)).difference(fitted)
+    if design.n_outside_subset or design.n_dropped or design.n_weightless:
+        # Not every label of a non-answer is known, but negative codes put them below the scale.
+        doubtful.update(levels[: levels.index(fitted[0])])
+    rest = [label for label in levels if label not in doubtful]
+    scores = dict(zip(levels, _scores(levels), strict=True))
+    without = dict(zip(rest, _scores(rest), strict=True))
+    if any(scores[label] != without[label] for label in fitted):
+        shown = ", ".join(f"{label!r} as {scores[label]:g}" for label in fitted)
+        warn(
+            f"The mean of {design.outcome!r} scores {shown}, since it counts levels that no row "
+            f"has: {listing(label for label in levels if label in doubtful)}. If those are not on "
+            "the scale, build the model with levels=[...] that leaves them out.",
+            DataWarning,
+        )

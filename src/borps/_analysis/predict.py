@@ -106,6 +106,7 @@ def predict_proba(
     options: RunOptions,
 ) -> pd.DataFrame:
     """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
+    estimands.check(estimates.design, of)
     design, labels = estimates.design, estimands.labels(estimates.design, of)
     which = single_index(estimates.posterior, quantile, "probabilities")
     matrices, index = matrices_of(estimates, new)

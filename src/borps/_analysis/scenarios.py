@@ -101,7 +101,7 @@ class Averager:
         draws: int | None = None,
     ) -> Self:
         """Check the user's choices."""
-        estimands.labels(estimates.design, of)
+        estimands.check(estimates.design, of)
         return cls(
             indices=reported_indices(estimates.posterior, quantile),
             of=of,

@@ -26,27 +26,51 @@ _LEAST_LARGE_CODE = 77  # 7, 8 and 9 are too often real counts
 _LONGEST_RUN = 20  # of a scale or a series of visits
 _LARGEST_SIGNED = 1000  # an income that is never below -5 has no sign
 _SCREENED = 1000  # values that decide whether a column is worth sorting
-_LABEL = re.compile(
-    r"n/?a|nan|<na>|null|\.[a-z]?|\?|missing|unknown|refus(ed|al)|declined|skipped|dk|dk/na|iap"
-    r"|(do not|don['’]?t) know.*|no (answer|response)|not (applicable|answered|asked|stated)"
-    r"|inapplicable|prefer not to (say|answer)"
+_NON_ANSWER = (
+    r"n/?a|nan|<na>|null|\.[a-z]?|\?|missing|unknown|refus(ed|al)( to answer)?|declined"
+    r"|skipped|dk(/re?f)?|iap|(do not|don['’]?t) know.*|no (answer|response)|inapplicable"
+    r"|not (applicable|answered|asked|stated|ascertained)|prefer not to (say|answer)"
 )
+_VOLUNTEERED = r"[(\[]vol\.?[)\]]"
+_LABEL = re.compile(
+    rf"({_VOLUNTEERED} ?)?({_NON_ANSWER})(( ?[/,;] ?| or )({_NON_ANSWER}))*( ?{_VOLUNTEERED})?"
+)
+# A label that shows its code: "-9. refused", "(8) don't know", "9 = refused" or "refused (9)".
+_CODED_LABELS = (
+    re.compile(r"[(\[]?(?P<code>-?\d+)( ?[.):=\]]+ ?| [-\u2013] )(?P<text>[^\d\s].*)"),
+    re.compile(r"(?P<text>.*\S) ?[(\[](?P<code>-?\d+)[)\]]"),
+)
+# Also "9 refused" and ".a refused". Such a number may be no code, as in "7 days".
+_PREFIX = re.compile(r"(-?\d+|\.[a-z])[\s.:_-]+")
 
 
 def suspected_missing_codes(levels: Sequence[Label]) -> set[Label]:
     """Return those of the levels (numbers, or lower-case text) that look like non-answers."""
-    texts = [level for level in levels if isinstance(level, str)]
-    suspects: set[Label] = {text for text in texts if _LABEL.fullmatch(text)}
-    numbers = sorted({level for level in levels if not isinstance(level, str)})
-    if len(texts) > len(suspects):
-        # Partly labelled: the labels hide the scale's codes, so only blatant ones count.
-        return suspects | {n for n in numbers if _is_code(n) and (n >= 66 or n <= -7)}
-    errors = _errors(np.array(numbers, dtype=np.float64))
-    return (
-        suspects
-        | set(errors)
-        | set(_codes_apart_from_scale([n for n in numbers if n not in errors]))
+    parts = {level: _code_and_text(level) for level in levels}
+    suspects = {level for level, (_, text) in parts.items() if _LABEL.fullmatch(text)}
+    codes = {level: code for level, (code, _) in parts.items() if code is not None}
+    odd = _odd_codes(
+        sorted(set(codes.values())), is_whole_scale=suspects.union(codes) == set(levels)
     )
+    return suspects | {level for level, code in codes.items() if code in odd}
+
+
+def _code_and_text(level: Label) -> tuple[float | None, str]:
+    if not isinstance(level, str):
+        return level, ""
+    text = level.replace("\u2212", "-")
+    for pattern in _CODED_LABELS:
+        if match := pattern.fullmatch(text):
+            return float(match["code"]), match["text"]
+    prefix = _PREFIX.match(text)
+    return None, text[prefix.end() :] if prefix else text
+
+
+def _odd_codes(numbers: list[float], is_whole_scale: bool) -> list[float]:
+    if not is_whole_scale:  # labels hide some of the scale's codes, so only blatant ones count
+        return [n for n in numbers if _is_code(n) and (n >= 66 or n <= -7)]
+    errors = _errors(np.array(numbers, dtype=np.float64))
+    return errors + _codes_apart_from_scale([n for n in numbers if n not in errors])
 
 
 def stray_values(values: NDArray[Any]) -> list[float]:

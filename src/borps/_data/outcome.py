@@ -162,9 +162,14 @@ def _match(name: str, seen: Sequence[Label], declared: Sequence[Label]) -> list[
     return [exact[matches[value][0]] for value in seen]
 
 
+def non_answers(levels: Sequence[Label]) -> list[Label]:
+    """Return the levels that look like codes or labels for a missing answer."""
+    codes = suspected_missing_codes([_loosely(label) for label in levels])
+    return [label for label in levels if _loosely(label) in codes]
+
+
 def _warn_of_odd_levels(name: str, fitted: Sequence[Label], n_obs: int) -> None:
-    codes = suspected_missing_codes([_loosely(label) for label in fitted])
-    if suspects := [label for label in fitted if _loosely(label) in codes]:
+    if suspects := non_answers(fitted):
         warn(
             f"In the outcome {name!r}, {listing(suspects)} looks like a missing-value code, but "
             "is fitted as a level. Make it NaN and pass missing='drop'; or, if it is a real "

@@ -49,6 +49,7 @@ def plot_probabilities(
         Grid.of(frame[choose_variable(frame, variable)]),
         models_shown(estimates, quantile),
     )
+    estimands.check(design, of)
     labels, options, curves = estimands.labels(design, of), RunOptions.checked(threads=1), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
