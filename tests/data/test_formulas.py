@@ -239,3 +239,56 @@ def test_the_cutpoints_alone(data, reload, terms, standardize):
     for new in (data[:3], design.variables[:3]):
         X, index = design.encode(new)
         assert (X.shape, list(index)) == ((3, 0), [0, 2, 4])
+
+
+@pytest.fixture
+def flags(data):
+    a, b = np.arange(60) % 2 == 0, np.arange(60) % 5 < 2
+    return data.assign(a=a, b=pd.array(b, "boolean"), **{"is b": b})
+
+
+@pytest.mark.parametrize(
+    ("term", "truth_table"),  # at (a, b) = 00, 01, 10, 11
+    [
+        ("I(a & b)", [0, 0, 0, 1]),
+        ("I(a | `is b`)", [0, 1, 1, 1]),
+        ("I(~Q('is b'))", [1, 0, 1, 0]),
+        ("I(~(a | b))", [1, 0, 0, 0]),
+        ("I(a & (b == 0))", [0, 0, 1, 0]),
+        ("I((a == 0) & b)", [0, 1, 0, 0]),
+        ("I(np.isin(a, [0]) | b)", [1, 1, 0, 1]),
+        ("C(a & ~b)", [0, 0, 1, 0]),
+        ("np.where(a & b, 5, 2)", [2, 2, 2, 5]),
+        ("I(~a + ~b)", [2, 1, 1, 0]),
+        ("I((a | b) - (a & b))", [0, 1, 1, 0]),
+        ("I(a + b)", [0, 1, 1, 2]),
+        ("I(a - b + 3 * (a & b))", [0, -1, 1, 3]),
+    ],
+)
+def test_logic_on_boolean_columns(flags, reload, term, truth_table):
+    expected = np.array(truth_table)[2 * flags["a"] + flags["is b"]]
+    design = reload(borps.Model.from_formula(f"y ~ {term} + dose", flags)._design)
+    assert design.terms[0].removesuffix("[T.True]") == term
+    np.testing.assert_array_equal(design.X[:, 0], expected)
+    np.testing.assert_array_equal(design.encode(flags[7:11])[0][:, 0], expected[7:11])
+
+
+def test_logic_gives_the_effects_of_a_product(flags, quick_fit):
+    logic, product = (
+        quick_fit(borps.Model.from_formula(f"y ~ a + {term} + dose", flags)).effects()
+        for term in ("I(a & ~b)", "I(a * (1 - b))")
+    )
+    pd.testing.assert_frame_equal(logic, product)
+
+
+def test_logic_in_the_outcome(flags):
+    design = borps.Model.from_formula("I(a & b) ~ dose", flags)._design
+    np.testing.assert_array_equal(design.labels(design.codes), flags["a"] & flags["is b"])
+
+
+def test_logic_refuses_other_numbers(flags):
+    with pytest.raises(ValueError, match="need True or False, but 'age'"):
+        borps.Model.from_formula("y ~ I(a & age > 50)", flags)
+    design = borps.Model.from_formula("y ~ I(a & b)", flags)._design
+    with pytest.raises(ValueError, match="need True or False, but 'a'"):
+        design.encode(flags.assign(a=0.5))

@@ -51,13 +51,17 @@ def read_alias(identifier: str) -> tuple[str, bool]:
     return (_name(match), match[1] == "called") if match else (identifier, False)
 
 
-def alias_values(text: str, frame: pd.DataFrame, others: Mapping[str, Any]) -> dict[str, Any]:
+def alias_values(
+    text: str, columns: Mapping[str, pd.Series], others: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return the column, or else the other value, that each alias in the text stands for."""
     values = {}
     for match in _ALIAS.finditer(text):
         name = _name(match)
-        is_column = match[1] == "quoted" and name in frame
-        values[match[0]] = frame[name] if is_column else others.get(name, vars(builtins).get(name))
+        is_column = match[1] == "quoted" and name in columns
+        values[match[0]] = (
+            columns[name] if is_column else others.get(name, vars(builtins).get(name))
+        )
     return values
 
 

@@ -13,6 +13,7 @@ from borps._data.aliases import alias_values, with_aliases, without_aliases
 from borps._data.checks import check_width
 from borps._data.columns import Column
 from borps._data.labels import whole_labels
+from borps._data.logic import formula_columns
 from borps._data.matrix import Term
 from borps._data.readers import read_column
 from borps._data.variables import unseen_level_error
@@ -33,8 +34,9 @@ def evaluate_terms(
 
     spec = ModelSpec.from_spec(terms_or_spec, na_action="ignore", output="pandas")
     code = " ".join(factor.expr for term in spec.formula for factor in term.factors)
-    names_in_scope = _scope(code, frame, context)
-    materializer = spec.get_materializer(frame, context=names_in_scope)
+    variables = formula_columns(code, frame)
+    materializer = spec.get_materializer(frame, context=_scope(code, variables, context))
+    materializer.layered_context = materializer.layered_context.with_layers(variables)
     matrix = _guarded(_materialize, materializer, spec)
     spec = matrix.model_spec
     for factor, contrasts in spec.factor_contrasts.items():
@@ -90,19 +92,22 @@ def references(spec: Any) -> dict[str, Any]:
     return dict(state["reference"] for state in states if "seen" in state and "reference" in state)
 
 
-def _scope(code: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> dict[str, Any]:
+def _scope(
+    code: str, columns: Mapping[str, pd.Series], context: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return what code may use besides the columns under their own names."""
     from formulaic.transforms import TRANSFORMS
 
     # formulaic's own Q() fails inside a transform that keeps state, as in scale(Q("a b")).
-    names = {**TRANSFORMS, "C": _strict_categories(), "Q": frame.__getitem__, **context}
-    return names | alias_values(code, frame, names)
+    names = {**TRANSFORMS, "C": _strict_categories(), "Q": columns.__getitem__, **context}
+    return names | alias_values(code, columns, names)
 
 
 def _evaluate(code: str, spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
     from formulaic.utils.stateful_transforms import stateful_eval
 
-    names = _scope(code, frame, context) | dict(frame.items())
+    columns = formula_columns(code, frame)
+    names = _scope(code, columns, context) | columns
     values = _guarded(stateful_eval, code, names, None, spec and spec.transform_state, spec)
     return getattr(values, "__wrapped__", values)
 
