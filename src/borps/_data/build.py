@@ -23,6 +23,7 @@ from borps._data.design import Design
 from borps._data.formula import has_intercept, parse_formula
 from borps._data.frames import read_frame, read_single_column
 from borps._data.groups import make_groups, split_random_term
+from borps._data.matrix import Term
 from borps._data.outcome import code_outcome
 from borps._data.replicate_weights import ReplicateWeights
 from borps._data.roles import Roles, read_roles
@@ -68,7 +69,8 @@ def design_from_arrays(
     groups : array-like, optional
         A label for each row; each label gets a random intercept.
     clusters, strata : array-like, optional
-        The sampling design. Cluster labels are nested within strata.
+        The sampling design. Cluster labels are nested within strata, which may be the
+        combinations of a frame's columns.
     replicate_weights : ReplicateWeights, optional
         The sampling design, in place of clusters and strata.
     subset : array-like of bool, optional
@@ -136,7 +138,7 @@ def design_from_formula(
     levels, missing, counts, weights, standardize
         As for `design_from_arrays`; `counts` and `weights` may also name a column.
     groups, clusters, strata, replicate_weights, subset
-        Likewise; each may name a column, and the replicate weights several.
+        Likewise; each may name a column, and the strata and replicate weights several.
     context : mapping, optional
         Functions and constants that the formula may use, besides ``np`` and formulaic's own.
 
@@ -200,13 +202,18 @@ def design_from_formula(
         return _with_roles(design, roles)
 
     intercept, slopes = has_intercept(random_term.effects), None
-    if not intercept and any(c.levels is not None for c in covariates if c.name in random.uses):
-        raise ValueError(
-            f"A categorical random slope needs the intercept: write 1, not 0, in {formula!r}."
-        )
+    terms: list[Term] = []
     if random.uses:
-        slopes = Transforms(random_part, (), borrowed)
-    terms = slopes.learn(as_pandas(covariates, rows), rows.counts)[0] if slopes else []
+        slopes, columns_used = Transforms(random_part, (), borrowed), as_pandas(covariates, rows)
+        # A factor is coded against its first level, whose effect only an intercept can carry.
+        if not intercept and (
+            any(c.levels is not None for c in covariates if c.name in random.uses)
+            or slopes.has_categorical_term(columns_used, rows.counts)
+        ):
+            raise ValueError(
+                f"A categorical random slope needs the intercept: write 1, not 0, in {formula!r}."
+            )
+        terms = slopes.learn(columns_used, rows.counts)[0]
     found = make_groups(roles.columns["groups"], rows, terms, slopes, intercept, standardize)
     return replace(design, groups=found)
 

@@ -121,6 +121,8 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
         or marks[bar + 3 : bar + 4] not in ([], ["+"], ["-"])
     ):
         problem = "has a random term that is empty, or not simply added to the other terms"
+    elif any(token.token == "." for token in tokens[start:bar]):
+        problem = "has a dot in its random term, where each slope must be named"
     if problem:
         raise ValueError(f"The formula {formula!r} {problem}. {_SUPPORTED}")
     opening, middle, closing = (tokens[i].source_start or 0 for i in (start, bar, bar + 2))

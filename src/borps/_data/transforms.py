@@ -47,6 +47,12 @@ class Transforms:
         each = [[without_aliases(factor.expr) for factor in term.factors] for term in terms]
         return {":".join(names): frozenset(names) for names in each}
 
+    def has_categorical_term(self, frame: pd.DataFrame, counts: Integers | None) -> bool:
+        """Say whether some term is made of categories alone, however they were computed."""
+        spec = self._learn(frame, counts, resolve(self.context))[1]
+        categorical = set(spec.factor_contrasts)
+        return any(categorical.issuperset(term.factors) for term in spec.formula)
+
     def prepare(
         self,
         training_frame: Callable[[], pd.DataFrame],
