@@ -77,7 +77,8 @@ class Model:
         group. For random slopes, use a formula.
     clusters, strata : array_like, optional
         Each row's primary sampling unit, and its stratum. Cluster labels are nested within strata.
-        They change the intervals, and effects stay population averages.
+        They change the intervals, and effects stay population averages. A frame of several
+        columns as `strata` means their combinations.
     replicate_weights : ReplicateWeights, optional
         A survey's own replicates, in place of `clusters` and `strata`.
     subset : array_like of bool, optional
@@ -167,7 +168,7 @@ class Model:
         levels, missing, standardize
             As for `Model`.
         counts, weights, groups, clusters, strata, subset : array_like or str, optional
-            As for `Model`, or the name of a column.
+            As for `Model`, or the name of a column. `strata` may be a list of names.
         replicate_weights : ReplicateWeights, optional
             As for `Model`; its weights may be column names.
         context : mapping, optional

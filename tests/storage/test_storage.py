@@ -11,6 +11,7 @@ import joblib
 import numpy as np
 import pytest
 import stored_objects
+from scipy import stats
 
 import borps
 from borps._storage import format as _storage
@@ -110,3 +111,39 @@ def test_a_newer_version_gets_a_clear_message(objects, monkeypatch, name):
         stored = pickle.dumps(objects[name])
     with pytest.raises(ValueError, match=r"newer borps, in format version 99.*Upgrade"):
         pickle.loads(stored)
+
+
+def subset_models():
+    """Return designs of which 3 strata in 8 have rows: 6 clusters, so 3 degrees of freedom."""
+    row = np.arange(160)
+    data = borps.datasets.health().iloc[row].assign(stratum=row // 20, psu=row // 10, w=1 + row % 3)
+    left_out = data[["psu"]].to_numpy() == np.arange(16)
+    is_within = data[["stratum"]].to_numpy() == np.arange(16) // 2
+    columns = data[["w"]].to_numpy() * np.where(is_within, 2.0 * ~left_out, 1.0)
+    designs = {
+        "clusters": {"clusters": "psu", "strata": "stratum"},
+        "replicates": {
+            "replicate_weights": borps.ReplicateWeights(columns, "jackknife", scale=0.5)
+        },
+        "given df": {
+            "replicate_weights": borps.ReplicateWeights(columns, "jackknife", scale=0.5, df=8)
+        },
+    }
+    formula = "health ~ bmi + age + sex"
+    return {
+        name: borps.Model.from_formula(formula, data, weights="w", subset=row >= 100, **design)
+        for name, design in designs.items()
+    }
+
+
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+@pytest.mark.parametrize(("name", "df"), [("clusters", 3), ("replicates", 3), ("given df", 8)])
+def test_a_subset_stored_by_0_2_gets_the_degrees_of_freedom_of_its_rows(name, df):
+    """The sample holds bootstraps of `subset_models`, stored with 8, 15 and 8."""
+    stored = stored_sample(2)["objects"][f"subset, {name}"]
+    for bootstrap in (stored, pickle.loads(pickle.dumps(stored))):
+        for result in (bootstrap, bootstrap.fit):
+            table = result.summary("sigma")
+            reach = (table["upper"] - table["estimate"]) / table["sd"]
+            np.testing.assert_allclose(reach, stats.t.ppf(0.975, df))
+        assert repr(bootstrap.fit.model) == repr(subset_models()[name])

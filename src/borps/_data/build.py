@@ -95,7 +95,8 @@ def design_from_arrays(
         if column.name == response.name and np.array_equal(column.values, response.values, True):
             raise ValueError(f"The outcome {column.name!r} is also a column of X; drop it from X.")
     roles = read_roles(
-        None,
+        frame,
+        has_formula=False,
         counts=counts,
         weights=weights,
         groups=groups,
@@ -158,6 +159,7 @@ def design_from_formula(
     groups = random_term.column if random_term else groups
     roles = read_roles(
         frame,
+        has_formula=True,
         counts=counts,
         weights=weights,
         groups=groups,

@@ -12,8 +12,15 @@ from borps._data.columns import Column
 from borps._data.frames import Frame, read_frame
 from borps._utils.types import Floats, Vector
 from borps._utils.wording import listing
+from borps._warnings import DataWarning, warn
 
 _METHODS = ("jackknife", "brr", "bootstrap", "sdr")
+# The factor by which a typical row's variance may differ from 1, as calibration makes it do.
+_VARIANCE_TOLERANCE = 1.25
+_UNCALIBRATED_TOLERANCE = 1.05
+_LEAST_UNSAMPLED_SHARE = 0.05  # the strongest finite population correction that is believed
+_MOST_JACKKNIFE_SQUARES = 2.5  # a row's squared changes add up to k / (k - 1), which is at most 2
+_ROWS_CHECKED = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +42,8 @@ class ReplicateWeights:
         A multiplier for each replicate; 1 by default. A stratified jackknife needs (k - 1) / k
         for a replicate that leaves out one of its stratum's k clusters.
     df : float, optional
-        The design's degrees of freedom; R - 1 by default.
+        The design's degrees of freedom. By default, the rank of the replicate weights over the
+        rows used, less 1.
 
     Notes
     -----
@@ -125,3 +133,57 @@ def variance_constants(replicates: ReplicateWeights, number: int) -> tuple[float
             f"rscales must be one positive number, or one for each of the {number} replicates."
         )
     return float(replicates.scale or default), np.full(number, rscales)
+
+
+def warn_of_wrong_method(
+    given: ReplicateWeights, replicates: Floats, weights: Floats, rank: int
+) -> None:
+    """Warn if the variance formula does not suit the replicates.
+
+    Under every method, the formula gives a single row's ratio of replicate to full weight the
+    variance 1, less any finite population correction.
+    """
+    number, step = replicates.shape[1], 1 + len(weights) // _ROWS_CHECKED
+    ratios = replicates[::step] / weights[::step, None]
+    ratios = ratios[np.abs(ratios - 1).max(axis=1) > 0.01]  # rows taken with certainty never vary
+    if len(ratios) == 0:
+        return
+    scale, rscales = variance_constants(given, number)
+    variance = float(np.median(scale * (np.square(ratios - 1) * rscales).sum(axis=1)))
+
+    most = _VARIANCE_TOLERANCE
+    if given.method == "bootstrap":  # three Monte Carlo errors of an average over the clusters
+        most *= math.exp(3 * math.sqrt(3 / (number * rank)))
+    least = 1 / most
+    if given.method == "jackknife" and (np.abs(ratios - 1) < 1e-3).mean() > 0.5:
+        most = _UNCALIBRATED_TOLERANCE  # calibration would have moved the other strata's weights
+    has_own_constants = given.scale is not None or given.rscales is not None
+    if has_own_constants and given.method in ("jackknife", "bootstrap"):
+        least = _LEAST_UNSAMPLED_SHARE
+    if not least <= variance <= most:
+        warn(
+            f"The replicate weights do not suit {given!r}: standard errors will be about "
+            f"{math.sqrt(variance):.2g} times their right size. {_likely_remedy(ratios)} Check the "
+            "survey's documentation.",
+            DataWarning,
+        )
+
+
+def _likely_remedy(ratios: Floats) -> str:
+    """Name the method that would give these ratios of replicate to full weight."""
+    squares = float(np.median(np.square(ratios - 1).sum(axis=1)))
+    swing = math.sqrt(squares / ratios.shape[1])
+    leaves_rows_out = (ratios == 0).any(axis=1).mean() > 0.25
+    if leaves_rows_out and squares < _MOST_JACKKNIFE_SQUARES:
+        return (
+            "They look like method='jackknife'. With strata it needs rscales: (k - 1) / k for a "
+            f"stratum of k clusters, and about {1 / squares:.2g} here."
+        )
+    if not leaves_rows_out and swing < 0.95:
+        return (
+            f"They look like Fay's weights, which need method='brr' with fay={1 - swing:.2f}. "
+            "Successive differences need method='sdr', and a mean bootstrap its own scale."
+        )
+    if abs(swing - 1) < 0.1:
+        return "They look like method='brr' without fay, or method='bootstrap'."
+    return f"They look like method='bootstrap' with scale={1 / squares:.2g} or so."

@@ -1,10 +1,16 @@
 """The columns that describe the rows: their counts, weights, sampling design and groups."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from borps._data.clusters import MOST_NAMES, how_to_combine
 from borps._data.columns import Column
-from borps._data.frames import Frame, read_single_column
+from borps._data.frames import Frame, read_frame, read_single_column
+from borps._data.readers import native
 from borps._data.replicate_weights import ReplicateWeights, named_columns, replicate_columns
 from borps._data.rows import RowSelection, select_rows
 from borps._data.survey import Survey, clustered_survey, replicated_survey
@@ -15,6 +21,7 @@ class Roles:
     """The keywords that were given, each read as a column."""
 
     columns: dict[str, Column]
+    strata: list[Column]  # whose combinations are the strata
     replicate_weights: ReplicateWeights | None
     replicates: list[Column]
     names: set[str]  # of the data's columns that they use
@@ -23,7 +30,7 @@ class Roles:
         """Choose the rows. A missing group is a missing value like any other."""
         needed = [*variables, *(c for role, c in self.columns.items() if role == "groups")]
         counts, weights, subset = map(self.columns.get, ("counts", "weights", "subset"))
-        others = [*self.columns.values(), *self.replicates]
+        others = [*self.columns.values(), *self.strata, *self.replicates]
         return select_rows(needed, counts, weights, subset, others, missing)
 
     def survey(self, rows: RowSelection) -> Survey | None:
@@ -31,14 +38,15 @@ class Roles:
         if self.replicate_weights is not None:
             weights = self.columns["weights"]
             return replicated_survey(self.replicate_weights, self.replicates, weights, rows)
-        clusters, strata = self.columns.get("clusters"), self.columns.get("strata")
-        if clusters is None and strata is None:
+        clusters = self.columns.get("clusters")
+        if clusters is None and not self.strata:
             return None
-        return clustered_survey(clusters, strata, rows)
+        return clustered_survey(clusters, self.strata, rows)
 
 
-def read_roles(data: Frame | None, **keywords: object) -> Roles:
-    """Read each keyword's values, or the column of `data` that it names."""
+def read_roles(table: Frame, has_formula: bool, **keywords: object) -> Roles:
+    """Read each keyword's values. With a formula, they may be names of columns of `table`."""
+    data = table if has_formula else None
     given = {role: values for role, values in keywords.items() if values is not None}
     _check_combination(set(given))
     replicates = given.pop("replicate_weights", None)
@@ -47,23 +55,65 @@ def read_roles(data: Frame | None, **keywords: object) -> Roles:
             "replicate_weights must say how they were made, as in "
             'borps.ReplicateWeights(columns, "jackknife").'
         )
-    columns = {role: _read(values, role, data) for role, values in given.items()}
-    names = {values for values in given.values() if isinstance(values, str)}
+    names: set[str] = set()
+    found = {}
+    for role, values in given.items():
+        if named := _column_names(values, table):
+            found[role] = _named_columns(named, role, data)
+            names.update(named)
+        else:
+            found[role] = _given_columns(values, role)
+    strata = found.pop("strata", [])
+    columns = {role: column for role, (column,) in found.items()}
     if replicates is None:
-        return Roles(columns, None, [], names)
+        return Roles(columns, strata, None, [], names)
     names.update(named_columns(replicates))
-    return Roles(columns, replicates, replicate_columns(replicates, data), names)
+    return Roles(columns, strata, replicates, replicate_columns(replicates, data), names)
 
 
-def _read(values: object, role: str, data: Frame | None) -> Column:
-    if not isinstance(values, str):
-        return read_single_column(values, role)
+def _column_names(values: object, table: Frame) -> list[str]:
+    """Return the names that a keyword gives, or none if it gives a value for each row."""
+    if isinstance(values, str):
+        return [values]
+    if not isinstance(values, list | tuple | pd.Index) or len(values) > MOST_NAMES:
+        return []
+    if not all(isinstance(value, str) for value in values) or len(set(values)) < len(values):
+        return []
+    is_one_for_each_row = table.names and np.shape(table.fetch(0))[:1] == (len(values),)
+    return [] if is_one_for_each_row else list(values)
+
+
+def _named_columns(names: list[str], role: str, data: Frame | None) -> list[Column]:
+    _refuse_several(names, role)
     if data is None:
+        selection = f'"{names[0]}"' if len(names) == 1 else names
         raise TypeError(
-            f'{role} can name a column only with a formula. Pass {role}=data["{values}"], '
+            f"{role} can name a column only with a formula. Pass {role}=data[{selection}], "
             "and leave that column out of X."
         )
-    return data.column(values)
+    return [data.column(name) for name in names]
+
+
+def _given_columns(values: Any, role: str) -> list[Column]:
+    values = native(values)
+    is_table = isinstance(values, Mapping) or len(getattr(values, "shape", ())) == 2
+    if is_table and role in ("strata", "clusters", "groups"):
+        frame = read_frame(values, role)
+        if len(names := frame.own_names()) > 1:
+            _refuse_several(names, role)
+            return [frame.column(name) for name in names]
+    return [read_single_column(values, role)]
+
+
+def _refuse_several(names: Sequence[str], role: str) -> None:
+    if len(names) == 1 or role == "strata":
+        return
+    message = f"{role} takes one column, but was given {len(names)}."
+    if role in ("clusters", "groups"):
+        message += f" {how_to_combine(names, role)}"
+    if role == "clusters":
+        message += " Clusters are nested within strata already."
+    raise ValueError(message)
 
 
 def _check_combination(given: set[str]) -> None:

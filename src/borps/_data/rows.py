@@ -101,7 +101,7 @@ def select_rows(
     keep = np.ones(n_input, dtype=bool) if subset is None else _read_mask(subset)
     n_subset = int(keep.sum())
     for role, column in given.items():
-        check_amounts(column if subset is None else column.take(np.flatnonzero(keep)), role)
+        _check_amounts(column if subset is None else column.take(np.flatnonzero(keep)), role)
         keep &= column.values != 0
     if not keep.any():
         raise ValueError(f"Every row has zero {' or '.join(given)}; some must be positive.")
@@ -178,13 +178,17 @@ def _read_mask(subset: Column) -> NDArray[np.bool_]:
     return np.array(subset.values, dtype=bool)
 
 
-def check_amounts(column: Column, role: str) -> None:
-    """Refuse counts or weights that are labels, or negative."""
+def check_numbers(column: Column, role: str) -> None:
+    """Refuse counts or weights that are labels."""
     if column.levels is not None:
         raise TypeError(
             f"{column.described_as(role)} must be numbers, not labels such as "
             f"{listing(offenders(column.levels)[:3])}. Convert them with pandas.to_numeric."
         )
+
+
+def _check_amounts(column: Column, role: str) -> None:
+    check_numbers(column, role)
     negative = column.values[column.values < 0]
     if negative.size:
         raise ValueError(

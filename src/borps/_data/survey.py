@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from borps._data.clusters import code_labels
 from borps._data.columns import Column
-from borps._data.replicate_weights import ReplicateWeights, variance_constants
-from borps._data.rows import RowSelection, check_amounts
+from borps._data.replicate_weights import ReplicateWeights, variance_constants, warn_of_wrong_method
+from borps._data.rows import RowSelection, check_numbers
+from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn
@@ -17,6 +20,7 @@ from borps._warnings import DataWarning, warn
 _FEW_DEGREES_OF_FREEDOM = 8
 # Over all rows and replicates, full weights average to the weights within far less than this.
 _MOST_SCALE_MISMATCH = 1.5
+_RANK_TOLERANCE = 1e-5  # of a replicate's length, as in R's survey; less is taken for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,48 +29,81 @@ class Survey:
 
     Attributes
     ----------
-    degrees_of_freedom : float
-        Clusters minus strata, or those of the replicates.
     clusters : ndarray of shape (n,) or None
         Each kept row's cluster, as a position in `strata`.
     strata : ndarray of shape (n_clusters,) or None
-        The stratum of every cluster of the whole design, even of one that has no kept row.
+        The stratum of each cluster. Every stratum has kept rows, but a cluster may have none.
     replicates : ndarray of shape (n, R) or None
         Full weights, on the scale of the design's weights.
     method, scale, rscales
         Of the replicates: variance = scale * sum(rscales * (estimates - centre) ** 2).
+    given_df : float or None
+        The degrees of freedom, if the user gave them.
+    replicate_names : tuple of str
+        The replicates' columns, if they are known.
     """
 
-    degrees_of_freedom: float
     clusters: Integers | None = None
     strata: Integers | None = None
     replicates: Floats | None = None
     method: str | None = None
     scale: float | None = None
     rscales: Floats | None = None
+    given_df: float | None = None
+    replicate_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.clusters, self.strata, self.replicates, self.rscales):
             if array is not None:
                 array.flags.writeable = False
 
+    @classmethod
+    def of_clusters(cls, clusters: Integers, strata: Integers) -> Self:
+        """Leave out the strata that have no kept row, since they add nothing to any variance."""
+        stays = np.isin(strata, strata[clusters])
+        position = np.cumsum(stays, dtype=np.int64) - 1
+        return cls(position[clusters], np.unique(strata[stays], return_inverse=True)[1])
+
     @property
     def n_clusters(self) -> int:
-        """The number of clusters in the whole design; 0 with replicate weights."""
-        return 0 if self.strata is None else len(self.strata)
+        """The number of clusters that have kept rows; 0 with replicate weights."""
+        return 0 if self.clusters is None else int(np.count_nonzero(np.bincount(self.clusters)))
 
     @property
     def n_strata(self) -> int:
         """The number of strata: 1 if none were given, and 0 with replicate weights."""
         return 0 if self.strata is None else int(self.strata.max()) + 1
 
+    @cached_property
+    def counted_df(self) -> int:
+        """Clusters less strata, or the replicates' rank less 1, over the kept rows. It can be 0."""
+        if self.replicates is None:
+            return self.n_clusters - self.n_strata
+        return _rank(self.replicates) - 1
 
-def clustered_survey(clusters: Column | None, strata: Column | None, rows: RowSelection) -> Survey:
-    """Nest the clusters within the strata. Without clusters, each input row is one."""
+    @property
+    def degrees_of_freedom(self) -> float:
+        """What every interval and test uses: the user's number, or the count with a floor of 1."""
+        return float(self.given_df or max(self.counted_df, 1))
+
+
+def _rank(replicates: Floats) -> int:
+    with one_blas_thread():
+        products = replicates.T @ replicates
+        lengths = np.sqrt(products.diagonal())
+        lengths[lengths == 0] = 1.0
+        squares = np.linalg.eigvalsh(products / np.outer(lengths, lengths))
+    return int(np.count_nonzero(squares > _RANK_TOLERANCE**2))
+
+
+def clustered_survey(
+    clusters: Column | None, strata: Sequence[Column], rows: RowSelection
+) -> Survey:
+    """Nest the clusters within the combinations of `strata`. Without clusters, each row is one."""
     n_input = len(rows.input_index)
     kept = np.arange(n_input) if rows.kept is None else rows.kept
     is_labelled = np.ones(n_input, dtype=bool)
-    for role, column in (("clusters", clusters), ("strata", strata)):
+    for role, column in [("clusters", clusters), *(("strata", each) for each in strata)]:
         if column is not None:
             is_labelled &= ~column.is_missing()
             if absent := int(column.take(kept).is_missing().sum()):
@@ -76,26 +113,33 @@ def clustered_survey(clusters: Column | None, strata: Column | None, rows: RowSe
                 )
     labelled = np.flatnonzero(is_labelled)
     unit = labelled if clusters is None else code_labels(clusters.take(labelled)).values
-    stratum = None if strata is None else code_labels(strata.take(labelled))
-    nested = unit if stratum is None else stratum.values.astype(np.int64) * n_input + unit
-    distinct, codes = np.unique(nested, return_inverse=True)
-    cluster_strata = (distinct // n_input).astype(np.int64)
-    lonely = np.flatnonzero(np.bincount(cluster_strata) == 1)
-    if stratum is not None and stratum.levels and lonely.size:
+    layers = [code_labels(column.take(labelled)) for column in strata]
+    stratum = np.zeros(len(labelled), dtype=np.int64)
+    for layer in layers:
+        stratum = np.unique(stratum * n_input + layer.values, return_inverse=True)[1]
+    distinct, codes = np.unique(stratum * n_input + unit, return_inverse=True)
+    cluster_strata, used = distinct // n_input, np.searchsorted(labelled, kept)
+
+    lonely = np.intersect1d(np.flatnonzero(np.bincount(cluster_strata) == 1), stratum[used])
+    if layers and lonely.size:
+        examples = np.unique(stratum, return_index=True)[1][lonely]
         raise ValueError(
-            f"The stratum {listing(stratum.levels[code] for code in lonely)} of {stratum.name!r} "
-            f"has a single {'row' if clusters is None else 'cluster'}, so its variance cannot be "
-            "estimated. Merge it with a similar stratum. If you filtered the data, pass all of "
-            "the rows, and choose among them with subset=."
+            f"The stratum {listing(_stratum_label(layers, row) for row in examples)} of "
+            f"{listing(layer.name for layer in layers)} has a single "
+            f"{'row' if clusters is None else 'cluster'}, so its variance cannot be estimated. "
+            "Merge it with a similar stratum. If you filtered the data, pass all of the rows, and "
+            "choose among them with subset=."
         )
-    codes = codes[np.searchsorted(labelled, kept)].astype(np.int64)
-    used = np.unique(codes)
-    if len(used) == 1:
+    survey = Survey.of_clusters(codes[used], cluster_strata)
+    if survey.n_clusters == 1:
         raise ValueError("The rows used lie in a single cluster; a variance needs at least two.")
-    degrees_of_freedom = len(distinct) - int(cluster_strata.max()) - 1
-    # A small domain is informed only by the clusters that it reaches.
-    _warn_of_few(min(degrees_of_freedom, len(used) - 1))
-    return Survey(degrees_of_freedom, codes, cluster_strata)
+    _warn_of_few(survey)
+    return survey
+
+
+def _stratum_label(layers: Sequence[Column], row: int) -> object:
+    labels = tuple((layer.levels or ())[layer.values[row]] for layer in layers)
+    return labels[0] if len(labels) == 1 else labels
 
 
 def replicated_survey(
@@ -104,21 +148,34 @@ def replicated_survey(
     """Check replicate weights against the full sample's, and put them on the same scale."""
     assert rows.weights is not None
     replicates = np.empty((len(rows), len(columns)))
-    for r, column in enumerate(column.take(rows.kept) for column in columns):
-        check_amounts(column, "replicate_weights")
-        if not np.isfinite(column.values).all() or not column.values.any():
+    for r, column in enumerate(columns):
+        check_numbers(column, "replicate_weights")  # calibration can make some negative
+        replicates[:, r] = column.take(rows.kept).values
+        if not np.isfinite(replicates[:, r]).all():
             raise ValueError(
-                f"{column.described_as('replicate_weights')} must be finite in every row used, "
-                "and positive in some. A row that a replicate leaves out has the weight 0."
+                f"{column.described_as('replicate_weights')} must be finite in every row used. "
+                "A row that a replicate leaves out has the weight 0."
             )
-        replicates[:, r] = column.values
+        if not (column.values > 0).any():
+            raise ValueError(
+                f"{column.described_as('replicate_weights')} is positive in no row. If you "
+                "filtered the data, pass all of the rows, and choose among them with subset=."
+            )
     full = weights.take(rows.kept).values.astype(np.float64)
     _check_full_weights(replicates.mean(axis=1), full)
     replicates *= rows.weights.max() / full.max()
     scale, rscales = variance_constants(given, len(columns))
-    degrees_of_freedom = float(given.df or len(columns) - 1)
-    _warn_of_few(degrees_of_freedom)
-    return Survey(degrees_of_freedom, None, None, replicates, given.method, scale, rscales)
+    survey = Survey(
+        replicates=replicates,
+        method=given.method,
+        scale=scale,
+        rscales=rscales,
+        given_df=None if given.df is None else float(given.df),
+        replicate_names=tuple(column.name for column in columns),
+    )
+    warn_of_wrong_method(given, replicates, rows.weights, survey.counted_df + 1)
+    _warn_of_few(survey)
+    return survey
 
 
 def _check_full_weights(average: Floats, full: Floats) -> None:
@@ -136,10 +193,17 @@ def _check_full_weights(average: Floats, full: Floats) -> None:
         )
 
 
-def _warn_of_few(degrees_of_freedom: float) -> None:
-    if degrees_of_freedom < _FEW_DEGREES_OF_FREEDOM:
+def _warn_of_few(survey: Survey) -> None:
+    if survey.counted_df == 0 and survey.given_df is None:
         warn(
-            f"The design has few degrees of freedom for the rows used ({degrees_of_freedom:g}), "
-            "so its standard errors are rough, and intervals may miss more often than they claim.",
+            "The design has too few degrees of freedom for the rows used (0): no stratum has them "
+            "in two clusters. Intervals use 1, but even the standard errors may be far too small. "
+            "Widen the subset, or merge strata.",
+            DataWarning,
+        )
+    elif (df := survey.degrees_of_freedom) < _FEW_DEGREES_OF_FREEDOM:
+        warn(
+            f"The design has few degrees of freedom for the rows used ({df:g}), so its standard "
+            "errors are rough, and intervals may miss more often than they claim.",
             DataWarning,
         )

@@ -10,7 +10,7 @@ import numpy as np
 from borps._data import Design, Survey
 from borps._data.table import Table, distinct_rows
 from borps._inference.collapse import collapse_warning, collapsed_terms
-from borps._inference.design_variance import replicate_multipliers
+from borps._inference.design_variance import refitted_replicates, replicate_multipliers
 from borps._inference.diagnose import PRIOR_DECIDES
 from borps._inference.estimates import Estimates
 from borps._inference.refits import Refit, choose_refit
@@ -186,7 +186,7 @@ def _check_design(
             f"The model has {given} replicate weights, and its variance formula needs exactly "
             "those; leave replicates out."
         )
-    return given
+    return len(refitted_replicates(survey))
 
 
 def _rule(survey: Survey | None, count: int) -> Rule:
@@ -194,9 +194,8 @@ def _rule(survey: Survey | None, count: int) -> Rule:
     if survey is None:
         return Percentiles()
     if survey.replicates is not None:
-        return VarianceFormula(
-            "replicate", replicate_multipliers(survey), survey.degrees_of_freedom
-        )
+        multipliers = replicate_multipliers(survey)[refitted_replicates(survey)]
+        return VarianceFormula("replicate", multipliers, survey.degrees_of_freedom)
     return VarianceFormula("bootstrap", np.full(count, 1 / (count - 1)), survey.degrees_of_freedom)
 
 
@@ -272,6 +271,13 @@ def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> l
             + ": a category lies wholly in an end level there, or the levels do not overlap. The "
             "prior decides those slopes, so that term's sd is too large, and one end of its "
             "interval may be. Use the fit's own interval for it, or merge rare categories."
+        )
+        diagnostics.append((message, DataWarning))
+    weights = None if design.survey is None else design.survey.replicates
+    if weights is not None and count < weights.shape[1]:
+        message = (
+            f"{weights.shape[1] - count} of the {weights.shape[1]} replicate weights leave out "
+            "every row used, and were not refitted. So the intervals tend to be too narrow."
         )
         diagnostics.append((message, DataWarning))
     if clusters is not None and clusters < _FEW_CLUSTERS:

@@ -4,6 +4,7 @@ import numpy as np
 
 from borps._data import Design, Survey
 from borps._utils.types import Floats, Integers
+from borps._utils.wording import listing
 
 
 def has_design(design: Design) -> bool:
@@ -18,7 +19,7 @@ def has_unequal_units(design: Design) -> bool:
 
 
 def describe_design(design: Design) -> str:
-    """Give the size of the sampling design, if there is one."""
+    """Give the size of the sampling design over the rows used, if there is one."""
     if (survey := design.survey) is None:
         return ""
     if survey.replicates is not None:
@@ -33,7 +34,7 @@ def sampling_units(design: Design, clusters: Integers | None = None) -> Survey |
         clusters = design.groups.codes
     if design.survey is not None or clusters is None:
         return design.survey
-    return Survey(float(clusters.max()), clusters, np.zeros(clusters.max() + 1, dtype=np.int64))
+    return Survey(clusters, np.zeros(clusters.max() + 1, dtype=np.int64))
 
 
 def degrees_of_freedom(design: Design, clusters: Integers | None = None) -> float:
@@ -59,7 +60,7 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
         return (totals - totals.mean(axis=0)) * np.sqrt(replicate_multipliers(survey))[:, None]
     assert survey.clusters is not None
     assert survey.strata is not None
-    totals = totals_by(survey.clusters, values * weights[:, None], survey.n_clusters)
+    totals = totals_by(survey.clusters, values * weights[:, None], len(survey.strata))
     sizes = np.bincount(survey.strata)[:, None]
     means = totals_by(survey.strata, totals, survey.n_strata) / sizes
     return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
@@ -68,6 +69,18 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
 def replicate_multipliers(survey: Survey) -> Floats:
     """Return what each replicate's squared deviation is multiplied by."""
     return np.asarray(survey.rscales) * np.asarray(survey.scale)
+
+
+def refitted_replicates(survey: Survey) -> Integers:
+    """Return the replicates that a bootstrap refits: those that leave some row in, as in R."""
+    assert survey.replicates is not None
+    if (negative := np.flatnonzero((survey.replicates < 0).any(axis=0))).size:
+        names = listing(survey.replicate_names[r] for r in negative)
+        raise ValueError(
+            f"replicate_weights are negative in {names}, and a refit cannot use a negative weight. "
+            "Read the fit's robust intervals, which use these replicates as they are."
+        )
+    return np.flatnonzero(survey.replicates.any(axis=0))
 
 
 def totals_by(codes: Integers, values: Floats, count: int) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
+from borps._inference.design_variance import refitted_replicates
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats, Integers, State
@@ -46,7 +47,8 @@ class Resampler:
         if (survey := design.survey) is not None:
             self.clusters, self.strata = survey.clusters, survey.strata
             if survey.replicates is not None and design.weights is not None:
-                self.replicates = survey.replicates / design.weights[:, None]
+                self.replicates = survey.replicates[:, refitted_replicates(survey)]
+                self.replicates /= design.weights[:, None]
         values, vectors = np.linalg.eigh(self._moments(table.counts[None])[1][0])
         self.whitener = vectors / np.sqrt(np.maximum(values, 1e-7))
 

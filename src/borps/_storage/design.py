@@ -150,26 +150,37 @@ def _transforms_from_state(state: State) -> Transforms:
 
 def _survey_to_state(survey: Survey) -> State:
     return {
-        "degrees_of_freedom": survey.degrees_of_freedom,
         "clusters": survey.clusters,
         "strata": survey.strata,
         "replicates": survey.replicates,
         "method": survey.method,
         "scale": survey.scale,
         "rscales": survey.rscales,
+        "given_df": survey.given_df,
+        "replicate_names": survey.replicate_names,
     }
 
 
 def _survey_from_state(state: State) -> Survey:
+    if state["replicates"] is None:  # format 2 also stored the strata that have no rows
+        return Survey.of_clusters(state["clusters"], state["strata"])
     return Survey(
-        degrees_of_freedom=state["degrees_of_freedom"],
-        clusters=state["clusters"],
-        strata=state["strata"],
         replicates=state["replicates"],
         method=state["method"],
         scale=state["scale"],
         rscales=state["rscales"],
+        given_df=_given_df(state),
+        replicate_names=state.get("replicate_names", ()),
     )
+
+
+def _given_df(state: State) -> float | None:
+    """Return the user's degrees of freedom. Format 2 stored either those, or else R - 1."""
+    if "given_df" in state:
+        given: float | None = state["given_df"]
+        return given
+    stored = float(state["degrees_of_freedom"])
+    return None if stored == state["replicates"].shape[1] - 1 else stored
 
 
 def _groups_to_state(groups: Groups) -> State:

@@ -32,9 +32,8 @@ def fit_from_state(state: State, design: Design) -> Estimates:
     if (robust := state["robust"]) is None:
         return Estimates(posterior, posterior, Rule(), state["scale"])
     steps = Linearisation.around(posterior, robust["steps"])
-    return Estimates(
-        posterior, steps, _formula_from_state(robust["variance_formula"]), state["scale"]
-    )
+    rule = _formula_from_state(robust["variance_formula"], design)
+    return Estimates(posterior, steps, rule, state["scale"])
 
 
 def bootstrap_to_state(estimates: Estimates) -> State:
@@ -48,7 +47,7 @@ def bootstrap_from_state(state: State, fit: Estimates) -> Estimates:
     """Invert `bootstrap_to_state`."""
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
-    rule = Percentiles() if formula is None else _formula_from_state(formula)
+    rule = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
     return Estimates(fit.posterior, replicates, rule, fit.scale)
 
 
@@ -58,8 +57,10 @@ def _formula_to_state(rule: Rule) -> State | None:
     return {"name": rule.name, "multipliers": rule.multipliers, "df": rule.df}
 
 
-def _formula_from_state(state: State) -> VarianceFormula:
-    return VarianceFormula(state["name"], state["multipliers"], state["df"])
+def _formula_from_state(state: State, design: Design) -> VarianceFormula:
+    # Format 2 stored a survey's degrees of freedom without regard to which rows were used.
+    df = state["df"] if design.survey is None else design.survey.degrees_of_freedom
+    return VarianceFormula(state["name"], state["multipliers"], df)
 
 
 def _prior_to_state(prior: AnyPrior) -> State:
