@@ -1,5 +1,6 @@
 name: Manual
 
+# The github-pages environment must allow the tags: see "Releasing" in docs/contributing.md.
 on:
   push:
     tags: ["v*"]
@@ -22,7 +23,7 @@ jobs:
         with:
           python-version: "3.11"
       - run: python dev.py docs
-      - uses: actions/upload-pages-artifact@v4
+      - uses: actions/upload-pages-artifact@v5
         with:
           path: site
 
@@ -38,4 +39,4 @@ jobs:
       url: ${{ steps.deploy.outputs.page_url }}
     steps:
       - id: deploy
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5
