@@ -6,7 +6,7 @@ the target integrates them out, and predictions find them again from the trainin
 
 from collections.abc import Iterator
 from copy import copy
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, Self
 from weakref import WeakKeyDictionary
 
@@ -71,7 +71,11 @@ class GroupedFamily(Family):
         self.sd_scale = (
             2 * inner.unit / np.sqrt(self.groups)
         )  # about the posterior SD of a small SD
-        self.known = KnownGroups(self)
+
+    @cached_property
+    def known(self) -> KnownGroups:
+        """What the training rows say of each group."""
+        return KnownGroups(copy(self))  # a cycle would keep its arrays after the fit is deleted
 
     def __getattr__(self, name: str) -> Any:
         if name == "inner" or name.startswith("__"):  # as while unpickling
@@ -102,7 +106,8 @@ class GroupedFamily(Family):
     def with_nodes(self, nodes: int, error: float) -> Self:
         """Return the same model, integrated by another number of nodes along each axis."""
         other = copy(self)
-        other.nodes, other.quadrature_error, other.known = nodes, error, KnownGroups(other)
+        other.nodes, other.quadrature_error = nodes, error
+        vars(other).pop("known", None)
         return other
 
     def finer_nodes(self) -> int:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from borps._data.table import Table
-from borps._families.memo import Memo
+from borps._families.memo import LargeMemo, Memo
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
 # Groups enough to fill the kernel's blocks, yet so few that one group's prediction is quick.
 _BATCH = 128
 _SAME_ROW = 1e-9  # on columns of unit SD; a stored fit may have rounded its centres otherwise
-_HELD_OUT = Memo()  # rows times draws is too much for every family to keep
 
 
 class KnownGroups:
@@ -27,7 +26,7 @@ class KnownGroups:
         assert family.table.grouping is not None
         self.family, self.grouping = family, family.table.grouping
         self.batches = range(-(-self.grouping.count // _BATCH))
-        self._effects, self._identity = Memo(), object()
+        self._effects, self._held_out = Memo(), LargeMemo()
 
     def log_likelihood(self, parameters: Floats) -> Floats:
         """Return each group's, with its effects integrated out: (groups, draws)."""
@@ -88,7 +87,7 @@ class KnownGroups:
             target = self._target(batch, self.family.finer_nodes())
             return target.held_out(np.array(parameters, order="C")).T.astype(np.float32, order="C")
 
-        of_batch = _HELD_OUT.lookup(self._identity, parameters, compute)
+        of_batch = self._held_out.lookup("held out", parameters, compute)
         places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
         return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
 

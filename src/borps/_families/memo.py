@@ -4,7 +4,9 @@ Predictions ask for a block of rows at a time, from threads, and always with the
 """
 
 import threading
+import weakref
 from collections.abc import Callable, Hashable
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,7 +25,7 @@ class Memo:
         ] = []
 
     def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
-        return Memo, ()
+        return type(self), ()
 
     def lookup(
         self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
@@ -43,3 +45,23 @@ class Memo:
             return results[key]
 
         return remembered
+
+
+class LargeMemo(Memo):
+    """A memo of rows times draws, which is too much for every family to keep.
+
+    Only those used last keep their arrays. The list of them is weak, so that arrays still go
+    when their owner does.
+    """
+
+    _latest: ClassVar[list["weakref.ref[LargeMemo]"]] = []
+
+    def lookup(
+        self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
+    ) -> Callable[[int], Floats]:
+        # No lock, which a fork could copy while held. A race only keeps or drops one memo more.
+        others = [memo for ref in LargeMemo._latest if (memo := ref()) and memo is not self]
+        LargeMemo._latest = [weakref.ref(memo) for memo in [self, *others][:_REMEMBERED]]
+        for memo in others[_REMEMBERED - 1 :]:
+            memo._pages = []
+        return super().lookup(owner, parameters, compute)
