@@ -16,7 +16,6 @@ ROWS = {
 PRIOR = {"mean": np.zeros(4), "precision": np.ones(4)}
 SWEEP = {"quantile": 0.5, "parameters": [0, 0, 0, 1], "mean": [0, 0], "precision": np.eye(2)}
 MOVE = {"start": np.zeros(4), "centre": np.zeros(4), "factor": np.eye(4)}
-REFUSED = (TypeError, ValueError, OverflowError, MemoryError)
 
 
 @pytest.fixture
@@ -29,48 +28,54 @@ def target(kernel, rows):
     return kernel.LaplaceTarget(rows, kernel.Monitor(), quantile=0.5, **PRIOR)
 
 
-def cases(*changes):
-    return pytest.mark.parametrize("change", changes, ids=lambda change: "-".join(change))
+def cases(*pairs):
+    ids = ["-".join(change) for change, _ in pairs]
+    return pytest.mark.parametrize(("change", "message"), pairs, ids=ids)
+
+
+def refused(message):
+    """Expect the intended refusal: a slip in the test's own call raises a TypeError too."""
+    return pytest.raises((TypeError, ValueError), match=message)
 
 
 @cases(
-    {"X": None},
-    {"X": X[:5]},
-    {"X": np.asfortranarray(X)},
-    {"X": X.astype(np.float32)},
-    {"X": X * np.nan},
-    {"codes": ROWS["codes"] + 1},
-    {"codes": ROWS["codes"] - 1},
-    {"codes": ROWS["codes"][::-1].copy()},
-    {"levels": 1},
-    {"levels": 2**60},
-    {"order": np.arange(6) + 1},
-    {"order": np.arange(6) - 1},
-    {"order": np.arange(0), "weight": np.ones(0)},
-    {"weight": np.ones(5)},
-    {"weight": -np.ones(6)},
-    {"centre": np.zeros(3)},
-    {"scale": np.zeros(2)},
+    ({"X": None}, "'X' must not be None"),
+    ({"X": X[:5]}, "codes must have one entry"),
+    ({"X": np.asfortranarray(X)}, "not C-contiguous"),
+    ({"X": X.astype(np.float32)}, "dtype mismatch"),
+    ({"X": X * np.nan}, "scaled columns must be finite"),
+    ({"codes": ROWS["codes"] + 1}, "lie in range"),
+    ({"codes": ROWS["codes"] - 1}, "lie in range"),
+    ({"codes": ROWS["codes"][::-1].copy()}, "codes are sorted"),
+    ({"levels": 1}, "2 to 10,000 levels"),
+    ({"levels": 2**60}, "2 to 10,000 levels"),
+    ({"order": np.arange(6) + 1}, "order must pick rows"),
+    ({"order": np.arange(6) - 1}, "order must pick rows"),
+    ({"order": np.arange(0), "weight": np.ones(0)}, "there must be a row"),
+    ({"weight": np.ones(5)}, "weight must have one entry"),
+    ({"weight": -np.ones(6)}, "weights positive and finite"),
+    ({"centre": np.zeros(3)}, "centre must have shape"),
+    ({"scale": np.zeros(2)}, "scaled columns must be finite"),
 )
-def test_rows(kernel, change):
-    with pytest.raises(REFUSED):
+def test_rows(kernel, change, message):
+    with refused(message):
         kernel.Rows(**ROWS | change)
 
 
 @cases(
-    {"quantile": 0.0},
-    {"quantile": np.nan},
-    {"mean": np.zeros(3), "precision": np.ones(3)},
-    {"mean": np.zeros(5), "precision": np.ones(5)},
-    {"precision": np.ones(3)},
-    {"anchor": 2},
-    {"anchor": -1},
-    {"gap_scales": [1.0]},
-    {"gap_scales": [1.0, 0.0]},
-    {"lasso": (1.0, 1.0)},
+    ({"quantile": 0.0}, "strictly between 0 and 1"),
+    ({"quantile": np.nan}, "strictly between 0 and 1"),
+    ({"mean": np.zeros(3), "precision": np.ones(3)}, "mean must cover"),
+    ({"mean": np.zeros(5), "precision": np.ones(5)}, "mean has the wrong length"),
+    ({"precision": np.ones(3)}, "precision must have shape"),
+    ({"anchor": 2}, "anchor must be"),
+    ({"anchor": -1}, "anchor must be"),
+    ({"gap_scales": [1.0]}, "gap_scales must have shape"),
+    ({"gap_scales": [1.0, 0.0]}, "gap_scales must be positive"),
+    ({"lasso": (1.0, 1.0)}, "mean has the wrong length"),
 )
-def test_target(kernel, rows, change):
-    with pytest.raises(REFUSED):
+def test_target(kernel, rows, change, message):
+    with refused(message):
         kernel.LaplaceTarget(rows, kernel.Monitor(), **PRIOR | {"quantile": 0.5} | change)
 
 
@@ -80,9 +85,17 @@ def test_joint_target_needs_room_for_its_parameters(kernel, rows):
 
 
 @pytest.mark.parametrize("method", ["evaluate", "log_likelihood", "unconstrain", "constrain"])
-@pytest.mark.parametrize("vectors", [None, np.zeros(4), np.zeros((1, 3)), np.zeros((1, 5))])
-def test_target_methods(target, method, vectors):
-    with pytest.raises(REFUSED):
+@pytest.mark.parametrize(
+    ("vectors", "message"),
+    [
+        (None, "must not be None"),
+        (np.zeros(4), "wrong number of dimensions"),
+        (np.zeros((1, 3)), "must have 4 entries"),
+        (np.zeros((1, 5)), "must have 4 entries"),
+    ],
+)
+def test_target_methods(target, method, vectors, message):
+    with refused(message):
         getattr(target, method)(vectors)
 
 
@@ -92,31 +105,31 @@ def test_a_wild_point_has_no_density(target, value):
 
 
 @cases(
-    {"parameters": [0, 0, 1]},
-    {"parameters": [0, 0, 1, 0]},
-    {"parameters": [np.nan, 0, 0, 1]},
-    {"precision": np.eye(3)},
-    {"scale_prior": (-9.0, 1.0)},
-    {"interval": (0.0,)},
-    {"lasso": (1.0, 1.0)},
-    {"sigma": 0.0},
-    {"parameters": [1, 0, 0, 1], "latent": 1.0},
+    ({"parameters": [0, 0, 1]}, "parameters must have shape"),
+    ({"parameters": [0, 0, 1, 0]}, "cutpoints must increase"),
+    ({"parameters": [np.nan, 0, 0, 1]}, "parameters must be finite"),
+    ({"precision": np.eye(3)}, "precision must have shape"),
+    ({"scale_prior": (-9.0, 1.0)}, "scale_prior must be positive"),
+    ({"interval": (0.0,)}, "interval must have shape"),
+    ({"lasso": (1.0, 1.0)}, "parameters must have shape"),
+    ({"sigma": 0.0}, "sigma must be positive"),
+    ({"parameters": [1, 0, 0, 1], "latent": 1.0}, "slopes to start at zero"),
 )
-def test_sweep(kernel, rows, change):
-    with pytest.raises(REFUSED):
+def test_sweep(kernel, rows, change, message):
+    with refused(message):
         kernel.Sweep(rows, kernel.Monitor(), **SWEEP | change)
 
 
 @cases(
-    {"start": np.zeros(3)},
-    {"start": np.full(4, 1e200)},
-    {"factor": np.zeros((4, 4))},
-    {"factor": np.eye(5)},
-    {"steps": np.nan},
-    {"length": 0.0},
+    ({"start": np.zeros(3)}, "start must have shape"),
+    ({"start": np.full(4, 1e200)}, "no posterior density"),
+    ({"factor": np.zeros((4, 4))}, "positive diagonal"),
+    ({"factor": np.eye(5)}, "factor must have shape"),
+    ({"steps": np.nan}, "steps must lie between"),
+    ({"length": 0.0}, "length must be positive"),
 )
-def test_move(kernel, target, change):
-    with pytest.raises(REFUSED):
+def test_move(kernel, target, change, message):
+    with refused(message):
         kernel.SplitHMC(target, **MOVE | change)
 
 
@@ -125,32 +138,47 @@ def test_runs(kernel, rows, target, stream):
     sweep = kernel.Sweep(rows, monitor, **SWEEP)
     longer = kernel.Sweep(rows, monitor, **SWEEP | {"parameters": [0, 0, 0, 1, 0]}, lasso=(1, 1))
     weighted = kernel.Rows(**ROWS | {"weight": np.full(6, 2.0)})
-    for call in [
-        lambda: kernel.run_hmc(None, stream, 1),
-        lambda: kernel.run_hmc(move, None, 1),
-        lambda: kernel.run_hmc(move, stream, -1),
-        lambda: kernel.run_hmc(move, stream, 1, sweep=sweep, period=0),
-        lambda: kernel.run_hmc(move, stream, 1, sweep=longer),
-        lambda: kernel.run_sweeps(sweep, stream, -1, 1),
-        lambda: kernel.run_sweeps(sweep, stream, 0, 2**62),
-        lambda: kernel.Sweep(weighted, monitor, **SWEEP),
-        lambda: kernel.Sweep(None, monitor, **SWEEP),
-        lambda: kernel.Rows.__new__(kernel.Rows),
-        lambda: kernel.SplitHMC.__new__(kernel.SplitHMC),
-        lambda: kernel.apply_joint_cdf(np.zeros(3), [1.0], [1.0, 1.0]),
-        lambda: kernel.apply_joint_cdf(np.zeros(3), [], []),
-        lambda: kernel.run_hmc(move, stream, 1, independent=-1),
-        lambda: kernel.run_refits(move, rows, np.ones((1, 6)), stream, 0, 0, 1),
-        lambda: kernel.run_refits(move, weighted, np.ones((1, 5)), stream, 0, 0, 1),
-        lambda: kernel.run_refits(move, weighted, np.full((1, 6), np.nan), stream, 0, 0, 1),
-        lambda: kernel.resample_counts(np.array([2, -1]), stream, 0, 1),
-        lambda: rows.moments(np.ones((1, 7))),
-        lambda: kernel.sum_joint_cdf([[1.0]], [[1.0]], [[0.0]], [[1, 1]], spreads=[[[0, 0]]]),
-        lambda: kernel.sum_joint_cdf([[1.0]], [[1.0]], [[0.0]], [[1, 1]], [], spreads=[[[0]]]),
-        lambda: kernel.apply_laplace_cdf(None, 0.5),
-        lambda: kernel.probe_draws("gamma", stream, 1, np.nan),
+    for call, message in [
+        (lambda: kernel.run_hmc(None, stream, 1), "'chain' has incorrect type"),
+        (lambda: kernel.run_hmc(move, None, 1), "'stream' has incorrect type"),
+        (lambda: kernel.run_hmc(move, stream, -1), "negative dimensions"),
+        (lambda: kernel.run_hmc(move, stream, 1, sweep=sweep, period=0), "period must be positive"),
+        (lambda: kernel.run_hmc(move, stream, 1, sweep=longer), "must share their parameters"),
+        (lambda: kernel.run_sweeps(sweep, stream, -1, 1), "warmup must not be negative"),
+        (lambda: kernel.run_sweeps(sweep, stream, 0, 2**62), "too big"),
+        (lambda: kernel.Sweep(weighted, monitor, **SWEEP), "rows of unit weight"),
+        (lambda: kernel.Sweep(None, monitor, **SWEEP), "'rows' has incorrect type"),
+        (lambda: kernel.Rows.__new__(kernel.Rows), "takes exactly 7 positional"),
+        (lambda: kernel.SplitHMC.__new__(kernel.SplitHMC), "takes at least 4 positional"),
+        (lambda: kernel.apply_joint_cdf(np.zeros(3), [1.0], [1.0, 1.0]), "right must have shape"),
+        (lambda: kernel.apply_joint_cdf(np.zeros(3), [], []), "a pair of powers"),
+        (lambda: kernel.run_hmc(move, stream, 1, independent=-1), "independent must lie between"),
+        (
+            lambda: kernel.run_refits(move, rows, np.ones((1, 6)), stream, 0, 0, 1),
+            "a copy of source",
+        ),
+        (
+            lambda: kernel.run_refits(move, weighted, np.ones((1, 5)), stream, 0, 0, 1),
+            "a column for each row",
+        ),
+        (
+            lambda: kernel.run_refits(move, weighted, np.full((1, 6), np.nan), stream, 0, 0, 1),
+            "weights must be finite",
+        ),
+        (lambda: kernel.resample_counts(np.array([2, -1]), stream, 0, 1), "negative"),
+        (lambda: rows.moments(np.ones((1, 7))), "a column for each row"),
+        (
+            lambda: kernel.sum_joint_cdf([[1.0]], [[1.0]], [[0.0]], [[1, 1]], spreads=[[[0, 0]]]),
+            "spreads must be",
+        ),
+        (
+            lambda: kernel.sum_joint_cdf([[1.0]], [[1.0]], [[0.0]], [[1, 1]], [], spreads=[[[0]]]),
+            "weights must have shape",
+        ),
+        (lambda: kernel.apply_laplace_cdf(None, 0.5), "'values' must not be None"),
+        (lambda: kernel.probe_draws("gamma", stream, 1, np.nan), "no distribution 'gamma'"),
     ]:
-        with pytest.raises(REFUSED):
+        with refused(message):
             call()
 
 
