@@ -44,10 +44,12 @@ def assert_matches(result, table, dic, log_evidence):
     ours = pd.concat([result.summary(), result.auxiliary()])
     theirs = pd.DataFrame(table, index=["mean", "sd"]).T
     assert sorted(ours.index) == sorted(theirs.index)
-    assert ((ours["estimate"] - theirs["mean"]).abs() / theirs["sd"]).max() < 0.3
+    # Long chains differ by up to 0.09 SD, and by 0.2 in DIC. The limits add five Monte Carlo
+    # errors, which are about 0.02 SD, 0.12 in DIC and 0.007 in the log marginal likelihood.
+    assert ((ours["estimate"] - theirs["mean"]).abs() / theirs["sd"]).max() < 0.2
     criteria = result.criteria().squeeze()
-    assert criteria["dic"] == pytest.approx(dic, abs=1)
-    assert criteria["log_marginal_likelihood"] == pytest.approx(log_evidence, abs=0.2)
+    assert criteria["dic"] == pytest.approx(dic, abs=0.8)
+    assert criteria["log_marginal_likelihood"] == pytest.approx(log_evidence, abs=0.05)
 
 
 def test_or1_on_education():

@@ -64,8 +64,9 @@ def test_the_proportional_form_matches_svyolr():
     table = pd.concat([fit.summary(), fit.cutpoints(level=0.95)])
     estimate = [-0.07621, 0.37421, -0.016235, 0.01749, -5.993, -3.782, -1.651, 0.342]
     error = np.array([0.00821, 0.03259, 0.002244, 0.08507, 0.312, 0.288, 0.272, 0.272])
-    assert (np.abs(table["estimate"] - estimate) < 0.2 * error).all()
-    assert_allclose(table["sd"], error, rtol=0.02)
+    # The mean and the maximum differ by up to 0.04 SE, and the Monte Carlo error is 0.012.
+    assert (np.abs(table["estimate"] - estimate) < 0.1 * error).all()
+    assert_allclose(table["sd"], error, rtol=0.01)
     assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, 17) * table["sd"])
     printed = " ".join(str(fit).split())
     assert "31 clusters in 14 strata" in printed
