@@ -2,9 +2,12 @@
 
 import importlib.util
 import re
+from itertools import groupby
+from math import sqrt
 from pathlib import Path
 
 import pytest
+from reference import Z_LIMIT
 
 import borps
 
@@ -14,40 +17,104 @@ spec = importlib.util.spec_from_file_location(
 manual = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(manual)
 
-NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*\.(\d+)(?![\w.])")
+# A decimal. One that starts its line is a label, such as a quantile.
+NUMBER = re.compile(r"(?<=[^\w.\n-])-?\d[\d,]*\.(\d+)(?![\w.])")
+ESS = 1000  # the fewest effective draws behind any of the manual's numbers
+
+
+def value(number):
+    return float(number[0].replace(",", ""))
+
+
+def monte_carlo_error(column, row):
+    """Return that of one entry in a row of {column: value}, or 0 if the row does not show it."""
+    own, sd = row[column], row.get("sd", (row.get("upper", 0) - row.get("lower", 0)) / 4)
+    if column in ("estimate", "sd"):
+        return sd / sqrt(ESS)
+    if column in ("lower", "upper"):
+        return 2.7 * sd / sqrt(ESS)  # of a normal's 2.5% quantile
+    if column == "statistic":
+        return own * sqrt(2 / ESS)  # it is inversely proportional to a variance
+    if column in ("p_value", "probability"):
+        return sqrt(own * (1 - own) / ESS)
+    return 0.0
+
+
+def table_tolerances(lines, columns):
+    """Yield each line's, given the columns' names by where they end."""
+    numbers = [list(NUMBER.finditer(line)) for line in lines]
+    for own in numbers:
+        names = [columns.get(number.end(), number.end()) for number in own]
+        row, limits = dict(zip(names, map(value, own), strict=True)), []
+        for name, number in zip(names, own, strict=True):
+            column = [n for each in numbers for n in each if n.end() == number.end()]
+            is_whole = all(n[1] == "0" for n in column) and any(map(value, column))
+            unit = 1.0 if is_whole else 10.0 ** -len(number[1])  # round() leaves a ".0"
+            # Where the row shows no error, the manual prints only the digits that are firm.
+            error = monte_carlo_error(name, row) or unit / 4
+            limits.append(1.001 * unit + Z_LIMIT * sqrt(2) * error)  # both outputs have the error
+        yield limits
+
+
+def tolerances(shown):
+    """Yield, for each line, how far another CPU's draws could move each of its decimals."""
+    runs = groupby(shown.splitlines(), key=lambda line: bool(NUMBER.search(line)))
+    parts = [[], *(list(lines) for _, lines in runs), [""]]
+    for above, lines, below in zip(parts, parts[1:], parts[2:], strict=False):
+        # pandas ends a column's name where it ends its numbers, and names a Series at its foot.
+        columns = {word.end(): word[0] for line in above for word in re.finditer(r"\S+", line)}
+        if series := re.match(r"Name: (\w+)", below[0]):
+            columns = {len(lines[0]): series[1]}
+        yield from table_tolerances(lines, columns)
 
 
 def difference(shown, printed):
-    """Return the first line that differs by more than another CPU's draws could explain.
-
-    Words and whole numbers must match. An interval's end has a Monte Carlo error of about 3% of
-    its half-width, so a decimal may be off by its rounding and a tenth of its row's largest.
-    """
+    """Return the first line that differs by more than chance. Words and integers must match."""
     if len(shown.splitlines()) != len(printed.splitlines()):
         return printed
-    for old, new in zip(shown.splitlines(), printed.splitlines(), strict=True):
+    lines = zip(shown.splitlines(), printed.splitlines(), tolerances(shown), strict=True)
+    for old, new, limits in lines:
         if NUMBER.sub("#", old).split() != NUMBER.sub("#", new).split():
             return new
-        pairs = [
-            (float(a[0].replace(",", "")), float(b[0].replace(",", "")), len(a[1]))
-            for a, b in zip(NUMBER.finditer(old), NUMBER.finditer(new), strict=True)
-        ]
-        for a, b, places in pairs:
-            largest = max(abs(value) for value, _, other in pairs if other == places)
-            if abs(a - b) > 1.5 * 10.0**-places + 0.1 * largest:
-                return new
+        numbers = zip(NUMBER.finditer(old), NUMBER.finditer(new), limits, strict=True)
+        if any(abs(value(a) - value(b)) > limit for a, b, limit in numbers):
+            return new
     return None
 
 
-def test_a_stale_output_is_noticed():
-    shown = "bmi  -0.076  0.008\n17 clusters\n"
-    assert difference(shown, "bmi -0.077 0.009\n17 clusters\n") is None
-    for stale in (
-        "bmi -0.060 0.008\n17 clusters\n",
-        "age -0.076 0.008\n17 clusters\n",
-        "bmi -0.076 0.008\n18 clusters\n",
-    ):
-        assert difference(shown, stale)
+SHOWN = """\
+                 estimate   sd  lower  upper
+quantile level
+0.5      Fair        75.4  1.4   72.2   78.3
+         Good         2.9  0.9    1.0    4.6
+          elpd_loo  difference  difference_se
+flexible   -5363.0         0.0            0.0
+usual      -5417.0       -54.0           12.0
+17 clusters
+age    0.08
+Name: p_value, dtype: float64
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "by_chance", "stale"),
+    [
+        ("1.4", "1.5", "9.0"),
+        ("1.4", "1.3", "2.0"),
+        ("75.4", "75.6", "76.0"),
+        ("72.2", "71.7", "71.0"),
+        ("-54.0", "-55.0", "400.0"),
+        ("-54.0", "-53.0", "-58.0"),
+        ("-5417.0", "-5418.0", "-5421.0"),
+        ("0.08", "0.10", "0.20"),
+        ("0.5", "0.5", "0.6"),
+        ("Fair", "Fair", "Poor"),
+        ("17 clusters", "17  clusters", "18 clusters"),
+    ],
+)
+def test_a_stale_output_is_noticed(old, by_chance, stale):
+    assert difference(SHOWN, SHOWN.replace(old, by_chance)) is None
+    assert difference(SHOWN, SHOWN.replace(old, stale))
 
 
 @pytest.mark.slow
