@@ -88,7 +88,8 @@ class Model:
     -----
     `fit` gives each quantile q a model of its own, in which ``z - x'beta`` is asymmetric Laplace
     with q-quantile 0 [1]_. `fit_joint` fits one model for all quantiles. Both integrate z out, and
-    sample by split Hamiltonian Monte Carlo [2]_.
+    sample by split Hamiltonian Monte Carlo [2]_, or by independence Metropolis where the posterior
+    is nearly normal. A printed fit says what ran.
 
     References
     ----------
@@ -246,7 +247,9 @@ class Model:
             `PaperPrior` goes with "paper", and the others with the other samplers.
         draws, warmup : int, optional
             Kept and discarded iterations of each chain: 1,000 and 300 by default, or 10,000 of
-            each for "paper".
+            each for "paper". With random effects and at least 500 draws, chains that have not
+            converged run again, longer, and are thinned to `draws`. A warm-up of up to 500 ends
+            early if there is nothing to adapt.
         chains : int, optional
             4 by default, or 1 for "paper".
         threads : int, optional
@@ -308,7 +311,9 @@ class Model:
         quantiles : float or array_like, default 0.5
             From 0.0001 to 0.9999. More of them cost no more sampling.
         draws, warmup, chains : int, optional
-            By default 4 chains, each with 500 discarded and 1,000 kept iterations.
+            By default 4 chains, each with 1,000 kept iterations after a warm-up of 500 (linear),
+            200 (flexible) or 300 (proportional). As for `fit`, but the linear and flexible forms
+            may run again without random effects too.
         threads, rng, progress
             As for `fit`.
         form : {"linear", "flexible", "proportional"}, default "linear"
@@ -888,7 +893,11 @@ class Fit(_Result):
 
     @property
     def sampler(self) -> str:
-        """The sampler that ran."""
+        """The family of samplers: "auto", "collapsed" or "paper", as in `Model.fit`, or "joint".
+
+        It is "collapsed" where "auto" could not add Gibbs sweeps. The printed fit says what ran:
+        HMC or independence Metropolis, any other moves, and any rerun.
+        """
         return self._posterior.sampler
 
     @property

@@ -103,12 +103,12 @@ def test_two_levels_and_huge_counts(method):
     assert abs(slope["estimate"] + reference.laplace(0.4).ppf(0.2)) < slope["sd"] < 0.001
 
 
-def test_or2_lengthens_its_default_chains_where_they_mix_slowly():
+def test_or2_reruns_chains_that_mix_slowly_and_keeps_the_draws_asked_for():
     data = borps.simulate.dataset("single", 0.25, rng=0)
-    fit = partial(baselines.rahman_or2, borps.Model(data.X, data.y), 0.25, cutpoints=(5, 8), rng=0)
-    with pytest.warns(borps.ConvergenceWarning):
-        fit(draws=5000)
-    assert "Warning" not in repr(fit())
+    model = borps.Model(data.X, data.y)
+    result = baselines.rahman_or2(model, 0.25, cutpoints=(5, 8), draws=5000, warmup=1000, rng=0)
+    assert result._coefficients.draws.shape[:2] == (4, 5000)
+    assert "times as long, and thinned" in repr(result)
 
 
 def test_an_unstable_modified_ratio_warns_when_read():

@@ -227,7 +227,7 @@ def test_separation_names_the_site_even_if_it_is_the_reference(method, stuck):
         site[5 * number : 5 * number + 5], y[5 * number : 5 * number + 5] = name, 3 * number
     model = borps.Model(pd.DataFrame({"x": X[:, 0], "site": site}), y)
     with pytest.warns(borps.BorpsWarning) as caught:
-        getattr(model, method)(draws=500, rng=0)
+        getattr(model, method)(draws=400, rng=0)  # too few to be rerun
     (message,) = [str(each.message) for each in caught if "prior decides" in str(each.message)]
     assert set(re.findall(r"(?:T\.|= ')([A-H])", message)) == set(stuck)
 

@@ -90,8 +90,10 @@ def test_chains_that_disagree_warn():
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "flexible"])
 @pytest.mark.parametrize("seed", range(3))
-def test_default_settings_converge_with_eleven_levels(form, seed):
+def test_the_defaults_typed_out_converge_with_eleven_levels(form, seed):
+    lengths = {"draws": 1000, "warmup": 500 if form == "linear" else 200}
     X, y = ordinal_data(600, (0.25, -0.1), np.linspace(-1.8, 1.8, 10), seed)
     with warnings.catch_warnings(action="ignore", category=borps.FormWarning):
-        fit = borps.Model(X, y).fit_joint(form=form, rng=0)
+        fit = borps.Model(X, y).fit_joint(form=form, rng=0, **lengths)
+    assert fit.beta.shape[2] == 1000
     assert fit.summary("spacing")["r_hat"].max() < 1.01

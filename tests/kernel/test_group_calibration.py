@@ -14,12 +14,13 @@ from scipy import special, stats
 
 from borps._data.table import Grouping, Table
 from borps._families.grouped import GroupedFamily
-from borps._mcmc.chains import Schedule, sample
+from borps._mcmc.chains import sample
+from borps._mcmc.schedule import Schedule
 from borps._runtime.options import RunOptions
 
 GROUP = np.repeat(np.arange(12), [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 21])
 SD_MEAN = 0.6  # of the SDs' prior, in error SDs
-SCHEDULE, THINNING = Schedule(draws=400, warmup=150, chains=1, is_default=False), 8
+SCHEDULE, THINNING = Schedule(draws=400, warmup=150, chains=1), 8
 
 
 def rank_scores(kernel, likelihood, k, stretch, rng):

@@ -1,4 +1,4 @@
-"""What to warn of after sampling: chains that have not converged, and terms left to the prior."""
+"""What to say after sampling: what ran, whether it converged, and what the prior decides."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +8,9 @@ import numpy as np
 from borps._data.table import Table
 from borps._families import LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
-from borps._mcmc.chains import Schedule, sample
-from borps._mcmc.diagnostics import poor_mixing, poor_transitions
+from borps._mcmc.chains import sample
+from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions
+from borps._mcmc.schedule import Schedule, describe_lengths
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
 from borps._utils.types import Floats
@@ -21,6 +22,29 @@ _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to ab
 # about 6 of the default prior's 10; one that they bound on both sides is far below this.
 PRIOR_DECIDES = 2.5
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
+
+
+def describe_sampling(posteriors: Sequence[Posterior]) -> str:
+    """Say what ran in a fit, or in the fits of a pool, as far as they have recorded it."""
+    first = posteriors[0]
+    if first.sampler == "paper":
+        return f"Sampled by the paper's Gibbs sweeps; warm-up of {first.warmup:,}."
+    stats = [each.sample_stats for each in posteriors if each.sample_stats is not None]
+    text = describe_transitions(stats) if stats else "HMC"  # format 1 had nothing else
+    others = {
+        "Gibbs sweeps": any(each.sampler == "auto" for each in posteriors),
+        "reversible jumps": "spread_tests" in first.findings,
+        "Metropolis steps for the groups": first.design.groups is not None,
+    }
+    if names := [name for name, ran in others.items() if ran]:
+        text += f" with {' and '.join(names)}"
+    # Only a rerun of the linear form asks for these coordinates.
+    if any(getattr(each.family, "log_odds_cutpoints", False) for each in posteriors):
+        text += ", restarted with the cutpoints as log-odds"
+    lengths = [each.findings.get("lengths", {}) for each in posteriors]
+    if all(lengths):
+        text += f"; {describe_lengths(lengths)}"
+    return f"Sampled by {text}."
 
 
 def chain_trouble(
@@ -38,26 +62,19 @@ def convergence_warning(troubles: Sequence[str], remedy: str) -> list[Diagnostic
     return [(f"The chains have not converged: {found}. {remedy}", ConvergenceWarning)]
 
 
-def unconverged(
-    posterior: Posterior, remedy: str, known: Sequence[str | None] = ()
-) -> list[Diagnostic]:
-    """Check each family's identified parameters, adding to any trouble that is already `known`."""
-    troubles = []
-    for index, family in enumerate(posterior.families):
-        identified, draws = posterior.at(index)
-        names = [*map(repr, posterior.design.terms)]
-        names += [f"the cutpoint {name}" for name in cutpoint_names(posterior.design)]
-        for block in list(identified.blocks.values())[2:]:
-            names += [f"the {block.label.format(label)}" for label in posterior.labels(block)]
-        trouble = chain_trouble(
-            draws.reshape(*posterior.parameters.shape[1:3], -1),
-            names,
-            None if posterior.sample_stats is None else posterior.sample_stats[index],
-            known[index] if known else None,
-        )
-        where = f"at quantile {family.quantiles[0]:g}, " * family.is_one_quantile
-        troubles.append(trouble and where + trouble)
-    return convergence_warning(troubles, remedy)
+def family_trouble(posterior: Posterior, index: int = 0, known: str | None = None) -> str:
+    """Check one family's identified parameters, adding to any trouble that is already `known`."""
+    identified, draws = posterior.at(index)
+    names = [*map(repr, posterior.design.terms)]
+    names += [f"the cutpoint {name}" for name in cutpoint_names(posterior.design)]
+    for block in list(identified.blocks.values())[2:]:
+        names += [f"the {block.label.format(label)}" for label in posterior.labels(block)]
+    stats = None if posterior.sample_stats is None else posterior.sample_stats[index]
+    chains = draws.reshape(*posterior.parameters.shape[1:3], -1)
+    trouble, family = chain_trouble(chains, names, stats, known), posterior.families[index]
+    if trouble and family.is_one_quantile:
+        return f"at quantile {family.quantiles[0]:g}, {trouble}"
+    return trouble
 
 
 def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> list[Diagnostic]:

@@ -10,13 +10,15 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily, PaperFamily
 from borps._families.grouped import GroupedFamily
-from borps._inference.diagnose import unconverged, undecided_terms
+from borps._inference.diagnose import convergence_warning, family_trouble, undecided_terms
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
-from borps._mcmc.chains import DEFAULT_SCHEDULE, Schedule, run_chains, sample
+from borps._mcmc.chains import sample
 from borps._mcmc.groups import choose_nodes
+from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
+from borps._utils.types import Floats
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
@@ -49,14 +51,18 @@ def fit(
         posterior, mixing = _fit_as_published(design, table, quantiles, prior, schedule, options)
     else:
         sweep = sampler == "auto" and table.can_sweep and bool(design.terms) and not design.groups
+        if design.groups is not None:
+            schedule = schedule.with_groups()
         weights = table.level_weights()
         families = [
             with_groups(LaplaceFamily(len(design.terms), weights, q, prior), design)
             for q in quantiles
         ]
-        posterior = sample_posterior(design, table, families, schedule, options, sweep=sweep)
+        posterior, troubles = sample_posterior(
+            design, table, families, schedule, options, sweep=sweep
+        )
         posterior = replace(posterior, sampler="auto" if sweep else "collapsed", prior=prior)
-        mixing = unconverged(posterior, "Raise draws and warmup.")
+        mixing = convergence_warning(troubles, schedule.advice())
     return replace(posterior, warnings=emit(undecided_terms(posterior, table, options) + mixing))
 
 
@@ -97,9 +103,28 @@ def sample_posterior(
     options: RunOptions,
     *,
     sweep: bool = False,
-) -> Posterior:
-    """Run HMC on any families. The caller names the sampler, and diagnoses the draws."""
-    draws = sample(families, table, schedule, options, sweep=sweep)
+) -> tuple[Posterior, list[str]]:
+    """Sample any families. Return what is still wrong with the chains of each, too.
+
+    The caller names the sampler, and gives the warning.
+    """
+    posterior_of = partial(
+        Posterior,
+        design=design,
+        centre=table.centre,
+        column_sd=table.column_sd,
+        sampler="collapsed",
+        prior=None,
+        warmup=schedule.warmup,
+    )
+
+    def check(index: int, parameters: Floats, stats: Floats) -> str:
+        alone = posterior_of(
+            families=(families[index],), parameters=parameters[None], sample_stats=stats[None]
+        )
+        return family_trouble(alone)
+
+    draws = sample(families, table, schedule, options, sweep=sweep, check=check)
     if grouped := [family for family in families if isinstance(family, GroupedFamily)]:
         rows = grouped[0].prepare(table).rows()
         checks = [
@@ -108,17 +133,13 @@ def sample_posterior(
         ]
         families = run_on_threads(checks, options.threads)
         emit(group_warnings(families))  # a printed fit repeats them among its notes on the groups
-    return Posterior(
-        design=design,
+    posterior = posterior_of(
         families=tuple(families),
-        centre=table.centre,
-        column_sd=table.column_sd,
         parameters=draws.parameters,
-        sampler="collapsed",
-        prior=None,
-        warmup=schedule.warmup,
         sample_stats=draws.sample_stats,
+        findings={"lengths": draws.lengths},
     )
+    return posterior, draws.troubles
 
 
 def _fit_as_published(
@@ -137,7 +158,7 @@ def _fit_as_published(
     paper.slope_prior(prior.b0, prior.B0, terms)
     families = tuple(PaperFamily(terms, table.level_weights(), q) for q in quantiles)
     starts = paper.row_sum_quantiles(table, table.counts)
-    chain = partial(paper.run_paper_chain, table.expanded(table.counts), starts, prior, schedule)
+    chain = partial(paper.run_paper_chain, table.expanded(table.counts), starts, prior)
     samplers = [(family.seed_key, partial(chain, family)) for family in families]
     posterior = Posterior(
         design=design,
@@ -151,4 +172,5 @@ def _fit_as_published(
     )
     runaways = [paper.runaway(families[0], draws, starts, prior) for draws in posterior.parameters]
     remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
-    return posterior, unconverged(posterior, remedy, runaways)
+    troubles = [family_trouble(posterior, index, known) for index, known in enumerate(runaways)]
+    return posterior, convergence_warning(troubles, remedy)

@@ -14,8 +14,8 @@ from borps._inference.form_evidence import spread_tests
 from borps._inference.form_search import addition_names, search, with_additions
 from borps._inference.forms import Form, FormSpace, flexible_part
 from borps._inference.samples import Posterior, cutpoint_names
-from borps._mcmc.chains import Schedule, run_chains
 from borps._mcmc.groups import prepare
+from borps._mcmc.schedule import Chain, Schedule, run_until_converged
 from borps._mcmc.warmup import Tuning
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
@@ -44,7 +44,7 @@ class Mixture:
 
     def run_chain(
         self, schedule: Schedule, seed: np.random.SeedSequence, monitor: kernel.Monitor
-    ) -> tuple[Floats, Floats]:
+    ) -> Chain:
         """Return one chain's kept draws, with their statistics."""
         rng, stream = chain_randomness(seed)
         origin = np.zeros(self.family.size)
@@ -74,7 +74,7 @@ class Mixture:
         start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
         chain = kernel.SplitHMC(target, start, origin, np.eye(len(origin)))
         kernel.run_jumps(chain, stream, schedule.warmup, adapt=True)
-        return kernel.run_jumps(chain, stream, schedule.draws)
+        return Chain(*schedule.keep(partial(kernel.run_jumps, chain, stream)), schedule.warmup)
 
 
 def find_mixture(
@@ -133,25 +133,33 @@ def _with_own_curvature(space: FormSpace, form: Form) -> Form:
 
 def sample_mixture(
     mixture: Mixture, design: Design, table: Table, schedule: Schedule, options: RunOptions
-) -> Posterior:
-    """Run the chains, and name the additions that most of their draws have."""
-    (runs,) = run_chains([(0, partial(mixture.run_chain, schedule))], schedule, options)
-    parameters, sample_stats = (np.array([each]) for each in zip(*runs, strict=True))
-    inner = flexible_part(mixture.family)
-    firsts = [places[0] for places in inner.optional]
-    probabilities = (parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
-    return Posterior(
+) -> tuple[Posterior, list[str]]:
+    """Run the chains, and name the additions that most draws have. Return any trouble too."""
+    posterior_of = partial(
+        Posterior,
         design=design,
         families=(mixture.family,),
         centre=table.centre,
         column_sd=table.column_sd,
-        parameters=parameters,
         sampler="joint",
         prior=None,
         warmup=schedule.warmup,
-        sample_stats=sample_stats,
-        findings=mixture.findings | {"additions": addition_names(inner, probabilities > 0.5)},
     )
+
+    def check(_: int, parameters: Floats, stats: Floats) -> str:
+        return mixing_trouble(posterior_of(parameters=parameters[None], sample_stats=stats[None]))
+
+    draws = run_until_converged([(0, mixture.run_chain)], schedule, options, check)
+    inner = flexible_part(mixture.family)
+    firsts = [places[0] for places in inner.optional]
+    probabilities = (draws.parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
+    findings = {"additions": addition_names(inner, probabilities > 0.5), "lengths": draws.lengths}
+    posterior = posterior_of(
+        parameters=draws.parameters,
+        sample_stats=draws.sample_stats,
+        findings=mixture.findings | findings,
+    )
+    return posterior, draws.troubles
 
 
 def mixing_trouble(posterior: Posterior) -> str:

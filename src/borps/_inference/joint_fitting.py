@@ -1,6 +1,6 @@
 """From checked data to the joint model's posterior, in each of its forms, with its warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,12 +10,12 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families import ProportionalFamily
 from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
-from borps._inference.diagnose import convergence_warning, unconverged, undecided_terms
+from borps._inference.diagnose import convergence_warning, undecided_terms
 from borps._inference.fitting import group_warnings, sample_posterior, with_groups
-from borps._inference.flexible_fitting import find_mixture, mixing_trouble, sample_mixture
+from borps._inference.flexible_fitting import find_mixture, sample_mixture
 from borps._inference.form_search import missing_terms
 from borps._inference.samples import Posterior
-from borps._mcmc.chains import DEFAULT_SCHEDULE, Schedule
+from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
@@ -23,14 +23,13 @@ from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
 Fitted = tuple[Posterior, list[Diagnostic]]
 
 SCHEDULES = {
-    "linear": Schedule(draws=1000, warmup=500, chains=4),
-    "flexible": Schedule(draws=1000, warmup=200, chains=4),  # it tunes only its step size
+    "linear": Schedule(draws=1000, warmup=500, chains=4, reruns=(4,)),
+    "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(4,)),  # it adapts less
     "proportional": DEFAULT_SCHEDULE,
 }
-_LONGER = 4  # default chains that have not converged are run again, this many times as long
-_REMEDY = (
-    "Raise draws and warmup. If they still disagree, the posterior has several modes and the data "
-    "cannot support this model."
+_SEVERAL_MODES = (
+    "If long chains still disagree, the posterior has several modes and the data cannot support "
+    "this model."
 )
 
 
@@ -46,6 +45,8 @@ def fit_joint(
     if form != "proportional":
         _refuse_without_spread(design, form)
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
+    if design.groups is not None:
+        schedule = schedule.with_groups()
     fit = {"linear": _fit_linear, "flexible": _fit_flexible, "proportional": _fit_proportional}
     posterior, diagnostics = fit[form](design, table, quantiles, schedule, options)
     diagnostics = undecided_terms(posterior, table, options) + diagnostics
@@ -60,8 +61,9 @@ def _fit_proportional(
     options: RunOptions,
 ) -> Fitted:
     family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles)
-    posterior = sample_posterior(design, table, [with_groups(family, design)], schedule, options)
-    return posterior, unconverged(posterior, "Raise draws and warmup.")
+    families = [with_groups(family, design)]
+    posterior, troubles = sample_posterior(design, table, families, schedule, options)
+    return posterior, convergence_warning(troubles, schedule.advice())
 
 
 def _fit_linear(
@@ -71,16 +73,17 @@ def _fit_linear(
     schedule: Schedule,
     options: RunOptions,
 ) -> Fitted:
-    def run(log_odds_cutpoints: bool, schedule: Schedule) -> Fitted:
+    def run(log_odds_cutpoints: bool, schedule: Schedule) -> tuple[Posterior, list[str]]:
         shape = len(design.terms), table.level_weights(), quantiles
         family = with_groups(JointFamily(*shape, log_odds_cutpoints=log_odds_cutpoints), design)
-        posterior = sample_posterior(design, table, [family], schedule, options)
-        return posterior, unconverged(posterior, _REMEDY)
+        return sample_posterior(design, table, [family], schedule, options)
 
-    # The plain coordinates come first, so that a seed keeps its draws wherever they converge.
-    posterior, mixing = run(False, schedule)
-    if mixing and schedule.is_default:
-        posterior, mixing = _run_until_converged(partial(run, True), schedule)
+    # Neither coordinates suit all data. Strong effects fix the cutpoints themselves; weak ones
+    # leave a ridge between the cutpoints and the tails, which log-odds straighten.
+    posterior, troubles = run(False, replace(schedule, reruns=()))
+    if any(troubles) and schedule.may_rerun:
+        posterior, troubles = run(True, schedule)
+    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
     diagnostics = _unidentified(posterior) + mixing
     (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
     if missing:
@@ -98,20 +101,9 @@ def _fit_flexible(
 ) -> Fitted:
     mixture = find_mixture(design, table, quantiles, options)
     emit(group_warnings([mixture.family]))  # a printed fit repeats them with its groups
-
-    def run(schedule: Schedule) -> Fitted:
-        posterior = sample_mixture(mixture, design, table, schedule, options)
-        return posterior, convergence_warning([mixing_trouble(posterior)], _REMEDY)
-
-    posterior, mixing = _run_until_converged(run, schedule)
+    posterior, troubles = sample_mixture(mixture, design, table, schedule, options)
+    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
     return posterior, _unidentified(posterior) + mixing
-
-
-def _run_until_converged(run: Callable[[Schedule], Fitted], schedule: Schedule) -> Fitted:
-    posterior, mixing = run(schedule)
-    if not (mixing and schedule.is_default):
-        return posterior, mixing
-    return run(replace(schedule, draws=_LONGER * schedule.draws, warmup=_LONGER * schedule.warmup))
 
 
 def form_warning(missing: Sequence[str]) -> str:

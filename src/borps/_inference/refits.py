@@ -13,8 +13,8 @@ from borps._inference.form_refit import ReweighedForms
 from borps._inference.resample import Resamples
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
-from borps._mcmc.chains import Schedule
 from borps._mcmc.refit import Means, WarmStart
+from borps._mcmc.schedule import Schedule
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -126,9 +126,9 @@ class PaperChains:
         (counts,), (index,) = resamples.counts, resamples.indices
         starts = paper.row_sum_quantiles(self.table, counts)
         rows, found = self.table.expanded(counts), []
-        chain = partial(paper.run_paper_chain, rows, starts, self.prior, self.schedule)
+        chain = partial(paper.run_paper_chain, rows, starts, self.prior)
         for family in self.families:
-            draws = chain(family, child_seed(seed, index, family.seed_key), monitor)
+            draws = chain(family, self.schedule, child_seed(seed, index, family.seed_key), monitor)
             mean = family.coefficients(draws).mean(axis=1)
             over_sigma = family.at_unit_scale(draws)[1].mean(axis=0)
             ran_away = bool(paper.runaway(family, draws, starts, self.prior))

@@ -1,9 +1,7 @@
 """Run chains of split Hamiltonian Monte Carlo, with or without the Gibbs sweep."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,73 +9,17 @@ from borps._data.table import Table
 from borps._families import Family
 from borps._mcmc import groups, independence
 from borps._mcmc.diagnostics import SAMPLE_STATS
+from borps._mcmc.schedule import Chain, Check, Draws, Schedule, run_until_converged
 from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import Progress, run_on_threads
-from borps._runtime.seeds import chain_randomness, child_seed
-from borps._utils.arguments import check_count, check_memory
+from borps._runtime.run import run_on_threads
+from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
-
-Result = TypeVar("Result")
-Chain = Callable[[np.random.SeedSequence, kernel.Monitor], Result]
 
 # Of the time. The sweep never rejects, so a little of it frees a stuck chain; more only costs.
 _SWEEP_SHARE = 0.05
 _PROPOSAL_COST = 0.45  # in gradients
-
-
-@dataclass(frozen=True, kw_only=True)
-class Schedule:
-    """How many chains there are, and how long each is."""
-
-    draws: int
-    warmup: int
-    chains: int
-    is_default: bool = True  # the user set neither length, so a sampler may run longer
-
-    def overridden(
-        self, *, draws: int | None, warmup: int | None, chains: int | None
-    ) -> "Schedule":
-        """Return this schedule with the user's settings, where they gave any."""
-        return Schedule(
-            draws=check_count("draws", draws, self.draws),
-            warmup=check_count("warmup", warmup, self.warmup, least=0),
-            chains=check_count("chains", chains, self.chains),
-            is_default=draws is None and warmup is None,
-        )
-
-    def check_memory(self, width: int) -> None:
-        """Refuse draws of `width` numbers each that cannot be held."""
-        # Kept draws are held as sampled, in the user's units, and once more while summarised.
-        held = 3 * width * (self.chains * self.draws + self.warmup)
-        check_memory("The draws", held, "Ask for fewer draws, chains or quantiles.")
-
-
-DEFAULT_SCHEDULE = Schedule(draws=1000, warmup=300, chains=4)
-
-
-class Draws(NamedTuple):
-    """What `sample` returns. The first three axes of each array are (family, chain, draw)."""
-
-    parameters: Floats
-    sample_stats: Floats  # in the order of SAMPLE_STATS
-
-
-def run_chains(
-    samplers: Sequence[tuple[int, Chain[Result]]], schedule: Schedule, options: RunOptions
-) -> list[list[Result]]:
-    """Run every chain of each (seed key, sampler), and return results[sampler][chain]."""
-    chains = schedule.chains
-    tasks = [
-        partial(sampler, child_seed(options.seed, key, chain))
-        for key, sampler in samplers
-        for chain in range(chains)
-    ]
-    total = len(tasks) * (schedule.warmup + schedule.draws)
-    with Progress(options.progress, total, "Sampling") as bar:
-        results = run_on_threads(tasks, options.threads, bar)
-    return [results[start : start + chains] for start in range(0, len(results), chains)]
 
 
 def sample(
@@ -87,19 +29,19 @@ def sample(
     options: RunOptions,
     *,
     sweep: bool = False,
+    check: Check | None = None,
 ) -> Draws:
-    """Sample families that differ only in their quantile."""
+    """Sample families that differ only in their quantile, and rerun any that fail the `check`."""
     table = families[0].prepare(table)
     rows, sweep_rows = table.rows(), None
     if sweep:
         sweep_rows = rows if rows.unit_weight else table.expanded(table.counts)
     searches = [partial(_shared_mode, family, rows) for family in families]
     samplers = [
-        (family.seed_key, partial(_run_chain, family, mode, rows, sweep_rows, schedule))
+        (family.seed_key, partial(_run_chain, family, mode, rows, sweep_rows))
         for family, mode in zip(families, run_on_threads(searches, options.threads), strict=True)
     ]
-    runs = run_chains(samplers, schedule, options)
-    return Draws(*(np.array([[run[k] for run in chains] for chains in runs]) for k in (0, 1)))
+    return run_until_converged(samplers, schedule, options, check)
 
 
 def _shared_mode(family: Family, rows: kernel.Rows, monitor: kernel.Monitor) -> Tuning | None:
@@ -116,22 +58,19 @@ def _run_chain(
     schedule: Schedule,
     seed: np.random.SeedSequence,
     monitor: kernel.Monitor,
-) -> tuple[Floats, Floats]:
+) -> Chain:
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
-    target, mode, effects = groups.prepare(family, rows, monitor, rng, mode)
-    tuning, position, independent = mode, None, 1
-    if (rest := schedule.warmup - independence.TRIAL_DRAWS) >= 0:
-        # There is nothing to adapt, so only a warm-up that the user set goes on after the trial.
-        rest = 0 if schedule.is_default else rest
-        position = independence.from_mode(target, rows, mode, rng, stream, rest)
-    if position is None:
-        tuning, position = warm_up(family, target, schedule.warmup, rng, stream, mode)
+    target, mode, _ = groups.prepare(family, rows, monitor, rng, mode)
+    if start := independence.from_mode(target, rows, mode, rng, stream, schedule.warmup):
+        position, warmup = start
+        tuning, independent = mode, 1
+    else:
+        warmup = schedule.warmup
+        tuning, position = warm_up(family, target, warmup, rng, stream, mode)
         independent = 0
         if family.has_costly_gradient and not rows.groups:
-            independent = independence.after_warm_up(
-                target, tuning, position, schedule.warmup, stream
-            )
+            independent = independence.after_warm_up(target, tuning, position, warmup, stream)
     sweep, period = None, 1
     if sweep_rows is not None:
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
@@ -151,11 +90,7 @@ def _run_chain(
         )
         return draws, stats
 
-    draws, stats = run(schedule.draws)
-    if effects is not None and schedule.is_default and (every := groups.thinning(draws)) > 1:
-        more = run((every - 1) * schedule.draws)
-        return np.vstack([draws, more[0]])[::every], np.vstack([stats, more[1]])[::every]
-    return draws, stats
+    return Chain(*schedule.keep(run), warmup)
 
 
 def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, gradients: float) -> int:

@@ -139,6 +139,17 @@ def poor_transitions(sample_stats: Floats) -> str | None:
     )
 
 
+def describe_transitions(sample_stats: Sequence[Floats]) -> str:
+    """Name what moved the chains. Each chain chooses, and a proposal has no gradient steps."""
+    column = SAMPLE_STATS.index("n_steps")
+    steps = np.concatenate([each[..., column].ravel() for each in sample_stats])
+    if steps.all():
+        return "HMC"
+    if steps.any():
+        return "HMC or independence Metropolis (by chain)"
+    return "independence Metropolis"
+
+
 def runaway_scale(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:
     """Describe how a free sigma, or the cutpoints with it, ran off towards the prior's limits."""
     if sigma.max() > _RUNAWAY_FACTOR * min(start_scale, _RUNAWAY_FACTOR * sigma.min()):

@@ -16,9 +16,6 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
 _STEP = 0.5  # posterior SDs, for differences: above the quadrature's noise, within the support
-_BATCHES = 25  # whose means give an autocorrelation time to about 30%
-_WANTED_AUTOCORRELATION_TIME = 2.5  # leaves R-hat clear of 1.01 at the default length
-_MOST_THINNING = 10  # bounds the work on a chain that cannot settle
 _CHECKED_DRAWS = 6
 # In the whole log-likelihood. With more groups an error that they share moves estimates less.
 _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
@@ -107,21 +104,6 @@ def _linearise(
         "response": inverse.T @ precision @ response,
         "curvature": inverse.T @ (precision - np.eye(k)) @ inverse,
     }
-
-
-def thinning(draws: Floats) -> int:
-    """Return how many transitions each kept draw needs, judging by these draws of one chain.
-
-    Effects whose posterior is far from normal hold their SD back: those of groups that always
-    give the lowest answer, for instance.
-    """
-    size = len(draws) // _BATCHES
-    if size < 2:
-        return 1
-    draws = np.hstack([draws, np.abs(draws - draws.mean(axis=0))])  # R-hat looks at both
-    means = draws[: size * _BATCHES].reshape(_BATCHES, size, -1).mean(axis=1)
-    longest = (size * means.var(axis=0, ddof=1) / (draws.var(axis=0) + 1e-300)).max()
-    return int(np.clip(longest / _WANTED_AUTOCORRELATION_TIME, 1, _MOST_THINNING))
 
 
 def choose_nodes(

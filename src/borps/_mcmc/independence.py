@@ -7,6 +7,9 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 TRIAL_DRAWS = 64
+# Proposals from the mode have nothing to adapt, and the trial has already forgotten the start. So
+# a warm-up no longer than any of the defaults ends with it. A longer one is run in full.
+_LONGEST_CUT_SHORT = 500
 # From the mode, proposals pay from an acceptance of about 0.75. This allows for the trial's error.
 _LEAST_ACCEPTANCE_AT_MODE = 0.88
 _ROWS_EACH = 100  # times parameters^1.5; with fewer rows that trial seldom succeeds
@@ -23,17 +26,19 @@ def from_mode(
     mode: Tuning,
     rng: np.random.Generator,
     stream: kernel.Stream,
-    more: int,
-) -> Floats | None:
-    """Try the Gaussian at the mode. If it serves, go on for `more` draws and return the last."""
-    if rows.groups or rows.size < _ROWS_EACH * target.size**1.5:
+    warmup: int,
+) -> tuple[Floats, int] | None:
+    """Try the Gaussian at the mode. If it serves, return the position and length of the warm-up."""
+    if warmup < TRIAL_DRAWS or rows.groups or rows.size < _ROWS_EACH * target.size**1.5:
         return None
     chain = mode.chain(target, scattered_start(target, mode, rng))
     kernel.run_hmc(chain, stream, TRIAL_DRAWS, independent=1)
     if chain.acceptance < _LEAST_ACCEPTANCE_AT_MODE:
         return None
-    kernel.run_hmc(chain, stream, more, independent=1)
-    return chain.position
+    if warmup <= _LONGEST_CUT_SHORT:
+        return chain.position, TRIAL_DRAWS
+    kernel.run_hmc(chain, stream, warmup - TRIAL_DRAWS, independent=1)
+    return chain.position, warmup
 
 
 def after_warm_up(

@@ -1,11 +1,13 @@
 """The sampler as the paper prints it: its start values, schedule and five steps."""
 
+from functools import partial
+
 import numpy as np
 
 from borps._data.table import Table
 from borps._families import PaperFamily
-from borps._mcmc.chains import Schedule
 from borps._mcmc.diagnostics import runaway_scale
+from borps._mcmc.schedule import Schedule
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.arguments import check_memory, per_term
@@ -65,8 +67,8 @@ def run_paper_chain(
     rows: kernel.Rows,
     row_quantiles: Floats,
     prior: PaperPrior,
-    schedule: Schedule,
     family: PaperFamily,
+    schedule: Schedule,
     seed: np.random.SeedSequence,
     monitor: kernel.Monitor,
 ) -> Floats:
@@ -102,8 +104,9 @@ def run_checked_sweeps(
     sweep: kernel.Sweep, stream: kernel.Stream, schedule: Schedule
 ) -> tuple[Floats, Floats]:
     """Run a sweep on unscaled columns, and refuse if rounding kept the slopes from moving."""
-    parameters, sigma = kernel.run_sweeps(sweep, stream, schedule.warmup, schedule.draws)
-    stalled = sweep.singular_steps > (schedule.warmup + schedule.draws) / 2
+    kernel.run_sweeps(sweep, stream, schedule.warmup, 0)
+    parameters, sigma = schedule.keep(partial(kernel.run_sweeps, sweep, stream, 0))
+    stalled = sweep.singular_steps > schedule.iterations / 2
     if stalled or not np.isfinite(parameters).all():
         raise ValueError(
             "This sampler works on the columns as they are, and they are too large or too nearly "

@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from borps._families import Family
-from borps._mcmc.chains import DEFAULT_SCHEDULE
 from borps._mcmc.control_variates import (
     autoregressive_noise,
     batch_noise,
@@ -21,6 +20,7 @@ from borps._mcmc.control_variates import (
     count_controls,
 )
 from borps._mcmc.groups import Reparametrisation, prepare
+from borps._mcmc.schedule import DEFAULT_SCHEDULE
 from borps._mcmc.warmup import Tuning, recentred, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness

@@ -11,6 +11,7 @@ import pandas as pd
 from borps._analysis import groups, reach, scales, spread
 from borps._data import Design
 from borps._inference.design_variance import describe_design
+from borps._inference.diagnose import describe_sampling
 from borps._inference.estimates import Estimates
 from borps._inference.matching import imputation_warnings
 from borps._inference.samples import Replicates
@@ -113,6 +114,7 @@ def of_estimates(estimates: Estimates) -> Report:
     heading = [
         f"Bayesian ordinal quantile regression ({name}): {design.formula or design.outcome}",
         f"{rows}; {estimates.describe_intervals()}",
+        describe_sampling([part.posterior for part in estimates.parts]),
         levels,
         f"A positive effect means a shift of {design.outcome} towards {design.levels[-1]!r}. "
         f"Effects are for one {'standard deviation' if design.standardize else 'unit'} of each "

@@ -36,8 +36,11 @@ class Progress:
     def __enter__(self) -> "Progress":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if self._bar is not None:
+            if error is None:  # work can end sooner than was foreseen, as a warm-up may
+                self._bar.total = max(self._bar.total, 1)
+                self.advance(self._bar.total)
             self._bar.close()
 
     def extend(self, more: int) -> None:

@@ -8,10 +8,12 @@ from borps._analysis.scales import not_clearly_positive
 from borps._data.matrix import INTERCEPT
 from borps._data.table import Table
 from borps._families import Family
+from borps._inference.diagnose import convergence_warning
 from borps._inference.samples import cutpoint_names
 from borps._mcmc import paper
-from borps._mcmc.chains import Schedule, run_chains, sample
-from borps._mcmc.diagnostics import runaway_scale
+from borps._mcmc.chains import sample
+from borps._mcmc.diagnostics import describe_transitions, runaway_scale
+from borps._mcmc.schedule import Schedule, describe_lengths, run_chains
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.seeds import chain_randomness
@@ -20,14 +22,10 @@ from borps._utils.types import Floats, Seed
 from borps._warnings import emit
 from borps.baselines import _inputs
 from borps.baselines._families import AlhamzawiFamily, LongitudinalFamily
-from borps.baselines._result import Parameters, Result, unconverged
+from borps.baselines._result import Parameters, Result, trouble_in
 from borps.model import Model
 
 _SCHEDULES = {"auto": Schedule(draws=2000, warmup=500, chains=4), "paper": paper.PAPER_SCHEDULE}
-_REMEDIES = {
-    "auto": "Raise draws and warmup, or build the model with standardize=True.",
-    "paper": 'The Gibbs sweep alone often mixes this slowly; use the default sampler="auto".',
-}
 _UNSTABLE = (
     "At quantile {:g} the ratio's denominator, the top cutpoint, is not clearly positive, so the "
     "ratio can flip sign or explode. Read the slopes of modified=False, which keep their sign."
@@ -73,7 +71,7 @@ def alhamzawi(
         Shape and scale of the prior on the random intercepts' variance. The default is ours.
     sampler : {"auto", "paper"}, default "auto"
         Both aim at the same posterior. "paper" is the Gibbs sweep alone, which seldom converges
-        because its cutpoints barely move. "auto" uses Hamiltonian Monte Carlo, as in `Model.fit`.
+        because its cutpoints barely move. "auto" samples as `Model.fit` does.
     draws, warmup, chains : int, optional
         By default 4 chains, each with 500 discarded and 2,000 kept iterations; for "paper", one
         chain with 10,000 of each.
@@ -106,31 +104,47 @@ def alhamzawi(
 
     family: Family = AlhamzawiFamily(data, q, not modified, lasso)
     if is_grouped := design.groups is not None:
-        family = LongitudinalFamily(family, data, variance)
+        family, schedule = LongitudinalFamily(family, data, variance), schedule.with_groups()
     table = data.unscaled() if modified else _inputs.table_with_intercept(data)
+
+    def reported(parameters: Floats) -> tuple[Parameters, Parameters]:
+        beta, delta, log_penalty, *sd = (parameters[..., b.slice] for b in family.blocks.values())
+        others = [*cutpoint_names(design), "lambda", *["group SD"] * is_grouped]
+        values = np.dstack([delta, np.exp(log_penalty), *sd])
+        return Parameters.of_draws(names, beta), Parameters.of_draws(others, values)
+
+    def check(_: int, parameters: Floats, stats: Floats | None) -> str:
+        at_bound = runaway_scale(np.ones(1), parameters[..., family.delta], 1.0, family.bound)
+        return trouble_in(reported(parameters), stats, at_bound)
+
     if sampler == "auto":
         sweep = table.can_sweep and not is_grouped
-        (parameters,), (stats,) = sample([family], table, schedule, options, sweep=sweep)
+        run = sample([family], table, schedule, options, sweep=sweep, check=check)
+        parameters, troubles = run.parameters[0], run.troubles
+        remedy = f"{schedule.advice()} Or build the model with standardize=True."
+        sampling = describe_transitions([run.sample_stats])
+        if sweep or is_grouped:
+            sampling += " with Gibbs sweeps" if sweep else " with Metropolis steps for the groups"
+        sampling += f"; {describe_lengths([run.lengths])}"
     else:
-        parameters, stats = _sweep_alone(family, table, schedule, options), None
+        parameters = _sweep_alone(family, table, schedule, options)
+        troubles = [check(0, parameters, None)]
+        remedy = 'The Gibbs sweep alone often mixes this slowly; use the default sampler="auto".'
+        sampling = f"Gibbs sweeps; warm-up of {schedule.warmup:,}"
 
-    beta, delta, log_penalty, *sd = (parameters[..., b.slice] for b in family.blocks.values())
-    auxiliary = Parameters.of_draws(
-        [*cutpoint_names(design), "lambda", *["group SD"] * is_grouped],
-        np.dstack([delta, np.exp(log_penalty), *sd]),
-    )
-    coefficients = Parameters.of_draws(names, beta)
-    at_bound = runaway_scale(np.ones(1), delta, 1.0, family.bound)
-    diagnostics = emit(unconverged([coefficients, auxiliary], _REMEDIES[sampler], stats, at_bound))
+    coefficients, auxiliary = reported(parameters)
+    diagnostics = emit(convergence_warning(troubles, remedy))
     if not modified:
-        return Result(f"Alhamzawi's method at quantile {q:g}", coefficients, auxiliary, diagnostics)
-    top = delta[..., -1:]
+        title = f"Alhamzawi's method at quantile {q:g}"
+        return Result(title, coefficients, auxiliary, diagnostics, sampling=sampling)
+    beta, top = parameters[..., family.beta], parameters[..., family.delta][..., -1:]
     return Result(
         f"Modified Alhamzawi's method at quantile {q:g}, as slopes over the top cutpoint",
         Parameters(names, coefficients.estimate / top.mean(), beta / top),
         auxiliary,
         diagnostics,
         instability=_UNSTABLE.format(q) if not_clearly_positive(top.mean(), top.std()) else None,
+        sampling=sampling,
     )
 
 
@@ -138,7 +152,7 @@ def _sweep_alone(family: Family, table: Table, schedule: Schedule, options: RunO
     """Return (chain, draw, parameter), from the start values that the paper gives BORPS."""
     paper.check_sweepable(table, 'sampler="paper"', 'Use the default sampler="auto".')
     rows, starts = table.expanded(table.counts), paper.row_sum_quantiles(table, table.counts)
-    chain = partial(_run_sweeps, family, rows, starts, schedule)
+    chain = partial(_run_sweeps, family, rows, starts)
     return np.array(run_chains([(family.seed_key, chain)], schedule, options)[0])
 
 

@@ -1,14 +1,16 @@
 """Rahman's two ordinal quantile regressions, OR1 and OR2."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from borps._inference.diagnose import convergence_warning
 from borps._mcmc import paper
-from borps._mcmc.chains import Schedule, run_chains, sample
+from borps._mcmc.chains import sample
+from borps._mcmc.diagnostics import describe_transitions
+from borps._mcmc.schedule import LONG_RERUNS, Chain, Schedule, describe_lengths, run_until_converged
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.seeds import child_seed
@@ -17,11 +19,11 @@ from borps._warnings import emit
 from borps.baselines import _inputs
 from borps.baselines._criteria import RahmanModel
 from borps.baselines._families import OR1Family
-from borps.baselines._result import Parameters, Result, unconverged
+from borps.baselines._result import Parameters, Result, trouble_in
 from borps.model import Model
 
 _OR1_SCHEDULE = Schedule(draws=1000, warmup=300, chains=4)
-_OR2_SCHEDULE = Schedule(draws=5000, warmup=1000, chains=4)
+_OR2_SCHEDULE = Schedule(draws=5000, warmup=1000, chains=4, reruns=LONG_RERUNS)
 _COEFFICIENTS = "the intercept and then each term"
 
 
@@ -40,8 +42,9 @@ def rahman_or1(
 ) -> Result:
     """Fit Rahman's OR1: an intercept, error scale 1, first cutpoint 0, and the others free.
 
-    The posterior is that of Rahman (2016). It is sampled by the Hamiltonian Monte Carlo of
-    `Model.fit`. The default priors are informative, and apply to the columns as they are.
+    The posterior is that of Rahman (2016). It is sampled as by `Model.fit` with
+    ``sampler="collapsed"``. The default priors are informative, and apply to the columns as they
+    are.
 
     Parameters
     ----------
@@ -83,21 +86,27 @@ def rahman_or1(
     prior_mean = np.concatenate([mean[1:], -mean[:1], gaps[0]])
     prior_variance = np.concatenate([variance[1:], variance[:1], gaps[1]])
     family = OR1Family(data, q, prior_mean, prior_variance)
-    (parameters,), (stats,) = sample([family], table, schedule, options)
     target = family.target(table.rows(), kernel.Monitor())
-    sampled = target.unconstrain(np.concatenate(parameters)).reshape(parameters.shape)
-    first_cutpoint, gap_logs = np.split(sampled[..., family.delta], [1], axis=-1)
 
-    coefficients = Parameters.of_draws(
-        names, np.dstack([-first_cutpoint, sampled[..., family.beta]])
-    )
-    log_gaps = Parameters.of_draws(gap_names, gap_logs)
-    remedy = "Raise draws and warmup, or build the model with standardize=True."
-    diagnostics = emit(unconverged([coefficients, log_gaps], remedy, stats))
+    def reported(parameters: Floats) -> tuple[Parameters, Parameters]:
+        sampled = target.unconstrain(np.concatenate(parameters)).reshape(parameters.shape)
+        first_cutpoint, gap_logs = np.split(sampled[..., family.delta], [1], axis=-1)
+        beta = np.dstack([-first_cutpoint, sampled[..., family.beta]])
+        return Parameters.of_draws(names, beta), Parameters.of_draws(gap_names, gap_logs)
+
+    def check(_: int, parameters: Floats, stats: Floats) -> str:
+        return trouble_in(reported(parameters), stats)
+
+    run = sample([family], table, schedule, options, check=check)
+    remedy = f"{schedule.advice()} Or build the model with standardize=True."
+    diagnostics = emit(convergence_warning(run.troubles, remedy))
+    sampling = f"{describe_transitions([run.sample_stats])}; {describe_lengths([run.lengths])}"
     prior = np.append(mean, gaps[0]), np.append(variance, gaps[1])
     fitted = RahmanModel(model, q, *prior, _spare_seed(options))
     title = f"Rahman's OR1 at quantile {q:g}"
-    return Result(title, coefficients, log_gaps, diagnostics, rahman=fitted)
+    return Result(
+        title, *reported(run.parameters[0]), diagnostics, rahman=fitted, sampling=sampling
+    )
 
 
 def rahman_or2(
@@ -134,8 +143,9 @@ def rahman_or2(
         Shape and scale of the inverse-gamma prior on the error scale. Rahman writes these as
         halves: 5/2 and 8/2.
     draws, warmup, chains : int, optional
-        By default 4 chains, each with 1,000 discarded and 5,000 kept iterations. If those do
-        not converge they are run again with 3,000 and 50,000.
+        By default 4 chains, each with 1,000 discarded and 5,000 kept iterations. Chains of at
+        least 500 draws that have not converged run again, up to ten times as long, and are
+        thinned to `draws`.
     threads, rng, progress
         As for `Model.fit`.
 
@@ -169,25 +179,22 @@ def rahman_or2(
 
     prior = {"mean": mean, "precision": np.diag(1 / variance), "scale_prior": scale_prior}
     chain = partial(_run_or2_chain, table.expanded(table.counts), q, delta, prior)
-    for attempt in (schedule, _lengthened(schedule)):
-        runs = run_chains([(0, partial(chain, attempt))], attempt, options)
-        beta, scale = np.split(np.array(runs[0]), [-1], axis=-1)
-        coefficients, sigma = (
-            Parameters.of_draws(names, beta),
-            Parameters.of_draws(["sigma"], scale),
-        )
-        troubles = unconverged([coefficients, sigma], "Raise draws and warmup, or use rahman_or1.")
-        if not troubles or not schedule.is_default:
-            break
 
+    def reported(parameters: Floats) -> tuple[Parameters, Parameters]:
+        beta, sigma = np.split(parameters, [-1], axis=-1)
+        return Parameters.of_draws(names, beta), Parameters.of_draws(["sigma"], sigma)
+
+    def check(_: int, parameters: Floats, _stats: Floats) -> str:
+        return trouble_in(reported(parameters))
+
+    run = run_until_converged([(0, chain)], schedule, options, check)
+    diagnostics = emit(convergence_warning(run.troubles, f"{schedule.advice()} Or use rahman_or1."))
+    sampling = f"Gibbs sweeps; {describe_lengths([run.lengths])}"
     fitted = RahmanModel(model, q, mean, variance, _spare_seed(options), delta, scale_prior)
     title = f"Rahman's OR2 at quantile {q:g}, with cutpoints {delta[0]:g} and {delta[1]:g}"
-    return Result(title, coefficients, sigma, emit(troubles), rahman=fitted)
-
-
-def _lengthened(schedule: Schedule) -> Schedule:
-    """Return a schedule for strong effects, under which Gibbs steps mix ten times more slowly."""
-    return replace(schedule, draws=10 * schedule.draws, warmup=3 * schedule.warmup)
+    return Result(
+        title, *reported(run.parameters[0]), diagnostics, rahman=fitted, sampling=sampling
+    )
 
 
 def _run_or2_chain(
@@ -198,13 +205,14 @@ def _run_or2_chain(
     schedule: Schedule,
     seed: np.random.SeedSequence,
     monitor: kernel.Monitor,
-) -> Floats:
+) -> Chain:
     """Return draws of the coefficients and sigma, from a start on the cutpoints' own scale."""
     start = np.concatenate([[np.mean(delta)], np.zeros(rows.columns - 1), delta])
     sigma = (delta[1] - delta[0]) * quantile * (1 - quantile)
     sweep = kernel.Sweep(rows, monitor, quantile=quantile, parameters=start, sigma=sigma, **prior)
     parameters, sigmas = paper.run_checked_sweeps(sweep, kernel.Stream(seed), schedule)
-    return np.column_stack([parameters[:, : rows.columns], sigmas])
+    draws = np.column_stack([parameters[:, : rows.columns], sigmas])
+    return Chain(draws, np.empty(0), schedule.warmup)  # a sweep has no statistics
 
 
 def _spare_seed(options: RunOptions) -> list[int]:

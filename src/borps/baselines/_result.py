@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from borps._inference.diagnose import chain_trouble, convergence_warning
+from borps._inference.diagnose import chain_trouble
 from borps._inference.quantity import Quantity, Sampled, Wald
 from borps._storage.format import unwrap, wrap
 from borps._utils.types import Floats, State
-from borps._warnings import Diagnostic, UnstableRatioWarning, warn
+from borps._warnings import UnstableRatioWarning, warn
 from borps.baselines._criteria import RahmanModel
 
 # The keys of the stored state, in the order of each class's fields.
@@ -48,16 +48,12 @@ def _all_draws(parts: Sequence[Parameters]) -> Floats:
     return np.dstack([part.draws for part in parts if part.draws is not None])
 
 
-def unconverged(
-    parts: Sequence[Parameters],
-    remedy: str,
-    sample_stats: Floats | None = None,
-    known: str | None = None,
-) -> list[Diagnostic]:
+def trouble_in(
+    parts: Sequence[Parameters], sample_stats: Floats | None = None, known: str | None = None
+) -> str:
     """Add poor mixing in any of the draws to trouble that is already `known`."""
     names = [repr(name) for part in parts for name in part.names]
-    trouble = chain_trouble(_all_draws(parts), names, sample_stats, known)
-    return convergence_warning([trouble], remedy)
+    return chain_trouble(_all_draws(parts), names, sample_stats, known)
 
 
 class Result:
@@ -74,7 +70,9 @@ class Result:
         *,
         rahman: RahmanModel | None = None,
         instability: str | None = None,
+        sampling: str | None = None,
     ) -> None:
+        self._sampling = sampling
         self._title, self._coefficients, self._auxiliary = title, coefficients, auxiliary
         self._warnings, self._rahman, self._instability = warnings, rahman, instability
 
@@ -144,7 +142,10 @@ class Result:
         table = pd.concat([part.table(0.95, "") for part in parts if part.names])
         text = table.rename_axis(None).to_string(float_format="{:.4g}".format)
         notes = [f"Warning: {note}" for note in (*self._warnings, self._instability) if note]
-        return "\n".join([f"{self._title}; 95% intervals", text, *notes])
+        heading = [f"{self._title}; 95% intervals"]
+        if self._sampling:
+            heading.append(f"Sampled by {self._sampling}.")
+        return "\n".join([*heading, text, *notes])
 
     def __getstate__(self) -> State:
         rahman = self._rahman and {key: getattr(self._rahman, key) for key in _RAHMAN_KEYS}
@@ -156,6 +157,7 @@ class Result:
             warnings=self._warnings,
             rahman=rahman,
             instability=self._instability,
+            sampling=self._sampling,
         )
 
     def __setstate__(self, state: State) -> None:
@@ -168,3 +170,4 @@ class Result:
         rahman = state["rahman"]
         self._rahman = rahman and RahmanModel(*(rahman[key] for key in _RAHMAN_KEYS))
         self._instability = state["instability"]
+        self._sampling = state.get("sampling")  # earlier releases did not record it
