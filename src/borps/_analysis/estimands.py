@@ -41,7 +41,7 @@ def link(design: Design, of: str) -> Logit:
     """Return the scale for an estimand's intervals, which keeps them within its range."""
     if of != "mean":
         return Logit()
-    scores = _scores(design)
+    scores = _scores(design.levels)
     return Logit(scores.min(), scores.max())
 
 
