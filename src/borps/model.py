@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from borps._analysis import (
     check,
+    contrasts,
     criteria,
     effects,
     groups,
@@ -83,6 +84,9 @@ class Model:
         A survey's own replicates, in place of `clusters` and `strata`.
     subset : array_like of bool, optional
         The rows to analyse. Unlike filtering the data, it keeps the whole sampling design.
+    bounds : sequence of float, optional
+        For a bracketed outcome: the boundaries between its levels in its own units, so one fewer
+        than `levels`. Slopes are then in those units by default.
 
     Notes
     -----
@@ -121,6 +125,7 @@ class Model:
         strata: Vector = None,
         replicate_weights: ReplicateWeights | None = None,
         subset: Vector = None,
+        bounds: ArrayLike | None = None,
     ) -> None:
         self._design = design_from_arrays(
             X,
@@ -135,7 +140,7 @@ class Model:
             strata=strata,
             replicate_weights=replicate_weights,
             subset=subset,
-        )
+        ).with_bounds(bounds)
 
     @classmethod
     def from_formula(
@@ -153,6 +158,7 @@ class Model:
         strata: Vector = None,
         replicate_weights: ReplicateWeights | None = None,
         subset: Vector = None,
+        bounds: ArrayLike | None = None,
         context: Mapping[str, object] | None = None,
     ) -> Self:
         """Build a model from a formula such as ``"health ~ bmi + np.log(age) + sex"``.
@@ -166,7 +172,7 @@ class Model:
             ``(1 + time | id)`` with up to three columns.
         data : data frame
             pandas, polars or pyarrow. Only the columns that are used matter.
-        levels, missing, standardize
+        levels, missing, standardize, bounds
             As for `Model`.
         counts, weights, groups, clusters, strata, subset : array_like or str, optional
             As for `Model`, or the name of a column. `strata` may be a list of names.
@@ -194,7 +200,7 @@ class Model:
             replicate_weights=replicate_weights,
             subset=subset,
             context=context,
-        )
+        ).with_bounds(bounds)
         return model
 
     @property
@@ -228,7 +234,7 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
-        scale: str = "ratio",
+        scale: str | None = None,
         intervals: str | None = None,
     ) -> Fit:
         """Sample the BORPS posterior, which has asymmetric-Laplace errors, at each quantile.
@@ -259,8 +265,9 @@ class Model:
             `threads` or on which other quantiles are fitted.
         progress : bool, optional
             By default a bar appears only for long work, on a terminal or in a notebook.
-        scale : {"ratio", "spacing", "sigma"}, default "ratio"
-            The scale of every table and plot of the result that names none; see `Fit`.
+        scale : str, optional
+            The scale of every table and plot of the result that names none; see `Fit`. By default
+            "ratio", or "outcome" if the model has `bounds`. We recommend "normal".
         intervals : {"posterior", "robust"}, optional
             Those of every table and plot; see `Fit`. By default robust if the model has weights
             or a sampling design, and otherwise posterior.
@@ -281,7 +288,7 @@ class Model:
         prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
-        scales.check_scale(scale, self._design)
+        scale = scales.scale_of_fit(scale, self._design) or "ratio"
         intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
         return Fit(self, with_intervals(posterior, self._table, intervals, scale, options))
@@ -303,8 +310,8 @@ class Model:
         """Fit one location-scale model with a flexible error, and read it at each quantile.
 
         The model is ``z = x'beta + (1 + x'gamma) e`` on centred columns, and the weight of each
-        tail of ``e`` is learnt. Prefer it to `fit` for comparing effects across quantiles, which
-        the Laplace likelihood distorts. It needs at least three levels.
+        tail of ``e`` is learnt. Unlike those of `fit`, its quantiles cannot cross, and its
+        probabilities describe the whole distribution. It needs at least three levels.
 
         Parameters
         ----------
@@ -321,9 +328,9 @@ class Model:
             lacks for a spread. "flexible" averages over which terms have a spread or a bend, and
             which curves and interactions the location needs. "proportional" is the
             proportional-odds model: logistic errors, no spread, and two levels allowed.
-        scale : {"ratio", "spacing", "sigma"}, optional
+        scale : str, optional
             As for `fit`. By default "ratio" for the linear form, "spacing" for the flexible, and
-            "sigma", which gives log odds ratios, for the proportional.
+            "sigma", which gives log odds ratios, for the proportional; or "outcome" with `bounds`.
         intervals : {"posterior", "robust"}, optional
             Those of every table and plot; see `Fit`. By default robust if the model has weights
             or a sampling design, and otherwise posterior.
@@ -345,8 +352,7 @@ class Model:
         default = joint_fitting.SCHEDULES[check_choice("form", form, joint_fitting.SCHEDULES)]
         schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
-        if scale is not None:
-            scales.check_scale(scale, self._design)
+        scale = scales.scale_of_fit(scale, self._design)
         intervals = choose_intervals(intervals, self._design)
         posterior = joint_fitting.fit_joint(*checked_data(self), checked, form, schedule, options)
         scale = scale or posterior.family.default_scale
@@ -383,7 +389,7 @@ class _Result:
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, optional
+        scale : str, optional
             See `Fit`.
 
         Returns
@@ -392,14 +398,15 @@ class _Result:
             A row for each quantile and a column for each term.
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return reach.marked(scales.point_table(self._estimates, "beta", chosen), self._estimates)
+        table = scales.point_table(self._estimates, "beta", chosen)
+        return reach.marked(table, self._estimates, chosen)
 
     def cutpoints(self, scale: str | None = None, level: float | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, optional
+        scale : str, optional
             See `Fit`.
         level : float, optional
             Give intervals of this level, such as 0.95, in a table like that of `summary`.
@@ -421,8 +428,8 @@ class _Result:
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, optional
-            See `Fit`. All but the estimate come from the same quotient, sample by sample.
+        scale : str, optional
+            See `Fit`.
         level : float, default 0.95
             Level of the central interval.
 
@@ -431,13 +438,61 @@ class _Result:
         pandas.DataFrame
             Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
             ess (the bulk effective sample size) and r_hat. A bootstrap adds significant: whether
-            the interval excludes zero on the spacing scale (sigma, for two levels), whichever
-            scale is shown. A pooled result adds df and fmi, the fraction of missing information.
+            the interval excludes zero; for "ratio" and "sigma", that on the spacing scale if there
+            is one. A pooled result adds df and fmi, the fraction of missing information.
         """
-        estimates = self._estimates
-        table = scales.summarise(estimates, scales.choose_scale(estimates, scale), level)
+        estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
+        table = scales.summarise(estimates, chosen, level)
         warn_of_intervals(estimates, level)
-        return reach.marked(table, estimates)
+        return reach.marked(table, estimates, chosen)
+
+    def contrast(
+        self,
+        terms: Mapping[str, Mapping[str, float]] | None = None,
+        *,
+        between: tuple[float, float] | None = None,
+        scale: str | None = None,
+        level: float = 0.95,
+        summary: bool = True,
+    ) -> pd.DataFrame:
+        """Return sums of slopes, or how they change from one quantile to another.
+
+        Parameters
+        ----------
+        terms : mapping, optional
+            ``{name: {term: weight}}``, with terms as in `Model.terms`. By default, each by itself.
+        between : (float, float), optional
+            Two fitted quantiles. Each sum is then its value at the second less that at the first.
+        scale : str, optional
+            See `Fit`. Only on "normal" and "outcome" do the data determine a change's size.
+        level : float, default 0.95
+            Level of the central interval.
+        summary : bool, default True
+            False gives draws or replicates, as for `effects`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by (quantile, contrast), or with `between` by contrast. Its columns are
+            estimate, sd, lower and upper.
+
+        Notes
+        -----
+        BORPS's quantiles are fitted to the same rows, so a change between them gets its interval
+        from their joint sandwich, or from a bootstrap's shared resamples. The flexible form's
+        interval for a change leaves every spread and bend free, since averaging over forms would
+        make it too sure of a small one.
+
+        Examples
+        --------
+        >>> import borps
+        >>> model = borps.Model.from_formula("health ~ income + age", borps.datasets.health())
+        >>> fit = model.fit([0.1, 0.9], scale="normal", rng=0)
+        >>> print(fit.contrast(between=(0.1, 0.9)).loc["income", "estimate"].round(1))
+        -0.1
+        """
+        chosen = scales.choose_scale(self._estimates, scale)
+        return contrasts.contrast(self._estimates, terms, between, chosen, level, summary)
 
     def predict(self, X: Frame = None) -> pd.DataFrame:
         """Return each row's conditional quantiles, as the outcome's own labels.
@@ -649,8 +704,8 @@ class _Result:
         Parameters
         ----------
         what : {"slopes", "spread"}, default "slopes"
-            Whether the term has an effect at each quantile; or, for the joint model, whether its
-            effect changes with the quantile.
+            Whether the term has an effect at each quantile; or, for the joint model, whether it
+            does more than shift the latent variable.
         threads : int, optional
             As for `predict_proba`.
 
@@ -701,7 +756,7 @@ class _Result:
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, optional
+        scale : str, optional
             See `Fit`.
         level : float, default 0.95
             Level of the central interval.
@@ -753,16 +808,16 @@ class _Result:
         kind : str, default "coefficients"
             - "coefficients": each slope and its interval against the quantile. A spline's are left
               out unless `terms` names it.
-            - "quantiles": the outcome's conditional quantiles along `variable`, on the latent
-              scale with the levels as bands, and the other variables at their median or mode.
+            - "quantiles": the outcome's conditional quantiles along `variable`, with the levels
+              as bands, and the other variables at their median or mode.
             - "probabilities": each level's probability along `variable`, likewise.
             - "effects": a forest plot of `effects`.
             - "check": observed shares along `variable`, over the model's predictive band.
             - "shares": each level's observed and fitted share of all the observations.
             - "groups": a caterpillar plot of the random effects.
             - "trace": each chain's draws of every parameter, at one quantile.
-        scale : {"ratio", "spacing", "sigma"}, optional
-            For "coefficients" and "groups"; see `Fit`. Unstable ratios are drawn as crosses.
+        scale : str, optional
+            For "coefficients", "quantiles" and "groups"; see `Fit`. Unstable ratios are crosses.
         level : float, default 0.95
             Level of the central intervals.
         compare : Fit, Bootstrap or Pooled, optional
@@ -817,10 +872,11 @@ class _WithSpread(_Result):
     """The report that only results of the joint model can give."""
 
     def spread(self, level: float = 0.95) -> pd.DataFrame:
-        """Return gamma, which says for each term whether its effect changes with the quantile.
+        """Return the evidence, for each term, that no pure shift explains the data.
 
-        It is the change in the error's scale for one unit of the term, as a share of the average
-        scale. Where it is positive the slope rises with the quantile.
+        The estimate is gamma: the change in the error's scale for one unit of the term, as a share
+        of the average scale. Its sign belongs to the model's latent scale, which the data do not
+        determine. For the size and direction of a change across quantiles, use `contrast`.
 
         Parameters
         ----------
@@ -850,12 +906,19 @@ class Fit(_Result):
 
     Methods that take a `scale` offer these, and by default use the one given to the fit:
 
+    - ``"normal"``: standard deviations of the population, with the outcome in normal scores. The
+      data determine this unit, so slopes compare across quantiles and across models.
+    - ``"outcome"``: the outcome's own units. Its levels meet at the model's `bounds`; or else at
+      the ends of its intervals, as from `pandas.cut`; or else halfway between their scores.
     - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
       columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
       positive, since it can then flip sign or explode.
     - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
       keeps its sign, and needs three levels.
     - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
+
+    The first two need three levels. They map each cutpoint to a known place, which is what
+    `cutpoints` then gives, and regress every row's mapped quantile on the terms.
 
     Notes
     -----
@@ -1129,7 +1192,7 @@ class Bootstrap(_WithSpread):
 
         Parameters
         ----------
-        scale : {"ratio", "spacing", "sigma"}, optional
+        scale : str, optional
             See `Fit`.
 
         Returns
@@ -1138,7 +1201,8 @@ class Bootstrap(_WithSpread):
             As (quantile, replicate, term).
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return scales.on_scale(self._estimates.samples, "beta", chosen)[:, 0].copy()
+        slopes = scales.OnScale(self._estimates, "beta", chosen)
+        return slopes.sampled(self._estimates.samples).swapaxes(1, 2).copy()
 
     def __getstate__(self) -> State:
         return wrap("bootstrap", fit=self._fit, **stored.bootstrap_to_state(self._estimates))

@@ -1,12 +1,11 @@
 """What to report of a distribution over the levels. Each is linear in its CDF."""
 
-import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import numpy as np
 
 from borps._data import Design
-from borps._data.labels import Label
+from borps._data.bounds import scores_of
 from borps._data.outcome import non_answers
 from borps._inference.links import Logit
 from borps._utils.arguments import check_choice
@@ -24,7 +23,7 @@ _MEANINGS = {
 def check(design: Design, of: str) -> None:
     """Refuse an estimand that does not exist, and warn of a doubtful one. Call it once a report."""
     if check_choice("of", of, _MEANINGS) == "mean":
-        _warn_of_shifted_scores(design)
+        warn_of_shifted_scores(design)
 
 
 def labels(design: Design, of: str) -> list[Hashable]:
@@ -41,7 +40,7 @@ def link(design: Design, of: str) -> Logit:
     """Return the scale for an estimand's intervals, which keeps them within its range."""
     if of != "mean":
         return Logit()
-    scores = _scores(design.levels)
+    scores = scores_of(design.levels)
     return Logit(scores.min(), scores.max())
 
 
@@ -63,17 +62,10 @@ def from_cumulative(cumulative: Floats, design: Design, of: str) -> Floats:
     if of == "at_least":
         chances = np.minimum(chances[..., ::-1, :].cumsum(axis=-2)[..., ::-1, :], 1.0)
         chances[..., 0, :] = 1.0
-    return _scores(design.levels)[None] @ chances if of == "mean" else chances
+    return scores_of(design.levels)[None] @ chances if of == "mean" else chances
 
 
-def _scores(levels: Sequence[Label]) -> Floats:
-    """Return numeric labels as they are, and otherwise 1 to C."""
-    if all(isinstance(label, numbers.Real) for label in levels):
-        return np.array(levels, dtype=np.float64)
-    return np.arange(1.0, len(levels) + 1)
-
-
-def _warn_of_shifted_scores(design: Design) -> None:
+def warn_of_shifted_scores(design: Design) -> None:
     """Warn if empty levels that may be no part of the scale change the others' scores."""
     levels, fitted = design.levels, design.fitted_levels
     doubtful = set(non_answers(levels)).difference(fitted)
@@ -81,8 +73,8 @@ def _warn_of_shifted_scores(design: Design) -> None:
         # Not every label of a non-answer is known, but negative codes put them below the scale.
         doubtful.update(levels[: levels.index(fitted[0])])
     rest = [label for label in levels if label not in doubtful]
-    scores = dict(zip(levels, _scores(levels), strict=True))
-    without = dict(zip(rest, _scores(rest), strict=True))
+    scores = dict(zip(levels, scores_of(levels), strict=True))
+    without = dict(zip(rest, scores_of(rest), strict=True))
     if any(scores[label] != without[label] for label in fitted):
         shown = ", ".join(f"{label!r} as {scores[label]:g}" for label in fitted)
         warn(

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from borps._analysis import pinned
 from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
 from borps._analysis.selection import nearest_median, thinned
 from borps._analysis.tables import ordered_product, tabulate
@@ -35,12 +36,19 @@ def require_groups(estimates: Estimates, what: str) -> Groups:
     return groups
 
 
-def _unit(scale: str, samples: Samples) -> Floats:
-    """Return what a slope is divided by on this scale: (quantile, chain, draw, 1)."""
-    delta = on_scale(samples, "delta", "sigma")
-    if scale == "sigma":
-        return np.ones_like(delta[..., :1])
-    return delta[..., -1:] - delta[..., :1] * (scale == "spacing")
+def _unit(estimates: Estimates, scale: str) -> Draws:
+    """Return what a random effect is divided by on this scale."""
+    if scale in pinned.SCALES:
+        stretch = pinned.Pinned(estimates, scale).stretch
+        return lambda s: 1 / stretch(s).reshape(-1, *s.parameters.shape[1:3], 1)
+
+    def unit(samples: Samples) -> Floats:
+        delta = on_scale(samples, "delta", "sigma")
+        if scale == "sigma":
+            return np.ones_like(delta[..., :1])
+        return delta[..., -1:] - delta[..., :1] if scale == "spacing" else delta[..., -1:]
+
+    return unit
 
 
 def _evaluate(
@@ -59,12 +67,13 @@ def _evaluate(
 def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
     """Return the SD of each random effect, by quantile and term."""
     terms = require_groups(estimates, "group_sd()").terms
+    signed_unit = _unit(estimates, scale)
 
     def sd(samples: Samples) -> Floats:
         return samples.block("group")[..., : len(terms)]
 
     def unit(samples: Samples) -> Floats:
-        return np.abs(_unit(scale, samples))  # the ratio's can be negative, and an SD cannot
+        return np.abs(signed_unit(samples))  # the ratio's can be negative, and an SD cannot
 
     columns = _evaluate(estimates, sd, unit, SquareRoot()).columns(level)
     columns |= extra_columns(estimates, lambda posterior: sd(posterior) / unit(posterior))
@@ -86,8 +95,9 @@ def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFram
             each.append(np.einsum("dij,djg->dgi", factor, family.known.draws(parameters)(batch)))
         return np.reshape(each, (*samples.parameters.shape[:3], -1))
 
+    unit = _unit(estimates, scale)
     parts = [
-        _evaluate(estimates, partial(effects, batch), partial(_unit, scale)).columns(level)
+        _evaluate(estimates, partial(effects, batch), unit).columns(level)
         for batch in _grouped(estimates.posterior, 0)[0].known.batches
     ]
     columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
@@ -111,12 +121,7 @@ def _variance_share(index: int, samples: Samples) -> Floats:
     from scipy.special import ndtr
 
     family, parameters = _grouped(samples, index, _SHARE_DRAWS)
-    groups, weights = samples.design.groups, samples.design.total_weights
-    assert groups is not None
-    factor = family.covariance.user_factor(parameters[:, family.between])
-    between = np.einsum(
-        "dik,ij,djk->d", factor, groups.W.T * weights @ groups.W / weights.sum(), factor
-    )
+    between = family.effect_sd(parameters) ** 2
     scores, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES)
     centre, own = np.zeros((1, family.terms)), parameters[:, : family.inner.size]
     errors = np.vstack([family.inner.latent_quantile(centre, own, q) for q in ndtr(scores)])

@@ -5,14 +5,13 @@ import pandas as pd
 
 from borps._analysis import scales, spread
 from borps._analysis.tables import noted, ordered_product, warn_of_intervals
-from borps._data import Design
+from borps._analysis.wald import type_two
 from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.estimates import Estimates
 from borps._inference.intervals import for_testing, with_posterior_intervals
-from borps._inference.quantity import Quantity, Test, wald_test
+from borps._inference.quantity import Test, wald_test
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_choice
-from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
@@ -59,13 +58,12 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
 def _test_slopes(estimates: Estimates) -> list[Test]:
     slopes = scales.evaluate(estimates, "beta", scales.signed_scale(estimates))
     at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
-    return [each for rows in at_each for each in _type_two(slopes.combined(rows), estimates.design)]
+    return [each for rows in at_each for each in type_two(slopes.combined(rows), estimates.design)]
 
 
 def _test_spread(estimates: Estimates) -> list[Test]:
     if "spread_tests" not in estimates.posterior.findings:
-        gamma = estimates.evaluate(lambda samples: scales.samples_last(samples.block("gamma")[0]))
-        return _type_two(gamma, estimates.design)
+        return type_two(spread.gamma_of(estimates), estimates.design)
     return [_stored_test(estimates, term.name) for term in estimates.design.whole_terms]
 
 
@@ -86,19 +84,3 @@ def _stored_test(estimates: Estimates, name: str) -> Test:
     df = entries ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2
     df = min(df, estimates.rule.df)
     return Test(f, entries, float(fdtrc(entries, df, f)))
-
-
-def _type_two(values: Quantity, design: Design) -> list[Test]:
-    """Test each term as if the interactions that contain it were absent.
-
-    With those free, a main effect is the effect at the other factor's reference level.
-    """
-    root, identity, tests = values.root(), np.eye(len(design.terms)), []
-    for term in design.whole_terms:
-        above = [c for t in design.whole_terms if design.contains(t, term) for c in t.columns]
-        contrast: Floats = identity[list(term.columns)]
-        if above:
-            regression = np.linalg.lstsq(root[above].T, root[list(term.columns)].T, rcond=None)[0]
-            contrast = contrast - regression.T @ identity[above]
-        tests.append(values.combined(contrast).test())
-    return tests

@@ -1,4 +1,4 @@
-"""The three reporting scales, and the slopes and cutpoints on them."""
+"""The reporting scales, and the slopes and cutpoints on them."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from borps._analysis import estimands, pinned
 from borps._analysis.tables import ordered_product, tabulate
 from borps._data import Design
 from borps._inference.estimates import Estimates
@@ -17,7 +18,7 @@ from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._warnings import UnstableRatioWarning, warn
 
-SCALES = ("ratio", "spacing", "sigma")
+SCALES = ("ratio", "spacing", "sigma", *pinned.SCALES)
 _CLEARLY_POSITIVE = 3.0  # SDs above zero: a normal denominator then changes sign in 0.1% of draws
 
 Part = Literal["beta", "delta"]
@@ -26,12 +27,21 @@ Part = Literal["beta", "delta"]
 def check_scale(scale: str, design: Design) -> str:
     """Refuse a scale that does not exist, or not for this outcome."""
     check_choice("scale", scale, SCALES)
-    if scale == "spacing" and len(design.fitted_levels) == 2:
+    if scale in ("spacing", *pinned.SCALES) and len(design.fitted_levels) == 2:
         raise ValueError(
-            'scale="spacing" needs two cutpoints, so at least three levels, and this outcome has '
+            f'scale="{scale}" needs two cutpoints, so at least three levels, and this outcome has '
             'two. Use scale="sigma", which also keeps its sign.'
         )
+    if scale == "outcome":
+        pinned.pins(design, scale)  # for its refusal of levels that have no units
     return scale
+
+
+def scale_of_fit(scale: str | None, design: Design) -> str | None:
+    """Check the scale that a fit is given. None leaves the choice to its family."""
+    if scale is None and design.bounds is not None and len(design.fitted_levels) > 2:
+        return "outcome"
+    return None if scale is None else check_scale(scale, design)
 
 
 def choose_scale(estimates: Estimates, scale: str | None) -> str:
@@ -39,6 +49,8 @@ def choose_scale(estimates: Estimates, scale: str | None) -> str:
     chosen = check_scale(estimates.scale if scale is None else scale, estimates.design)
     if chosen == "ratio" and (unstable := unstable_quantiles(estimates)):
         warn(unstable_message(unstable, estimates.design), UnstableRatioWarning)
+    if chosen == "outcome" and estimates.design.bounds is None:
+        estimands.warn_of_shifted_scores(estimates.design)
     return chosen
 
 
@@ -77,11 +89,44 @@ def _point(part: Part, scale: str, samples: Samples) -> Floats:
     return (getattr(samples, part).mean(axis=(1, 2)) / unit)[..., None]
 
 
+class OnScale:
+    """A result's slopes or cutpoints on one scale, each as (quantile, entry, ...)."""
+
+    def __init__(self, estimates: Estimates, part: Part, scale: str) -> None:
+        self.estimates, self.part, self.scale = estimates, part, scale
+        self._pinned = pinned.Pinned(estimates, scale) if scale in pinned.SCALES else None
+
+    def sampled(self, samples: Samples) -> Floats:
+        """Return them sample by sample."""
+        if self._pinned is None:
+            return samples_last(on_scale(samples, self.part, self.scale))
+        if self.part == "beta":
+            return self._pinned.slopes(samples)
+        places = pinned.pins(samples.design, self.scale)[:, None]
+        return np.tile(places, (len(samples.quantiles), 1, samples.count))
+
+    def estimate(self) -> Floats:
+        """Return the estimates alone."""
+        point = partial(_point, self.part, self.scale)
+        return self.estimates.mean(point if self._pinned is None else self.sampled)
+
+    def quantity(self) -> Quantity:
+        """Return them with their uncertainty."""
+        if self._pinned is None:
+            return self.estimates.evaluate(self.sampled, partial(_point, self.part, self.scale))
+        if self.part == "beta":
+            return self._pinned.evaluate()
+        return pinned.cutpoints(self.estimates, self.scale)
+
+    def chains(self, posterior: Posterior) -> Floats:
+        """Return a posterior's draws of them, as (quantile, chain, draw, entry)."""
+        values = self.sampled(posterior).swapaxes(1, 2)
+        return values.reshape(len(values), *posterior.parameters.shape[1:3], -1)
+
+
 def evaluate(estimates: Estimates, part: Part, scale: str) -> Quantity:
     """Return slopes or cutpoints with their uncertainty: (quantile, entry)."""
-    return estimates.evaluate(
-        lambda samples: samples_last(on_scale(samples, part, scale)), partial(_point, part, scale)
-    )
+    return OnScale(estimates, part, scale).quantity()
 
 
 def _names(design: Design, part: Part) -> dict[str, Sequence[str]]:
@@ -91,7 +136,7 @@ def _names(design: Design, part: Part) -> dict[str, Sequence[str]]:
 def point_table(estimates: Estimates, part: Part, scale: str) -> pd.DataFrame:
     """Return the estimates alone, with a row for each quantile."""
     ((kind, names),) = _names(estimates.design, part).items()
-    values = estimates.mean(partial(_point, part, scale))
+    values = OnScale(estimates, part, scale).estimate()
     index = pd.Index(estimates.quantiles, name="quantile")
     return pd.DataFrame(values, index, pd.Index(names, name=kind))
 
@@ -100,13 +145,15 @@ def summarise(
     estimates: Estimates, scale: str, level: float, *, part: Part = "beta", full: bool = True
 ) -> pd.DataFrame:
     """Return estimates with intervals; if `full`, also what suits this kind of result."""
-    columns: dict[str, np.ndarray] = evaluate(estimates, part, scale).columns(level)
+    values = OnScale(estimates, part, scale)
+    quantity = values.quantity()
+    columns: dict[str, np.ndarray] = quantity.columns(level)
     if full and isinstance(estimates.samples, Replicates):
-        # On a scale that keeps its sign, so the verdict is the same whichever scale is shown.
-        signed = sign_keeping_scale(estimates.design) if part == "beta" else scale
-        columns["significant"] = evaluate(estimates, part, signed).excludes_zero(level)
-    elif full:
-        columns |= extra_columns(estimates, lambda posterior: on_scale(posterior, part, scale))
+        if part == "beta" and scale not in pinned.SCALES:  # one verdict for all of these scales
+            quantity = evaluate(estimates, part, sign_keeping_scale(estimates.design))
+        columns["significant"] = quantity.excludes_zero(level)
+    elif full and (part == "beta" or scale not in pinned.SCALES):  # pins are not drawn
+        columns |= extra_columns(estimates, values.chains)
     names = _names(estimates.design, part)
     return tabulate(columns, ordered_product(quantile=estimates.quantiles, **names))
 

@@ -117,7 +117,7 @@ class Averager:
         with Progress(self.options.progress, 0, "Averaging") as bar:
             return estimates.evaluate(
                 self._cumulative(comparisons, bar),
-                influence=partial(self._influence, comparisons),
+                row_error=partial(self._row_error, comparisons),
                 link=estimands.link(design, self.of) if is_average else None,
                 then=partial(self._report, design),
             )
@@ -140,7 +140,7 @@ class Averager:
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = estimates.evaluate(
                 self._cumulative(comparisons, bar),
-                influence=partial(self._influence, comparisons),
+                row_error=partial(self._row_error, comparisons),
                 link=Logit(),
             )
         return self._report(estimates.design, estimands.in_order(cumulative.draws(count)))
@@ -159,9 +159,12 @@ class Averager:
 
         return lambda samples: _each_side(comparisons, samples.design, partial(average, samples))
 
-    def _influence(self, comparisons: Sequence[Comparison], posterior: Posterior) -> Floats:
-        """Return each observation's part in those, with rows in place of samples."""
-        return _each_side(comparisons, posterior.design, partial(self._row_parts, posterior))
+    def _row_error(self, comparisons: Sequence[Comparison], part: Estimates) -> Floats | None:
+        """Return a root of what sampling the rows adds. A posterior takes them as given."""
+        if not part.rule.samples_rows:
+            return None
+        influence = _each_side(comparisons, part.design, partial(self._row_parts, part.posterior))
+        return part.sampling_root(influence)
 
     def _shares(self, design: Design, usable: np.ndarray) -> tuple[Integers, Floats]:
         """Return each usable row's subgroup, and its share of that subgroup's weight."""

@@ -1,12 +1,15 @@
-"""Whether each term's effect changes with the quantile."""
+"""Whether a pure shift of the latent variable explains each term."""
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis.scales import extra_columns, samples_last
 from borps._analysis.tables import noted, tabulate
+from borps._analysis.wald import type_two
+from borps._inference.diagnose import has_converged
 from borps._inference.estimates import Estimates
 from borps._inference.joint_fitting import form_warning
+from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
 from borps._utils.types import Floats
 from borps._warnings import DataWarning, FormWarning, warn
@@ -15,8 +18,9 @@ from borps._warnings import DataWarning, FormWarning, warn
 # sets. Other levels scale them by the tail's size, as Sellke, Bayarri and Berger's bound does.
 _FINDING_ODDS = 3.0
 _COLUMNS = (
-    "The estimate is the steady rise of a slope with the quantile. The probability and the verdict "
-    "also count a bend, by which a slope rises and then falls."
+    "The probability is that a pure shift does not explain the term: it has a spread, which is the "
+    "estimate, or a bend. The sign belongs to the model's latent scale: for the direction of a "
+    "change, use contrast()."
 )
 _THREE_LEVELS = (
     "Three levels leave the form poorly determined: two cutpoints can hardly tell a spread from a "
@@ -60,8 +64,13 @@ def unweighed_clusters(estimates: Estimates) -> str | None:
     )
 
 
+def gamma_of(estimates: Estimates) -> Quantity:
+    """Return each column's spread."""
+    return estimates.evaluate(lambda samples: samples_last(samples.block("gamma")[0]))
+
+
 def _table(estimates: Estimates, level: float) -> pd.DataFrame:
-    gamma = estimates.evaluate(lambda samples: samples_last(samples.block("gamma")[0]))
+    gamma = gamma_of(estimates)
     columns: dict[str, np.ndarray] = gamma.columns(level)
     mixing = extra_columns(estimates, lambda posterior: posterior.block("gamma"))
     if "kappa" not in estimates.family.blocks:
@@ -99,16 +108,34 @@ def notes(estimates: Estimates, level: float) -> list[str]:
     """Return what a printed result says of the spread."""
     if not has_spread(estimates) or not getattr(estimates.samples, "has_all_blocks", True):
         return []
-    if doubt(estimates):
-        return ["Whether effects change with the quantile cannot be read from this fit."]
+    if doubt(estimates) or not all(has_converged(part.posterior) for part in estimates.parts):
+        return ["Whether a pure shift explains the data cannot be read from this fit."]
     if message := unweighed_clusters(estimates):
         return [message]
-    changing = ", ".join(_table(estimates, level).query("significant").index) or "none"
-    lines = [f"Effects that clearly change with the quantile (see .spread()): {changing}."]
+    found = ", ".join(_findings(estimates, level)) or "none"
+    lines = [
+        f"Terms that a pure shift does not explain (see .spread()): {found}. For the size and "
+        'direction of a change, see .contrast(between=..., scale="normal").'
+    ]
     if "kappa" in estimates.family.blocks:
         found = ", ".join(_named(estimates, "additions")) or "none"
         lines.append(f"Curves and interactions that the location probably needs: {found}.")
     return lines + _three_levels(estimates)
+
+
+def _findings(estimates: Estimates, level: float) -> list[str]:
+    """Name each whole term that has a spread, with the evidence."""
+    terms = estimates.design.whole_terms
+    if "kappa" in estimates.family.blocks:
+        probabilities, odds = estimates.mean(_changes), _finding_odds(level)
+        own = [(term.name, probabilities[term.columns[0]]) for term in terms]
+        return [
+            f"{name} (probability {'over 0.99' if p > 0.99 else f'{p:.2f}'})"
+            for name, p in own
+            if p > odds / (1 + odds)
+        ]
+    tests = zip(terms, type_two(gamma_of(estimates), estimates.design), strict=True)
+    return [f"{term.name} (p = {t.p_value:.2g})" for term, t in tests if t.p_value < 1 - level]
 
 
 def _three_levels(estimates: Estimates) -> list[str]:

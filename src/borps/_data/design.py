@@ -1,14 +1,15 @@
 """The checked data of one model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from borps._data.bounds import check_bounds, cutpoint_values, level_edges
 from borps._data.cells import loaded_terms, singled_out
 from borps._data.clusters import code_clusters
 from borps._data.columns import Column
@@ -101,6 +102,26 @@ class Design:
     def fitted_levels(self) -> tuple[Label, ...]:
         """The levels that occur."""
         return self._outcome.fitted_levels
+
+    @property
+    def bounds(self) -> tuple[float, ...] | None:
+        """The boundaries between the declared levels, if the user gave them."""
+        return self._outcome.bounds
+
+    @property
+    def level_edges(self) -> Floats:
+        """The edges of the declared levels in the outcome's units; infinite where unknown."""
+        return level_edges(self.levels, self.bounds)
+
+    @property
+    def cutpoint_values(self) -> Floats:
+        """The boundaries between the levels that occur, in the outcome's units."""
+        return cutpoint_values(self.level_edges, self.levels, self.fitted_levels)
+
+    def with_bounds(self, bounds: object) -> Self:
+        """Return the design with the user's boundaries between the levels."""
+        checked = check_bounds(bounds, self.levels)
+        return replace(self, _outcome=replace(self._outcome, bounds=checked))
 
     @property
     def counts(self) -> NDArray[np.int64] | None:

@@ -40,6 +40,7 @@ class Outcome:
     fitted_levels: tuple[Label, ...]
     dtype: str | None  # of numeric labels; None gives an ordered Categorical
     categories: tuple[object, ...] | None = None  # the user's own, where `levels` are their text
+    bounds: tuple[float, ...] | None = None  # between the levels, if the user gave them
 
     def __post_init__(self) -> None:
         self.codes.flags.writeable = False

@@ -183,6 +183,15 @@ class Family(ABC):
         """Return (groups, draws), with the random effects integrated out."""
         raise ValueError(f"{self.name} has no random effects.")
 
+    @property
+    def within_group(self) -> "Family":
+        """The model for a group whose random effects are zero. Its parameters come first."""
+        return self
+
+    def effect_sd(self, parameters: Floats) -> Floats:
+        """Return the SD of the random effects' part in the latent variable, over all the rows."""
+        return np.zeros(len(parameters))
+
     def at_unit_scale(self, parameters: Floats) -> tuple["Family", Floats]:
         """Return the same distributions as a family and parameters whose error scale is 1."""
         return self, parameters

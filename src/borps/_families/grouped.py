@@ -156,6 +156,17 @@ class GroupedFamily(Family):
     def coefficients(self, parameters: Floats) -> Floats:
         return self.inner.coefficients(parameters[:, : self.inner.size])
 
+    @property
+    def within_group(self) -> Family:
+        return self.inner
+
+    def effect_sd(self, parameters: Floats) -> Floats:
+        table, factor = self.table, self.covariance.factor(parameters[:, self.between])
+        assert table.grouping is not None
+        W = table.grouping.W[table.first]
+        moments = W.T * table.counts @ W / table.counts.sum()
+        return np.sqrt(np.einsum("dik,ij,djk->d", factor, moments, factor))
+
     def group_log_likelihood(self, parameters: Floats) -> Floats:
         """Return each group's log-likelihood with its effects integrated out: (groups, draws)."""
         return self.known.log_likelihood(parameters)

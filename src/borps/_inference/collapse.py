@@ -26,17 +26,17 @@ _COLLAPSED = 0.25  # a variance under this share of the posterior's is suspect
 _CHANCE = 0.001  # that a sound variance is taken for a collapsed one
 
 
-def has_clusters(design: Design) -> bool:
+def has_clusters(design: Design, clusters: Integers | None = None) -> bool:
     """Say whether the sampling units are known to hold several rows."""
-    survey = design.survey
+    survey = sampling_units(design, clusters)
     if survey is None or survey.clusters is None:
         return False
     return len(np.unique(survey.clusters)) < design.n_obs
 
 
-def thin_rows(posterior: Posterior) -> np.ndarray:
+def thin_rows(posterior: Posterior, clusters: Integers | None) -> np.ndarray:
     """Mark the rows of each sampling unit that has high leverage on the model matrix."""
-    design, survey = posterior.design, sampling_units(posterior.design)
+    design, survey = posterior.design, sampling_units(posterior.design, clusters)
     Z = np.column_stack([np.ones(len(design.X)), posterior.scaled(design.X)])
     Z *= np.sqrt(design.total_weights)[:, None]
     values, vectors = np.linalg.eigh(Z.T @ Z)

@@ -21,6 +21,7 @@ _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to ab
 # In error SDs for one SD of the column. A slope that the data bound on one side only keeps
 # about 6 of the default prior's 10; one that they bound on both sides is far below this.
 PRIOR_DECIDES = 2.5
+_UNCONVERGED = "The chains have not converged"  # stored fits are known by it, so it must stay
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
 
 
@@ -55,11 +56,16 @@ def chain_trouble(
     return " and ".join(filter(None, [known, poor_mixing(draws, names), transitions]))
 
 
+def has_converged(posterior: Posterior) -> bool:
+    """Say whether a fit's chains passed their check."""
+    return not any(message.startswith(_UNCONVERGED) for message in posterior.warnings)
+
+
 def convergence_warning(troubles: Sequence[str], remedy: str) -> list[Diagnostic]:
     """Return one warning for all the troubles, if there are any."""
     if not (found := "; ".join(filter(None, troubles))):
         return []
-    return [(f"The chains have not converged: {found}. {remedy}", ConvergenceWarning)]
+    return [(f"{_UNCONVERGED}: {found}. {remedy}", ConvergenceWarning)]
 
 
 def family_trouble(posterior: Posterior, index: int = 0, known: str | None = None) -> str:

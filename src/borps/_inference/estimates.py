@@ -19,8 +19,8 @@ from borps._utils.types import Floats, Integers
 _STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
-# For an average over the rows: what one observation of each adds to it, as (..., row).
-Influence = Callable[[Posterior], Floats]
+# For an average over the rows: a root of the covariance that their sampling adds, if it counts.
+RowError = Callable[["Estimates"], Floats | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +60,18 @@ class Estimates:
         self,
         statistic: Statistic,
         point: Statistic | None = None,
-        influence: Influence | None = None,
+        row_error: RowError | None = None,
         link: Link | None = None,
         then: Callable[[Floats], Floats] | None = None,
     ) -> Quantity:
         """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s.
 
-        An average over the rows also varies with which rows were sampled. Its `influence` gives
+        An average over the rows also varies with which rows were sampled. `row_error` gives
         that variance, which is independent of the parameters' if the model's probabilities hold.
         What is reported may be a smooth function, `then`, of such averages, sample by sample.
         A bounded result names the `link` on whose scale its intervals are made.
         """
-        if len(self.parts) == 1 and self.samples is self.posterior:
+        if len(self.parts) == 1 and not self.rule.samples_rows:
             link = None  # a posterior's percentiles are the same on every scale
         plain, linked = [], []
         for part in self.parts:
@@ -79,9 +79,7 @@ class Estimates:
             central = values if part.samples is part.posterior else None
             if point is not None or central is None:
                 central = (point or statistic)(part.posterior)
-            extra = None
-            if influence is not None and part.rule.samples_rows:
-                extra = part.sampling_root(influence(part.posterior))
+            extra = None if row_error is None else row_error(part)
             if then is not None:
                 extra = None if extra is None else _delta_method(then, central, extra)
                 values, central = then(values), then(central)

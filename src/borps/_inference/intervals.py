@@ -12,7 +12,7 @@ from borps._inference.estimates import Estimates
 from borps._inference.linearisation import linearise
 from borps._inference.pooling import PooledEstimates
 from borps._inference.rules import Rule
-from borps._inference.samples import Posterior
+from borps._inference.samples import Posterior, Replicates
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_choice
 from borps._warnings import DataWarning, emit
@@ -49,15 +49,31 @@ def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
     is_working = estimates.family.is_one_quantile and estimates.design.groups is None
     if estimates.rule.samples_rows or not is_working:
         return estimates
-    parts, found = [], []
+    return _linearised(estimates, options, across_quantiles=False)
+
+
+def across_quantiles(estimates: Estimates, options: RunOptions) -> Estimates:
+    """Return estimates whose samples belong together from one quantile to the next.
+
+    Those of a joint form do, and a bootstrap's. BORPS's separate fits need their joint sandwich.
+    """
+    if len(estimates.posterior.families) == 1 or isinstance(estimates.samples, Replicates):
+        return estimates
+    return _linearised(estimates, options, across_quantiles=True)
+
+
+def _linearised(estimates: Estimates, options: RunOptions, *, across_quantiles: bool) -> Estimates:
+    parts, unsaid = [], []
     for part in estimates.parts:
+        design, posterior = part.design, part.posterior
         steps, rule, diagnostics = linearise(
-            part.posterior, Table.from_design(part.design), options
+            posterior, Table.from_design(design), options, across_quantiles=across_quantiles
         )
-        df = rule.df if has_design(part.design) else np.inf
-        parts.append(replace(part, samples=steps, rule=replace(rule, df=df)))
-        found += diagnostics
-    emit(list(dict.fromkeys(found)))
+        if not (part.rule.samples_rows or has_design(design) or design.groups):
+            rule = replace(rule, df=np.inf)
+        parts.append(replace(part, samples=steps, rule=rule))
+        unsaid += [each for each in diagnostics if each[0] not in posterior.warnings]
+    emit(list(dict.fromkeys(unsaid)))
     return _joined(parts)
 
 

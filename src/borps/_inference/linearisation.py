@@ -11,10 +11,13 @@ statistic of those samples then has its delta-method variance, with no derivativ
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
+from borps._data import Design
 from borps._data.table import Table
+from borps._families import Family
 from borps._inference.collapse import Guard, floor_warning, has_clusters, thin_rows
 from borps._inference.design_variance import degrees_of_freedom, design_deviations
 from borps._inference.rules import VarianceFormula
@@ -25,10 +28,11 @@ from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Integers
 from borps._warnings import DataWarning, Diagnostic
 
 _STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is smaller still
+_GROUP_STEP = 0.25  # for a group's score, above the noise of its quadrature
 _FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
 _ROUNDS = 6  # of measuring the curvature; two usually do
 _LEAST_CURVATURE = 1e-3  # each round widens or narrows the differences at most thirtyfold
@@ -58,104 +62,186 @@ class Linearisation(Samples):
         )
 
 
-def linearise(
-    posterior: Posterior, table: Table, options: RunOptions
-) -> tuple[Linearisation, VarianceFormula, list[Diagnostic]]:
-    """Return the samples and the rule of robust intervals, and what to warn of."""
-    table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
-    design, own = posterior.design, posterior.family.prepare(table)
-    with one_blas_thread():
-        thin = np.bincount(table.pattern, design.total_weights * thin_rows(posterior))
-    tasks = [
-        partial(_steps, posterior, index, table, own, own.rows(), thin.astype(np.float64))
-        for index in range(len(posterior.families))
-    ]
-    steps, unguarded = np.array(run_on_threads(tasks, options.threads)).swapaxes(0, 1)
-    multipliers = np.full(steps.shape[1], 1 / (2 * _STEP**2))
-    rule = VarianceFormula("robust", multipliers, degrees_of_freedom(design))
-    names = _raised_terms(posterior, steps, unguarded) if thin.any() else []
-    diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
-    return Linearisation.around(posterior, steps[:, None]), rule, diagnostics
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """Coordinates about a point: `centre` + `factor` @ these are unconstrained parameters."""
+
+    target: kernel.Target
+    centre: Floats
+    factor: Floats
+
+    def points(self, directions: Floats, length: float = _STEP) -> Floats:
+        """Return the parameters a step along each column of `directions`, and then a step back."""
+        steps = length * (self.factor @ directions).T
+        return self.target.constrain(np.ascontiguousarray(self.centre + np.vstack([steps, -steps])))
+
+    def curvature(self, target: kernel.Target) -> Floats:
+        """Return minus the Hessian of a log density in these coordinates."""
+        return curvature_at(target, Tuning(self.centre, self.factor))
 
 
-def _raised_terms(posterior: Posterior, steps: Floats, unguarded: Floats) -> list[str]:
-    """Name the whole terms with a slope, or a contrast, whose variance the guard raised much."""
-    names = []
-    for term in posterior.design.whole_terms:
-        for after, before in zip(steps, unguarded, strict=True):
-            new, old = (
-                each[:, term.columns] - each[:, term.columns].mean(0) for each in (after, before)
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """One family's covariance along some axes, with the guard and without."""
+
+    axes: Axes
+    covariance: Floats
+    unguarded: Floats
+    deviations: Floats  # of the scores: a row for each sampling unit, where that is asked for
+
+
+class Scorer:
+    """Works out the meat of a fit's sandwiches.
+
+    Parameters
+    ----------
+    posterior, table
+        The fit and its rows.
+    clusters
+        Each row's unit, where the model has no design of its own.
+    """
+
+    def __init__(
+        self, posterior: Posterior, table: Table, clusters: Integers | None = None
+    ) -> None:
+        self.posterior, self.clusters = posterior, clusters
+        self.table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
+        self.prepared = posterior.family.prepare(self.table)
+        self.rows = self.prepared.rows()
+        with one_blas_thread():
+            weights = posterior.design.total_weights * thin_rows(posterior, clusters)
+        self.thin = np.bincount(table.pattern, weights).astype(np.float64)  # by pattern
+
+    def meat(
+        self, family: Family, axes: Axes, monitor: kernel.Monitor
+    ) -> tuple[Floats, Floats, Guard | None]:
+        """Return the scores' deviations, the meat J + P, and any guard that it needs."""
+        table, design = self.table, self.posterior.design
+        deviations = design_deviations(design, self._scores(family, axes, monitor), self.clusters)
+
+        def curvature_of(weights: Floats) -> Floats:
+            some = replace(self.prepared, weights=None).merged(weights)
+            return axes.curvature(family.target(some, monitor))
+
+        units = (
+            np.arange(len(table.first))
+            if design.groups is None
+            else design.groups.codes[table.first]
+        )
+        prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
+        meat, guard = deviations.T @ deviations + _positive_part(prior), None
+        if self.thin.any():
+            weight = 1.0 if table.weights is None else np.average(table.weights, weights=self.thin)
+            is_clustered = has_clusters(design, self.clusters)
+            guard = Guard(curvature_of(self.thin) - prior, weight, is_clustered)
+        return deviations, meat, guard
+
+    def _scores(self, family: Family, axes: Axes, monitor: kernel.Monitor) -> Floats:
+        """Return (row, axis) for one observation. Those of a group share its score evenly."""
+        table, design, identity = self.table, self.posterior.design, np.eye(axes.factor.shape[1])
+        if (groups := design.groups) is not None:
+            log_p = family.group_log_likelihood(axes.points(identity, _GROUP_STEP))
+            by_group = np.subtract(*np.hsplit(log_p, 2)) / (2 * _GROUP_STEP)
+            return (by_group / np.bincount(groups.codes, design.total_weights)[:, None])[
+                groups.codes
+            ]
+        nearby = np.asfortranarray(axes.points(identity))
+
+        def scores(block: slice) -> Floats:
+            monitor.check()
+            rows = table.first[block]
+            log_p = family.log_probability(
+                self.posterior.scaled(table.X[rows]), table.codes[rows], nearby
             )
-            # The largest share of a contrast's variance that the guard supplied.
-            supplied = np.linalg.pinv(new.T @ new, rcond=1e-10) @ (new.T @ new - old.T @ old)
-            if np.linalg.eigvals(supplied).real.max() > 1 - 1 / _NOTABLE_RISE:
-                names.append(term.name)
+            return np.subtract(*np.hsplit(log_p, 2)) / (2 * _STEP)
+
+        return stack_blocks(scores, len(table.first), len(nearby), threads=1)[table.pattern]
+
+    def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
+        """Return the sandwich at one family's posterior mean."""
+        family, draws = self.posterior.at(index)
+        target = family.target(self.rows, monitor)
+        unconstrained = target.unconstrain(np.array(draws, order="C"))
+        centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
+        is_in = draws != 0  # a parameter that is out of a draw's form is exactly zero there
+        if is_in.all():
+            has_moved = np.ptp(unconstrained, axis=0) > 0
+            width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
+            axes = Axes(target, centre, _whitening(target, centre, _FIRST_WIDTH * width))
+            curvature = np.eye(family.size)
+        else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
+            axes = Axes(target, centre, np.diag(_FIRST_WIDTH * family.rough_sd()))
+            curvature = axes.curvature(target)
+        deviations, meat, guard = self.meat(family, axes, monitor)
+
+        def covariance(guard: Guard | None) -> Floats:
+            if is_in.all():
+                return sandwich(meat, curvature, guard)[0]
+            return _over_forms(
+                meat, curvature, guard, unconstrained / axes.factor.diagonal(), is_in
+            )
+
+        unguarded = covariance(None)
+        guarded = unguarded if guard is None else covariance(guard)
+        return Sandwich(
+            axes, guarded, unguarded, deviations if keeps_deviations else deviations[:0].copy()
+        )
+
+
+def linearise(
+    posterior: Posterior, table: Table, options: RunOptions, *, across_quantiles: bool = False
+) -> tuple[Linearisation, VarianceFormula, list[Diagnostic]]:
+    """Return the samples and the rule of robust intervals, and what to warn of.
+
+    BORPS's quantiles are fitted to the same rows. With `across_quantiles` the samples have the
+    covariance between them too, and are as many times more.
+    """
+    scorer, count = Scorer(posterior, table), len(posterior.families)
+    tasks = [partial(scorer.at_mean, index, across_quantiles) for index in range(count)]
+    each = run_on_threads(tasks, options.threads)
+    with one_blas_thread():
+        if across_quantiles:
+            deviations = np.hstack([found.deviations for found in each])
+            whole = deviations.T @ deviations
+            for found, places in zip(each, np.split(np.arange(len(whole)), count), strict=True):
+                whole[np.ix_(places, places)] = found.covariance
+            roots = np.split(root_of(whole), count)
+        else:
+            roots = [root_of(found.covariance) for found in each]
+        steps = np.array([found.axes.points(root) for found, root in zip(each, roots, strict=True)])
+        names = _raised_terms(posterior.design, each) if scorer.thin.any() else []
+    design = posterior.design
+    diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
+    return *from_steps(posterior, steps, degrees_of_freedom(design)), diagnostics
+
+
+def from_steps(
+    posterior: Posterior, steps: Floats, df: float
+) -> tuple[Linearisation, VarianceFormula]:
+    """Return samples and a rule for (family, step, parameter), as `Axes.points` gives them."""
+    rule = VarianceFormula("robust", np.full(steps.shape[1], 1 / (2 * _STEP**2)), df)
+    return Linearisation.around(posterior, steps[:, None]), rule
+
+
+def root_of(covariance: Floats) -> Floats:
+    """Return R, where R R' is a covariance that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
+def _raised_terms(design: Design, sandwiches: list[Sandwich]) -> list[str]:
+    """Name the whole terms with a contrast whose variance the guard raised much."""
+    names = []
+    for term, found in product(design.whole_terms, sandwiches):
+        own = found.axes.factor[list(term.columns)]  # slopes are sampled as they are
+        new, old = own @ found.covariance @ own.T, own @ found.unguarded @ own.T
+        supplied = np.linalg.eigvals(np.linalg.pinv(new, rcond=1e-10) @ (new - old)).real
+        if supplied.max() > 1 - 1 / _NOTABLE_RISE:
+            names.append(term.name)
     return list(dict.fromkeys(names))
 
 
-def _steps(
-    posterior: Posterior,
-    index: int,
-    table: Table,
-    own: Table,
-    rows: kernel.Rows,
-    thin: Floats,
-    monitor: kernel.Monitor,
-) -> list[Floats]:
-    """Return one family's steps, with the guard and without. `thin` has a weight by pattern."""
-    family, draws = posterior.at(index)
-    target = family.target(rows, monitor)
-    unconstrained = target.unconstrain(np.array(draws, order="C"))
-    centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
-    is_in = draws != 0  # a parameter that is out of a draw's form is exactly zero there
-    if is_in.all():
-        has_moved = np.ptp(unconstrained, axis=0) > 0
-        width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
-        factor = _whitening(target, centre, _FIRST_WIDTH * width)
-    else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
-        factor = np.diag(_FIRST_WIDTH * family.rough_sd())
-
-    def around(axes: Floats) -> Floats:
-        steps = _STEP * np.vstack([axes.T, -axes.T])
-        return target.constrain(np.ascontiguousarray(centre + steps))
-
-    nearby = np.asfortranarray(around(factor))
-
-    def scores(block: slice) -> Floats:
-        monitor.check()
-        own_rows = table.first[block]
-        X = posterior.scaled(table.X[own_rows])
-        ahead, behind = np.hsplit(family.log_probability(X, table.codes[own_rows], nearby), 2)
-        return (ahead - behind) / (2 * _STEP)
-
-    by_pattern = stack_blocks(scores, len(table.first), len(nearby), threads=1)
-    deviations = design_deviations(posterior.design, by_pattern[table.pattern])
-
-    def curvature_of(weights: Floats) -> Floats:
-        some = replace(own, weights=None).merged(weights)
-        return curvature_at(family.target(some, monitor), Tuning(centre, factor))
-
-    prior = curvature_of(np.eye(1, len(thin))[0] * np.finfo(np.float64).eps)
-    meat = deviations.T @ deviations + _positive_part(prior)
-    curvature = np.eye(len(meat)) if is_in.all() else curvature_at(target, Tuning(centre, factor))
-
-    def steps_for(guard: Guard | None) -> Floats:
-        if is_in.all():
-            covariance = _sandwich(meat, curvature, guard)[0]
-        else:
-            scaled = unconstrained / factor.diagonal()
-            covariance = _over_forms(meat, curvature, guard, scaled, is_in)
-        values, vectors = np.linalg.eigh(covariance)
-        return around(factor @ vectors * np.sqrt(np.maximum(values, 0.0)))
-
-    if not thin.any():
-        return [steps_for(None)] * 2
-    weight = 1.0 if table.weights is None else np.average(table.weights, weights=thin)
-    guard = Guard(curvature_of(thin) - prior, weight, has_clusters(posterior.design))
-    return [steps_for(guard), steps_for(None)]
-
-
-def _sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floats, Floats]:
+def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floats, Floats]:
     """Return the sandwich, and the inverse of the curvature."""
     values, vectors = np.linalg.eigh(curvature)
     root = vectors / np.sqrt(np.abs(values))
@@ -191,10 +277,8 @@ def _over_forms(
     for form, share in zip(forms, times / _MOST_FORMS, strict=True):
         block = np.ix_(form, form)
         own_guard = None if guard is None else guard.within(block)
-        sandwich, inverse = _sandwich(
-            meat[block], _bounded(curvature[block], widest[block]), own_guard
-        )
-        within[block] += share * sandwich
+        own, inverse = sandwich(meat[block], _bounded(curvature[block], widest[block]), own_guard)
+        within[block] += share * own
         bread[block] += share * inverse
     # The posterior's covariance less that within forms, in axes that do not depend on the columns.
     values, vectors = np.linalg.eigh(posterior + bread)

@@ -21,6 +21,7 @@ _SHARED: dict[str, Callable[[Estimates], object]] = {
     "terms": lambda e: list(e.design.terms),
     "levels": lambda e: [list(e.design.levels), list(e.design.fitted_levels)],
     "outcomes": lambda e: e.design.outcome,
+    "bounds": lambda e: e.design.bounds,
     "quantiles": lambda e: list(e.quantiles),
     "models": lambda e: e.family.name,
     "priors": lambda e: e.posterior.prior,

@@ -240,3 +240,12 @@ def narrowed(root: Floats) -> Floats:
     if flat.shape[1] <= len(flat):
         return root
     return np.asarray(np.linalg.qr(flat.T, mode="r")).T.reshape(*root.shape[:-1], -1)
+
+
+def symmetric_root(root: Floats) -> Floats:
+    """Return a square root of the same covariance that does not depend on the columns' order."""
+    flat = root.reshape(-1, root.shape[-1])
+    sd = np.sqrt(np.square(flat).sum(axis=1, keepdims=True)) + np.finfo(np.float64).tiny
+    values, vectors = np.linalg.eigh((flat / sd) @ (flat / sd).T)
+    square = sd * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return np.asarray(square).reshape(*root.shape[:-1], -1)

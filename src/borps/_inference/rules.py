@@ -1,6 +1,7 @@
 """The rules that turn samples into intervals."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -17,10 +18,13 @@ class Rule:
     name = "posterior"
     samples_rows = False
     df = np.inf  # of the covariance
+    percentiles: Literal["linear", "weibull"] = "linear"
 
     def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
         """Give estimates their samples' uncertainty, and an independent one with root `extra`."""
-        return Sampled(estimate, samples)
+        if extra is not None:
+            samples = samples + normal_draws(extra, samples.shape[-1])
+        return Sampled(estimate, samples, self.percentiles)
 
     def describe(self, samples: Samples) -> str:
         """Say where the intervals come from."""
@@ -42,11 +46,7 @@ class Percentiles(Rule):
 
     name = "bootstrap"
     samples_rows = True
-
-    def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
-        if extra is not None:
-            samples = samples + normal_draws(extra, samples.shape[-1])
-        return Sampled(estimate, samples, "weibull")
+    percentiles = "weibull"
 
     def shortcoming(self, samples: Samples, level: float) -> str | None:
         needed = int(np.ceil(1 / interval_tails(level)[0] - 1 - 1e-9))

@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from borps._analysis import groups, reach, scales, spread
+from borps._analysis import groups, pinned, reach, scales, spread
 from borps._data import Design
 from borps._inference.design_variance import describe_design
 from borps._inference.diagnose import describe_sampling
@@ -25,6 +25,8 @@ _MEANINGS = {
     "ratio": "ratio = slope / top cutpoint",
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
     "sigma": "sigma = slope / error scale, which keeps its sign",
+    "normal": "normal = slope in SDs of the population, with the outcome in normal scores",
+    "outcome": "outcome = slope in the outcome's own units",
 }
 _LOG_ODDS = {"sigma": "sigma = log odds ratio of a higher level against a lower one"}
 _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
@@ -33,9 +35,8 @@ _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
     "fmi": "{:.2f}".format,
     "significant": lambda flag: "yes" if flag else "no",
 }
-_TAIL_BIAS = (
-    "BORPS slopes are biased away from the median: to compare quantiles, see Model.fit_joint."
-)
+_TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
+_CENTRAL = 0.1  # within this of the median, that bias is a few percent
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ def of_estimates(estimates: Estimates) -> Report:
     design, family = estimates.design, estimates.family
     shown = list(dict.fromkeys([estimates.scale, scales.signed_scale(estimates)]))
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
-    unreached = reach.unreached_quantiles(estimates)
+    unreached = reach.unreached_quantiles(estimates, estimates.scale)
     rows, levels = describe_data(design)
     sampler = f'sampler "{estimates.posterior.sampler}"'
     name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
@@ -125,8 +126,14 @@ def of_estimates(estimates: Estimates) -> Report:
     if unstable:
         notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
     if unreached:
-        notes.append(f"{_UNREACHED} {reach.unreached_note(unreached)}")
-    if family.is_one_quantile and len(estimates.quantiles) > 1:
+        notes.append(f"{_UNREACHED} {reach.unreached_note(unreached, estimates.scale)}")
+    if estimates.scale == "outcome":
+        notes.append(
+            f"Its levels meet at {', '.join(f'{b:.10g}' for b in design.cutpoint_values)}."
+        )
+    is_outer = any(abs(q - 0.5) > _CENTRAL for q in estimates.quantiles)
+    can_pin = estimates.scale not in pinned.SCALES and family.cuts > 1 and design.terms
+    if family.is_one_quantile and is_outer and can_pin:
         notes.append(_TAIL_BIAS)
     notes += spread.notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     warnings = [message for part in estimates.parts for message in part.posterior.warnings]

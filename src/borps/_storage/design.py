@@ -63,6 +63,16 @@ def upgrade_design_1(state: State) -> State:
     }
 
 
+def upgrade_design_2(state: State) -> State:
+    """Return a design's state of format 2 in format 3."""
+    if (survey := state["survey"]) is not None:
+        # Format 2 stored either the user's degrees of freedom, or else one fewer than replicates.
+        df, replicates = float(survey["degrees_of_freedom"]), survey["replicates"]
+        is_given = replicates is not None and df != replicates.shape[1] - 1
+        survey = survey | {"given_df": df if is_given else None, "replicate_names": ()}
+    return state | {"outcome": state["outcome"] | {"bounds": None}, "survey": survey}
+
+
 def _outcome_to_state(outcome: Outcome) -> State:
     return {
         "name": outcome.name,
@@ -71,6 +81,7 @@ def _outcome_to_state(outcome: Outcome) -> State:
         "fitted_levels": outcome.fitted_levels,
         "dtype": outcome.dtype,
         "categories": outcome.categories and freeze(outcome.categories),
+        "bounds": outcome.bounds,
     }
 
 
@@ -83,6 +94,7 @@ def _outcome_from_state(state: State) -> Outcome:
         fitted_levels=state["fitted_levels"],
         dtype=state["dtype"],
         categories=categories if isinstance(categories, tuple) else None,
+        bounds=state["bounds"],
     )
 
 
@@ -169,18 +181,9 @@ def _survey_from_state(state: State) -> Survey:
         method=state["method"],
         scale=state["scale"],
         rscales=state["rscales"],
-        given_df=_given_df(state),
-        replicate_names=state.get("replicate_names", ()),
+        given_df=state["given_df"],
+        replicate_names=state["replicate_names"],
     )
-
-
-def _given_df(state: State) -> float | None:
-    """Return the user's degrees of freedom. Format 2 stored either those, or else R - 1."""
-    if "given_df" in state:
-        given: float | None = state["given_df"]
-        return given
-    stored = float(state["degrees_of_freedom"])
-    return None if stored == state["replicates"].shape[1] - 1 else stored
 
 
 def _groups_to_state(groups: Groups) -> State:

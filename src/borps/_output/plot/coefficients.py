@@ -19,7 +19,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-UNITS = {"ratio": "top cutpoint", "spacing": "cutpoint spacing", "sigma": "error scale"}
+UNITS = {
+    "ratio": " / top cutpoint",
+    "spacing": " / cutpoint spacing",
+    "sigma": " / error scale",
+    "normal": ", in SDs of the population",
+    "outcome": ", in the outcome's units",
+}
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
 _UNREACHED = "Beyond the data: extrapolated"
@@ -41,7 +47,7 @@ class _Curves:
         table = scales.summarise(estimates, scale, level, full=False)
         warn_of_intervals(estimates, level)
         unstable = scales.unstable_quantiles(estimates) if scale == "ratio" else []
-        return cls(estimates, table, unstable, unreached_quantiles(estimates))
+        return cls(estimates, table, unstable, unreached_quantiles(estimates, scale))
 
 
 def plot_coefficients(
@@ -69,7 +75,7 @@ def plot_coefficients(
         shown, along = [term for term in shown if term not in bases], curved[0][1].variables[0]
         if not shown:  # the curve itself is then the only plot of the effect
             return plot_quantiles(
-                estimates, variable=along, by=None, quantile=None, level=level, ax=ax
+                estimates, scale=scale, variable=along, by=None, quantile=None, level=level, ax=ax
             )
         left_out = ", ".join(dict.fromkeys(term.name for _, term in curved))
         remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable="{along}").')
@@ -111,7 +117,7 @@ def plot_coefficients(
     drawn = {name: handle for name, handle in entries.items() if handle is not None}
     canvas.add_legend(drawn, "\n".join(dict.fromkeys(filter(None, remarks))) or None)
     slope = "Slope per SD" if results[0].estimates.design.standardize else "Slope"
-    canvas.label("Quantile", f"{slope} / {UNITS[scale]}")
+    canvas.label("Quantile", f"{slope}{UNITS[scale]}")
     return canvas.figure
 
 
@@ -155,7 +161,7 @@ def _check_comparable(a: Estimates, b: Estimates, scale: str) -> None:
             "Only one of the two models has standardize=True, so their slopes are in different "
             "units. Build both alike."
         )
-    if len(a.design.fitted_levels) != len(b.design.fitted_levels) and scale != "sigma":
+    if len(a.design.fitted_levels) != len(b.design.fitted_levels) and scale in ("ratio", "spacing"):
         raise ValueError(
             "The two outcomes have different numbers of levels, so their cutpoints are different "
             "units for a slope. Compare fits of one outcome."
@@ -163,5 +169,5 @@ def _check_comparable(a: Estimates, b: Estimates, scale: str) -> None:
     if a.family.error_distribution != b.family.error_distribution and scale == "sigma":
         raise ValueError(
             f"{a.family.name} and {b.family.name} have different error distributions, so their "
-            '"sigma" scales are different units. Compare them with scale="spacing".'
+            '"sigma" scales are different units. Compare them with scale="normal".'
         )

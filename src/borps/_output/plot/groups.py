@@ -47,7 +47,9 @@ def plot_groups(
     values = table.to_numpy().reshape(len(estimates.quantiles), count, len(groups.terms), 3)
 
     pairs = [(index, term) for index in indices for term in shown]
-    varies = len(estimates.quantiles) > 1 and (estimates.family.is_one_quantile or scale == "ratio")
+    varies = len(estimates.quantiles) > 1 and (
+        estimates.family.is_one_quantile or scale not in ("spacing", "sigma")
+    )
     titles = [term + f", quantile {estimates.quantiles[i]:g}" * varies for i, term in pairs]
     is_named = count <= _MOST_NAMED
     inches = (3.0, max(2.6, _INCHES_FOR_A_NAME * count * is_named))
@@ -64,7 +66,7 @@ def plot_groups(
         )
         if is_named:
             panel.set_yticks(rank, [_shortened(groups.labels[g]) for g in order], **PLAIN)
-    canvas.label(f"Group's effect / {UNITS[scale]}", groups.name + ", by rank" * (not is_named))
+    canvas.label(f"Group's effect{UNITS[scale]}", groups.name + ", by rank" * (not is_named))
     canvas.add_legend({f"{100 * level:g}% {estimates.rule.name} interval": (bars, dots)})
     return canvas.figure
 

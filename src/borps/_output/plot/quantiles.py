@@ -1,10 +1,11 @@
 """The outcome's conditional quantiles along a variable, over the levels as labelled bands."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from borps._analysis import spread
+from borps._analysis import pinned, scales, spread
 from borps._analysis.predict import Matrices, matrices_of
 from borps._analysis.reach import unreached_quantiles
 from borps._analysis.selection import quantile_indices, thinned
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_AXES = {"normal": " (normal scores)", "outcome": ""}
 _DRAWS = 1000  # more would move nothing visibly
 _LEAST_END_BAND = 0.12  # of the axis, so that the end levels have room for their names
 _MOST_END_BAND = 0.7  # cutpoint spacings; a curve beyond it runs off, so the levels stay readable
@@ -30,6 +32,7 @@ _MOST_END_BAND = 0.7  # cutpoint spacings; a curve beyond it runs off, so the le
 def plot_quantiles(
     estimates: Estimates,
     *,
+    scale: str | None,
     variable: str | None,
     by: str | None,
     quantile: Quantiles | None,
@@ -42,12 +45,18 @@ def plot_quantiles(
     indices = sorted(
         quantile_indices(estimates.posterior, quantile), key=estimates.quantiles.__getitem__
     )
-    cutpoints = estimates.mean(lambda s: np.mean([_in_spacings(s, i)[0] for i in indices], axis=0))
-    unreached, curves = unreached_quantiles(estimates), []
+    scale = scales.check_scale(scale or estimates.scale, design)
+    if scale in pinned.SCALES:
+        cutpoints = pinned.cutpoints(estimates, scales.choose_scale(estimates, scale)).estimate[0]
+        positions = partial(_mapped, pinned.Pinned(estimates, scale))
+    else:
+        cutpoints = estimates.mean(lambda s: np.mean([_in_spacings(s, i)[0] for i in indices], 0))
+        positions = partial(_positions, estimates, cutpoints)
+    unreached, curves = unreached_quantiles(estimates, scale), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
-            q, found = estimates.quantiles[index], _positions(estimates, index, matrices, cutpoints)
+            q, found = estimates.quantiles[index], positions(index, matrices)
             series = f"q = {q:g}" + " (extrapolated)" * (q in unreached)
             curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
     warn_of_intervals(estimates, level)
@@ -56,15 +65,19 @@ def plot_quantiles(
     low = min(cutpoints[0], *(curve.lower.min() for curve in curves))
     high = max(cutpoints[-1], *(curve.upper.max() for curve in curves))
     if len(cutpoints) > 1:
-        low, high = max(low, -_MOST_END_BAND), min(high, 1 + _MOST_END_BAND)
+        beyond = _MOST_END_BAND * np.ptp(cutpoints)
+        low, high = max(low, cutpoints[0] - beyond), min(high, cutpoints[-1] + beyond)
     room = _LEAST_END_BAND * (high - low)
     low, high = min(low - room / 4, cutpoints[0] - room), max(high + room / 4, cutpoints[-1] + room)
     for panel in canvas.axes:
-        _draw_bands(panel, np.array([low, *cutpoints, high]), design.fitted_levels)
+        _draw_bands(panel, np.array([low, *cutpoints, high]), design.fitted_levels, scale)
     canvas.share_limits(low, high)
     title = "\n".join(filter(None, [interval_title(estimates, level), spread.doubt(estimates)]))
     canvas.add_legend(entries, title)
-    canvas.label(grid.label(design, by), f"Quantiles of {design.outcome} (latent scale)")
+    canvas.label(
+        grid.label(design, by),
+        f"Quantiles of {design.outcome}{_AXES.get(scale, ' (latent scale)')}",
+    )
     return canvas.figure
 
 
@@ -76,7 +89,19 @@ def _in_spacings(samples: Samples, index: int) -> tuple[Floats, Floats, Floats]:
     return (delta - delta[0]) / unit, delta[0], unit
 
 
-def _positions(estimates: Estimates, index: int, matrices: Matrices, drawn: Floats) -> Quantity:
+def _mapped(on_scale: pinned.Pinned, index: int, matrices: Matrices) -> Quantity:
+    """Return a latent quantile on a pinned scale."""
+
+    def statistic(samples: Samples) -> Floats:
+        family, parameters = thinned(samples, index, _DRAWS)
+        X = samples.scaled(matrices[samples.design])
+        latent = family.latent_quantile(X, parameters, samples.quantiles[index])
+        return on_scale.map(samples, index, parameters)(latent)
+
+    return on_scale.estimates.evaluate(statistic)
+
+
+def _positions(estimates: Estimates, drawn: Floats, index: int, matrices: Matrices) -> Quantity:
     """Place a latent quantile among the cutpoints as they are drawn.
 
     Every sample, and every BORPS quantile, has cutpoints of its own. A quantile a third of the way
@@ -94,8 +119,11 @@ def _positions(estimates: Estimates, index: int, matrices: Matrices, drawn: Floa
     return estimates.evaluate(statistic)
 
 
-def _draw_bands(panel: "Axes", edges: Floats, levels: tuple[object, ...]) -> None:
+def _draw_bands(panel: "Axes", edges: Floats, levels: tuple[object, ...], scale: str) -> None:
+    """Shade every other level, and name each: on the right, if the axis has numbers of its own."""
     for number in range(0, len(levels), 2):
         panel.axhspan(edges[number], edges[number + 1], color="0.93", lw=0, zorder=0)
-    panel.set_yticks((edges[:-1] + edges[1:]) / 2, [wrap(label, 16) for label in levels], **PLAIN)
-    panel.tick_params(axis="y", length=0)
+    named = panel.secondary_yaxis("right") if scale in pinned.SCALES else panel
+    named.set_yticks((edges[:-1] + edges[1:]) / 2, [wrap(label, 16) for label in levels], **PLAIN)
+    named.tick_params(axis="y", length=0, labelsize="small")
+    named.spines["right"].set_visible(False)

@@ -1,0 +1,329 @@
+"""Slopes through a map of the latent variable that sends each cutpoint to a known place.
+
+Levels fix the latent variable only up to an increasing map, and quantiles pass through such maps.
+So each sample's latent quantiles go through a map T that pins its cutpoints: at the normal scores
+of the levels' shares, or at the boundaries in the outcome's units. A slope is that of the weighted
+least-squares projection of T(quantile) on the formula's columns.
+
+Between and beyond the pins, T blends two shapes: the latent variable itself, and its normal score
+under the model's own distribution of it over the rows.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from borps._analysis.maps import Map, monotone_cubic
+from borps._analysis.sums import by_location
+from borps._data import Design
+from borps._data.table import distinct_rows
+from borps._families import population
+from borps._inference.estimates import Estimates
+from borps._inference.quantity import Quantity, Wald, symmetric_root
+from borps._inference.samples import Posterior, Samples
+from borps._runtime.blas import one_blas_thread
+from borps._runtime.blocks import stack_blocks
+from borps._utils.types import Floats, Integers
+
+SCALES = ("normal", "outcome")
+# The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
+# are too long and its own axis too short, so there the two shapes err in opposite directions.
+_SCORE_SHARES = {"normal": (0.5, 1.0), "outcome": (0.4, 0.25)}
+_KNOT_SCORES = np.arange(-3.6, 3.7, 0.45)  # T is linear between knots at about these normal scores
+_FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24  # that every sample visits
+_MANY_ROWS = 20_000  # enough for a distribution, or for the minor part of a variance
+_EFFECT_NODES = np.linspace(-4.0, 4.0, 17)  # the trapezoid rule over a group's normal effect
+_EFFECT_WEIGHTS = np.exp(-(_EFFECT_NODES**2) / 2) / np.exp(-(_EFFECT_NODES**2) / 2).sum()
+_LEAST_SHARE = 1e-12
+_STEP = 1e-4  # of a normal score or of the cutpoints' spacing, for a derivative
+
+
+def pins(design: Design, scale: str) -> Floats:
+    """Return where the cutpoints go."""
+    if scale == "outcome":
+        return design.cutpoint_values
+    totals = np.bincount(design.codes, design.total_weights)
+    return _normal_scores(np.cumsum(totals)[:-1] / totals.sum())
+
+
+def cutpoints(estimates: Estimates, scale: str) -> Quantity:
+    """Return the pins, as (quantile, cutpoint). Normal scores have the error of their shares."""
+    each, repeats = [], len(estimates.quantiles)
+    for part in estimates.parts:
+        design, places = part.design, pins(part.design, scale)
+        root = np.zeros((len(places), 1))
+        if scale == "normal":
+            is_below = design.codes <= np.arange(len(places))[:, None]
+            root = symmetric_root(
+                part.sampling_root(_share_influence(is_below.astype(np.float64), design))
+            )
+        tiled = np.tile(places, (repeats, 1)), np.tile(root, (repeats, 1, 1))
+        each.append(Wald(*tiled, part.sampling_df))
+    return estimates.pooled(each)
+
+
+def _normal_scores(shares: Floats) -> Floats:
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri(np.clip(shares, _LEAST_SHARE, 1 - _LEAST_SHARE)))
+
+
+def _share_influence(chances: Floats, design: Design) -> Floats:
+    """Return what an observation with these (cutpoint, row) chances adds to the normal scores."""
+    weights, density = design.total_weights, np.exp(-(pins(design, "normal") ** 2) / 2)
+    centred = chances - np.average(chances, axis=1, weights=weights)[:, None]
+    return np.asarray(centred * np.sqrt(2 * np.pi) / (weights.sum() * density[:, None]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """Distinct rows on the sampler's columns, with weights that add up to 1."""
+
+    X: Floats
+    weights: Floats
+
+    @cached_property
+    def centred(self) -> Floats:
+        return self.X - self.weights @ self.X
+
+    @cached_property
+    def solved(self) -> Floats:
+        """Each centred row times the inverse covariance: (row, term)."""
+        covariance = self.centred.T * self.weights @ self.centred
+        sd = np.sqrt(covariance.diagonal()) + np.finfo(np.float64).tiny
+        inverse = np.linalg.pinv(covariance / sd / sd[:, None], rcond=1e-13, hermitian=True)
+        return np.asarray(self.centred @ (inverse / sd / sd[:, None]))
+
+    def slopes(self, values: Floats) -> Floats:
+        """Regress (row, sample) on the columns: (term, sample)."""
+        return self.solved.T @ (self.weights[:, None] * values)
+
+    def sample(self, size: int, order: Integers) -> "_Rows":
+        """Return about `size` of them, evenly spaced in this order, and reweighted.
+
+        Half of the chance goes by leverage, so that a rare category keeps its rows.
+        """
+        if len(self.X) <= size:
+            return self
+        leverage = self.weights * np.einsum("ij,ij->i", self.solved, self.centred)
+        chances = size * (self.weights + leverage / leverage.sum())[order] / 2
+        is_chosen = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+        weights = self.weights[order][is_chosen] / np.minimum(chances[is_chosen], 1.0)
+        return _Rows(self.X[order[is_chosen]], weights / weights.sum())
+
+
+class _Reader:
+    """Reads one fitted model through its map: a BORPS quantile, or a whole joint form.
+
+    All the rows are visited once, at the posterior mean. Every sample visits a few hundred, which
+    is enough to tell how far it moves the slopes from there.
+
+    Parameters
+    ----------
+    posterior, index
+        The fit, and the position of a quantile that the model answers.
+    scale
+        One of `SCALES`.
+    rows
+        All the fitted rows.
+    """
+
+    def __init__(self, posterior: Posterior, index: int, scale: str, rows: _Rows) -> None:
+        self.whole, draws = posterior.at(index)
+        self.mean, self.scale, self.rows = draws.mean(axis=0, keepdims=True), scale, rows
+        self.family, self.pins = self.whole.within_group, pins(posterior.design, scale)
+        order = by_location(self.family, rows.X, self.mean)
+        self.few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
+        self.many = rows.sample(_MANY_ROWS, order)
+        self.knots, self.at_cutpoints = self._place_knots()
+
+    def _place_knots(self) -> tuple[Floats, Integers]:
+        """Return knots at the posterior mean, and the cutpoints' positions among them."""
+        delta = self.mean[0, self.family.delta]
+        sd = np.hypot(self.family.unit, (self.few.X @ self.mean[0, self.family.beta]).std())
+        sd = np.hypot(sd, self.whole.effect_sd(self.mean)[0])
+        grid = delta[self.family.anchor] + sd * np.sinh(np.linspace(-4, 4, 201)) / 2
+        scores = self._scores(self.mean, grid[None], self.few)[0]
+        is_apart = np.abs(_KNOT_SCORES[:, None] - np.interp(delta, grid, scores)).min(axis=1) > 0.1
+        knots = np.union1d(np.interp(_KNOT_SCORES[is_apart], scores, grid), delta)
+        return knots, np.searchsorted(knots, delta)
+
+    def _scores(self, parameters: Floats, latent: Floats, rows: _Rows) -> Floats:
+        """Return the normal scores of (sample, value), over the rows and any groups' effects."""
+        from scipy.special import ndtr
+
+        family, count = self.family, latent.shape[1]
+        moved, found = np.array(parameters[:, : family.size], order="F"), []
+        for start in range(0, count, family.cuts):  # each cutpoint serves as one value
+            moved[:, family.delta] = latent[
+                :, np.arange(start, start + family.cuts).clip(0, count - 1)
+            ]
+            found.append(family.total_cumulative(rows.X, rows.weights, moved))
+        scores = _normal_scores(np.vstack(found)[:count].T)
+        if (sd := self.whole.effect_sd(parameters)).any():
+            scores = _normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
+        # Far out they reach their limit, and must still increase.
+        return np.maximum.accumulate(scores, axis=1) + 1e-9 * np.arange(count)
+
+    def map(self, parameters: Floats, rows: _Rows, shift: Floats | float = 0.0) -> Map:
+        """Return each sample's map. `shift` moves the pins, for a derivative."""
+        delta, at = parameters[:, self.family.delta], self.at_cutpoints
+        own = self.knots[at]
+        # The knots keep their places between the cutpoints, and beyond them grow with the spacing.
+        inside = np.array([np.interp(self.knots, own, unit) for unit in np.eye(len(own))])
+        beyond = (self.knots - self.knots.clip(own[0], own[-1])) / np.ptp(own)
+        knots = delta @ inside + np.ptp(delta, axis=1, keepdims=True) * beyond
+
+        def scores_of(block: slice) -> Floats:
+            return self._scores(parameters[block], knots[block], rows)
+
+        scores = stack_blocks(scores_of, len(parameters), 2 * knots.shape[1], threads=1)
+        places = np.broadcast_to(self.pins + shift, delta.shape)
+        if self.scale == "normal":  # the shares are estimates too, and vary as the model's own do
+            own_gaps = np.diff(scores[:, at])
+            gaps = np.diff(places) * own_gaps / own_gaps.mean(axis=0)
+            first = places[:, :1] + scores[:, at[:1]] - scores[:, at[0]].mean()
+            places = np.cumsum(np.hstack([first, gaps]), axis=1)
+        share = _SCORE_SHARES[self.scale][0 if self.family.is_one_quantile else 1]
+        by_score, by_latent = (monotone_cubic(x, at, places) for x in (scores, knots))
+        return Map(knots, share * by_score + (1 - share) * by_latent)
+
+    def _within_groups(self, parameters: Floats, rows: _Rows, shift: Floats | float = 0.0) -> Map:
+        """Return the map of a group's own quantile, averaged over the groups' effects."""
+        found, sd = self.map(parameters, rows, shift), self.whole.effect_sd(parameters)
+        return Map(found.knots, _around(found, sd) @ _EFFECT_WEIGHTS) if sd.any() else found
+
+    def _read(self, parameters: Floats, maps: Map, rows: _Rows) -> Floats:
+        """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
+        own, step = parameters[:, : self.family.size], _STEP * np.ptp(self.knots)
+
+        def work(block: slice) -> Floats:
+            some, each = maps.of(block), []
+            for quantile in self.family.quantiles:
+                latent = self.family.latent_quantile(rows.X, own[block], quantile)
+                values = some(latent)
+                stretch = np.zeros(values.shape[1])
+                if self.whole is not self.family:
+                    stretch = rows.weights @ (some(latent + step) - values) / step
+                each.append(np.vstack([rows.slopes(values), stretch]))
+            return np.moveaxis(np.array(each), -1, 0)
+
+        return np.moveaxis(stack_blocks(work, len(own), len(rows.X), threads=1), 0, -1)
+
+    @cached_property
+    def _exact_map(self) -> Map:
+        return self._within_groups(self.mean, self.many)
+
+    @cached_property
+    def at_mean(self) -> Floats:
+        """What `read` gives at the posterior mean."""
+        return self._read(self.mean, self._exact_map, self.rows)
+
+    def _roughly(self, parameters: Floats, shift: Floats | float = 0.0) -> Floats:
+        return self._read(parameters, self._within_groups(parameters, self.few, shift), self.few)
+
+    def read(self, parameters: Floats) -> Floats:
+        """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
+        return self._roughly(parameters) + (self.at_mean - self._roughly(self.mean))
+
+    def influences(self, design: Design, pattern: Integers) -> Iterator[Floats]:
+        """Yield each observation's part in the slopes, as (term, row), for each quantile.
+
+        It is a point of the projection, and its chances are part of the shares that are pinned.
+        """
+        rows, own = self.rows, self.mean[:, : self.family.size]
+        if self.scale == "normal":
+            chances = population.cumulative(
+                self.family, rows.X, own, self.whole.effect_sd(self.mean)
+            )
+            by_share = _share_influence(chances[pattern, :, 0].T, design)
+            moved = [self._roughly(self.mean, _STEP * unit) for unit in np.eye(len(self.pins))]
+            derivatives = (np.concatenate(moved, axis=-1) - self._roughly(self.mean)) / _STEP
+        for number, quantile in enumerate(self.family.quantiles):
+            values = self._exact_map(self.family.latent_quantile(rows.X, own, quantile))
+            residuals = values - rows.weights @ values - rows.centred @ rows.slopes(values)
+            found = (rows.solved * residuals / design.total_weights.sum())[pattern].T
+            if self.scale == "normal":
+                found += derivatives[number, :-1] @ by_share
+            yield found
+
+
+def _around(maps: Map, sd: Floats) -> Floats:
+    """Return a map's values at the nodes of an effect around each knot: (sample, knot, node)."""
+    points = maps.knots[..., None] + sd[:, None, None] * _EFFECT_NODES
+    return maps(points.reshape(len(sd), -1).T).T.reshape(points.shape)
+
+
+class Pinned:
+    """A result on a pinned scale. It remembers its work, so one serves a whole report."""
+
+    def __init__(self, estimates: Estimates, scale: str) -> None:
+        self.estimates, self.scale = estimates, scale
+        self._posteriors = {
+            s: p.posterior for p in estimates.parts for s in (p.samples, p.posterior)
+        }
+        self._prepared, self._values = cache(self._prepare), cache(self._compute)
+
+    def _prepare(self, posterior: Posterior) -> tuple[list[_Reader], Integers]:
+        """Return a reader for each of a fit's models, and each row's place among the distinct."""
+        design = posterior.design
+        examples, pattern = distinct_rows(list(design.X.T))
+        weights = np.bincount(pattern, design.total_weights)
+        rows = _Rows(posterior.scaled(design.X[examples]), weights / weights.sum())
+        count = len(posterior.families)
+        with one_blas_thread():
+            return [_Reader(posterior, i, self.scale, rows) for i in range(count)], pattern
+
+    def _compute(self, samples: Samples) -> Floats:
+        posterior = self._posteriors[samples]
+        readers = self._prepared(posterior)[0]
+        with one_blas_thread():
+            values = np.concatenate([r.read(samples.at(i)[1]) for i, r in enumerate(readers)])
+        if samples is not posterior:  # they vary about the mean's slopes, not the slopes' mean
+            at_mean = np.concatenate([reader.at_mean for reader in readers])
+            values += self._values(posterior).mean(axis=-1, keepdims=True) - at_mean
+        return values
+
+    def slopes(self, samples: Samples) -> Floats:
+        """Return (quantile, term, sample)."""
+        if not samples.design.terms:
+            return np.zeros((len(samples.quantiles), 0, samples.count))
+        return self._values(samples)[:, :-1] / samples.column_sd[:, None]
+
+    def stretch(self, samples: Samples) -> Floats:
+        """Return what a random effect is multiplied by: (quantile, sample)."""
+        return self._values(samples)[:, -1]
+
+    def map(self, samples: Samples, index: int, parameters: Floats) -> Map:
+        """Return T at one quantile, for some of these samples' parameters."""
+        readers = self._prepared(self._posteriors[samples])[0]
+        reader = readers[index if samples.family.is_one_quantile else 0]
+        return reader.map(parameters, reader.few)
+
+    def evaluate(self) -> Quantity:
+        """Return the slopes, as (quantile, term), with the error of the rows' own sampling too."""
+        has_terms = bool(self.estimates.design.terms)
+        return self.estimates.evaluate(
+            self.slopes, row_error=self._row_error if has_terms else None
+        )
+
+    def _row_error(self, part: Estimates) -> Floats:
+        readers, pattern = self._prepared(part.posterior)
+        with one_blas_thread():
+            roots = [
+                _merged(part.sampling_root(influence))
+                for reader in readers
+                for influence in reader.influences(part.design, pattern)
+            ]
+            return symmetric_root(np.array(roots)) / part.posterior.column_sd[:, None]
+
+
+def _merged(root: Floats) -> Floats:
+    """Add a root's columns up in random sets, with random signs, if there are very many."""
+    if (count := root.shape[1]) <= _MANY_ROWS:
+        return root
+    rng = np.random.default_rng(0)
+    sets, signs = rng.integers(_MANY_ROWS, size=count), rng.choice([-1.0, 1.0], count)
+    return np.array([np.bincount(sets, signs * row, _MANY_ROWS) for row in root])

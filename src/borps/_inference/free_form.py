@@ -1,0 +1,41 @@
+"""The flexible form with every spread and bend in, for the interval of a change across quantiles.
+
+Averaging over forms sets a small change to exactly zero in most draws. That makes a good estimate,
+and an interval that is too sure of it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._inference.estimates import Estimates
+from borps._inference.form_search import settle
+from borps._inference.forms import flexible_part
+from borps._inference.linearisation import Axes, Scorer, from_steps, root_of, sandwich
+from borps._runtime.cpu import kernel
+
+_PLAUSIBLE = 0.1  # curves and interactions this probable stay in, lest a spread stand in for them
+
+
+def free_form(fit: Estimates, monitor: kernel.Monitor) -> Estimates:
+    """Return that form's mode, with a sandwich if the fit's intervals allow for sampling rows."""
+    posterior, (family, draws) = fit.posterior, fit.posterior.at(0)
+    scorer = Scorer(posterior, Table.from_design(fit.design), fit.clusters)
+    inner, mean = flexible_part(family), draws.mean(axis=0, keepdims=True)
+    probabilities = (draws[:, [places[0] for places in inner.optional]] != 0).mean(axis=0)
+    blocks = ~inner.in_location | (probabilities >= _PLAUSIBLE)
+    start = family.target(scorer.rows, monitor).unconstrain(mean)[0]
+    space, form = settle(
+        family, scorer.table, posterior.findings["log_odds"], monitor, blocks, start
+    )
+    form = space.measured_at(form.mode).form(blocks, form.mode)
+
+    factor = np.zeros((family.size, len(form.kept)))
+    factor[form.kept] = form.factor
+    axes, covariance, df = Axes(space.target, form.mode, factor), np.eye(len(form.kept)), np.inf
+    if fit.rule.samples_rows and fit.design.groups is None:
+        _, meat, guard = scorer.meat(family, axes, monitor)
+        covariance, df = sandwich(meat, covariance, guard)[0], fit.sampling_df
+    at_mode = replace(posterior, parameters=space.target.constrain(form.mode[None])[None, None])
+    return Estimates(at_mode, *from_steps(at_mode, axes.points(root_of(covariance))[None], df))
