@@ -81,8 +81,8 @@ def wheel(arguments: list[str]) -> None:
 
 @task
 def study(arguments: list[str]) -> None:
-    """Rerun the paper's study; try --help."""
-    VENV.prepare(extras=["plot", "baselines"])
+    """Measure bias and coverage, and rerun the paper's study; try --help."""
+    VENV.prepare(extras=["plot", "baselines"], groups=["study"])
     VENV.run("python", "-m", "study", *arguments)
 
 

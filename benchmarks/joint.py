@@ -11,7 +11,7 @@ import pandas as pd
 import borps
 from benchmarks import joint_and_borps
 from benchmarks.common import print_table, published
-from benchmarks.joint_designs import CUTPOINTS, EFFECT, GROUPS, QUANTILES, SIXTEEN, Truth
+from study.designs import CUTPOINTS, EFFECT, GROUPS, QUANTILES, SIXTEEN, Truth
 
 DATA_SETS = 100
 # The linear form's own table covers these designs, so fewer serve to count its warnings.

@@ -9,7 +9,7 @@ import pandas as pd
 
 import borps
 from benchmarks.common import print_table
-from benchmarks.joint_designs import CUTPOINTS, EFFECT, LAWS, OUTSIDE, QUANTILES, SIXTEEN, Truth
+from study.designs import CUTPOINTS, EFFECT, LAWS, OUTSIDE, QUANTILES, SIXTEEN, Truth
 
 DATA_SETS = 100
 

@@ -11,9 +11,8 @@ from typing import Any
 import pandas as pd
 
 import borps
+from study.plan import SHORT
 
-# One short chain for each data set: its Monte Carlo error adds under 1% to an estimate's variance.
-SHORT: dict[str, Any] = {"chains": 1, "draws": 400, "threads": 1}
 PROCESSES = int(os.environ.get("BORPS_BENCHMARK_PROCESSES", os.cpu_count() or 1))
 Trial = Callable[[int], dict[str, float]]
 

@@ -1,1 +1,1 @@
-"""Rerun the simulation study and application of the BORPS paper. See docs/paper.md."""
+"""Measure bias and coverage, and rerun the BORPS paper's study. See docs/validation.md."""

@@ -6,7 +6,17 @@ from pathlib import Path
 import pandas as pd
 
 import borps
-from study import accuracy, application, coverage, markdown, reversal, runner, sensitivity
+from study import (
+    accuracy,
+    application,
+    coverage,
+    markdown,
+    outcomes,
+    reversal,
+    runner,
+    scales,
+    sensitivity,
+)
 from study.plan import FULL, QUICK
 
 PARTS = {
@@ -15,12 +25,15 @@ PARTS = {
     "coverage": coverage,
     "application": application,
     "reversal": reversal,
+    "outcomes": outcomes,
+    "scales": scales,
 }
 
 
 def main() -> None:
     """Run the study as the command line asks."""
-    parser = argparse.ArgumentParser(prog="python dev.py study", description="Rerun the paper.")
+    parser = argparse.ArgumentParser(prog="python dev.py study", description="Measure accuracy.")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; by default all")
     parser.add_argument("--output", type=Path, default=Path("output/study"), help="a folder")
     parser.add_argument("--quick", action="store_true", help="a check of the code; no real figures")
     parser.add_argument("--processes", type=int, default=1, help="results do not depend on it")
@@ -28,12 +41,14 @@ def main() -> None:
     options = parser.parse_args()
     if options.processes < 1:
         parser.error("--processes must be at least 1")
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
     effort, folder = QUICK if options.quick else FULL, options.output
     folder.mkdir(parents=True, exist_ok=True)
 
     sections = [f"# The {effort.name} study\n\n{effort}\n\nborps: {borps.build_info()}"]
-    for name, part in PARTS.items():
-        saved = folder / f"{name}-{effort.name}.csv"
+    for name in options.parts or PARTS:
+        part, saved = PARTS[name], folder / f"{name}-{effort.name}.csv"
         if not (options.resume and saved.exists()):
             rows = runner.run(name, part.tasks(effort), options.processes)
             rows.to_csv(saved.with_suffix(".partial"), index=False)

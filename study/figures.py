@@ -1,4 +1,4 @@
-"""The study's three plots."""
+"""The study's plots."""
 
 from pathlib import Path
 
@@ -48,6 +48,32 @@ def constant_effect(rows: pd.DataFrame, path: Path) -> None:
         ax.plot(truth["quantile"], truth["truth"], "k_", markersize=16, label=f"true {measure}")
         ax.set_title(measure)
         ax.legend(frameon=False, fontsize=9, loc="lower left")
+    figure.savefig(path)
+
+
+def real_outcomes(rows: pd.DataFrame, path: Path) -> None:
+    """Plot exact and estimated slopes, for the term of each data set that changes most."""
+    rows = rows.query("scale == 'normal' and method != 'proportional'")
+    figure = Figure((9, 4.6), dpi=100, layout="constrained")
+    for place, (name, own) in enumerate(rows.groupby("data", sort=False), start=1):
+        exact = own.pivot_table("truth", "quantile", "term")
+        term = (exact.iloc[-1] - exact.iloc[0]).abs().idxmax()
+        ax = figure.add_subplot(2, 5, place)
+        ax.plot(exact[term], "k", linewidth=2.5, alpha=0.35, label="From the exact values")
+        for k, (method, each) in enumerate(own[own["term"] == term].groupby("method")):
+            style, label = f"{_MARKERS[k]}-", f"From five levels, {method}"
+            ax.plot(
+                each["quantile"], each["estimate"], style, c=_COLOURS[k], ms=4, lw=1, label=label
+            )
+        ax.axhline(0, color="0.6", linewidth=0.8)
+        ax.set_title(f"{name}\n{term}", fontsize="small")
+        ax.set_xticks([0.1, 0.5, 0.9])
+        ax.tick_params(labelsize="small")
+        ax.spines[["top", "right"]].set_visible(False)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    figure.supxlabel("Quantile", fontsize="medium")
+    figure.supylabel("Slope per SD, in SDs of the population", fontsize="medium")
     figure.savefig(path)
 
 

@@ -13,6 +13,8 @@ from borps import simulate
 QUANTILES = (0.25, 0.5, 0.75)
 FIVE_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 NULL_DESIGN = "single-null"
+# One short chain for each data set: its Monte Carlo error adds under 1% to an estimate's variance.
+SHORT: dict[str, Any] = {"chains": 1, "draws": 400, "threads": 1}
 
 
 def seed(*names: object) -> list[int]:
@@ -49,6 +51,8 @@ class Effort:
     runs: int  # on the first data set of each cell; also the data sets with a constant effect
     replicates: int  # of the bootstrap, on simulated data
     application_replicates: int
+    outcomes: int | None  # of each set of real ones; None is all
+    samples: int  # from each population
     schedule: dict[str, int]  # overrides every sampler's own
 
     def settings(self, *purpose: object) -> dict[str, Any]:
@@ -56,5 +60,7 @@ class Effort:
         return {"rng": seed(*purpose), "threads": 1, "progress": False, **self.schedule}
 
 
-FULL = Effort("full", CELLS, 100, 500, 15, 100, 1000, {})
-QUICK = Effort("quick", CELLS[3::5], 2, 3, 1, 10, 10, {"draws": 300, "warmup": 300, "chains": 1})
+FULL = Effort("full", CELLS, 100, 500, 15, 100, 1000, None, 200, {})
+QUICK = Effort(
+    "quick", CELLS[3::5], 2, 3, 1, 10, 10, 1, 1, {"draws": 300, "warmup": 300, "chains": 1}
+)

@@ -1,4 +1,4 @@
-"""Simulated truths for the joint model's benchmark."""
+"""Simulated truths for slopes that may change with the quantile."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
