@@ -288,7 +288,7 @@ class Model:
         prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
-        scale = scales.scale_of_fit(scale, self._design) or "ratio"
+        scale = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
         intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
         return Fit(self, with_intervals(posterior, self._table, intervals, scale, options))
@@ -306,6 +306,7 @@ class Model:
         form: str = "linear",
         scale: str | None = None,
         intervals: str | None = None,
+        prior: NormalPrior | None = None,
     ) -> JointFit:
         """Fit one location-scale model with a flexible error, and read it at each quantile.
 
@@ -334,6 +335,8 @@ class Model:
         intervals : {"posterior", "robust"}, optional
             Those of every table and plot; see `Fit`. By default robust if the model has weights
             or a sampling design, and otherwise posterior.
+        prior : NormalPrior, optional
+            Of the slopes, for the proportional form.
 
         Returns
         -------
@@ -352,9 +355,11 @@ class Model:
         default = joint_fitting.SCHEDULES[check_choice("form", form, joint_fitting.SCHEDULES)]
         schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
-        scale = scales.scale_of_fit(scale, self._design)
+        scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         intervals = choose_intervals(intervals, self._design)
-        posterior = joint_fitting.fit_joint(*checked_data(self), checked, form, schedule, options)
+        posterior = joint_fitting.fit_joint(
+            *checked_data(self), checked, form, prior, schedule, options
+        )
         scale = scale or posterior.family.default_scale
         return JointFit(self, with_intervals(posterior, self._table, intervals, scale, options))
 
@@ -537,8 +542,8 @@ class _Result:
             Needed where BORPS fitted several, since each is a model of its own.
         level : float, optional
             Add central intervals of this level, such as 0.95.
-        of : {"level", "at_least", "mean"}, default "level"
-            Each level's probability, the probability of at least each level, or the mean score.
+        of : {"level", "at_least", "at_most", "mean"}, default "level"
+            Each level's probability, that of at least or at most each level, or the mean score.
             Numeric labels score as they are, and any others as 1 to C.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
@@ -576,7 +581,10 @@ class _Result:
         change: Change = None,
         *,
         by: str | None = None,
+        at: Mapping[str, object] | None = None,
+        data: Frame = None,
         of: str = "level",
+        comparison: str = "difference",
         summary: bool = True,
         quantile: Quantiles | None = None,
         level: float = 0.95,
@@ -590,7 +598,7 @@ class _Result:
         The variable changes in every fitted row, through all the terms that a formula makes of
         it, and the other variables stay as observed. Rows count by their counts and weights.
         The effects on the levels sum to zero, and need no `scale`. They describe the whole
-        distribution, so under BORPS the quantile only chooses the error's shape.
+        distribution, which BORPS does not away from the median: there, use ``of="quantile"``.
 
         Parameters
         ----------
@@ -602,15 +610,29 @@ class _Result:
             column of two values goes from the lower to the higher, and any other rises by 1.
         by : str, optional
             One of the model's variables. Average within the rows that have each of its values.
-        of : {"level", "at_least", "mean"}, default "level"
-            Each level's probability, the probability of at least each level, or the mean score.
-            Numeric labels score as they are, and any others as 1 to C.
+        at : mapping, optional
+            ``{variable: values}``, set in every row. Where a variable labels the occasions of a
+            group or cluster, each of those counts once, so that dropout does not change whom the
+            average describes. Survey weights are never changed.
+        data : data frame, optional
+            The rows to average over, in place of the fitted ones. Fitted rows, known by their index
+            and values, keep their weights. Any others count equally, and are taken as given.
+        of : str, default "level"
+            - "level", "at_least", "at_most" or "mean": as for `predict_proba`.
+            - "quantile": each of the result's quantiles of the averaged distribution, in the units
+              of ``scale="outcome"``. The CDF is linear within a level, and an open-ended one is as
+              wide as its neighbour.
+            - "win": the chance that someone after the change is in a higher level than someone
+              else before it, plus half of the chance of a tie.
+        comparison : {"difference", "ratio", "odds_ratio"}, default "difference"
+            Of the two averages. A ratio's estimate and interval are made on the log scale, and one
+            that is 0 / 0 is NaN.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
         quantile : float or array_like, optional
             Which of the fitted quantiles to report. By default all; or for the flexible and
-            proportional forms, whose effects are the same at each, the one nearest the median.
+            proportional forms, if `of` is the same at each, the one nearest the median.
         level : float, default 0.95
             Level of the central interval. Robust and bootstrap intervals also allow for the
             sampling of the rows that are averaged over; posterior ones take those as given.
@@ -623,13 +645,16 @@ class _Result:
         Returns
         -------
         pandas.DataFrame
-            Indexed by (quantile, variable, change, level), with any `by` before the level. Its
-            columns are estimate, sd, lower and upper.
+            Indexed by (quantile, variable, change, level), with any `at` and `by` before the level.
+            Its columns are estimate, sd, lower and upper.
 
         Warns
         -----
         DataWarning
-            If a step is longer than the variable's range, or takes some rows beyond a spline's.
+            If a step is longer than the variable's range, or takes some rows beyond a spline's;
+            or if `by` labels occasions at which the subjects differ much.
+        BorpsWarning
+            If BORPS's quantiles disagree about a probability or a mean beyond their intervals.
 
         Examples
         --------
@@ -641,11 +666,18 @@ class _Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            self._estimates, quantile, options, by=by, of=of, population=population, draws=draws
+            self._estimates,
+            quantile,
+            options,
+            by=by,
+            of=of,
+            comparison=comparison,
+            data=data,
+            at=at,
+            population=population,
+            draws=draws,
         )
-        return effects.effects(
-            self._estimates, variable, change, averager, level=level, summary=summary
-        )
+        return effects.effects(averager, variable, change, level=level, summary=summary)
 
     def averages(
         self,
@@ -653,6 +685,8 @@ class _Result:
         values: Sequence[Hashable] | None = None,
         *,
         by: str | None = None,
+        at: Mapping[str, object] | None = None,
+        data: Frame = None,
         of: str = "level",
         summary: bool = True,
         quantile: Quantiles | None = None,
@@ -674,14 +708,14 @@ class _Result:
         values : sequence, optional
             To set it to. By default its categories, its values if it has up to 12, and otherwise
             its 10th, 25th, 50th, 75th and 90th percentiles.
-        by, of, summary, quantile, level, population, draws, threads, progress
+        by, at, data, of, summary, quantile, level, population, draws, threads, progress
             As for `effects`.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by (quantile, variable, value, level), with any `by` before the level. Its
-            columns are estimate, sd, lower and upper.
+            Indexed by (quantile, variable, value, level), with any `at` and `by` before the level.
+            Its columns are estimate, sd, lower and upper.
 
         Examples
         --------
@@ -692,11 +726,17 @@ class _Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            self._estimates, quantile, options, by=by, of=of, population=population, draws=draws
+            self._estimates,
+            quantile,
+            options,
+            by=by,
+            of=of,
+            data=data,
+            at=at,
+            population=population,
+            draws=draws,
         )
-        return effects.averages(
-            self._estimates, variable, values, averager, level=level, summary=summary
-        )
+        return effects.averages(averager, variable, values, level=level, summary=summary)
 
     def test(self, what: str = "slopes", *, threads: int | None = None) -> pd.DataFrame:
         """Test each factor, spline or interaction as a whole.
@@ -916,6 +956,7 @@ class Fit(_Result):
     - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
       keeps its sign, and needs three levels.
     - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
+    - ``"odds_ratio"``: for the proportional form, the exponential of "sigma".
 
     The first two need three levels. They map each cutpoint to a known place, which is what
     `cutpoints` then gives, and regress every row's mapped quantile on the terms.

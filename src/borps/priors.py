@@ -1,4 +1,4 @@
-"""Priors for `Model.fit`."""
+"""Priors for `Model.fit`, and for the proportional form."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -37,7 +37,7 @@ def _frozen(value: object) -> Any:
 
 @dataclass(frozen=True)
 class NormalPrior(_Prior):
-    """Independent normal slopes: the default prior of the "auto" and "collapsed" samplers.
+    """Independent normal slopes: the default prior of `Model.fit` and of the proportional form.
 
     Both arguments are in standard deviations of the latent error for one standard deviation of
     the column, so a prior means the same at every quantile and in every unit of a column.
@@ -49,6 +49,21 @@ class NormalPrior(_Prior):
         Prior mean: one value, or one for each term in the order of `Model.terms`.
     scale : float or array_like, default 10
         Prior standard deviation, likewise.
+
+    Examples
+    --------
+    To state a prior in log odds for one unit of a column, multiply it by the column's SD and divide
+    by the logistic error's, π/√3. Here the log odds ratio of sex is N(0, 0.35²), so the odds ratio
+    lies between a half and 2 with probability 0.95.
+
+    >>> import borps
+    >>> import numpy as np
+    >>> data = borps.datasets.health()
+    >>> per_log_odds = (data["sex"] == "Male").std(ddof=0) / (np.pi / np.sqrt(3))
+    >>> prior = borps.NormalPrior(scale=[0.35 * per_log_odds, 10])
+    >>> model = borps.Model.from_formula("health ~ sex + age", data)
+    >>> model.fit_joint(form="proportional", prior=prior, rng=0).coef("odds_ratio").shape
+    (1, 2)
     """
 
     mean: ArrayLike = 0.0

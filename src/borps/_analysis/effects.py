@@ -1,13 +1,12 @@
 """Average effects of a variable, and the averages that they are differences of."""
 
-import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis import estimands
-from borps._analysis.predict import group_note, model_rows
+from borps._analysis.averaged_rows import AveragedRows
+from borps._analysis.predict import group_note, working_likelihood_note
 from borps._analysis.scenarios import Averager, Comparison, Scenario
 from borps._analysis.tables import (
     beside,
@@ -17,98 +16,132 @@ from borps._analysis.tables import (
     tabulate,
     warn_of_intervals,
 )
-from borps._analysis.variables import (
-    choose_variables,
-    distinct_values,
-    is_categorical,
-    plain_numbers,
-    weighted_quantiles,
-)
-from borps._data import Design
+from borps._analysis.variables import check_number, choose_values, choose_variables, is_categorical
 from borps._inference.estimates import Estimates
+from borps._inference.quantity import Quantity
 from borps._utils.arguments import interval_tails
-from borps._utils.types import Change, Floats
+from borps._utils.types import Change
 from borps._utils.wording import counted, listing
-from borps._warnings import DataWarning, warn
-
-_FEW_VALUES = 12  # a numeric variable with up to this many is averaged at each of them
-_DEFAULT_PERCENTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # and any other at these
+from borps._warnings import BorpsWarning, DataWarning, warn
 
 
 def effects(
-    estimates: Estimates,
-    variable: object,
-    change: Change,
-    averager: Averager,
-    *,
-    level: float,
-    summary: bool,
+    averager: Averager, variable: object, change: Change, *, level: float, summary: bool
 ) -> pd.DataFrame:
-    """Return the effects by quantile, variable, change, any subgroup, and level."""
-    design, frame = estimates.design, estimates.design.variables
+    """Return the effects by quantile, variable, change, any setting and subgroup, and level."""
+    frame, rows = averager.estimates.design.variables, averager.first_rows
     if variable is None and change is not None:
         raise ValueError("A change needs the name of its variable, as in effects('age', 10).")
     comparisons = {
         (name, label): comparison
-        for name in choose_variables(frame, variable)
+        for name in _variables(averager, variable)
         for label, comparison in _contrasts(frame[name], change).items()
     }
-    table = _table(estimates, comparisons, "change", averager, level, summary)
-    notes = [_check_step(design, after) for after, _ in comparisons.values() if after.is_step]
-    return noted(table, [*notes, _group_note(design, averager)])
+    table = _table(averager, comparisons, "change", level, summary)
+    return noted(table, [_check_step(rows, s) for s, _ in comparisons.values() if s.is_step])
 
 
 def averages(
-    estimates: Estimates,
-    variable: object,
-    values: object,
-    averager: Averager,
-    *,
-    level: float,
-    summary: bool,
+    averager: Averager, variable: object, values: object, *, level: float, summary: bool
 ) -> pd.DataFrame:
-    """Return the averages by quantile, variable, value, any subgroup, and level."""
-    design, frame = estimates.design, estimates.design.variables
+    """Return the averages by quantile, variable, value, any setting and subgroup, and level."""
+    design = averager.estimates.design
     if variable is None and values is not None:
         raise ValueError("Values need the name of their variable, as in averages('age', [30, 60]).")
     comparisons: dict[tuple[str, Hashable], Comparison] = {
         (name, value): (Scenario(name, value), None)
-        for name in choose_variables(frame, variable)
-        for value in _values(frame[name], values, design.total_weights)
+        for name in _variables(averager, variable)
+        for value in choose_values(design.variables[name], values, design.total_weights)
     }
-    table = _table(estimates, comparisons, "value", averager, level, summary)
-    return noted(table, [_group_note(design, averager)])
+    return _table(averager, comparisons, "value", level, summary)
+
+
+def _variables(averager: Averager, variable: object) -> list[str]:
+    """Return the variables to report on: for None, all that `at` leaves free."""
+    names = choose_variables(averager.estimates.design.variables, variable)
+    free = [name for name in names if name not in averager.at]
+    if not free or (variable is not None and free != names):
+        raise ValueError(
+            f"{listing(name for name in names if name in averager.at)} cannot be both the "
+            "variable and in at. Give its values to averages(), or its change to effects()."
+        )
+    return free
 
 
 def _table(
-    estimates: Estimates,
+    averager: Averager,
     comparisons: dict[tuple[str, Hashable], Comparison],
     kind: str,
-    averager: Averager,
     level: float,
     summary: bool,
 ) -> pd.DataFrame:
     interval_tails(level)
+    estimates, estimand, rows = averager.estimates, averager.estimand, averager.first_rows
     names, labels = zip(*comparisons, strict=True)
-    own_names = ("quantile", "variable", kind, "level")
-    by_name = None if averager.subgroups is None else beside(averager.subgroups.name, own_names)
+    splits = [pd.Index(values, name=name) for name, values in averager.at.items()]
+    splits += [] if averager.subgroups is None else [averager.subgroups]
     index = product_of(
-        pd.Index([estimates.quantiles[i] for i in averager.indices], name="quantile"),
+        pd.Index(estimand.quantiles, name="quantile"),
         pd.MultiIndex.from_arrays([names, pd.Index(list(labels))], names=["variable", kind]),
-        *([] if averager.subgroups is None else [averager.subgroups.rename(by_name)]),
-        pd.Index(estimands.labels(estimates.design, averager.of), name="level"),
+        *(
+            each.rename(beside(each.name, ("quantile", "variable", kind, "level")))
+            for each in splits
+        ),
+        pd.Index(estimand.labels, name="level"),
     )
     wanted = list(comparisons.values())
+    quantity, cumulative = averager.evaluate(wanted)
     if summary:
-        table = tabulate(averager.evaluate(estimates, wanted).columns(level), index)
+        table = tabulate(quantity.columns(level), index)
     else:
-        table = draws_table(averager.draws_of(estimates, wanted), index)
+        table = draws_table(averager.draws_of(quantity, wanted), index)
+    if (is_undefined := estimand.is_undefined()).any():
+        table.loc[np.resize(is_undefined, len(table))] = np.nan
     warn_of_intervals(estimates, level)
-    return table
+    notes = [rows.note, estimand.guess_note(cumulative)]
+    notes += [
+        _interaction_note(estimates, list(dict.fromkeys(names)), each.name)
+        for each in splits
+        if len(each) > 1
+    ]
+    if estimand.of != "quantile":
+        notes.append(working_likelihood_note(estimates, estimand.quantiles))
+        _warn_of_disagreement(quantity, estimand.quantiles, level)
+    codes = rows.groups if not averager.population else None
+    return noted(table, [*notes, group_note(estimates.design, codes)])
 
 
-def _group_note(design: Design, averager: Averager) -> str | None:
-    return group_note(design, model_rows(design, population=averager.population)[0])
+def _interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:
+    """Say so if a table is split by a variable that the model keeps out of the effect."""
+    terms, found = estimates.design.whole_terms, estimates.posterior.findings.get("additions", ())
+    together = [set(term.variables) for term in terms]
+    together += [
+        {*a.variables, *b.variables} for a in terms for b in terms if f"{a.name}:{b.name}" in found
+    ]
+    lacking = [n for n in names if n != split and not any({n, split} <= each for each in together)]
+    if not lacking:
+        return None
+    return (
+        f"The model has no interaction of {split!r} with {listing(lacking)}, so this is not a "
+        f"subgroup analysis: the effect differs by {split!r} only through where the rows start "
+        "from. To let it differ, add the interaction to the formula."
+    )
+
+
+def _warn_of_disagreement(quantity: Quantity, quantiles: Sequence[float], level: float) -> None:
+    """Warn if BORPS's quantiles give one number intervals that do not overlap."""
+    if len(quantiles) == 1:
+        return
+    lower, upper = quantity.interval(level)
+    gaps = lower.max(axis=0) - upper.min(axis=0)
+    if gaps.max() > 1e-9:
+        worst = quantity.estimate.reshape(len(quantiles), -1)[:, gaps.argmax()]
+        warn(
+            "BORPS's quantiles disagree about the same number beyond its intervals: one runs from "
+            f"{worst.min():.3g} to {worst.max():.3g}. Each is a working model for its own quantile "
+            'alone. Use of="quantile", or a form of Model.fit_joint.',
+            BorpsWarning,
+        )
 
 
 def _contrasts(column: pd.Series, change: object) -> dict[Hashable, Comparison]:
@@ -127,12 +160,14 @@ def _contrasts(column: pd.Series, change: object) -> dict[Hashable, Comparison]:
     elif change is None and column.nunique() == 2:
         pairs = [(column.min(), column.max())]
     else:
-        step = _number(1 if change is None else change, name, _CHANGE)
+        step = check_number(1 if change is None else change, name, _CHANGE)
         return {f"{step:+.10g}": (Scenario(name, step, is_step=True), Scenario())}
 
     contrasts: dict[Hashable, Comparison] = {}
     for pair in pairs:
-        start, end = pair if has_categories else (_number(value, name, _CHANGE) for value in pair)
+        start, end = (
+            pair if has_categories else (check_number(value, name, _CHANGE) for value in pair)
+        )
         label = f"{start} to {end}" if has_categories else f"{start:.10g} to {end:.10g}"
         contrasts[label] = (Scenario(name, end), Scenario(name, start))
     return contrasts
@@ -141,33 +176,9 @@ def _contrasts(column: pd.Series, change: object) -> dict[Hashable, Comparison]:
 _CHANGE = "change must be a finite step or a pair of numbers (start, end)"
 
 
-def _values(column: pd.Series, values: object, weights: Floats) -> list[Hashable]:
-    if values is None:
-        found = distinct_values(column)
-        if is_categorical(column) or len(found) <= _FEW_VALUES:
-            return found
-        return plain_numbers(np.unique(weighted_quantiles(column, weights, _DEFAULT_PERCENTILES)))
-    given = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
-    if not given:
-        raise ValueError(f"Give at least one value of {column.name!r}, or leave values out.")
-    if is_categorical(column):
-        return given
-    return plain_numbers(
-        np.array([_number(v, column.name, "values must be finite") for v in given])
-    )
-
-
-def _number(value: object, name: str, rule: str) -> float:
-    if not isinstance(value, numbers.Real | np.bool_) or not np.isfinite(float(value)):
-        raise ValueError(f"{name!r} is numeric, so {rule}. It cannot hold {value!r}.")
-    return float(value)
-
-
-def _check_step(design: Design, scenario: Scenario) -> str | None:
+def _check_step(rows: AveragedRows, scenario: Scenario) -> str | None:
     """Warn of a step that leaves the data. Say what became of rows that could not take it."""
-    column, step = design.variables[scenario.variable], float(scenario.value)  # type: ignore[arg-type]
+    column, step = rows.design.variables[scenario.variable], float(scenario.value)  # type: ignore[arg-type]
     if abs(step) > np.ptp(column.to_numpy()) * (1 + 1e-9):
         warn(
             f"A step of {step:g} takes every row outside the data: {column.name!r} runs only from "
@@ -175,12 +186,12 @@ def _check_step(design: Design, scenario: Scenario) -> str | None:
             f"in effects({column.name!r}, {column.std():.1g}).",
             DataWarning,
         )
-    if not (lost := int((~scenario.usable_rows(design)).sum())):
+    if not (lost := int((~scenario.usable_rows(rows)).sum())):
         return None
     message = (
         f"A step of {step:g} in {column.name!r} takes {counted(lost, 'row')} at the edge beyond "
         "the values that the formula accepts, such as a spline's range. Its effect is the average "
-        f"over the other {len(column) - lost:,}."
+        f"over the other {len(rows.frame) - lost:,}."
     )
     warn(message, DataWarning)
     return message

@@ -9,7 +9,7 @@ import pandas as pd
 from borps._analysis import pinned
 from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
 from borps._analysis.selection import nearest_median, thinned
-from borps._analysis.tables import ordered_product, tabulate
+from borps._analysis.tables import noted, ordered_product, tabulate
 from borps._data.groups import Groups
 from borps._families.grouped import GroupedFamily
 from borps._inference.estimates import Estimates
@@ -22,6 +22,7 @@ from borps._utils.types import Floats
 
 _SHARE_DRAWS = 500  # the share is printed as a whole percentage
 _ERROR_NODES = 15  # give an error's variance to 0.1%
+_NOTES = {"odds_ratio": "Random effects add up in log odds, and are given in those."}
 
 Draws = Callable[[Samples], Floats]  # (quantile or 1, chain, draw, entry), at an error scale of 1
 
@@ -44,7 +45,7 @@ def _unit(estimates: Estimates, scale: str) -> Draws:
 
     def unit(samples: Samples) -> Floats:
         delta = on_scale(samples, "delta", "sigma")
-        if scale == "sigma":
+        if scale in ("sigma", "odds_ratio"):
             return np.ones_like(delta[..., :1])
         return delta[..., -1:] - delta[..., :1] if scale == "spacing" else delta[..., -1:]
 
@@ -77,7 +78,8 @@ def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
 
     columns = _evaluate(estimates, sd, unit, SquareRoot()).columns(level)
     columns |= extra_columns(estimates, lambda posterior: sd(posterior) / unit(posterior))
-    return tabulate(columns, ordered_product(quantile=estimates.quantiles, term=terms))
+    index = ordered_product(quantile=estimates.quantiles, term=terms)
+    return noted(tabulate(columns, index), [_NOTES.get(scale)])
 
 
 def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
@@ -102,7 +104,7 @@ def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFram
     ]
     columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
     index = ordered_product(quantile=estimates.quantiles, group=groups.labels, term=groups.terms)
-    return tabulate(columns, index)
+    return noted(tabulate(columns, index), [_NOTES.get(scale)])
 
 
 def _grouped(

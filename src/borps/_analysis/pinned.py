@@ -154,14 +154,14 @@ class _Reader:
         """Return the normal scores of (sample, value), over the rows and any groups' effects."""
         from scipy.special import ndtr
 
+        # The values take the cutpoints' places, in as many copies of each sample as they fill.
         family, count = self.family, latent.shape[1]
-        moved, found = np.array(parameters[:, : family.size], order="F"), []
-        for start in range(0, count, family.cuts):  # each cutpoint serves as one value
-            moved[:, family.delta] = latent[
-                :, np.arange(start, start + family.cuts).clip(0, count - 1)
-            ]
-            found.append(family.total_cumulative(rows.X, rows.weights, moved))
-        scores = _normal_scores(np.vstack(found)[:count].T)
+        copies = -(-count // family.cuts)
+        moved = np.asfortranarray(parameters[:, : family.size].repeat(copies, axis=0))
+        padded = latent[:, np.minimum(np.arange(copies * family.cuts), count - 1)]
+        moved[:, family.delta] = padded.reshape(-1, family.cuts)
+        shares = family.total_cumulative(rows.X, rows.weights, moved).T.reshape(padded.shape)
+        scores = _normal_scores(shares[:, :count])
         if (sd := self.whole.effect_sd(parameters)).any():
             scores = _normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
         # Far out they reach their limit, and must still increase.
@@ -224,9 +224,13 @@ class _Reader:
     def _roughly(self, parameters: Floats, shift: Floats | float = 0.0) -> Floats:
         return self._read(parameters, self._within_groups(parameters, self.few, shift), self.few)
 
+    @cached_property
+    def _roughly_at_mean(self) -> Floats:
+        return self._roughly(self.mean)
+
     def read(self, parameters: Floats) -> Floats:
         """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
-        return self._roughly(parameters) + (self.at_mean - self._roughly(self.mean))
+        return self._roughly(parameters) + (self.at_mean - self._roughly_at_mean)
 
     def influences(self, design: Design, pattern: Integers) -> Iterator[Floats]:
         """Yield each observation's part in the slopes, as (term, row), for each quantile.
@@ -239,8 +243,9 @@ class _Reader:
                 self.family, rows.X, own, self.whole.effect_sd(self.mean)
             )
             by_share = _share_influence(chances[pattern, :, 0].T, design)
-            moved = [self._roughly(self.mean, _STEP * unit) for unit in np.eye(len(self.pins))]
-            derivatives = (np.concatenate(moved, axis=-1) - self._roughly(self.mean)) / _STEP
+            cuts = len(self.pins)
+            moved = self._roughly(self.mean.repeat(cuts, axis=0), _STEP * np.eye(cuts))
+            derivatives = (moved - self._roughly_at_mean) / _STEP
         for number, quantile in enumerate(self.family.quantiles):
             values = self._exact_map(self.family.latent_quantile(rows.X, own, quantile))
             residuals = values - rows.weights @ values - rows.centred @ rows.slopes(values)

@@ -1,12 +1,12 @@
 """Conditional quantiles and level probabilities, row by row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis import estimands
+from borps._analysis.estimands import Estimand, in_order
 from borps._analysis.selection import single_index, thinned
 from borps._analysis.sums import by_location
 from borps._analysis.tables import noted, ordered_product, warn_of_intervals
@@ -46,18 +46,29 @@ def matrices_of(
     return {design: X for design, (X, _) in found.items()}, index
 
 
-def group_note(design: Design, X: Floats) -> str | None:
-    """Say which rows use their own group's effect."""
+def working_likelihood_note(estimates: Estimates, quantiles: Sequence[float]) -> str | None:
+    """Say so if a table of probabilities comes from BORPS away from the median."""
+    if not estimates.family.is_one_quantile or all(q == 0.5 for q in quantiles):
+        return None
+    return (
+        "Away from the median, BORPS's probabilities and means are not estimates: each fit "
+        'describes its own quantile alone. Use of="quantile", or a form of Model.fit_joint.'
+    )
+
+
+def group_note(design: Design, codes: Floats | Integers | None) -> str | None:
+    """Say which rows use their own group's effect. `codes` is -1 for others, or None for all."""
     if design.groups is None:
         return None
-    name, known = repr(design.groups.name), int((X[:, -1] >= 0).sum())
+    codes = np.full(1, -1) if codes is None else codes
+    name, known = repr(design.groups.name), int((codes >= 0).sum())
     if known == 0:
         return f"Averaged over the population of groups of {name}."
-    if known == len(X):
+    if known == len(codes):
         return f"Each row uses the effect of its own group of {name}."
     return (
-        f"Of {len(X):,} rows, {known:,} use the effect of their own group of {name}. The others' "
-        "groups are new or missing, so they are averaged over the population of groups."
+        f"Of {len(codes):,} rows, {known:,} use the effect of their own group of {name}. The "
+        "others' groups are new or missing, so they are averaged over the population of groups."
     )
 
 
@@ -91,7 +102,11 @@ def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
     codes = np.sort(quantile_codes(estimates, matrices))[:, np.argsort(np.argsort(quantiles))]
     labels = dict(zip(quantiles, map(design.labels, codes.T), strict=True))
     table = pd.DataFrame(labels, index).rename_axis(columns="quantile")
-    return noted(table, [group_note(design, matrices[design])])
+    return noted(table, [_own_groups_note(design, matrices[design])])
+
+
+def _own_groups_note(design: Design, X: Floats) -> str | None:
+    return None if design.groups is None else group_note(design, X[:, -1])
 
 
 def predict_proba(
@@ -106,11 +121,13 @@ def predict_proba(
     options: RunOptions,
 ) -> pd.DataFrame:
     """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
-    estimands.check(estimates.design, of)
-    design, labels = estimates.design, estimands.labels(estimates.design, of)
+    design, estimand = estimates.design, Estimand.checked(estimates.design, of)
+    labels = estimand.labels
     which = single_index(estimates.posterior, quantile, "probabilities")
     matrices, index = matrices_of(estimates, new)
-    at_rows = partial(row_estimands, estimates, which, matrices, of, draws=draws, options=options)
+    at_rows = partial(
+        row_estimands, estimates, which, matrices, estimand, draws=draws, options=options
+    )
     if not summary:
         held = (
             2 * len(index) * len(labels) * max(estimates.samples.count, estimates.posterior.count)
@@ -126,14 +143,15 @@ def predict_proba(
     if level is not None or not summary:
         warn_of_intervals(estimates, level or 0.95)
     table = pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
-    return noted(table, [group_note(design, matrices[design])])
+    caution = working_likelihood_note(estimates, [estimates.quantiles[which]])
+    return noted(table, [caution, _own_groups_note(design, matrices[design])])
 
 
 def row_estimands(
     estimates: Estimates,
     which: int,
     matrices: Matrices,
-    of: str,
+    estimand: Estimand,
     *,
     level: float | None = None,
     summary: bool = True,
@@ -145,7 +163,7 @@ def row_estimands(
     They are (row, label) means; with a level, (row, statistic, label) for the estimate and the
     ends of its interval; and without `summary`, (row, label, draw).
     """
-    design, is_mean_only = estimates.design, summary and level is None
+    is_mean_only = summary and level is None
     used: list[Samples] = [part.posterior for part in estimates.parts]
     used += [] if is_mean_only else [part.samples for part in estimates.parts]
     sampled = {samples: thinned(samples, which, draws) for samples in used}
@@ -166,15 +184,15 @@ def row_estimands(
 
     def work(block: slice) -> Floats:
         def statistic(samples: Samples) -> Floats:
-            return estimands.from_cumulative(cumulative(block, samples), design, of)
+            return estimand(cumulative(block, samples))
 
         if not summary:  # drawn as CDFs, so that each draw is a distribution
             quantity = estimates.evaluate(partial(cumulative, block), link=Logit())
-            drawn = estimands.in_order(quantity.draws(draws or estimates.posterior.count))
-            return estimands.from_cumulative(drawn, design, of)
+            drawn = in_order(quantity.draws(draws or estimates.posterior.count))
+            return estimand(drawn)
         if level is None:
             return estimates.mean(statistic)
-        quantity = estimates.evaluate(statistic, link=estimands.link(design, of))
+        quantity = estimates.evaluate(statistic, link=estimand.link())
         return np.stack([quantity.estimate, *quantity.interval(level)], axis=1)
 
     family, count = estimates.family, max(len(parameters) for _, parameters in sampled.values())

@@ -11,22 +11,27 @@ from borps._analysis import estimands, pinned
 from borps._analysis.tables import ordered_product, tabulate
 from borps._data import Design
 from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
+from borps._inference.quantity import Exponentiated, Quantity
 from borps._inference.samples import Posterior, Replicates, Samples, cutpoint_names
 from borps._mcmc.diagnostics import ess_and_r_hat
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._warnings import UnstableRatioWarning, warn
 
-SCALES = ("ratio", "spacing", "sigma", *pinned.SCALES)
+SCALES = ("ratio", "spacing", "sigma", *pinned.SCALES, "odds_ratio")
 _CLEARLY_POSITIVE = 3.0  # SDs above zero: a normal denominator then changes sign in 0.1% of draws
 
 Part = Literal["beta", "delta"]
 
 
-def check_scale(scale: str, design: Design) -> str:
-    """Refuse a scale that does not exist, or not for this outcome."""
+def check_scale(scale: str, design: Design, *, is_logistic: bool) -> str:
+    """Refuse a scale that does not exist, or not for this outcome and model."""
     check_choice("scale", scale, SCALES)
+    if scale == "odds_ratio" and not is_logistic:
+        raise ValueError(
+            'scale="odds_ratio" needs fit_joint(form="proportional"). From any other model, use '
+            'effects(of="at_least", comparison="odds_ratio").'
+        )
     if scale in ("spacing", *pinned.SCALES) and len(design.fitted_levels) == 2:
         raise ValueError(
             f'scale="{scale}" needs two cutpoints, so at least three levels, and this outcome has '
@@ -37,16 +42,17 @@ def check_scale(scale: str, design: Design) -> str:
     return scale
 
 
-def scale_of_fit(scale: str | None, design: Design) -> str | None:
+def scale_of_fit(scale: str | None, design: Design, *, is_logistic: bool) -> str | None:
     """Check the scale that a fit is given. None leaves the choice to its family."""
     if scale is None and design.bounds is not None and len(design.fitted_levels) > 2:
         return "outcome"
-    return None if scale is None else check_scale(scale, design)
+    return None if scale is None else check_scale(scale, design, is_logistic=is_logistic)
 
 
 def choose_scale(estimates: Estimates, scale: str | None) -> str:
     """Return the scale that the user is about to read, and warn if it is an unstable ratio."""
-    chosen = check_scale(estimates.scale if scale is None else scale, estimates.design)
+    chosen = estimates.scale if scale is None else scale
+    check_scale(chosen, estimates.design, is_logistic=estimates.family.has_log_odds)
     if chosen == "ratio" and (unstable := unstable_quantiles(estimates)):
         warn(unstable_message(unstable, estimates.design), UnstableRatioWarning)
     if chosen == "outcome" and estimates.design.bounds is None:
@@ -61,7 +67,8 @@ def sign_keeping_scale(design: Design) -> str:
 
 def signed_scale(estimates: Estimates) -> str:
     """Name the scale on which to judge whether an effect is zero."""
-    return sign_keeping_scale(estimates.design) if estimates.scale == "ratio" else estimates.scale
+    in_place = {"ratio": sign_keeping_scale(estimates.design), "odds_ratio": "sigma"}
+    return in_place.get(estimates.scale, estimates.scale)
 
 
 def on_scale(samples: Samples, part: Part, scale: str) -> Floats:
@@ -93,11 +100,15 @@ class OnScale:
     """A result's slopes or cutpoints on one scale, each as (quantile, entry, ...)."""
 
     def __init__(self, estimates: Estimates, part: Part, scale: str) -> None:
-        self.estimates, self.part, self.scale = estimates, part, scale
+        self.estimates, self.part, self._is_odds = estimates, part, scale == "odds_ratio"
+        self.scale = "sigma" if self._is_odds else scale
         self._pinned = pinned.Pinned(estimates, scale) if scale in pinned.SCALES else None
 
     def sampled(self, samples: Samples) -> Floats:
         """Return them sample by sample."""
+        return np.exp(self._additive(samples)) if self._is_odds else self._additive(samples)
+
+    def _additive(self, samples: Samples) -> Floats:
         if self._pinned is None:
             return samples_last(on_scale(samples, self.part, self.scale))
         if self.part == "beta":
@@ -108,12 +119,14 @@ class OnScale:
     def estimate(self) -> Floats:
         """Return the estimates alone."""
         point = partial(_point, self.part, self.scale)
-        return self.estimates.mean(point if self._pinned is None else self.sampled)
+        mean = self.estimates.mean(point if self._pinned is None else self._additive)
+        return np.exp(mean) if self._is_odds else mean
 
     def quantity(self) -> Quantity:
         """Return them with their uncertainty."""
         if self._pinned is None:
-            return self.estimates.evaluate(self.sampled, partial(_point, self.part, self.scale))
+            found = self.estimates.evaluate(self._additive, partial(_point, self.part, self.scale))
+            return Exponentiated.of(found) if self._is_odds else found
         if self.part == "beta":
             return self._pinned.evaluate()
         return pinned.cutpoints(self.estimates, self.scale)

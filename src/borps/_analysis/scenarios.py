@@ -1,89 +1,105 @@
-"""Averages of an estimand over the fitted rows, as they are or with one variable changed."""
+"""Averages of the outcome's distribution over some rows, with variables set or moved."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import product
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis import estimands
+from borps._analysis.averaged_rows import AveragedRows, warn_of_dropout, warn_of_lost_weights
+from borps._analysis.estimands import Estimand, in_order
 from borps._analysis.predict import model_rows
-from borps._analysis.selection import at_each, reported_indices, thinned
+from borps._analysis.selection import at_each, quantile_indices, reported_indices, thinned
 from borps._analysis.sums import total_over_rows
-from borps._analysis.variables import subgroup_codes, subgroup_labels
-from borps._data import Design
+from borps._analysis.variables import set_values, subgroup_labels
 from borps._data.table import distinct_rows
 from borps._inference.estimates import Estimates, Statistic
 from borps._inference.links import Logit
-from borps._inference.quantity import Linked, Quantity
+from borps._inference.quantity import Exponentiated, Linked, Quantity
 from borps._inference.samples import Posterior, Samples
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
-from borps._utils.types import Floats, Integers, Quantiles
+from borps._utils.types import Floats, Frame, Integers, Quantiles
 
 _MOST_LOST = 0.25  # share of the weight that a step may take beyond the model's reach
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """The fitted rows with one variable set to `value`, or moved by it; or else as observed."""
+    """The rows with one variable set to `value`, or moved by it; or else as observed."""
 
     variable: str | None = None
     value: Hashable = None
     is_step: bool = False
+    at: tuple[tuple[str, Hashable], ...] = ()  # further variables that are set
 
-    def frame(self, design: Design) -> pd.DataFrame:
-        """Return the variables of the fitted rows under this scenario."""
-        frame = design.variables
+    def frame(self, rows: AveragedRows) -> pd.DataFrame:
+        """Return the rows' variables under this scenario."""
+        frame = rows.frame.copy()
+        for name, value in self.at:
+            frame[name] = value
         if self.variable is not None:
             values = frame[self.variable].to_numpy() + self.value if self.is_step else self.value
             frame[self.variable] = values
         return frame
 
-    def usable_rows(self, design: Design) -> np.ndarray:
+    def usable_rows(self, rows: AveragedRows) -> np.ndarray:
         """Mark the rows that a step leaves within the model's reach, such as a spline's range."""
+        every_row = np.ones(len(rows.frame), dtype=bool)
         if not self.is_step:
-            return np.ones(len(design.codes), dtype=bool)
-        usable = design.can_encode(self.frame(design))
+            return every_row
+        usable = rows.design.can_encode(self.frame(rows))
         # With more lost, the rest do not stand for the data: all are tried, and so refused.
-        return (
-            usable
-            if design.total_weights @ ~usable <= _MOST_LOST * design.total_weights.sum()
-            else usable | True
-        )
+        return usable if rows.weights @ ~usable <= _MOST_LOST * rows.weights.sum() else every_row
 
-    def rows(self, design: Design, usable: np.ndarray, *, population: bool) -> Floats:
+    def matrix(self, rows: AveragedRows, usable: np.ndarray, *, population: bool) -> Floats:
         """Return the usable rows, as `Samples.scaled` takes them."""
-        observed = model_rows(design, population=population)[0][usable]
-        if self.variable is None:
-            return observed
+        if self == Scenario() and rows.fitted is not None:
+            return model_rows(rows.design, population=population)[0][rows.fitted[usable]]
         try:
-            X = model_rows(design, self.frame(design)[usable], population=True)[0]
+            X = model_rows(rows.design, self.frame(rows)[usable], population=True)[0]
         except ValueError as error:
             raise ValueError(
-                f"The model cannot be evaluated with {self.variable!r} "
-                f"{'moved by' if self.is_step else 'set to'} {self.value!r}. {error} For an effect "
-                f"between two values it can take, use effects({self.variable!r}, (start, end))."
+                f"The model cannot be evaluated{self._describe()}. {error}{self._advice()}"
             ) from None
-        if design.groups is not None:
-            X[:, -1] = observed[:, -1]
+        if rows.groups is not None and not population:
+            X[:, -1] = rows.groups[usable]
         return X
 
+    def _describe(self) -> str:
+        changes = [f"{name!r} set to {value!r}" for name, value in self.at]
+        if self.variable is not None:
+            how = "moved by" if self.is_step else "set to"
+            changes.insert(0, f"{self.variable!r} {how} {self.value!r}")
+        return f" with {' and '.join(changes)}" if changes else ""
 
-# An average under one scenario, less that under a second if there is one.
+    def _advice(self) -> str:
+        if self.variable is None:
+            return ""
+        return (
+            " For an effect between two values it can take, use "
+            f"effects({self.variable!r}, (start, end))."
+        )
+
+
+# An average under one scenario, compared with that under a second if there is one.
 Comparison = tuple[Scenario, Scenario | None]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Averager:
-    """Averages over the rows of each subgroup, by their counts and weights."""
+    """Averages a result over the rows of each subgroup, at each setting of `at`."""
 
+    estimates: Estimates
     indices: list[int]  # of the quantiles
-    of: str
+    estimand: Estimand
+    at: dict[str, list[Hashable]]
     subgroups: pd.Index | None
+    rows: dict[Samples, AveragedRows]  # for the posterior and the samples of each part
     population: bool  # whether to average over random effects, or use each row's own
     draws: int | None
     options: RunOptions
@@ -97,58 +113,87 @@ class Averager:
         *,
         by: str | None = None,
         of: str = "level",
+        comparison: str | None = None,
+        data: Frame = None,
+        at: object = None,
         population: bool = True,
         draws: int | None = None,
     ) -> Self:
-        """Check the user's choices."""
-        estimands.check(estimates.design, of)
+        """Check the user's choices. `comparison` is None for averages."""
+        design, posterior = estimates.design, estimates.posterior
+        choose = quantile_indices if of == "quantile" else reported_indices
+        indices = choose(posterior, quantile)
+        estimand = Estimand.checked(
+            design, of, comparison, [posterior.quantiles[i] for i in indices]
+        )
+        settings = set_values(design, at)
+        frame = design.variables
+        if data is not None:
+            frame = design.read_rows(data, {name: each[0] for name, each in settings.items()})[0]
+        subgroups = subgroup_labels(design, by, frame)
+        if subgroups is not None and subgroups.name in settings:
+            raise ValueError(f"by and at both name {by!r}: by picks rows, and at sets them.")
+        rows = {}
+        for part in estimates.parts:
+            rows[part.posterior] = rows[part.samples] = AveragedRows.of(
+                part, data, settings, subgroups
+            )
+        warn_of_lost_weights(list(rows.values()))
+        if subgroups is not None and data is None:
+            warn_of_dropout(estimates.parts[0], subgroups)
         return cls(
-            indices=reported_indices(estimates.posterior, quantile),
-            of=of,
-            subgroups=subgroup_labels(estimates.design, by),
+            estimates=estimates,
+            indices=indices,
+            estimand=estimand,
+            at=settings,
+            subgroups=subgroups,
+            rows=rows,
             population=population,
             draws=draws,
             options=options,
         )
 
-    def evaluate(self, estimates: Estimates, comparisons: Sequence[Comparison]) -> Quantity:
-        """Return (quantile, comparison, subgroup, label)."""
-        design, is_average = estimates.design, comparisons[0][1] is None
-        with Progress(self.options.progress, 0, "Averaging") as bar:
-            return estimates.evaluate(
-                self._cumulative(comparisons, bar),
-                row_error=partial(self._row_error, comparisons),
-                link=estimands.link(design, self.of) if is_average else None,
-                then=partial(self._report, design),
-            )
+    @property
+    def first_rows(self) -> AveragedRows:
+        """Those of the first imputation, for what all of them share."""
+        return self.rows[self.estimates.posterior]
 
-    def draws_of(self, estimates: Estimates, comparisons: Sequence[Comparison]) -> Floats:
-        """Return the same with a last axis of draws.
+    def evaluate(self, comparisons: Sequence[Comparison]) -> tuple[Quantity, Floats]:
+        """Return the estimand, as (quantile, comparison and setting, subgroup, label).
+
+        With it come the averaged CDFs, as (side, quantile, the same, subgroup, cutpoint).
+        """
+        with Progress(self.options.progress, 0, "Averaging") as bar:
+            cumulative = cache(self._cumulative(comparisons, bar))
+            quantity = self.estimates.evaluate(
+                cumulative,
+                row_error=partial(self._row_error, comparisons),
+                link=self.estimand.link(),
+                then=self.estimand.of_sides,
+            )
+        if self.estimand.is_ratio:
+            quantity = Exponentiated.of(quantity)
+        return quantity, self.estimates.mean(cumulative)
+
+    def draws_of(self, quantity: Quantity, comparisons: Sequence[Comparison]) -> Floats:
+        """Return draws of what `evaluate` gave, along a last axis.
 
         Draws from a t distribution keep every contrast exact. Where they would leave an average's
         range, the CDF's log-odds are drawn in their place.
         """
-        quantity, count = (
-            self.evaluate(estimates, comparisons),
-            self.draws or estimates.posterior.count,
-        )
-        if not isinstance(quantity, Linked):
+        count, link = self.draws or self.estimates.posterior.count, self.estimand.link()
+        if link is None or not isinstance(quantity, Linked):
             return quantity.draws(count)
-        link, drawn = estimands.link(estimates.design, self.of), quantity.plain.draws(count)
+        drawn = quantity.plain.draws(count)
         if link.low <= drawn.min() and drawn.max() <= link.high:
             return drawn
         with Progress(self.options.progress, 0, "Averaging") as bar:
-            cumulative = estimates.evaluate(
+            cumulative = self.estimates.evaluate(
                 self._cumulative(comparisons, bar),
                 row_error=partial(self._row_error, comparisons),
                 link=Logit(),
             )
-        return self._report(estimates.design, estimands.in_order(cumulative.draws(count)))
-
-    def _report(self, design: Design, cumulative: Floats) -> Floats:
-        """Turn the CDFs of each side of the comparisons into what is reported."""
-        after, *before = estimands.from_cumulative(cumulative, design, self.of)
-        return after - before[0] if before else after
+        return self.estimand.of_sides(in_order(cumulative.draws(count)))
 
     def _cumulative(self, comparisons: Sequence[Comparison], bar: Progress) -> Statistic:
         """Return the averaged CDFs, as (side, quantile, comparison, subgroup, cutpoint, sample)."""
@@ -157,21 +202,39 @@ class Averager:
         def average(samples: Samples, scenario: Scenario, limit: Scenario) -> Floats:
             return self._average(samples, scenario, limit, bar)
 
-        return lambda samples: _each_side(comparisons, samples.design, partial(average, samples))
+        return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
 
     def _row_error(self, comparisons: Sequence[Comparison], part: Estimates) -> Floats | None:
-        """Return a root of what sampling the rows adds. A posterior takes them as given."""
-        if not part.rule.samples_rows:
-            return None
-        influence = _each_side(comparisons, part.design, partial(self._row_parts, part.posterior))
-        return part.sampling_root(influence)
+        """Return a root of what sampling the rows adds to those.
 
-    def _shares(self, design: Design, usable: np.ndarray) -> tuple[Integers, Floats]:
+        A posterior takes the rows as given, and so does any result with rows that it never saw.
+        """
+        if not part.rule.samples_rows or self.rows[part.posterior].fitted is None:
+            return None
+        parts = partial(self._row_parts, part.posterior)
+        return part.sampling_root(self._each_side(comparisons, part.posterior, parts))
+
+    def _each_side(
+        self,
+        comparisons: Sequence[Comparison],
+        samples: Samples,
+        compute: Callable[[Scenario, Scenario], Floats],
+    ) -> Floats:
+        """Stack (quantile, ...) results as (side, quantile, comparison and setting, ...).
+
+        `compute` gets a scenario, and the one that limits which rows both sides can use.
+        """
+        each = []
+        for comparison, values in product(comparisons, product(*self.at.values())):
+            at = tuple(zip(self.at, values, strict=True))
+            sides = [replace(side, at=at) for side in comparison if side is not None]
+            limit = Scenario() if sides[0].usable_rows(self.rows[samples]).all() else sides[0]
+            each.append([compute(side, limit) for side in sides])
+        return np.moveaxis(np.array(each), 0, 2)
+
+    def _shares(self, rows: AveragedRows, usable: np.ndarray) -> tuple[Integers, Floats]:
         """Return each usable row's subgroup, and its share of that subgroup's weight."""
-        codes, weights = (
-            subgroup_codes(design, self.subgroups)[usable],
-            design.total_weights[usable],
-        )
+        codes, weights = rows.subgroups[usable], rows.weights[usable]
         totals = np.bincount(codes, weights, 1 if self.subgroups is None else len(self.subgroups))
         if not totals.all():
             raise ValueError(
@@ -184,16 +247,17 @@ class Averager:
         self, samples: Samples, scenario: Scenario, limit: Scenario, bar: Progress
     ) -> Floats:
         """Return (quantile, subgroup, cutpoint, sample), over the rows that `limit` can use."""
-        usable = limit.usable_rows(samples.design)
-        codes, shares = self._shares(samples.design, usable)
-        X = scenario.rows(samples.design, usable, population=self.population)
+        rows = self.rows[samples]
+        usable = limit.usable_rows(rows)
+        codes, shares = self._shares(rows, usable)
+        X = scenario.matrix(rows, usable, population=self.population)
         examples, pattern = distinct_rows([codes, *X.T])
         X, shares = samples.scaled(X[examples]), np.bincount(pattern, shares).astype(float)
         edges = np.searchsorted(codes[examples], np.arange(1, codes.max() + 1))
 
-        def over(index: int, rows: Floats, weights: Floats) -> Floats:
+        def over(index: int, some: Floats, weights: Floats) -> Floats:
             family, parameters = thinned(samples, index, self.draws)
-            return total_over_rows(family, rows, weights, parameters, self.options.threads, bar)
+            return total_over_rows(family, some, weights, parameters, self.options.threads, bar)
 
         def at(index: int) -> Floats:
             parts = zip(np.split(X, edges), np.split(shares, edges), strict=True)
@@ -203,21 +267,11 @@ class Averager:
 
     def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
         """Return each observation's part in an average: (quantile, subgroup, cutpoint, row)."""
-        design = posterior.design
-        usable = limit.usable_rows(design)
-        codes, shares = self._shares(design, usable)
-        values = self._row_values(posterior, scenario, usable)
-        found = np.zeros((len(values), codes.max() + 1, values.shape[1], len(usable)))
-        for code in range(found.shape[1]):
-            own = codes == code
-            centred = values[..., own] - (values[..., own] @ shares[own])[..., None]
-            rows = np.flatnonzero(usable)[own]
-            found[:, code][..., rows] = centred / design.total_weights[rows].sum()
-        return found
-
-    def _row_values(self, posterior: Posterior, scenario: Scenario, usable: np.ndarray) -> Floats:
-        """Return (quantile, cutpoint, row), at the parameters' posterior mean."""
-        X = posterior.scaled(scenario.rows(posterior.design, usable, population=self.population))
+        design, rows = posterior.design, self.rows[posterior]
+        assert rows.fitted is not None
+        usable = limit.usable_rows(rows)
+        codes, shares = self._shares(rows, usable)
+        X = posterior.scaled(scenario.matrix(rows, usable, population=self.population))
 
         def at(index: int) -> Floats:
             family, draws = posterior.at(index)
@@ -227,20 +281,12 @@ class Averager:
             )
             return cumulative[..., 0].T
 
-        return np.stack(at_each(posterior, self.indices, at))
-
-
-def _each_side(
-    comparisons: Sequence[Comparison],
-    design: Design,
-    compute: Callable[[Scenario, Scenario], Floats],
-) -> Floats:
-    """Stack (quantile, ...) results as (side, quantile, comparison, ...).
-
-    `compute` gets a scenario, and the one that limits which rows both sides can use.
-    """
-    each = []
-    for scenario, baseline in comparisons:
-        limit = Scenario() if scenario.usable_rows(design).all() else scenario
-        each.append([compute(side, limit) for side in (scenario, baseline) if side is not None])
-    return np.moveaxis(np.array(each), 0, 2)
+        values, places = np.stack(at_each(posterior, self.indices, at)), rows.fitted[usable]
+        found = np.zeros((len(values), codes.max() + 1, values.shape[1], len(design.X)))
+        for code in range(found.shape[1]):
+            own = codes == code
+            centred = values[..., own] - (values[..., own] @ shares[own])[..., None]
+            found[:, code][..., places[own]] = (
+                centred * shares[own] / design.total_weights[places[own]]
+            )
+        return found

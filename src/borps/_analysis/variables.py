@@ -1,6 +1,7 @@
 """Choose among the data's variables, their values, and the subgroups that they make."""
 
-from collections.abc import Hashable, Iterable
+import numbers
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ from borps._data import Design
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing, suggest_column
 
-_MOST_SUBGROUPS = 24  # values of a numeric `by`; more make it a measurement
+MOST_SUBGROUPS = 24  # values of a numeric `by`; more make it a measurement
+_FEW_VALUES = 12  # a numeric variable with up to this many is averaged at each of them
+_DEFAULT_PERCENTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # and any other at these
 
 
 def choose_variables(frame: pd.DataFrame, variable: object) -> list[str]:
@@ -64,14 +67,56 @@ def weighted_quantiles(column: pd.Series, weights: Floats, probabilities: Floats
     return np.quantile(column.to_numpy(), below, weights=weights, method="inverted_cdf")
 
 
-def subgroup_labels(design: Design, by: object) -> pd.Index | None:
-    """Return the values of the variable `by`, in an index with its name."""
+def choose_values(column: pd.Series, values: object, weights: Floats) -> list[Hashable]:
+    """Return the values to set a variable to: for None, all of a few, or else five percentiles."""
+    if values is None:
+        found = distinct_values(column)
+        if is_categorical(column) or len(found) <= _FEW_VALUES:
+            return found
+        return plain_numbers(np.unique(weighted_quantiles(column, weights, _DEFAULT_PERCENTILES)))
+    is_several = isinstance(values, Iterable) and not isinstance(values, str)
+    given = list(values) if is_several else [values]  # type: ignore[call-overload]
+    if not given:
+        raise ValueError(f"Give at least one value of {column.name!r}, or leave values out.")
+    if is_categorical(column):
+        return list(given)
+    checked = [check_number(value, column.name, "values must be finite") for value in given]
+    return plain_numbers(np.array(checked))
+
+
+def check_number(value: object, name: str, rule: str) -> float:
+    """Return a value of a numeric variable, or refuse it with the rule that it breaks."""
+    if not isinstance(value, numbers.Real | np.bool_) or not np.isfinite(float(value)):
+        raise ValueError(f"{name!r} is numeric, so {rule}. It cannot hold {value!r}.")
+    return float(value)
+
+
+def set_values(design: Design, at: object) -> dict[str, list[Hashable]]:
+    """Return the distinct values that `at` gives each of its variables."""
+    if at is None:
+        return {}
+    if not isinstance(at, Mapping):
+        raise TypeError(f"at must map variables to values, as in {{'visit': [1, 2]}}, not {at!r}.")
+    frame, found = design.variables, {}
+    for variable, values in at.items():
+        name = choose_variable(frame, variable, "at")
+        found[name] = list(dict.fromkeys(choose_values(frame[name], values, design.total_weights)))
+    return found
+
+
+def subgroup_labels(
+    design: Design, by: object, rows: pd.DataFrame | None = None
+) -> pd.Index | None:
+    """Return the values that the variable `by` has, in the fitted rows or these, with its name."""
     if by is None:
         return None
     frame = design.variables
     column = frame[choose_variable(frame, by, "by")]
-    values = distinct_values(column)
-    if not is_categorical(column) and len(values) > _MOST_SUBGROUPS:
+    own = column if rows is None else rows[column.name]
+    values = distinct_values(own)
+    if is_categorical(column):
+        values = [label for label in column.cat.categories if label in set(own.unique())]
+    if not is_categorical(column) and len(values) > MOST_SUBGROUPS:
         raise ValueError(
             f"by={column.name!r} has {len(values):,} distinct values, too many for subgroups. Use "
             "a categorical variable, or one with few values."
@@ -79,11 +124,11 @@ def subgroup_labels(design: Design, by: object) -> pd.Index | None:
     return pd.Index(values, name=column.name)
 
 
-def subgroup_codes(design: Design, labels: pd.Index | None) -> Integers:
-    """Return each fitted row's position among the labels: 0 if there are none."""
+def subgroup_codes(frame: pd.DataFrame, labels: pd.Index | None) -> Integers:
+    """Return each row's position among the labels: 0 if there are none."""
     if labels is None:
-        return np.zeros(len(design.codes), dtype=np.intp)
-    codes = labels.get_indexer(design.variables[labels.name].to_numpy())
+        return np.zeros(len(frame), dtype=np.intp)
+    codes = labels.get_indexer(frame[labels.name].to_numpy())
     if (codes < 0).any() or len(np.unique(codes)) < len(labels):
         raise ValueError(f"by={labels.name!r} takes different values in different imputations.")
     return np.asarray(codes)

@@ -86,3 +86,10 @@ def cutpoint_values(edges: Floats, levels: Sequence[Label], fitted: Sequence[Lab
     """Return the boundary at each fitted cutpoint: the middle of any empty levels that it spans."""
     places = np.array([levels.index(label) for label in fitted])
     return (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+
+
+def closed_edges(edges: Floats) -> Floats:
+    """Give an end level that is open the width of its neighbour. It needs three levels."""
+    guesses = 2 * edges[[1, -2]] - edges[[2, -3]]
+    low, high = np.where(np.isinf(edges[[0, -1]]), guesses, edges[[0, -1]])
+    return np.array([low, *edges[1:-1], high])

@@ -1,6 +1,6 @@
 """The checked data of one model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._data.bounds import check_bounds, cutpoint_values, level_edges
+from borps._data.bounds import check_bounds, cutpoint_values, interval_ends, level_edges
 from borps._data.cells import loaded_terms, singled_out
 from borps._data.clusters import code_clusters
 from borps._data.columns import Column
@@ -27,7 +27,7 @@ from borps._data.matrix import (
     terms_of,
     unscaled,
 )
-from borps._data.new_rows import read_new_rows
+from borps._data.new_rows import NewRows, read_new_rows
 from borps._data.outcome import Outcome
 from borps._data.rows import RowSelection, shared_index
 from borps._data.survey import Survey
@@ -112,6 +112,11 @@ class Design:
     def level_edges(self) -> Floats:
         """The edges of the declared levels in the outcome's units; infinite where unknown."""
         return level_edges(self.levels, self.bounds)
+
+    @property
+    def is_bracketed(self) -> bool:
+        """Whether the levels are ranges of a measurement, and not scores."""
+        return self.bounds is not None or interval_ends(self.levels) is not None
 
     @property
     def cutpoint_values(self) -> Floats:
@@ -231,16 +236,33 @@ class Design:
         groups = self.groups
         assert groups is not None
         rows = read_new_rows(new, self._variables, self._input_names)
-        codes: Integers = np.full(len(rows.index), -1, dtype=np.int64)
-        if groups.name in rows.frame.names:
-            labels = rows.frame.column(groups.name)
-            shared_index([*rows.columns, labels])
-            codes = groups.codes_of(labels)
+        codes = self._group_codes(rows, groups)
         if groups.transforms is None or len(codes) == 0:
             return codes, np.ones((len(codes), len(groups.terms)))
         self._prepare(groups.transforms, groups.terms, groups.W, groups.scaling)
         W = groups.transforms.apply(rows.as_pandas(), groups.terms)
         return codes, rescaled(W, groups.scaling)
+
+    def read_rows(
+        self, new: Frame, constants: Mapping[str, object]
+    ) -> tuple[pd.DataFrame, Integers | None]:
+        """Return new rows as `variables` would, and their groups. They may lack the `constants`."""
+        needed = [variable for variable in self._variables if variable.name not in constants]
+        rows = read_new_rows(new, needed, self._input_names)
+        if len(rows.index) == 0:
+            raise ValueError("data has no rows to average over.")
+        frame = rows.as_pandas().set_axis(rows.index)
+        for name, value in constants.items():
+            frame[name] = value
+        return frame, None if self.groups is None else self._group_codes(rows, self.groups)
+
+    @staticmethod
+    def _group_codes(rows: NewRows, groups: Groups) -> Integers:
+        if groups.name not in rows.frame.names:
+            return np.full(len(rows.index), -1, dtype=np.int64)
+        labels = rows.frame.column(groups.name)
+        shared_index([*rows.columns, labels])
+        return groups.codes_of(labels)
 
     def can_encode(self, new: Frame) -> NDArray[np.bool_]:
         """Mark the new rows that the transforms accept: not those beyond a spline's range."""

@@ -68,6 +68,7 @@ class Family(ABC):
     unit: float  # the error's SD, in which priors are stated
     bound: float  # the cutpoints' prior is uniform on ±bound
     default_scale = "ratio"  # on which results are reported
+    has_log_odds = False  # whether slopes on the "sigma" scale are log odds ratios
     has_one_mode = False  # if it has, the chains share the search for it
     has_costly_gradient = False  # if so, values alone are over twice as fast, in batches
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded

@@ -9,7 +9,9 @@ import numpy as np
 from borps._families.family import CUTPOINT_BOUND, Family
 from borps._families.joint import LOGISTIC_SD, SLOPE_PRIOR_SD
 from borps._runtime.cpu import kernel
+from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
+from borps.priors import NormalPrior
 
 
 def _logit(probability: Floats) -> Floats:
@@ -23,7 +25,7 @@ class ProportionalFamily(Family):
     name = "Proportional-odds model"
     error_distribution = "logistic"
     default_scale = "sigma"
-    has_one_mode = True
+    has_log_odds = has_one_mode = True
     repeats_quantiles = False
 
     def __init__(
@@ -33,23 +35,29 @@ class ProportionalFamily(Family):
         quantiles: tuple[float, ...],
         *,
         prior_sd: float = SLOPE_PRIOR_SD,
+        prior: NormalPrior | None = None,  # the user's, in place of N(0, prior_sd^2)
     ) -> None:
         super().__init__(terms, level_weights)
         self.quantiles, self.prior_sd = quantiles, prior_sd
         self.unit, self.bound = LOGISTIC_SD, CUTPOINT_BOUND * LOGISTIC_SD
         self.null_cutpoints = _logit(self.cumulative_share)
         self.gap_scales = self.softplus_scales(self.null_cutpoints)
-        self.precision = np.zeros(self.size)
+        self.prior, self.has_weak_prior = prior, prior in (None, NormalPrior())
+        self.mean, self.precision = np.zeros((2, self.size))
         self.precision[self.beta] = prior_sd**-2
+        if prior is not None:
+            self.mean[self.beta] = per_term("mean", prior.mean, terms) * self.unit
+            self.precision[self.beta] = (per_term("scale", prior.scale, terms) * self.unit) ** -2
 
     def settings(self) -> State:
-        return {"quantiles": self.quantiles, "prior_sd": self.prior_sd}
+        own = {"prior_sd": self.prior_sd} if self.prior is None else {"prior": self.prior}
+        return {"quantiles": self.quantiles, **own}
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
         return kernel.LogisticTarget(
             rows,
             monitor,
-            mean=np.zeros(self.size),
+            mean=self.mean,
             precision=self.precision,
             gap_scales=self.gap_scales,
             anchor=self.anchor,
@@ -66,7 +74,7 @@ class ProportionalFamily(Family):
         return sd
 
     def log_prior_constant(self) -> float:
-        slopes = -0.5 * self.terms * float(np.log(2 * np.pi * self.prior_sd**2))
+        slopes = 0.5 * float(np.log(self.precision[self.beta] / (2 * np.pi)).sum())
         return slopes + self.log_cutpoint_density()
 
     def coefficients(self, parameters: Floats) -> Floats:

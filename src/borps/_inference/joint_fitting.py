@@ -1,6 +1,6 @@
 """From checked data to the joint model's posterior, in each of its forms, with its warnings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -19,6 +19,7 @@ from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
+from borps.priors import NormalPrior
 
 Fitted = tuple[Posterior, list[Diagnostic]]
 
@@ -38,29 +39,41 @@ def fit_joint(
     table: Table,
     quantiles: tuple[float, ...],
     form: str,
+    prior: object,
     schedule: Schedule,
     options: RunOptions,
 ) -> Posterior:
     """Sample the joint model once, to be read at each quantile."""
+    if not isinstance(prior, NormalPrior | None):
+        raise TypeError(f"prior must be None or borps.NormalPrior(...), not {prior!r}.")
+    if form != "proportional" and prior is not None:
+        raise ValueError(
+            f'form="{form}" has priors of its own. Use form="proportional", or Model.fit.'
+        )
     if form != "proportional":
         _refuse_without_spread(design, form)
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
     if design.groups is not None:
         schedule = schedule.with_groups()
-    fit = {"linear": _fit_linear, "flexible": _fit_flexible, "proportional": _fit_proportional}
+    fit: dict[str, Callable[..., Fitted]] = {
+        "linear": _fit_linear,
+        "flexible": _fit_flexible,
+        "proportional": partial(_fit_proportional, prior),
+    }
     posterior, diagnostics = fit[form](design, table, quantiles, schedule, options)
     diagnostics = undecided_terms(posterior, table, options) + diagnostics
-    return replace(posterior, sampler="joint", warnings=emit(diagnostics))
+    return replace(posterior, sampler="joint", prior=prior, warnings=emit(diagnostics))
 
 
 def _fit_proportional(
+    prior: NormalPrior | None,
     design: Design,
     table: Table,
     quantiles: tuple[float, ...],
     schedule: Schedule,
     options: RunOptions,
 ) -> Fitted:
-    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles)
+    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles, prior=prior)
     families = [with_groups(family, design)]
     posterior, troubles = sample_posterior(design, table, families, schedule, options)
     return posterior, convergence_warning(troubles, schedule.advice())

@@ -203,6 +203,38 @@ class Linked(Quantity):
         return self.plain.combined(matrix)
 
 
+@dataclass(frozen=True, eq=False)
+class Exponentiated(Quantity):
+    """A ratio, whose estimate, interval and draws are those of its logarithm."""
+
+    logarithm: Quantity
+
+    @classmethod
+    def of(cls, logarithm: Quantity) -> Self:
+        """Exponentiate a quantity."""
+        return cls(np.exp(logarithm.estimate), logarithm)
+
+    def root(self) -> Floats:
+        if isinstance(self.logarithm, Sampled):
+            return Sampled(self.estimate, np.exp(self.logarithm.samples)).root()
+        return self.estimate[..., None] * self.logarithm.root()
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        lower, upper = self.logarithm.interval(level)
+        with np.errstate(over="ignore"):
+            return np.exp(lower), np.exp(upper)
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        return self.logarithm.columns(level) | super().columns(level)
+
+    def draws(self, count: int) -> Floats:
+        return np.exp(self.logarithm.draws(count))
+
+    def combined(self, matrix: Floats) -> Self:
+        """Return products of powers, which are linear combinations of the logarithms."""
+        return self.of(self.logarithm.combined(matrix))
+
+
 def t_interval(
     estimate: Floats, sd: Floats, df: Floats | float, level: float
 ) -> tuple[Floats, Floats]:

@@ -27,6 +27,7 @@ _MEANINGS = {
     "sigma": "sigma = slope / error scale, which keeps its sign",
     "normal": "normal = slope in SDs of the population, with the outcome in normal scores",
     "outcome": "outcome = slope in the outcome's own units",
+    "odds_ratio": "odds_ratio = odds ratio of a higher level against a lower one",
 }
 _LOG_ODDS = {"sigma": "sigma = log odds ratio of a higher level against a lower one"}
 _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
@@ -106,7 +107,9 @@ def describe_data(design: Design) -> list[str]:
 def of_estimates(estimates: Estimates) -> Report:
     """Report the slopes on the result's scale; beside a ratio, also on one that keeps its sign."""
     design, family = estimates.design, estimates.family
-    shown = list(dict.fromkeys([estimates.scale, scales.signed_scale(estimates)]))
+    shown = [estimates.scale]
+    if estimates.scale == "ratio":
+        shown.append(scales.signed_scale(estimates))
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
     unreached = reach.unreached_quantiles(estimates, estimates.scale)
     rows, levels = describe_data(design)
@@ -117,11 +120,12 @@ def of_estimates(estimates: Estimates) -> Report:
         f"{rows}; {estimates.describe_intervals()}",
         describe_sampling([part.posterior for part in estimates.parts]),
         levels,
-        f"A positive effect means a shift of {design.outcome} towards {design.levels[-1]!r}. "
+        f"{'An odds ratio over 1' if estimates.scale == 'odds_ratio' else 'A positive effect'} "
+        f"means a shift of {design.outcome} towards {design.levels[-1]!r}. "
         f"Effects are for one {'standard deviation' if design.standardize else 'unit'} of each "
         "term.",
     ]
-    meanings = _MEANINGS | (_LOG_ODDS if family.error_distribution == "logistic" else {})
+    meanings = _MEANINGS | (_LOG_ODDS if family.has_log_odds else {})
     notes = ["; ".join(meanings[scale] for scale in shown) + "."]
     if unstable:
         notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")

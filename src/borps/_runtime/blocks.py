@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.run import Progress, run_on_threads
 from borps._utils.types import Floats
@@ -44,6 +45,9 @@ def _combine_blocks(
     np.empty(32 * _BLOCK_VALUES)
     step = max(1, _BLOCK_VALUES // width)
     starts = range(0, max(rows, 1), step)
+    if len(starts) == 1 and bar is None:  # it is over sooner than a thread would start
+        with one_blas_thread():
+            return combine([work(slice(0, step))])
 
     def results(own: range, monitor: kernel.Monitor) -> Iterator[Floats]:
         for start in own:

@@ -25,6 +25,7 @@ UNITS = {
     "sigma": " / error scale",
     "normal": ", in SDs of the population",
     "outcome": ", in the outcome's units",
+    "odds_ratio": ", in log odds",
 }
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from borps._analysis import estimands
 from borps._analysis.effects import effects
 from borps._analysis.scenarios import Averager
 from borps._inference.estimates import Estimates
@@ -42,11 +41,13 @@ def plot_effects(
     threads: int,
 ) -> "Figure":
     """Draw a row for each change and subgroup, and a panel for each level."""
-    design, models = estimates.design, models_shown(estimates, quantile)
+    models = models_shown(estimates, quantile)
     shown = [estimates.quantiles[index] for index in models.values()]
-    averager = Averager.checked(estimates, shown, RunOptions.checked(threads=threads), by=by, of=of)
-    table = effects(estimates, variable, change, averager, level=level, summary=True)
-    labels = estimands.labels(design, of)
+    averager = Averager.checked(
+        estimates, shown, RunOptions.checked(threads=threads), by=by, of=of, comparison="difference"
+    )
+    table = effects(averager, variable, change, level=level, summary=True)
+    labels = averager.estimand.labels
     # As (model, row, label, end). Everyone is at least in the lowest level, so that is left out.
     ends = table[["estimate", "lower", "upper"]].to_numpy().reshape(len(models), -1, len(labels), 3)
     ends, titles = (
@@ -82,5 +83,5 @@ def plot_effects(
         panel.locator_params(axis="x", nbins=4)
     canvas.share_limits(len(rows) - 0.5, -0.5)
     canvas.add_legend(entries, interval_title(estimates, level))
-    canvas.label(f"Average change in the {estimands.meaning(design, of)}", "")
+    canvas.label(f"Average change in the {averager.estimand.meaning}", "")
     return canvas.figure

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from borps._analysis import check, estimands
+from borps._analysis import check
+from borps._analysis.estimands import Estimand
 from borps._analysis.predict import matrices_of, row_estimands
 from borps._analysis.scenarios import Averager, Scenario
 from borps._analysis.selection import one_per_family, quantile_indices
@@ -49,8 +50,8 @@ def plot_probabilities(
         Grid.of(frame[choose_variable(frame, variable)]),
         models_shown(estimates, quantile),
     )
-    estimands.check(design, of)
-    labels, options, curves = estimands.labels(design, of), RunOptions.checked(threads=1), []
+    estimand = Estimand.checked(design, of)
+    labels, options, curves = estimand.labels, RunOptions.checked(threads=1), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for model, index in models.items():
@@ -58,7 +59,7 @@ def plot_probabilities(
                 estimates,
                 index,
                 matrices,
-                of,
+                estimand,
                 level=level,
                 draws=None,
                 options=options,
@@ -72,7 +73,7 @@ def plot_probabilities(
     if of != "mean":
         canvas.share_limits(0, 1.05 * max(curve.upper.max() for curve in curves))
     canvas.add_legend(entries, interval_title(estimates, level))
-    meaning = estimands.meaning(design, of)
+    meaning = estimand.meaning
     canvas.label(grid.label(design, by), meaning[0].upper() + meaning[1:])
     return canvas.figure
 
@@ -86,7 +87,7 @@ def plot_shares(
     averager = Averager.checked(
         estimates, shown, RunOptions.checked(threads=threads), population=False, draws=_SHARE_DRAWS
     )
-    fitted = averager.evaluate(estimates, [(Scenario(), None)])
+    fitted = averager.evaluate([(Scenario(), None)])[0]
     ends = np.stack([fitted.estimate, *fitted.interval(level)], axis=1)
     warn_of_intervals(estimates, level)
     weights = pd.Series(estimates.family.level_weights, list(design.fitted_levels))
@@ -168,7 +169,11 @@ def interval_title(estimates: Estimates, level: float) -> str:
 
 def level_title(label: object, of: str) -> str:
     """Name the panel of one entry of an estimand."""
-    return {"level": f"{label}", "at_least": f"{label} or higher", "mean": ""}[of]
+    return {
+        "level": f"{label}",
+        "at_least": f"{label} or higher",
+        "at_most": f"{label} or lower",
+    }.get(of, "")
 
 
 def models_shown(estimates: Estimates, quantile: Quantiles | None) -> dict[str, int]:

@@ -45,7 +45,9 @@ def plot_quantiles(
     indices = sorted(
         quantile_indices(estimates.posterior, quantile), key=estimates.quantiles.__getitem__
     )
-    scale = scales.check_scale(scale or estimates.scale, design)
+    scale = scales.check_scale(
+        scale or estimates.scale, design, is_logistic=estimates.family.has_log_odds
+    )
     if scale in pinned.SCALES:
         cutpoints = pinned.cutpoints(estimates, scales.choose_scale(estimates, scale)).estimate[0]
         positions = partial(_mapped, pinned.Pinned(estimates, scale))
