@@ -10,6 +10,7 @@ from study import (
     accuracy,
     application,
     coverage,
+    dropout,
     markdown,
     outcomes,
     reversal,
@@ -27,6 +28,7 @@ PARTS = {
     "reversal": reversal,
     "outcomes": outcomes,
     "scales": scales,
+    "dropout": dropout,
 }
 
 

@@ -1,0 +1,226 @@
+"""What trials report, and whom it describes, against plain computations from the draws."""
+
+import pickle
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from fitted_cases import quick_fit
+from numpy.testing import assert_allclose
+from reference import Z_LIMIT, laplace
+from scipy import special, stats
+
+import borps
+
+QUANTILES = [0.1, 0.5, 0.9]
+PROPORTIONAL = {"joint": True, "form": "proportional"}
+
+
+def trial(subjects=150, dropout=0.0, seed=0):
+    """Three visits with no trend. Those with a low baseline drop out."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"id": np.arange(subjects).repeat(3), "visit": np.tile([0, 1, 2], subjects)}
+    )
+    data["arm"], data["base"] = data["id"] % 2, rng.normal(size=subjects).repeat(3)
+    z = data["base"] + 0.8 * data["arm"] + rng.logistic(size=len(data))
+    data["y"], data["w"] = np.digitize(z, [-1.5, 0, 1, 2.5]), 1.0 + data["id"] % 3
+    stays = rng.random(subjects).repeat(3) > dropout * special.expit(-3 * data["base"])
+    return data[stays | (data["visit"] == 0)]
+
+
+@cache
+def fitted(**options):
+    model = borps.Model.from_formula("y ~ arm * visit + base", trial(dropout=0.9), **options)
+    return quick_fit(model, QUANTILES, **PROPORTIONAL)
+
+
+def cdf(fit, rows, weights=None, **settings):
+    """Return the average CDF at each level, as (draw, level)."""
+    rows = rows.assign(**settings)
+    X = np.column_stack([rows["arm"], rows["visit"], rows["base"], rows["arm"] * rows["visit"]])
+    eta, delta = fit.beta[1].reshape(-1, 4) @ X.T, fit.delta[1].reshape(-1, 1, 4)
+    below = np.average(special.expit(delta - eta[..., None]), axis=1, weights=weights)
+    return np.pad(below, ((0, 0), (0, 1)), constant_values=1.0)
+
+
+def assert_summarises(table, draws, *, is_ratio=False):
+    logs = np.log(draws) if is_ratio else draws
+    mean, ends = logs.mean(axis=0), np.quantile(logs, [0.025, 0.975], axis=0)
+    expected = np.exp([mean, *ends]) if is_ratio else [mean, *ends]
+    assert_allclose(table[["estimate", "lower", "upper"]].T, expected, rtol=1e-7, atol=1e-10)
+    assert_allclose(table["sd"], draws.std(axis=0, ddof=1), rtol=1e-6, atol=1e-10)
+
+
+def test_at_most_win_and_ratios():
+    fit, rows = fitted(), trial(dropout=0.9)
+    before, after = (cdf(fit, rows, arm=arm) for arm in (0, 1))
+    assert_summarises(fit.effects("arm", of="at_most"), after - before)
+    assert_summarises(
+        fit.effects("arm", of="at_most", comparison="ratio"), after / before, is_ratio=True
+    )
+    odds = fit.effects("arm", of="at_most", comparison="odds_ratio")
+    expected = np.exp(special.logit(after[:, :-1]) - special.logit(before[:, :-1]))
+    assert_summarises(odds.iloc[:-1], expected, is_ratio=True)
+    assert odds.iloc[-1].isna().all()
+    mine, theirs = (np.diff(each, prepend=0) for each in (after, before))
+    wins = np.einsum("di,ij,dj->d", mine, np.tri(5) - np.eye(5) / 2, theirs)
+    assert_summarises(fit.effects("arm", of="win"), wins[:, None])
+    means = (mine @ np.arange(5) / (theirs @ np.arange(5)))[:, None]
+    assert_summarises(fit.effects("arm", of="mean", comparison="ratio"), means, is_ratio=True)
+
+
+@pytest.mark.parametrize("bounds", [None, (10, 20, 40, 80)])
+def test_quantiles_of_the_averaged_distribution(bounds):
+    fit, rows = fitted(bounds=bounds), trial(dropout=0.9)
+    edges = np.arange(6) - 0.5 if bounds is None else [0, 10, 20, 40, 80, 120]
+    before, after = (
+        np.array([np.interp(QUANTILES, [0, *each], edges) for each in cdf(fit, rows, arm=arm)])
+        for arm in (0, 1)
+    )
+    table = fit.effects("arm", of="quantile")
+    assert_summarises(table, after - before)
+    assert_summarises(fit.averages("arm", [1], of="quantile"), after)
+    assert ("At 0.1, 0.9 the quantile lies in an open-ended level" in str(table)) == bool(bounds)
+
+
+def test_each_borps_quantile_is_read_from_its_own_fit():
+    rows = trial()
+    fit = quick_fit(borps.Model.from_formula("y ~ arm + base", rows), QUANTILES)
+    table = fit.averages("arm", [1], of="quantile")
+    for i, q in enumerate(QUANTILES):
+        eta = fit.beta[i].reshape(-1, 2) @ np.array([np.ones(len(rows)), rows["base"]])
+        below = laplace(q).cdf(fit.delta[i].reshape(-1, 1, 4) - eta[..., None]).mean(axis=1)
+        draws = [[np.interp(q, [0, *each, 1], np.arange(6) - 0.5)] for each in below]
+        assert_summarises(table.loc[[q]], np.array(draws))
+    assert "not estimates" not in str(table)
+
+
+def test_borps_says_that_its_probabilities_are_not_estimates_away_from_the_median():
+    fit = quick_fit(borps.Model.from_formula("y ~ arm + base", trial(600)), QUANTILES)
+    with pytest.warns(borps.BorpsWarning, match='quantiles disagree.*of="quantile"'):
+        assert "not estimates" in str(fit.effects("arm", of="at_least"))
+    assert "not estimates" in str(fit.predict_proba(quantile=0.9))
+    assert "not estimates" not in str(fit.effects("arm", quantile=0.5))
+
+
+@pytest.mark.parametrize(
+    ("options", "note"),
+    [
+        ({}, ""),
+        ({"clusters": "id"}, "Each of 150 subjects counts once"),
+        ({"clusters": "id", "weights": "w"}, "survey weights"),
+    ],
+)
+def test_at_sets_every_row_and_counts_subjects_once_unless_they_have_weights(options, note):
+    fit, rows = fitted(**options), trial(dropout=0.9)
+    weights = rows["w"] if "weights" in options else None
+    if "subjects" in note:
+        rows = rows[rows["visit"] == 0]
+    table = fit.averages("arm", at={"visit": [0, 2]}, of="at_most")
+    assert table.index.names == ["quantile", "variable", "value", "visit", "level"]
+    expected = [
+        cdf(fit, rows, weights, arm=a, visit=v).mean(axis=0) for a in (0, 1) for v in (0, 2)
+    ]
+    assert_allclose(table["estimate"], np.ravel(expected))
+    assert note in str(table)
+
+
+def test_data_chooses_the_rows_and_fitted_ones_keep_their_weights():
+    fit, rows = fitted(clusters="id", weights="w"), trial(dropout=0.9)
+    first = rows[rows["visit"] == 0].iloc[::-1]
+    table = fit.averages(
+        "arm", [1], data=first.drop(columns="visit"), at={"visit": 2}, of="at_most"
+    )
+    assert_allclose(table["estimate"], cdf(fit, first, first["w"], arm=1, visit=2).mean(axis=0))
+    assert_allclose(fit.effects("arm", data=rows), fit.effects("arm"))
+    others = first.assign(base=first["base"] + 1)
+    with pytest.warns(borps.DataWarning, match="they all count equally"):
+        table = fit.averages("arm", [1], data=others, of="at_most")
+    assert_allclose(table["estimate"], cdf(fit, others, arm=1).mean(axis=0))
+
+
+def test_by_warns_where_the_subjects_change_and_only_there():
+    with pytest.warns(borps.DataWarning, match=r"by='visit'.*use at=\{'visit': \[0, 1, 2\]\}"):
+        fitted(clusters="id").averages("arm", by="visit")
+    model = borps.Model.from_formula(
+        "pain ~ arm * C(visit) + age", borps.datasets.trial(), clusters="patient"
+    )
+    quick_fit(model, **PROPORTIONAL).effects("arm", by="visit")  # a few leave, at random
+
+
+def test_a_split_without_an_interaction_says_that_it_is_no_subgroup_analysis():
+    fit = fitted()
+    for split in ({"by": "arm"}, {"at": {"arm": [0, 1]}}):
+        assert "no interaction of 'arm' with 'base'" in str(fit.effects("base", **split))
+        assert "no interaction" not in str(fit.effects("visit", **split))
+
+
+@pytest.mark.parametrize("options", [{}, {"clusters": "id"}])
+def test_odds_ratios_are_exponentials_and_each_visits_is_one_contrast(options):
+    fit, at_two = fitted(**options), {"at 2": {"arm": 1, "arm:visit": 2}}
+    columns = ["estimate", "lower", "upper"]
+    for result in (fit, fit.bootstrap(50, rng=0)):
+        for report in (result.summary, lambda scale, r=result: r.contrast(at_two, scale=scale)):
+            assert_allclose(report("odds_ratio")[columns], np.exp(report("sigma")[columns]))
+    assert_allclose(fit.coef("odds_ratio"), np.exp(fit.coef("sigma")))
+    # For a single row, the ratio of the averages' odds is the model's own.
+    one = fit.effects(
+        "arm", data=trial().iloc[[0]], at={"visit": 2}, of="at_least", comparison="odds_ratio"
+    )
+    own = fit.contrast(at_two, scale="odds_ratio").loc[0.5, columns]
+    assert_allclose(one[columns].iloc[1:], np.tile(own, (4, 1)), rtol=1e-5)
+
+
+def test_a_pooled_ratio_is_pooled_as_its_logarithm():
+    rows, rng = trial(), np.random.default_rng(1)
+    sets = [
+        rows.assign(arm=rows["arm"].mask(rows["id"] < 40, rng.integers(2, size=450)))
+        for _ in range(3)
+    ]
+    fits = [quick_fit(borps.Model.from_formula("y ~ arm", d), **PROPORTIONAL) for d in sets]
+    options = {"of": "at_least", "comparison": "ratio"}
+    logs = np.log([fit.effects("arm", summary=False, **options).iloc[-1] for fit in fits])
+    found = borps.pool(fits).effects("arm", **options).iloc[-1]
+    sd = np.sqrt(logs.var(axis=1, ddof=1).mean() + 4 / 3 * logs.mean(axis=1).var(ddof=1))
+    ends = logs.mean() + sd * stats.t.ppf([0.025, 0.975], found["df"])
+    assert_allclose(np.log(found[["lower", "upper"]].to_numpy(float)), ends)
+
+
+def test_the_proportional_forms_prior_is_the_one_that_its_docstring_states():
+    rows = trial(40)
+    model = borps.Model.from_formula("y ~ arm", rows)
+    per_log_odds = rows["arm"].std(ddof=0) / (np.pi / np.sqrt(3))
+    prior = borps.NormalPrior(-0.5 * per_log_odds, 0.3 * per_log_odds)
+    fit = pickle.loads(pickle.dumps(model.fit_joint(form="proportional", prior=prior, rng=0)))
+    flat = model.fit_joint(form="proportional", rng=0).summary().iloc[0]
+    # The likelihood is nearly normal, so precisions add; 2,000 effective draws err by 0.02 SD.
+    precisions = np.array([flat["sd"], 0.3]) ** -2
+    mean, sd = np.average([flat["estimate"], -0.5], weights=precisions), precisions.sum() ** -0.5
+    assert_allclose(fit.summary().iloc[0, :2], [mean, sd], atol=Z_LIMIT * 0.02 * sd)
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        assert abs(fit.bootstrap(50, rng=0).estimates().mean() - mean) < sd
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda f: f.averages("arm", of="win"), r"only effects\(\) has it"),
+        (lambda f: f.predict_proba(of="quantile"), r"use predict\(\)"),
+        (lambda f: f.effects("arm", of="mean", comparison="odds_ratio"), "does not go with"),
+        (lambda f: f.effects("arm", of="quantile", comparison="ratio"), r"as low as -0\.5"),
+        (lambda f: f.effects("arm", comparison="log"), "comparison must be one of"),
+        (lambda f: f.effects("arm", at={"arm": 1}), "both the variable and in at"),
+        (lambda f: f.effects("arm", at={"visit": 1}, by="visit"), "by picks rows"),
+        (lambda f: f.effects("arm", at={"vist": 1}), "Did you mean 'visit'"),
+        (lambda f: f.effects("arm", data=trial()[["arm"]]), "lack the column"),
+        (lambda f: f.effects("arm", data=trial().iloc[:0]), "no rows"),
+        (lambda f: f.model.fit(scale="odds_ratio"), 'needs fit_joint.form="proportional"'),
+        (lambda f: f.model.fit_joint(prior=borps.NormalPrior()), "priors of its own"),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(fitted())
