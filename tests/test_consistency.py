@@ -23,6 +23,7 @@ DATA = {
     "plain": {},
     "counts": {"counts": "count"},
     "design": {"weights": "weight", "clusters": "id", "strata": "stratum"},
+    "two-way": {"clusters": ["id", "item"]},
     "replicates": {"weights": "weight", "replicate_weights": "jackknife"},
     "groups": {"groups": "id"},
 }
@@ -43,6 +44,7 @@ def frame():
     data["ratio"], data["stratum"] = data["x"] / data["m"] ** 2, data["id"] % 8
     z = 2 * data["ratio"] + 0.4 * (data["g"] == "b") + 0.5 * rng.normal(size=40)[data["id"]]
     data["y"] = np.digitize(z + rng.logistic(size=ROWS), [-1.5, 0, 1.5, 4.5])
+    data["item"] = np.arange(ROWS) // 16
     return data.assign(count=rng.integers(1, 3, ROWS), weight=rng.uniform(0.5, 2, ROWS))
 
 
@@ -66,7 +68,8 @@ def results(data, model):
         if data in ("plain", "counts"):
             found["robust"] = fit_of(model, "y ~ x + ratio + g", frame(), "robust", **DATA[data])
             found["pooled robust"] = borps.pool([found["robust"]] * 3)
-        if data != "groups" or model == "proportional":  # the others refit slowly
+        is_slow = data == "groups" and model != "proportional"
+        if data != "two-way" and not is_slow:
             found["bootstrap"] = fit.bootstrap(None if data == "replicates" else REPLICATES, rng=0)
     return found
 
@@ -86,7 +89,7 @@ def test_the_test_of_one_column_agrees_with_its_interval(data, model):
         if "robust covariance" in str(table):  # it says that these are not the fit's intervals
             assert (model, kind) in {("borps", "fit"), ("borps", "pooled")}
             continue
-        is_percentile = kind in ("fit", "bootstrap") and data not in ("design", "replicates")
+        is_percentile = kind in ("fit", "bootstrap") and data in ("plain", "counts", "groups")
         count = REPLICATES if kind == "bootstrap" else DRAWS
         for row, p_value in enumerate(table["p_value"]):
             # A normal tail and the samples' own differ by the binomial error of their count.

@@ -79,7 +79,9 @@ class Model:
     clusters, strata : array_like, optional
         Each row's primary sampling unit, and its stratum. Cluster labels are nested within strata.
         They change the intervals, and effects stay population averages. A frame of several
-        columns as `strata` means their combinations.
+        columns as `strata` means their combinations. Two crossed columns as `clusters`, such as
+        subjects and items, give two-way clusters, which take no strata and no bootstrap. Nested
+        columns reduce to the outer one.
     replicate_weights : ReplicateWeights, optional
         A survey's own replicates, in place of `clusters` and `strata`.
     subset : array_like of bool, optional
@@ -175,7 +177,7 @@ class Model:
         levels, missing, standardize, bounds
             As for `Model`.
         counts, weights, groups, clusters, strata, subset : array_like or str, optional
-            As for `Model`, or the name of a column. `strata` may be a list of names.
+            As for `Model`, or the name of a column. `clusters` and `strata` may be lists of names.
         replicate_weights : ReplicateWeights, optional
             As for `Model`; its weights may be column names.
         context : mapping, optional

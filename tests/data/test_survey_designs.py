@@ -111,7 +111,6 @@ def test_bad_replicates_are_named(data, rows, value, message):
         ({"replicate_weights": NAMES, "weights": "w"}, "how they were made"),
         ({"strata": ["stratum", "psu"], "clusters": ROW // 3}, r"\(0, 0\).*'stratum', 'psu' has a"),
         ({"strata": ["stratum", "pus"]}, "Did you mean 'psu'"),
-        ({"clusters": ["stratum", "psu"]}, r"clusters=data.groupby\(\['stratum', 'psu'\]\).ngroup"),
         ({"groups": ("stratum", "psu")}, r"groups=data.groupby\(\['stratum', 'psu'\]\).ngroup"),
         ({"groups": pd.DataFrame({"a": ROW, "b": ROW})}, r"groupby\(\['a', 'b'\]\)"),
         ({"weights": ["w", "age"]}, "weights takes one column"),

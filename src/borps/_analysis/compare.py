@@ -9,6 +9,7 @@ from borps._analysis import loo
 from borps._analysis.selection import single_index
 from borps._data import Design
 from borps._data.table import Table
+from borps._inference.design_variance import is_two_way
 from borps._inference.estimates import Estimates
 from borps._inference.matching import is_same_partition, reordered_variable
 from borps._runtime.options import RunOptions
@@ -46,7 +47,7 @@ def compare(
             own = values[name][i % len(values[name])]
             other = 0.0 if less is None else values[less][i % len(values[less])]
             # Any model's groups or clusters show that the rows are not independent.
-            fewest = min(fits.values(), key=lambda fit: fit.sampling_df)
+            fewest = min(fits.values(), key=lambda f: (f.sampling_df, not is_two_way(f.design)))
             each.append(loo.total_and_error(fewest.design, own - other, fewest.clusters))
         totals, errors = np.transpose(each)
         between = (1 + 1 / len(each)) * totals.var(ddof=1) if len(each) > 1 else 0.0

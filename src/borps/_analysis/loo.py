@@ -9,7 +9,12 @@ from borps._analysis.predict import model_rows
 from borps._analysis.selection import thinned
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference.design_variance import design_deviations, sampling_units, totals_by
+from borps._inference.design_variance import (
+    design_deviations,
+    is_two_way,
+    sampling_units,
+    totals_by,
+)
 from borps._inference.evidence import HIGHEST_PARETO_K
 from borps._inference.samples import Posterior
 from borps._runtime.blocks import stack_blocks
@@ -65,6 +70,12 @@ def total_and_error(
 def check_request(posterior: Posterior, leave_out: str) -> None:
     """Refuse too few draws, and units that the model does not have."""
     check_choice("leave_out", leave_out, ("rows", "clusters", "groups"))
+    if leave_out == "clusters" and is_two_way(posterior.design):
+        raise ValueError(
+            'leave_out="clusters" cannot leave out two-way clusters, since each shares its rows '
+            'with the other factor\'s. Use leave_out="rows", whose standard error allows for both, '
+            "or build the model with the one factor to leave out."
+        )
     if leave_out != "rows" and units_of(posterior.design, leave_out) is None:
         raise ValueError(
             f'leave_out="{leave_out}" needs a model that was built with {leave_out}. Declare '

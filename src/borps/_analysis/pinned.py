@@ -20,6 +20,7 @@ from borps._analysis.sums import by_location
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._families import population
+from borps._inference.design_variance import is_two_way
 from borps._inference.estimates import Estimates
 from borps._inference.quantity import Quantity, Wald, symmetric_root
 from borps._inference.samples import Posterior, Samples
@@ -317,12 +318,12 @@ class Pinned:
     def _row_error(self, part: Estimates) -> Floats:
         readers, pattern = self._prepared(part.posterior)
         with one_blas_thread():
-            roots = [
-                _merged(part.sampling_root(influence))
-                for reader in readers
-                for influence in reader.influences(part.design, pattern)
-            ]
-            return symmetric_root(np.array(roots)) / part.posterior.column_sd[:, None]
+            influences = (each for r in readers for each in r.influences(part.design, pattern))
+            if is_two_way(part.design):  # only one call gives the covariance between quantiles
+                roots = part.sampling_root(np.array(list(influences)))
+            else:
+                roots = np.array([_merged(part.sampling_root(each)) for each in influences])
+            return symmetric_root(roots) / part.posterior.column_sd[:, None]
 
 
 def _merged(root: Floats) -> Floats:

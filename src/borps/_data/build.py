@@ -70,7 +70,7 @@ def design_from_arrays(
         A label for each row; each label gets a random intercept.
     clusters, strata : array-like, optional
         The sampling design. Cluster labels are nested within strata, which may be the
-        combinations of a frame's columns.
+        combinations of a frame's columns. Several columns of clusters are nested, or two-way.
     replicate_weights : ReplicateWeights, optional
         The sampling design, in place of clusters and strata.
     subset : array-like of bool, optional
@@ -139,7 +139,7 @@ def design_from_formula(
     levels, missing, counts, weights, standardize
         As for `design_from_arrays`; `counts` and `weights` may also name a column.
     groups, clusters, strata, replicate_weights, subset
-        Likewise; each may name a column, and the strata and replicate weights several.
+        Likewise; each may name a column, and the clusters, strata and replicates several.
     context : mapping, optional
         Functions and constants that the formula may use, besides ``np`` and formulaic's own.
 

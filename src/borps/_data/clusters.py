@@ -11,11 +11,15 @@ from borps._data.columns import LONGEST_EXACT_INTEGER, Column
 from borps._data.frames import read_frame, read_single_column
 from borps._data.labels import spelling_variants, warn_of_variants, whole_labels
 from borps._data.rows import RowSelection
-from borps._utils.types import Vector
+from borps._utils.types import Integers, Vector
 from borps._utils.wording import counted
 from borps._warnings import DataWarning, warn
 
 MOST_NAMES = 20  # a longer list of text is taken for the rows' labels, not for names of columns
+SEVERAL_FACTORS = (
+    'For crossed or nested factors, give the Model clusters=["subject", "item"] and no random '
+    "effects, and read its robust intervals."
+)
 
 
 def code_labels(column: Column) -> Column:
@@ -39,6 +43,20 @@ def distinct_labels(column: Column) -> Column:
     return replace(found, levels=tuple(whole_labels(labels)))
 
 
+def outer_factors(factors: Sequence[Integers]) -> list[int]:
+    """Return the positions of the factors that are nested in no other, the coarsest first."""
+    outer: list[int] = []
+    for position in sorted(range(len(factors)), key=lambda each: factors[each].max()):
+        if not any(_is_nested(factors[position], factors[other]) for other in outer):
+            outer.append(position)
+    return outer
+
+
+def _is_nested(inner: Integers, outer: Integers) -> bool:
+    first_rows = np.unique(inner, return_index=True)[1]
+    return np.array_equal(outer, outer[first_rows][inner])
+
+
 def how_to_combine(names: Sequence[str], role: str) -> str:
     """Say how to make one column of labels out of several."""
     return f"For the columns' combinations, pass {role}=data.groupby({list(names)}).ngroup()."
@@ -48,14 +66,17 @@ def code_clusters(clusters: Vector, rows: RowSelection) -> NDArray[np.int64]:
     """Return codes 0..G-1 for labels given for every input row, or for every kept row."""
     is_table = len(getattr(clusters, "shape", ())) == 2
     if is_table and len(names := read_frame(clusters, "clusters").own_names()) > 1:
-        raise ValueError(f"clusters must be a single column. {how_to_combine(names, 'clusters')}")
+        raise ValueError(
+            f"clusters must be a single column. {SEVERAL_FACTORS} "
+            f"{how_to_combine(names, 'clusters')}"
+        )
     column = read_single_column(clusters, "clusters")
     n_input = len(rows.input_index)
     if len(column) not in (n_input, len(rows)):
         used = "" if rows.kept is None else f", of which the model uses {len(rows):,}"
         remedy = "Give one for each row."
         if column.dtype == "text" and 1 < len(column) <= MOST_NAMES:
-            remedy += f" {how_to_combine(list(map(str, clusters)), 'clusters')}"
+            remedy += f" {SEVERAL_FACTORS} {how_to_combine(list(map(str, clusters)), 'clusters')}"
         raise ValueError(
             f"clusters has {counted(len(column), 'value')}, but the data have "
             f"{counted(n_input, 'row')}{used}. {remedy}"

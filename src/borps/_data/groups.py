@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from borps._data.aliases import read_alias, with_aliases, without_aliases
-from borps._data.clusters import code_labels, distinct_labels
+from borps._data.clusters import SEVERAL_FACTORS, code_labels, distinct_labels
 from borps._data.columns import Column
 from borps._data.labels import Label, canonical, spelling_variants, warn_of_variants
 from borps._data.matrix import INTERCEPT, Scaling, Term, centre_and_scale, full_rank_matrix
@@ -106,13 +106,14 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
         return formula, None
     bar = bars[0]
     start = max((i + 1 for i in range(bar) if depth[i] == 0), default=0)
-    problem = None
+    problem, advice = None, ""
     if len(bars) > 1:
-        problem = "has more than one random term"
+        problem, advice = "has more than one random term", f" {SEVERAL_FACTORS}"
     elif marks[bar] == "||":
         problem = "asks for uncorrelated random effects with ||"
     elif marks[bar + 2 : bar + 3] != [")"] or tokens[bar + 1].kind is not tokens[bar].Kind.NAME:
         problem = "has nested or computed groups, not one column's name, after |"
+        advice = f" {SEVERAL_FACTORS}"
     elif (
         (marks[bar], depth[bar]) != ("|", 1)
         or start + 1 == bar
@@ -124,7 +125,7 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
     elif any(token.token == "." for token in tokens[start:bar]):
         problem = "has a dot in its random term, where each slope must be named"
     if problem:
-        raise ValueError(f"The formula {formula!r} {problem}. {_SUPPORTED}")
+        raise ValueError(f"The formula {formula!r} {problem}. {_SUPPORTED}{advice}")
     opening, middle, closing = (tokens[i].source_start or 0 for i in (start, bar, bar + 2))
     effects, column = without_aliases(text[opening + 1 : middle]), tokens[bar + 1].token
     fixed_part = without_aliases(f"{text[:opening]}1{text[closing + 1 :]}")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._data.clusters import MOST_NAMES, how_to_combine
+from borps._data.clusters import MOST_NAMES, SEVERAL_FACTORS, how_to_combine
 from borps._data.columns import Column
 from borps._data.frames import Frame, read_frame, read_single_column
 from borps._data.readers import native
@@ -21,6 +21,7 @@ class Roles:
     """The keywords that were given, each read as a column."""
 
     columns: dict[str, Column]
+    clusters: list[Column]  # nested or crossed
     strata: list[Column]  # whose combinations are the strata
     replicate_weights: ReplicateWeights | None
     replicates: list[Column]
@@ -30,7 +31,7 @@ class Roles:
         """Choose the rows. A missing group is a missing value like any other."""
         needed = [*variables, *(c for role, c in self.columns.items() if role == "groups")]
         counts, weights, subset = map(self.columns.get, ("counts", "weights", "subset"))
-        others = [*self.columns.values(), *self.strata, *self.replicates]
+        others = [*self.columns.values(), *self.clusters, *self.strata, *self.replicates]
         return select_rows(needed, counts, weights, subset, others, missing)
 
     def survey(self, rows: RowSelection) -> Survey | None:
@@ -38,10 +39,9 @@ class Roles:
         if self.replicate_weights is not None:
             weights = self.columns["weights"]
             return replicated_survey(self.replicate_weights, self.replicates, weights, rows)
-        clusters = self.columns.get("clusters")
-        if clusters is None and not self.strata:
+        if not self.clusters and not self.strata:
             return None
-        return clustered_survey(clusters, self.strata, rows)
+        return clustered_survey(self.clusters, self.strata, rows)
 
 
 def read_roles(table: Frame, has_formula: bool, **keywords: object) -> Roles:
@@ -63,12 +63,13 @@ def read_roles(table: Frame, has_formula: bool, **keywords: object) -> Roles:
             names.update(named)
         else:
             found[role] = _given_columns(values, role)
-    strata = found.pop("strata", [])
+    clusters, strata = found.pop("clusters", []), found.pop("strata", [])
     columns = {role: column for role, (column,) in found.items()}
     if replicates is None:
-        return Roles(columns, strata, None, [], names)
+        return Roles(columns, clusters, strata, None, [], names)
     names.update(named_columns(replicates))
-    return Roles(columns, strata, replicates, replicate_columns(replicates, data), names)
+    weights = replicate_columns(replicates, data)
+    return Roles(columns, clusters, strata, replicates, weights, names)
 
 
 def _column_names(values: object, table: Frame) -> list[str]:
@@ -106,13 +107,11 @@ def _given_columns(values: Any, role: str) -> list[Column]:
 
 
 def _refuse_several(names: Sequence[str], role: str) -> None:
-    if len(names) == 1 or role == "strata":
+    if len(names) == 1 or role in ("clusters", "strata"):
         return
     message = f"{role} takes one column, but was given {len(names)}."
-    if role in ("clusters", "groups"):
-        message += f" {how_to_combine(names, role)}"
-    if role == "clusters":
-        message += " Clusters are nested within strata already."
+    if role == "groups":
+        message += f" {SEVERAL_FACTORS} {how_to_combine(names, role)}"
     raise ValueError(message)
 
 

@@ -1,13 +1,13 @@
-"""The sampling design: clusters within strata, or replicate weights."""
+"""The sampling design: clusters within strata, two-way clusters, or replicate weights."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from borps._data.clusters import code_labels
+from borps._data.clusters import code_labels, distinct_labels, outer_factors
 from borps._data.columns import Column
 from borps._data.replicate_weights import ReplicateWeights, variance_constants, warn_of_wrong_method
 from borps._data.rows import RowSelection, check_numbers
@@ -33,6 +33,11 @@ class Survey:
         Each kept row's cluster, as a position in `strata`.
     strata : ndarray of shape (n_clusters,) or None
         The stratum of each cluster. Every stratum has kept rows, but a cluster may have none.
+    crossed : ndarray of shape (n,) or None
+        For two-way clusters: each kept row's code on the factor with more labels. `clusters` is
+        then the factor with fewer, which sets the degrees of freedom, and there is one stratum.
+    cluster_names : tuple of str
+        The columns behind `clusters` and any `crossed`, if several were given.
     replicates : ndarray of shape (n, R) or None
         Full weights, on the scale of the design's weights.
     method, scale, rscales
@@ -45,6 +50,8 @@ class Survey:
 
     clusters: Integers | None = None
     strata: Integers | None = None
+    crossed: Integers | None = None
+    cluster_names: tuple[str, ...] = ()
     replicates: Floats | None = None
     method: str | None = None
     scale: float | None = None
@@ -53,7 +60,7 @@ class Survey:
     replicate_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for array in (self.clusters, self.strata, self.replicates, self.rscales):
+        for array in (self.clusters, self.strata, self.crossed, self.replicates, self.rscales):
             if array is not None:
                 array.flags.writeable = False
 
@@ -63,6 +70,11 @@ class Survey:
         stays = np.isin(strata, strata[clusters])
         position = np.cumsum(stays, dtype=np.int64) - 1
         return cls(position[clusters], np.unique(strata[stays], return_inverse=True)[1])
+
+    @property
+    def factors(self) -> list[Integers]:
+        """Each kept row's cluster, for each way of clustering: none, one or two."""
+        return [codes for codes in (self.clusters, self.crossed) if codes is not None]
 
     @property
     def n_clusters(self) -> int:
@@ -102,20 +114,53 @@ def _rank(replicates: Floats) -> int:
 
 
 def clustered_survey(
-    clusters: Column | None, strata: Sequence[Column], rows: RowSelection
+    clusters: Sequence[Column], strata: Sequence[Column], rows: RowSelection
 ) -> Survey:
-    """Nest the clusters within the combinations of `strata`. Without clusters, each row is one."""
-    n_input = len(rows.input_index)
-    kept = np.arange(n_input) if rows.kept is None else rows.kept
-    is_labelled = np.ones(n_input, dtype=bool)
-    for role, column in [("clusters", clusters), *(("strata", each) for each in strata)]:
-        if column is not None:
-            is_labelled &= ~column.is_missing()
-            if absent := int(column.take(kept).is_missing().sum()):
+    """Return one-way or two-way clusters. A column that is nested in another adds nothing to it."""
+    for role, columns in [("clusters", clusters), ("strata", strata)]:
+        for column in columns:
+            if absent := int(column.take(rows.kept).is_missing().sum()):
                 raise ValueError(
                     f"{column.described_as(role)} is missing in {counted(absent, 'row')}. Give "
                     "every row a label, or leave those rows out with subset=."
                 )
+    if len(clusters) < 2:
+        survey = _one_way(clusters[0] if clusters else None, strata, rows)
+    else:
+        factors = [distinct_labels(column.take(rows.kept)).values for column in clusters]
+        outer = [clusters[position] for position in outer_factors(factors)]
+        survey = _two_way(outer, strata, rows) if outer[1:] else _one_way(outer[0], strata, rows)
+        survey = replace(survey, cluster_names=tuple(column.name for column in outer))
+    _warn_of_few(survey)
+    return survey
+
+
+def _two_way(clusters: Sequence[Column], strata: Sequence[Column], rows: RowSelection) -> Survey:
+    """Cross two columns, the coarser first. Only the labels of the rows used count."""
+    names = listing(column.name for column in clusters)
+    if len(clusters) > 2:
+        raise ValueError(
+            f"clusters can cross two columns, but none of {names} is nested in another. Keep "
+            "two, and make the one with the fewest labels an ordinary term."
+        )
+    if strata:
+        raise ValueError(
+            f"strata cannot be combined with two-way clusters, and {names} are crossed. Leave the "
+            "strata out. If one column's labels start again within the other's, give only the "
+            "outer one."
+        )
+    fewer, more = (code_labels(c.take(rows.kept)).values.astype(np.int64) for c in clusters)
+    return Survey(fewer, np.zeros(fewer.max() + 1, dtype=np.int64), crossed=more)
+
+
+def _one_way(clusters: Column | None, strata: Sequence[Column], rows: RowSelection) -> Survey:
+    """Nest the clusters within the combinations of `strata`. Without clusters, each row is one."""
+    n_input = len(rows.input_index)
+    kept = np.arange(n_input) if rows.kept is None else rows.kept
+    is_labelled = np.ones(n_input, dtype=bool)
+    for column in [clusters, *strata]:
+        if column is not None:
+            is_labelled &= ~column.is_missing()
     labelled = np.flatnonzero(is_labelled)
     unit = labelled if clusters is None else code_labels(clusters.take(labelled)).values
     layers = [code_labels(column.take(labelled)) for column in strata]
@@ -138,7 +183,6 @@ def clustered_survey(
     survey = Survey.of_clusters(codes[used], cluster_strata)
     if survey.n_clusters == 1:
         raise ValueError("The rows used lie in a single cluster; a variance needs at least two.")
-    _warn_of_few(survey)
     return survey
 
 
@@ -207,8 +251,14 @@ def _warn_of_few(survey: Survey) -> None:
             DataWarning,
         )
     elif (df := survey.degrees_of_freedom) < _FEW_DEGREES_OF_FREEDOM:
-        warn(
+        message = (
             f"The design has few degrees of freedom for the rows used ({df:g}), so its standard "
-            "errors are rough, and intervals may miss more often than they claim.",
-            DataWarning,
+            "errors are rough, and intervals may miss more often than they claim."
         )
+        if survey.crossed is not None:
+            fewer, more = survey.cluster_names
+            message += (
+                f" {fewer!r} was read as crossed with {more!r}. If the labels of one start again "
+                "within the other, give only the outer one."
+            )
+        warn(message, DataWarning)

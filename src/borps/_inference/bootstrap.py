@@ -172,6 +172,11 @@ def _check_design(
             )
     if survey is None:
         return replicates
+    if survey.crossed is not None:
+        raise ValueError(
+            "The bootstrap cannot resample two-way clusters. Read the fit's robust intervals, "
+            "which allow for both factors, and are its default."
+        )
     if clusters is not None:
         raise ValueError("The bootstrap follows the model's sampling design; leave clusters out.")
     if isinstance(posterior.prior, PaperPrior):

@@ -31,7 +31,7 @@ def has_clusters(design: Design, clusters: Integers | None = None) -> bool:
     survey = sampling_units(design, clusters)
     if survey is None or survey.clusters is None:
         return False
-    return len(np.unique(survey.clusters)) < design.n_obs
+    return survey.n_clusters < design.n_obs
 
 
 def thin_rows(posterior: Posterior, clusters: Integers | None) -> np.ndarray:
@@ -45,12 +45,16 @@ def thin_rows(posterior: Posterior, clusters: Integers | None) -> np.ndarray:
     if survey is None or survey.clusters is None:
         counts = 1 if design.counts is None else design.counts
         return leverage / counts > 1 / np.clip(design.n_obs / 10, *_FEWEST_UNITS)
+    by_factor = [_in_thin_cluster(Z, leverage, codes) for codes in survey.factors]
+    return np.asarray(np.any(by_factor, axis=0))
 
-    totals = np.bincount(survey.clusters, leverage)
+
+def _in_thin_cluster(Z: Floats, leverage: Floats, clusters: Integers) -> np.ndarray:
+    totals = np.bincount(clusters, leverage)
     limit = 1 / np.clip(np.count_nonzero(totals) / 10, *_FEWEST_UNITS)
     is_thin = np.zeros(len(Z), dtype=bool)
     for cluster in np.flatnonzero(totals > limit):  # a total bounds the largest eigenvalue
-        own = survey.clusters == cluster
+        own = clusters == cluster
         is_thin[own] = np.linalg.eigvalsh(Z[own].T @ Z[own])[-1] > limit
     return is_thin
 

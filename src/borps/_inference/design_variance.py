@@ -3,8 +3,15 @@
 import numpy as np
 
 from borps._data import Design, Survey
+from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
+
+# The least share of the two factors' summed variances that a two-way variance keeps. The truth is
+# at least a half, unless rows that share a label are negatively correlated. A floor there would
+# bind on half of the samples, and under a quarter, tests of several columns reject too often.
+_LEAST_SHARE = 1 / 3
+_RANK_TOLERANCE = 1e-8  # of the largest singular value; less is taken for rounding
 
 
 def has_design(design: Design) -> bool:
@@ -18,14 +25,25 @@ def has_unequal_units(design: Design) -> bool:
     return design.survey is not None or bool(weights is not None and np.ptp(weights) > 0)
 
 
+def is_two_way(design: Design) -> bool:
+    """Say whether the model has two crossed factors of clusters."""
+    return design.survey is not None and design.survey.crossed is not None
+
+
 def describe_design(design: Design) -> str:
     """Give the size of the sampling design over the rows used, if there is one."""
     if (survey := design.survey) is None:
         return ""
     if survey.replicates is not None:
         return f"{survey.replicates.shape[1]:,} {survey.method} replicate weights"
-    strata = f" in {survey.n_strata:,} strata" * (survey.n_strata > 1)
-    return f"{survey.n_clusters:,} clusters{strata}"
+    if survey.crossed is not None:
+        fewer, more = survey.cluster_names
+        sizes = f"{survey.crossed.max() + 1:,} of {more} by {survey.n_clusters:,} of {fewer}"
+        return f"two-way clusters ({sizes})"
+    size = f"{survey.n_clusters:,} clusters"
+    if survey.cluster_names:
+        size += f" of {survey.cluster_names[0]}"
+    return f"{size} in {survey.n_strata:,} strata" if survey.n_strata > 1 else size
 
 
 def sampling_units(design: Design, clusters: Integers | None = None) -> Survey | None:
@@ -48,6 +66,17 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
 
     `values` is (rows, k), for one observation of each row of the design. Clusters are taken as
     drawn with replacement within strata, and one that has no row here has the total 0.
+
+    Under two-way clusters D is not linear in the values. So for the covariance between two sets of
+    values, pass them in one call, or put their `unit_deviations` side by side.
+    """
+    return covariance_root(design, unit_deviations(design, values, clusters))
+
+
+def unit_deviations(design: Design, values: Floats, clusters: Integers | None = None) -> Floats:
+    """Return the scaled deviation of each unit's total, which is linear in the values.
+
+    The units of two-way clusters are those of each factor in turn, and then their cells.
     """
     survey, weights = sampling_units(design, clusters), design.total_weights
     counts = np.ones(len(values)) if design.counts is None else design.counts
@@ -60,10 +89,47 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
         return (totals - totals.mean(axis=0)) * np.sqrt(replicate_multipliers(survey))[:, None]
     assert survey.clusters is not None
     assert survey.strata is not None
-    totals = totals_by(survey.clusters, values * weights[:, None], len(survey.strata))
-    sizes = np.bincount(survey.strata)[:, None]
-    means = totals_by(survey.strata, totals, survey.n_strata) / sizes
-    return (totals - means[survey.strata]) * np.sqrt(sizes / (sizes - 1))[survey.strata]
+    weighted = values * weights[:, None]
+    if survey.crossed is None:
+        return _cluster_deviations(weighted, survey.clusters, survey.strata)
+    cells = np.unique(survey.crossed * len(survey.strata) + survey.clusters, return_inverse=True)[1]
+    return np.vstack(
+        [
+            _cluster_deviations(weighted, codes, np.zeros(codes.max() + 1, dtype=np.int64))
+            for codes in (*survey.factors, cells)
+        ]
+    )
+
+
+def _cluster_deviations(weighted: Floats, clusters: Integers, strata: Integers) -> Floats:
+    totals = totals_by(clusters, weighted, len(strata))
+    sizes = np.bincount(strata)[:, None]
+    means = totals_by(strata, totals, len(sizes)) / sizes
+    return (totals - means[strata]) * np.sqrt(sizes / (sizes - 1))[strata]
+
+
+def covariance_root(design: Design, deviations: Floats) -> Floats:
+    """Turn `unit_deviations` into a root of the covariance. Only two-way clusters change them.
+
+    Their covariance is M - C, where M is the sum of the two factors' own and C is the cells', which
+    M counts twice (Cameron, Gelbach and Miller, 2011). That can be negative. So along each axis on
+    which M and C are both diagonal, it is at least a set share of M. No contrast then has less
+    variance than M - C gives it, and nothing depends on the columns' units or coding.
+    """
+    if (survey := design.survey) is None or survey.crossed is None:
+        return deviations
+    count = sum(codes.max() + 1 for codes in survey.factors)
+    lengths = np.sqrt(np.square(deviations).sum(axis=0))
+    with one_blas_thread():
+        basis, values, _ = np.linalg.svd(
+            deviations / np.where(lengths > 0, lengths, 1.0), full_matrices=False
+        )
+        basis = basis[:, values > _RANK_TOLERANCE * values.max(initial=0.0)]  # here M + C = I
+        axes, roots, _ = np.linalg.svd(basis[:count], full_matrices=False)
+        summed = np.maximum(roots**2, np.finfo(np.float64).eps)  # M, so C is 1 - summed
+        shares = np.maximum((2 * summed - 1) / summed, _LEAST_SHARE)
+        both = deviations[:count]
+        return np.asarray(both - axes * (1 - np.sqrt(shares)) @ (axes.T @ both))
 
 
 def replicate_multipliers(survey: Survey) -> Floats:

@@ -19,7 +19,7 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family
 from borps._inference.collapse import Guard, floor_warning, has_clusters, thin_rows
-from borps._inference.design_variance import degrees_of_freedom, design_deviations
+from borps._inference.design_variance import covariance_root, degrees_of_freedom, unit_deviations
 from borps._inference.rules import VarianceFormula
 from borps._inference.samples import Posterior, Samples
 from borps._mcmc.warmup import Tuning, curvature_at
@@ -115,9 +115,9 @@ class Scorer:
     def meat(
         self, family: Family, axes: Axes, monitor: kernel.Monitor
     ) -> tuple[Floats, Floats, Guard | None]:
-        """Return the scores' deviations, the meat J + P, and any guard that it needs."""
+        """Return the scores' unit deviations, the meat J + P, and any guard that it needs."""
         table, design = self.table, self.posterior.design
-        deviations = design_deviations(design, self._scores(family, axes, monitor), self.clusters)
+        deviations = unit_deviations(design, self._scores(family, axes, monitor), self.clusters)
 
         def curvature_of(weights: Floats) -> Floats:
             some = replace(self.prepared, weights=None).merged(weights)
@@ -129,7 +129,7 @@ class Scorer:
             else design.groups.codes[table.first]
         )
         prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
-        meat, guard = deviations.T @ deviations + _positive_part(prior), None
+        meat, guard = _score_covariance(design, deviations) + _positive_part(prior), None
         if self.thin.any():
             weight = 1.0 if table.weights is None else np.average(table.weights, weights=self.thin)
             is_clustered = has_clusters(design, self.clusters)
@@ -196,23 +196,28 @@ def linearise(
     BORPS's quantiles are fitted to the same rows. With `across_quantiles` the samples have the
     covariance between them too, and are as many times more.
     """
-    scorer, count = Scorer(posterior, table), len(posterior.families)
+    design, scorer, count = posterior.design, Scorer(posterior, table), len(posterior.families)
     tasks = [partial(scorer.at_mean, index, across_quantiles) for index in range(count)]
     each = run_on_threads(tasks, options.threads)
     with one_blas_thread():
         if across_quantiles:
-            deviations = np.hstack([found.deviations for found in each])
-            whole = deviations.T @ deviations
+            whole = _score_covariance(design, np.hstack([found.deviations for found in each]))
             for found, places in zip(each, np.split(np.arange(len(whole)), count), strict=True):
-                whole[np.ix_(places, places)] = found.covariance
+                # What the prior and the guard add. A two-way floor is in the whole already.
+                added = found.covariance - _score_covariance(design, found.deviations)
+                whole[np.ix_(places, places)] += added
             roots = np.split(root_of(whole), count)
         else:
             roots = [root_of(found.covariance) for found in each]
         steps = np.array([found.axes.points(root) for found, root in zip(each, roots, strict=True)])
-        names = _raised_terms(posterior.design, each) if scorer.thin.any() else []
-    design = posterior.design
+        names = _raised_terms(design, each) if scorer.thin.any() else []
     diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
     return *from_steps(posterior, steps, degrees_of_freedom(design)), diagnostics
+
+
+def _score_covariance(design: Design, deviations: Floats) -> Floats:
+    root = covariance_root(design, deviations)
+    return root.T @ root
 
 
 def from_steps(

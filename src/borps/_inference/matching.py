@@ -7,6 +7,7 @@ import pandas as pd
 
 from borps._data import Design
 from borps._data.table import distinct_rows
+from borps._inference.design_variance import is_two_way
 from borps._inference.estimates import Estimates
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
@@ -81,6 +82,8 @@ def _kind_of_design(design: Design) -> str:
     if (survey := design.survey) is not None and survey.replicates is not None:
         parts.append(f"{survey.replicates.shape[1]} {survey.method} replicates")
         parts.append(f"scale {survey.scale:.6g}")
+    elif is_two_way(design):
+        parts.append("two-way clusters")
     elif survey is not None:
         parts.append("strata" if survey.n_strata > 1 else "clusters")
     return ", ".join(parts) or "none"
@@ -123,6 +126,8 @@ def _partitions(estimates: Estimates) -> dict[str, Integers]:
         found["clusters"] = estimates.clusters
     if (survey := design.survey) and survey.clusters is not None and survey.strata is not None:
         found |= {"clusters": survey.clusters, "strata": survey.strata[survey.clusters]}
+        if survey.crossed is not None:
+            found["crossed clusters"] = survey.crossed
     return found
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from borps._inference.design_variance import has_unequal_units
+from borps._inference.design_variance import has_unequal_units, is_two_way
 from borps._inference.quantity import Quantity, Sampled, Wald, normal_draws
 from borps._inference.samples import Samples
 from borps._utils.arguments import interval_tails
@@ -34,10 +34,11 @@ class Rule:
         """Say why these intervals are too narrow, if they are."""
         if not has_unequal_units(samples.design):
             return None
+        remedy = "" if is_two_way(samples.design) else ", or take intervals from fit.bootstrap()"
         return (
             "Posterior intervals treat survey weights as numbers of observations and ignore the "
             "sampling design, so they usually understate the uncertainty. Fit with "
-            'intervals="robust", or take intervals from fit.bootstrap().'
+            f'intervals="robust"{remedy}.'
         )
 
 

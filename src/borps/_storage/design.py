@@ -1,5 +1,7 @@
 """The stored state of a model's data. The keys here are the format; field names are not."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from borps._data import Design, Groups, Survey, WholeTerm
@@ -70,6 +72,7 @@ def upgrade_design_2(state: State) -> State:
         df, replicates = float(survey["degrees_of_freedom"]), survey["replicates"]
         is_given = replicates is not None and df != replicates.shape[1] - 1
         survey = survey | {"given_df": df if is_given else None, "replicate_names": ()}
+        survey |= {"crossed": None, "cluster_names": ()}
     return state | {"outcome": state["outcome"] | {"bounds": None}, "survey": survey}
 
 
@@ -164,6 +167,8 @@ def _survey_to_state(survey: Survey) -> State:
     return {
         "clusters": survey.clusters,
         "strata": survey.strata,
+        "crossed": survey.crossed,
+        "cluster_names": survey.cluster_names,
         "replicates": survey.replicates,
         "method": survey.method,
         "scale": survey.scale,
@@ -175,7 +180,8 @@ def _survey_to_state(survey: Survey) -> State:
 
 def _survey_from_state(state: State) -> Survey:
     if state["replicates"] is None:  # format 2 also stored the strata that have no rows
-        return Survey.of_clusters(state["clusters"], state["strata"])
+        survey = Survey.of_clusters(state["clusters"], state["strata"])
+        return replace(survey, crossed=state["crossed"], cluster_names=state["cluster_names"])
     return Survey(
         replicates=state["replicates"],
         method=state["method"],
