@@ -10,6 +10,7 @@ from study import (
     accuracy,
     application,
     coverage,
+    crossed,
     dropout,
     markdown,
     outcomes,
@@ -29,6 +30,7 @@ PARTS = {
     "outcomes": outcomes,
     "scales": scales,
     "dropout": dropout,
+    "crossed": crossed,
 }
 
 

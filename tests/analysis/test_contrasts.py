@@ -64,6 +64,7 @@ def test_a_pooled_change_follows_rubins_rules():
     assert_allclose(found[["estimate", "sd"]], [each["estimate"].mean(), np.sqrt(variance)])
 
 
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 def test_the_flexible_forms_change_is_no_surer_than_that_of_a_form_with_every_spread():
     model = borps.Model.from_formula("y ~ x + b", data_of(2000))
     flexible, linear = (

@@ -96,7 +96,8 @@ def test_normal_scores_are_the_projection_of_the_mapped_quantile():
 def test_visiting_few_rows_and_knots_errs_by_under_a_tenth_of_an_sd(form, scale, monkeypatch):
     quick = fitted(form).summary(scale)
     monkeypatch.setattr(pinned, "_FEWEST_ROWS", 10**6)
-    monkeypatch.setattr(pinned, "_KNOT_SCORES", np.arange(-4.2, 4.3, 0.15))
+    monkeypatch.setattr(pinned, "_ROUGH_STEP", 0.15)
+    monkeypatch.setattr(pinned, "_FINE_STEP", 0.01)
     columns = ["estimate", "sd", "lower", "upper"]
     errors = (quick[columns] - fitted(form).summary(scale)[columns]).div(quick["sd"], axis=0)
     assert 0 < errors.abs().max(axis=None) < 0.1

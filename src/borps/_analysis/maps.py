@@ -33,8 +33,19 @@ def _extended(points: Floats) -> Floats:
     return np.hstack([far[:, :1], points, far[:, 1:]])
 
 
+def broken_line(x: Floats, at: Integers, pins: Floats) -> Floats:
+    """Evaluate at increasing x, as (sample, knot), the lines that send x[:, at] to the pins."""
+    piece, secants = _pieces(x, at), np.diff(pins) / np.diff(x[:, at])
+    return np.asarray(pins[:, piece] + secants[:, piece] * (x - x[:, at[piece]]))
+
+
+def _pieces(x: Floats, at: Integers) -> Integers:
+    """Return the pin that starts each knot's piece. The end pieces go on outwards."""
+    return (np.searchsorted(at, np.arange(x.shape[1]), "right") - 1).clip(0, len(at) - 2)
+
+
 def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
-    """Evaluate at increasing x, as (sample, knot), a curve that sends x[:, at] to the pins.
+    """Do the same with a smooth curve.
 
     It is Fritsch and Butland's (1984) cubic, with a natural spline's ends and straight beyond them.
     SciPy's takes one set of x at a time, and here each sample has its own.
@@ -50,7 +61,7 @@ def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
         outer = secants[:, [0, -1]]
         slopes[:, [0, -1]] = np.maximum(3 * outer - slopes[:, [1, -2]], outer) / 2
 
-    piece = (np.searchsorted(at, np.arange(x.shape[1]), "right") - 1).clip(0, len(at) - 2)
+    piece = _pieces(x, at)
     start, width = nodes[:, piece], widths[:, piece]
     t = np.clip((x - start) / width, 0.0, 1.0)
     before, after, secant = slopes[:, piece], slopes[:, piece + 1], secants[:, piece]

@@ -10,12 +10,12 @@ under the model's own distribution of it over the rows.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
-from borps._analysis.maps import Map, monotone_cubic
+from borps._analysis.maps import Map, broken_line, monotone_cubic
 from borps._analysis.sums import by_location
 from borps._data import Design
 from borps._data.table import distinct_rows
@@ -32,7 +32,8 @@ SCALES = ("normal", "outcome")
 # The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
 # are too long and its own axis too short, so there the two shapes err in opposite directions.
 _SCORE_SHARES = {"normal": (0.5, 1.0), "outcome": (0.4, 0.25)}
-_KNOT_SCORES = np.arange(-3.6, 3.7, 0.45)  # T is linear between knots at about these normal scores
+# T is linear between knots that are about this far apart in normal scores, out to _REACH.
+_FINE_STEP, _ROUGH_STEP, _REACH = 0.05, 0.45, 3.6
 _FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24  # that every sample visits
 _MANY_ROWS = 20_000  # enough for a distribution, or for the minor part of a variance
 _EFFECT_NODES = np.linspace(-4.0, 4.0, 17)  # the trapezoid rule over a group's normal effect
@@ -115,11 +116,20 @@ class _Rows:
         return _Rows(self.X[order[is_chosen]], weights / weights.sum())
 
 
+@dataclass(frozen=True, eq=False)
+class _Detail:
+    """How closely T is worked out: over which rows, and at which knots of the posterior mean."""
+
+    rows: _Rows
+    knots: Floats
+    at_cutpoints: Integers
+
+
 class _Reader:
     """Reads one fitted model through its map: a BORPS quantile, or a whole joint form.
 
-    All the rows are visited once, at the posterior mean. Every sample visits a few hundred, which
-    is enough to tell how far it moves the slopes from there.
+    All the rows are visited once, at the posterior mean and through a fine map. Every sample visits
+    a few hundred through a rough one, which is enough to tell how far it moves the slopes.
 
     Parameters
     ----------
@@ -136,20 +146,23 @@ class _Reader:
         self.mean, self.scale, self.rows = draws.mean(axis=0, keepdims=True), scale, rows
         self.family, self.pins = self.whole.within_group, pins(posterior.design, scale)
         order = by_location(self.family, rows.X, self.mean)
-        self.few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
-        self.many = rows.sample(_MANY_ROWS, order)
-        self.knots, self.at_cutpoints = self._place_knots()
+        few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
+        self.rough = self._detail(few, _ROUGH_STEP)
+        self.fine = self._detail(rows.sample(_MANY_ROWS, order), _FINE_STEP)
 
-    def _place_knots(self) -> tuple[Floats, Integers]:
-        """Return knots at the posterior mean, and the cutpoints' positions among them."""
+    def _detail(self, rows: _Rows, step: float) -> _Detail:
+        """Place knots at the cutpoints, and at even steps of the normal score."""
         delta = self.mean[0, self.family.delta]
-        sd = np.hypot(self.family.unit, (self.few.X @ self.mean[0, self.family.beta]).std())
+        sd = np.hypot(self.family.unit, (rows.X @ self.mean[0, self.family.beta]).std())
         sd = np.hypot(sd, self.whole.effect_sd(self.mean)[0])
-        grid = delta[self.family.anchor] + sd * np.sinh(np.linspace(-4, 4, 201)) / 2
-        scores = self._scores(self.mean, grid[None], self.few)[0]
-        is_apart = np.abs(_KNOT_SCORES[:, None] - np.interp(delta, grid, scores)).min(axis=1) > 0.1
-        knots = np.union1d(np.interp(_KNOT_SCORES[is_apart], scores, grid), delta)
-        return knots, np.searchsorted(knots, delta)
+        grid = delta[self.family.anchor] + sd * np.sinh(np.linspace(-4, 4, 101)) / 2
+        scores, wanted = (
+            self._scores(self.mean, grid[None], rows)[0],
+            np.arange(-_REACH, _REACH + step / 2, step),
+        )
+        is_apart = np.abs(wanted[:, None] - np.interp(delta, grid, scores)).min(axis=1) > step / 4
+        knots = np.union1d(np.interp(wanted[is_apart], scores, grid), delta)
+        return _Detail(rows, knots, np.searchsorted(knots, delta))
 
     def _scores(self, parameters: Floats, latent: Floats, rows: _Rows) -> Floats:
         """Return the normal scores of (sample, value), over the rows and any groups' effects."""
@@ -168,17 +181,17 @@ class _Reader:
         # Far out they reach their limit, and must still increase.
         return np.maximum.accumulate(scores, axis=1) + 1e-9 * np.arange(count)
 
-    def map(self, parameters: Floats, rows: _Rows, shift: Floats | float = 0.0) -> Map:
+    def map(self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0) -> Map:
         """Return each sample's map. `shift` moves the pins, for a derivative."""
-        delta, at = parameters[:, self.family.delta], self.at_cutpoints
-        own = self.knots[at]
+        delta, at = parameters[:, self.family.delta], detail.at_cutpoints
+        own = detail.knots[at]
         # The knots keep their places between the cutpoints, and beyond them grow with the spacing.
-        inside = np.array([np.interp(self.knots, own, unit) for unit in np.eye(len(own))])
-        beyond = (self.knots - self.knots.clip(own[0], own[-1])) / np.ptp(own)
+        inside = np.array([np.interp(detail.knots, own, unit) for unit in np.eye(len(own))])
+        beyond = (detail.knots - detail.knots.clip(own[0], own[-1])) / np.ptp(own)
         knots = delta @ inside + np.ptp(delta, axis=1, keepdims=True) * beyond
 
         def scores_of(block: slice) -> Floats:
-            return self._scores(parameters[block], knots[block], rows)
+            return self._scores(parameters[block], knots[block], detail.rows)
 
         scores = stack_blocks(scores_of, len(parameters), 2 * knots.shape[1], threads=1)
         places = np.broadcast_to(self.pins + shift, delta.shape)
@@ -188,17 +201,21 @@ class _Reader:
             first = places[:, :1] + scores[:, at[:1]] - scores[:, at[0]].mean()
             places = np.cumsum(np.hstack([first, gaps]), axis=1)
         share = _SCORE_SHARES[self.scale][0 if self.family.is_one_quantile else 1]
-        by_score, by_latent = (monotone_cubic(x, at, places) for x in (scores, knots))
+        # An outcome's own units can bend sharply, as incomes do. Normal scores bend little.
+        through_pins = monotone_cubic if self.scale == "outcome" else broken_line
+        by_score, by_latent = (through_pins(x, at, places) for x in (scores, knots))
         return Map(knots, share * by_score + (1 - share) * by_latent)
 
-    def _within_groups(self, parameters: Floats, rows: _Rows, shift: Floats | float = 0.0) -> Map:
+    def _within_groups(
+        self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0
+    ) -> Map:
         """Return the map of a group's own quantile, averaged over the groups' effects."""
-        found, sd = self.map(parameters, rows, shift), self.whole.effect_sd(parameters)
+        found, sd = self.map(parameters, detail, shift), self.whole.effect_sd(parameters)
         return Map(found.knots, _around(found, sd) @ _EFFECT_WEIGHTS) if sd.any() else found
 
     def _read(self, parameters: Floats, maps: Map, rows: _Rows) -> Floats:
         """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
-        own, step = parameters[:, : self.family.size], _STEP * np.ptp(self.knots)
+        own, step = parameters[:, : self.family.size], _STEP * np.ptp(self.rough.knots)
 
         def work(block: slice) -> Floats:
             some, each = maps.of(block), []
@@ -215,7 +232,7 @@ class _Reader:
 
     @cached_property
     def _exact_map(self) -> Map:
-        return self._within_groups(self.mean, self.many)
+        return self._within_groups(self.mean, self.fine)
 
     @cached_property
     def at_mean(self) -> Floats:
@@ -223,7 +240,8 @@ class _Reader:
         return self._read(self.mean, self._exact_map, self.rows)
 
     def _roughly(self, parameters: Floats, shift: Floats | float = 0.0) -> Floats:
-        return self._read(parameters, self._within_groups(parameters, self.few, shift), self.few)
+        maps = self._within_groups(parameters, self.rough, shift)
+        return self._read(parameters, maps, self.rough.rows)
 
     @cached_property
     def _roughly_at_mean(self) -> Floats:
@@ -306,7 +324,7 @@ class Pinned:
         """Return T at one quantile, for some of these samples' parameters."""
         readers = self._prepared(self._posteriors[samples])[0]
         reader = readers[index if samples.family.is_one_quantile else 0]
-        return reader.map(parameters, reader.few)
+        return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
 
     def evaluate(self) -> Quantity:
         """Return the slopes, as (quantile, term), with the error of the rows' own sampling too."""

@@ -82,11 +82,6 @@ class Survey:
         return 0 if self.clusters is None else int(np.count_nonzero(np.bincount(self.clusters)))
 
     @property
-    def factors(self) -> list[Integers]:
-        """Each way in which the rows are clustered."""
-        return [] if self.clusters is None else [self.clusters]
-
-    @property
     def n_strata(self) -> int:
         """The number of strata: 1 if none were given, and 0 with replicate weights."""
         return 0 if self.strata is None else int(self.strata.max()) + 1

@@ -93,12 +93,13 @@ def unit_deviations(design: Design, values: Floats, clusters: Integers | None = 
     if survey.crossed is None:
         return _cluster_deviations(weighted, survey.clusters, survey.strata)
     cells = np.unique(survey.crossed * len(survey.strata) + survey.clusters, return_inverse=True)[1]
-    return np.vstack(
-        [
-            _cluster_deviations(weighted, codes, np.zeros(codes.max() + 1, dtype=np.int64))
-            for codes in (*survey.factors, cells)
-        ]
-    )
+    stacked = []
+    for codes in (*survey.factors, cells):
+        count = codes.max() + 1
+        deviations = _cluster_deviations(weighted, codes, np.zeros(count, dtype=np.int64))
+        # k / (k - 2): a term that is constant within the clusters takes a second degree of freedom.
+        stacked.append(deviations * np.sqrt((count - 1) / max(count - 2, 1)))
+    return np.vstack(stacked)
 
 
 def _cluster_deviations(weighted: Floats, clusters: Integers, strata: Integers) -> Floats:
