@@ -839,7 +839,10 @@ class _Result:
         quantile: Quantiles | None = None,
         change: Change = None,
         by: str | None = None,
+        at: Mapping[str, object] | None = None,
+        values: Sequence[Hashable] | None = None,
         of: str = "level",
+        comparison: str = "difference",
         ax: Axes | Sequence[Axes] | None = None,
         threads: int | None = None,
     ) -> Figure:
@@ -848,18 +851,20 @@ class _Result:
         Parameters
         ----------
         kind : str, default "coefficients"
-            - "coefficients": each slope and its interval against the quantile. A spline's are left
-              out unless `terms` names it.
-            - "quantiles": the outcome's conditional quantiles along `variable`, with the levels
-              as bands, and the other variables at their median or mode.
-            - "probabilities": each level's probability along `variable`, likewise.
-            - "effects": a forest plot of `effects`.
+            - "coefficients": each slope and its interval against the quantile; or, for a result
+              with one quantile, a forest plot. A spline's are left out unless `terms` names it.
+            - "quantiles": the outcome's conditional quantiles along `variable`, over a histogram
+              of it, with the levels as bands and the other variables at their median or mode.
+            - "probabilities": each level's probability along `variable`, with the others likewise.
+            - "effects": a forest plot of `effects`, with a panel for each level.
+            - "averages": `averages` of one `variable`, beside the observed values; see the Notes.
             - "check": observed shares along `variable`, over the model's predictive band.
             - "shares": each level's observed and fitted share of all the observations.
             - "groups": a caterpillar plot of the random effects.
             - "trace": each chain's draws of every parameter, at one quantile.
         scale : str, optional
             For "coefficients", "quantiles" and "groups"; see `Fit`. Unstable ratios are crosses.
+            Odds ratios get a log axis, but "groups" gives them as log odds.
         level : float, default 0.95
             Level of the central intervals.
         compare : Fit, Bootstrap or Pooled, optional
@@ -871,17 +876,35 @@ class _Result:
         quantile : float or array_like, optional
             For all but "coefficients": which of the fitted quantiles to draw. By default all,
             or for "trace" the one nearest the median.
-        change, by, of
-            As for `effects`. "probabilities" takes `by` and `of` too, and "quantiles" takes `by`.
+        change, comparison
+            For "effects", as in `effects`. Ratios get a log axis.
+        by, at, of
+            For "effects" and "averages", as in `effects`. "probabilities" takes `by` and `of` too,
+            and "quantiles" takes `by`. Entries that are 0 or 1 by construction are left out.
+        values : sequence, optional
+            For "averages", as in `averages`.
         ax : matplotlib.axes.Axes, or one for each panel, optional
-            Draw there, and not in a new figure. A single one holds all the panels of
-            "quantiles", "probabilities", "effects" or "check", told apart by colour.
+            Draw there, and not in a new figure. A single one holds all the panels of "quantiles",
+            "probabilities", "effects", "averages" or "check", told apart by colour; stacked bars
+            need one for each BORPS quantile. For "coefficients", a list with one for each slope
+            gives each its own panel, even at one quantile.
         threads : int, optional
             As for `predict_proba`.
 
         Returns
         -------
         matplotlib.figure.Figure
+
+        Notes
+        -----
+        "averages" draws ``of="level"`` as stacked bars, unless `variable` is a measurement, with
+        over 24 values. Anything else is drawn as marks with intervals. A numeric `variable` runs
+        along the axis. One with categories or two values gives the series, if `at` or `by` has
+        values to run along. The observed values are those of the rows that have each setting,
+        weighted but not adjusted for other variables. A measurement has none.
+
+        A new figure fits its text again after ``set_size_inches``, as for a journal's column. With
+        `ax`, make the figure with ``layout="constrained"``, so that the labels have room.
         """
         if not isinstance(compare, _Result | None):
             raise TypeError(
@@ -898,7 +921,10 @@ class _Result:
             quantile=quantile,
             change=change,
             by=by,
+            at=at,
+            values=values,
             of=of,
+            comparison=comparison,
             ax=ax,
             threads=RunOptions.checked(threads=threads).threads,
         )

@@ -71,7 +71,7 @@ def test_every_kind_shows_the_right_numbers(case):
     assert_allclose(marked(panel, "o")[0][shown, 0], shares.mean(axis=0))
     assert_allclose(whiskers(panel)[0][shown, :, 0].T, np.quantile(shares, [0.025, 0.975], axis=0))
 
-    panel = fit.plot("probabilities", variable="x", quantile=0.3).axes[shown[-1]]
+    panel = fit.plot("probabilities", variable="x", quantile=0.3).axes[-1]
     grid, curve = panel.lines[0].get_data()
     assert (grid[0], grid[-1]) == (data["x"].min(), data["x"].max())
     mode = pd.Series(case.mass, data["g"]).groupby(level=0).sum().idxmax()
@@ -103,9 +103,11 @@ def test_awkward_labels_stay_text_and_do_not_collide():
     frame[broken] = np.resize(["_a", broken, "a region with a very long name"], len(y))
     levels = [f"{broken} neither satisfied nor dissatisfied {c}" for c in range(11)]
     outcome = pd.Series(np.take(levels, y), name=broken)
-    fit = quick_fit(borps.Model(frame, outcome, levels=levels), draws=50)
+    model = borps.Model(frame, outcome, levels=levels)
+    fit, several = quick_fit(model, draws=50), quick_fit(model, QUANTILES, draws=50)
     for figure, titles in [
-        (fit.plot(scale="spacing"), fit.model.terms),
+        (fit.plot(scale="spacing"), [""]),
+        (several.plot(scale="spacing"), fit.model.terms),
         (fit.plot("probabilities", variable=broken), levels),
         (fit.plot("shares"), [""]),
     ]:

@@ -12,6 +12,10 @@ import borps
 pytestmark = pytest.mark.usefixtures("pyplot")
 
 
+def ticks(panel):
+    return [label.get_text().replace("\n", " ") for label in panel.get_yticklabels()]
+
+
 def legend(panel):
     found = panel.get_legend() or panel.figure.legends[0]
     return [text.get_text() for text in found.get_texts()], found.get_title().get_text()
@@ -24,7 +28,7 @@ def test_each_quantile_lies_in_the_band_of_its_predicted_level(name):
     assert [panel.get_title() for panel in figure.axes] == ["g = a", "g = b", "g = c"]
     assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == fit.model.levels
     for panel, group in zip(figure.axes, "abc", strict=True):
-        edges = [panel.get_ylim()[0]]
+        edges = [panel.patches[0].get_y()]  # of the lowest level's band
         for middle in panel.get_yticks():
             edges.append(2 * middle - edges[-1])
         for line, q in zip(panel.lines, [0.3, 0.7], strict=True):
@@ -41,7 +45,7 @@ def test_the_forest_plot_is_the_table_of_effects(joint):
     table = joint.effects("x", (2, 8), by="g", of="at_least", quantile=0.3, level=0.9)
     figure = joint.plot("effects", variable="x", change=(2, 8), by="g", of="at_least", level=0.9)
     assert [panel.get_title() for panel in figure.axes] == [f"{c} or higher" for c in LABELS[1:]]
-    assert figure.axes[0].get_yticklabels()[1].get_text() == "x: 2 to 8\ng = b"
+    assert ticks(figure.axes[0]) == ["x: 2 to 8, by g", "a", "b", "c"]
     for panel, label in zip(figure.axes, LABELS[1:], strict=True):
         rows = table.xs(label, level="level")
         assert_allclose(panel.lines[0].get_xdata(), rows["estimate"])
@@ -71,7 +75,8 @@ def test_probabilities_by_subgroup_on_the_users_axes(joint, pyplot):
     assert len(pyplot.get_fignums()) == 1
     x, y = axes[1, 0].lines[1].get_data()
     assert_allclose(y, joint.predict_proba({"x": x, "g": "b"})["high"])
-    assert legend(axes[0, 0])[0] == ["g = a", "g = b", "g = c"]
+    entries, title = legend(axes[0, 0])
+    assert (entries, title.splitlines()[-1]) == (["a", "b", "c"], "g")
 
     panel = pyplot.subplots()[1]
     joint.plot("probabilities", variable="x", ax=panel)
@@ -84,7 +89,8 @@ def test_probabilities_by_subgroup_on_the_users_axes(joint, pyplot):
 
 
 def test_a_splines_basis_is_drawn_only_on_request():
-    fit = quick_fit(borps.Model.from_formula("y ~ bs(x, df=4) + g", survey()), scale="spacing")
+    model = borps.Model.from_formula("y ~ bs(x, df=4) + g", survey())
+    fit = quick_fit(model, [0.3, 0.7], scale="spacing")
     figure = fit.plot()
     assert [panel.get_title() for panel in figure.axes] == ["g[T.b]", "g[T.c]"]
     assert "Not drawn: bs(x, df=4)" in legend(figure.axes[0])[1]
@@ -93,7 +99,7 @@ def test_a_splines_basis_is_drawn_only_on_request():
     assert "Quantiles of y" in alone.plot().get_supylabel()
 
 
-@pytest.mark.parametrize("kind", ["quantiles", "probabilities", "effects"])
+@pytest.mark.parametrize("kind", ["quantiles", "probabilities", "effects", "averages"])
 def test_users_text_stays_text_in_legends_and_labels(kind, pyplot):
     data = survey().assign(g=lambda d: d["g"].map({"a": "$a^$", "b": r"$\b$", "c": "_c"}))
     fit = quick_fit(borps.Model.from_formula("y ~ x + g", data))
@@ -101,3 +107,77 @@ def test_users_text_stays_text_in_legends_and_labels(kind, pyplot):
         figure = fit.plot(kind, variable="x", by="g", ax=ax)
         figure.canvas.draw()  # mathtext would raise
         assert any("$a^$" in text.get_text() for text in figure.findobj(pyplot.Text))
+
+
+def test_one_quantile_gives_a_forest_plot_with_odds_ratios_on_a_log_axis():
+    model = borps.Model.from_formula("y ~ x + g", survey())
+    fit = quick_fit(model, joint=True, form="proportional")
+    for scale, axis, null in [("sigma", "linear", 0), ("odds_ratio", "log", 1)]:
+        (panel,), table = fit.plot(scale=scale).axes, fit.summary(scale)
+        assert (panel.get_xscale(), ticks(panel)) == (axis, ["x", "g", "b", "c"])
+        assert_allclose(panel.lines[0].get_xdata(), table["estimate"])
+        assert_allclose(segments(panel)[..., 0], table[["lower", "upper"]])
+        assert list(panel.lines[1].get_xdata()) == [null, null]
+
+
+def segments(panel, number=0):
+    return np.array(panel.collections[number].get_segments())
+
+
+def test_ratios_of_averages_get_a_log_axis_and_no_panel_that_is_fixed(joint):
+    options = {"of": "at_most", "comparison": "ratio", "quantile": 0.3}
+    figure, table = joint.plot("effects", variable="g", **options), joint.effects("g", **options)
+    assert [panel.get_title() for panel in figure.axes] == [f"{c} or lower" for c in LABELS[:-1]]
+    for panel, label in zip(figure.axes, LABELS, strict=False):
+        assert panel.get_xscale() == "log"
+        assert_allclose(panel.lines[0].get_xdata(), table.xs(label, level="level")["estimate"])
+
+
+def test_stacked_bars_are_the_table_of_averages_over_the_observed_shares(joint):
+    data, (panel,) = survey(), joint.plot("averages", variable="g").axes
+    table = joint.averages("g", quantile=0.3)["estimate"].to_numpy().reshape(3, -1)
+    fitted, observed = np.reshape([bar.get_width() for bar in panel.patches], (2, -1, 3))
+    assert_allclose(fitted.T, table)
+    assert_allclose(observed.T, pd.crosstab(data["g"], data["y"], normalize="index")[LABELS])
+    assert_allclose(
+        np.reshape([bar.get_x() for bar in panel.patches], (2, -1, 3))[0, 1:], fitted.cumsum(0)[:-1]
+    )
+    assert (ticks(panel), legend(panel)[0]) == (["a", "b", "c"], LABELS)
+
+
+def test_averages_over_visits_are_the_tables_beside_those_who_stayed():
+    trial, visits = borps.datasets.trial(), [0, 2, 4]
+    model = borps.Model.from_formula("pain ~ arm * C(visit)", trial, clusters="patient")
+    fit = quick_fit(model, joint=True, form="proportional")
+    (panel,) = fit.plot("averages", variable="arm", at={"visit": visits}, of="mean").axes
+    table = fit.averages("arm", at={"visit": visits}, of="mean")
+    raw = (trial["pain"].cat.codes + 1).groupby([trial["arm"], trial["visit"]]).mean().unstack()
+    for number, arm in enumerate(raw.index):
+        rows = table.xs(arm, level="value")
+        assert_allclose(panel.lines[2 * number].get_ydata(), rows["estimate"])
+        assert_allclose(segments(panel, number)[..., 1], rows[["lower", "upper"]])
+        assert_allclose(panel.lines[2 * number + 1].get_ydata(), raw.loc[arm, visits])
+    assert legend(panel)[0] == [*raw.index, "Observed"]
+
+
+def test_the_quantiles_plot_shows_where_the_rows_lie(joint):
+    (panel,) = joint.plot("quantiles", variable="g").axes
+    heights, counts = segments(panel, -1)[:, 1, 1], survey()["g"].value_counts().sort_index()
+    assert_allclose(heights / heights.sum(), counts / counts.sum())
+
+
+@pytest.mark.parametrize("kind", ["coefficients", "quantiles", "effects", "averages", "shares"])
+def test_a_figure_stays_whole_at_a_journals_column_width(kind, joint):
+    options = {"scale": "normal"} if kind == "coefficients" else {"variable": "g"}
+    figure = joint.plot(kind, **({} if kind == "shares" else options))
+    figure.set_figwidth(3.4)
+    figure.draw_without_rendering()
+    boxes = [each.get_tightbbox() for each in (*figure.axes, *figure.legends, *figure.texts)]
+    assert all(figure.bbox.padded(1).contains(*point) for box in boxes for point in box.corners())
+
+
+def test_quantile_effects_are_rows_of_one_panel(joint):
+    (panel,) = joint.plot("effects", variable="g", of="quantile").axes
+    table = joint.effects("g", of="quantile").sort_index(level=["change", "quantile"])
+    assert_allclose(panel.lines[0].get_xdata(), table["estimate"])
+    assert ticks(panel)[:3] == ["g: a to b, by quantile", "0.3", "0.7"]

@@ -100,7 +100,7 @@ def _table(
     warn_of_intervals(estimates, level)
     notes = [rows.note, estimand.guess_note(cumulative)]
     notes += [
-        _interaction_note(estimates, list(dict.fromkeys(names)), each.name)
+        interaction_note(estimates, list(dict.fromkeys(names)), each.name)
         for each in splits
         if len(each) > 1
     ]
@@ -111,7 +111,7 @@ def _table(
     return noted(table, [*notes, group_note(estimates.design, codes)])
 
 
-def _interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:
+def interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:
     """Say so if a table is split by a variable that the model keeps out of the effect."""
     terms, found = estimates.design.whole_terms, estimates.posterior.findings.get("additions", ())
     together = [set(term.variables) for term in terms]

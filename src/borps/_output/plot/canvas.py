@@ -1,15 +1,15 @@
 """What all the plots share: panels, colours, and labels that stay plain text."""
 
-import textwrap
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from math import ceil
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from borps._output.plot.labels import letters_in, wrap
 from borps._utils.extras import require
 from borps._utils.types import Floats
 from borps._utils.wording import counted
@@ -17,6 +17,9 @@ from borps._utils.wording import counted
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
+
+    from borps._output.plot.layout import Wrapped
 
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray | None"
 
@@ -32,14 +35,8 @@ _MOST_PANELS = 60
 _PANEL_INCHES = (3.0, 2.3)
 _SMALL_PANEL_INCHES = (1.9, 1.6)  # for over six panels, which must still fit across a page
 _LEAST_WIDTH = 5.5
-_LETTERS_PER_INCH = 11
+_COLUMN_WIDTH = 3.3  # a legend's columns are fixed once it is made, so they must fit a journal's
 _NUMBERING = threading.Lock()  # pyplot can give two threads the same figure
-
-
-def wrap(label: object, width: int) -> str:
-    """Break a long label into lines."""
-    lines = str(label).split("\n")
-    return "\n".join(line if len(line) <= width else textwrap.fill(line, width) for line in lines)
 
 
 def colours(count: int) -> list[Any]:
@@ -55,9 +52,9 @@ def graded_colours(count: int) -> list[Any]:
     return [viridis(0.9 * place / (count - 1)) for place in range(count)]
 
 
-def offsets(count: int) -> Floats:
-    """Set marks that share a position a little apart."""
-    return (np.arange(count) - (count - 1) / 2) * min(0.15, 0.75 / count)
+def offsets(count: int, step: float | None = None) -> Floats:
+    """Set marks that share a position a little apart: by default, within a space of 1."""
+    return (np.arange(count) - (count - 1) / 2) * (step or min(0.15, 0.75 / count))
 
 
 def grid_shape(count: int) -> tuple[int, int]:
@@ -73,6 +70,7 @@ class Canvas:
     figure: "Figure"
     axes: list["Axes"]
     is_new: bool
+    _labels: list["Wrapped"] = field(default_factory=list)
 
     @staticmethod
     def is_single(ax: AxesLike) -> bool:
@@ -110,12 +108,21 @@ class Canvas:
             figure = axes[0].figure
             while figure.figure is not figure:  # from a subfigure up to its root
                 figure = figure.figure
-        for panel, title in zip(axes, wrapped, strict=True):
+        canvas = cls(figure, axes, ax is None)
+        for panel, title, lines in zip(axes, titles, wrapped, strict=True):
             if title:
-                panel.set_title(title, fontsize="medium", **PLAIN)
+                size_name = "medium" if ax is None else "small"
+                canvas._keep_fitted(panel.set_title(lines, size=size_name, **PLAIN), title, panel)
             panel.spines[["top", "right"]].set_visible(False)
             panel.tick_params(labelsize="small")
-        return cls(figure, axes, ax is None)
+        return canvas
+
+    def use_log_scale(self, name: str) -> None:
+        """Make every panel's "x" or "y" axis logarithmic."""
+        from borps._output.plot.layout import use_log_scale
+
+        for panel in self.axes:
+            use_log_scale(panel, name)
 
     def share_limits(self, bottom: float, top: float) -> None:
         """Give the panels one vertical axis, labelled once in each row."""
@@ -136,44 +143,82 @@ class Canvas:
 
     def label(self, x: str, y: str) -> None:
         """Name the axes that all the panels share."""
+        style: dict[str, Any] = {"multialignment": "center", **PLAIN}
         if self.is_new:
-            width, height = _LETTERS_PER_INCH * self.figure.get_size_inches()
-            self.figure.supxlabel(wrap(x, int(width)), fontsize="medium", **PLAIN)
+            figure = self.figure
+            self._keep_fitted(figure.supxlabel(x, fontsize="medium", **style), x, figure)
             if y:
-                self.figure.supylabel(wrap(y, int(height)), fontsize="medium", ma="center", **PLAIN)
+                self._keep_fitted(figure.supylabel(y, fontsize="medium", **style), y, figure)
             return
         for panel in self.axes:
-            width, height = _LETTERS_PER_INCH * self._inches(panel)
-            panel.set_xlabel(wrap(x, max(int(width), 16)), fontsize="small", **PLAIN)
+            self._keep_fitted(panel.set_xlabel(x, fontsize="small", **style), x, panel)
             if self._starts_row(panel):
-                panel.set_ylabel(wrap(y, max(int(height), 16)), fontsize="small", **PLAIN)
+                self._keep_fitted(panel.set_ylabel(y, fontsize="small", **style), y, panel)
 
-    def add_legend(self, entries: Mapping[str, Any], title: str | None = None) -> None:
-        """Put a legend above the panels, in as many columns as fit."""
-        width = self.figure.get_figwidth() if self.is_new else self._inches(self.axes[0])[0]
-        letters = max(int(14 * width), 24)
-        labels = [wrap(label, letters - 6) for label in entries]
+    def add_legend(
+        self, entries: Mapping[str, Any], notes: Sequence[str | None] = (), heading: str = ""
+    ) -> None:
+        """Put a legend above the panels: any notes, what its entries are values of, and those."""
+        size = "small" if self.is_new else "x-small"
+        font = require("matplotlib.font_manager", "Plotting").FontProperties(size=size)
+        width = _COLUMN_WIDTH if self.is_new else max(self._inches(self.axes[0])[0], 1.3)
+        letters = letters_in(width, font.get_size_in_points())
+        labels = [wrap(label, max(letters - 5, 9)) for label in entries]
         longest = max(len(line) for label in labels for line in label.split("\n"))
-        inches_each = 0.075 if self.is_new else 0.05  # for a letter
+        rows = ceil(len(labels) / max(1, letters // (longest + 5)))  # a key is five letters wide
+        title = "\n".join(dict.fromkeys(filter(None, [*notes, heading])))
         style: dict[str, Any] = {
-            "ncols": max(1, min(len(labels), int(width / (inches_each * (6 + longest))))),
+            "ncols": ceil(len(labels) / rows),
             "columnspacing": 1.0,
+            "handlelength": 1.6,
             "handletextpad": 0.4,
+            "labelspacing": 0.3,
             "frameon": False,
-            "fontsize": "small" if self.is_new else "x-small",
-            "title": title and wrap(title, letters),
-            "title_fontsize": "small" if self.is_new else "x-small",
+            "fontsize": size,
+            "title": wrap(title, letters) or None,
+            "title_fontsize": size,
         }
-        handles, first = list(entries.values()), self.axes[0]
+        handles = list(entries.values())
         if self.is_new:
             legend = self.figure.legend(handles, labels, loc="outside upper center", **style)
+            self._keep_fitted(legend.get_title(), title, self.figure)
+            lines = rows + title.count("\n")
+            self.figure.set_figheight(self.figure.get_figheight() + 0.15 * (lines - 1))
         else:
-            above = 1 + 0.25 * bool(first.get_title()) / self._inches(first)[1]
-            legend = first.legend(
-                handles, labels, loc="lower center", bbox_to_anchor=(0.5, above), **style
-            )
-        for text in (*legend.get_texts(), legend.get_title()):
-            text.set(multialignment="center", **PLAIN)
+            place = {"bbox_to_anchor": (0.5, 1), "bbox_transform": self._above_first_panel()}
+            legend = self.axes[0].legend(handles, labels, loc="lower center", **place, **style)
+        legend.get_title().set(multialignment="center", **PLAIN)
+        for text in legend.get_texts():
+            text.set(**PLAIN)
+
+    def finish(self) -> "Figure":
+        """Fit the text to the panels, and return the figure. A new one refits when resized."""
+        from borps._output.plot.layout import TextFittingLayout, fit_text
+
+        if self.is_new:
+            self.figure.set_layout_engine(TextFittingLayout(self._labels, self.axes))
+            return self.figure
+        fit_text(self._labels, [])
+        if (engine := self.figure.get_layout_engine()) is not None:
+            engine.execute(self.figure)  # for the sizes that the panels will have
+        fit_text(self._labels, self.axes)
+        return self.figure
+
+    def _keep_fitted(self, text: "Text", words: str, along: "Axes | Figure") -> None:
+        from borps._output.plot.layout import Wrapped
+
+        self._labels.append(Wrapped(text, words, along))
+
+    def _above_first_panel(self) -> Any:
+        """Return its coordinates, moved above its title and centred on it with its labels."""
+        panel, dpi = self.axes[0], self.figure.dpi
+        whole = panel.get_tightbbox(for_layout_only=True) or panel.bbox
+        right = (whole.x0 + whole.x1 - panel.bbox.x0 - panel.bbox.x1) / 2 / dpi
+        up = 0.1 + 0.14 * len(panel.get_title().splitlines()) if panel.get_title() else 0.0
+        transforms = require("matplotlib.transforms", "Plotting")
+        return panel.transAxes + transforms.ScaledTranslation(
+            right, up, self.figure.dpi_scale_trans
+        )
 
     def _inches(self, panel: "Axes") -> Floats:
         return np.asarray(panel.bbox.size) / self.figure.dpi

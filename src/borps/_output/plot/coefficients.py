@@ -1,6 +1,6 @@
-"""The paper's plot: each term's estimate and interval against the quantile."""
+"""The slopes: against the quantile as in the paper, or at a single one as a forest plot."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,30 +11,25 @@ from borps._analysis import scales, spread
 from borps._analysis.reach import unreached_quantiles
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
-from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas
+from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas, offsets
+from borps._output.plot.forest import Rows, draw_effect_axis, limits, print_numbers
+from borps._output.plot.labels import UNITS
 from borps._output.plot.quantiles import plot_quantiles
-from borps._output.plot.terms import choose_terms, curved_terms
+from borps._output.plot.terms import choose_terms, curved_terms, split_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-UNITS = {
-    "ratio": " / top cutpoint",
-    "spacing": " / cutpoint spacing",
-    "sigma": " / error scale",
-    "normal": ", in SDs of the population",
-    "outcome": ", in the outcome's units",
-    "odds_ratio": ", in log odds",
-}
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
 _UNREACHED = "Beyond the data: extrapolated"
+_CROSS: dict[str, Any] = {"marker": "x", "markeredgewidth": 1.8, "linestyle": "none"}
 _HOLLOW: dict[str, Any] = {"marker": "8", "markersize": 7, "mfc": "white", "linestyle": "none"}
 
 
 @dataclass(frozen=True, eq=False)
-class _Curves:
+class _Slopes:
     """One result's summary table, and the quantiles at which it misleads."""
 
     estimates: Estimates
@@ -43,7 +38,7 @@ class _Curves:
     unreached: Sequence[float]
 
     @classmethod
-    def of(cls, estimates: Estimates, scale: str, level: float) -> "_Curves":
+    def of(cls, estimates: Estimates, scale: str, level: float) -> "_Slopes":
         scales.choose_scale(estimates, scale)
         table = scales.summarise(estimates, scale, level, full=False)
         warn_of_intervals(estimates, level)
@@ -62,7 +57,7 @@ def plot_coefficients(
 ) -> "Figure":
     """Draw one result, or two over each other."""
     scale = scale or estimates.scale
-    results = [_Curves.of(each, scale, level) for each in (estimates, compare) if each is not None]
+    results = [_Slopes.of(each, scale, level) for each in (estimates, compare) if each is not None]
     _check_comparable(estimates, compare or estimates, scale)
     designs = [each.estimates.design for each in results]
     shown, remarks = (
@@ -80,46 +75,102 @@ def plot_coefficients(
             )
         left_out = ", ".join(dict.fromkeys(term.name for _, term in curved))
         remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable="{along}").')
-    canvas = Canvas.of(shown, "Choose some with terms=[...].", ax)
-    axes = canvas.axes
-    quantiles = sorted({q for each in results for q in each.estimates.quantiles})
+
+    # A list with an axis for each term asks for a panel for each, even at one quantile.
+    wants_panels = isinstance(ax, Iterable) and (len(shown) == 1 or not Canvas.is_single(ax))
+    is_forest = not wants_panels and all(len(each.estimates.quantiles) == 1 for each in results)
+    is_odds = scale == "odds_ratio"
+    per = " per SD" if estimates.design.standardize else ""
+    meaning = f"Odds ratio of a higher level{per}" if is_odds else f"Slope{per}{UNITS[scale]}"
+    if is_forest:
+        canvas, keys = _draw_forest(results, shown, ax, is_odds=is_odds)
+    else:
+        canvas, keys = _draw_panels(results, shown, ax, is_odds=is_odds)
+
     names = [
-        f"{each.estimates.family.name}, {100 * level:g}% {each.estimates.rule.name} interval"
-        for each in results
+        _name(each.estimates, level, with_quantile=is_forest and not is_odds) for each in results
     ]
     if len(set(names)) < len(names):
         names[1] += " (compared)"
+    entries = {names[number]: keys[number] for number in sorted(keys)}
+    if any(each.unstable for each in results):
+        (entries[_UNSTABLE],) = canvas.axes[0].plot([], [], **_CROSS, color=GREY)
+    if any(each.unreached for each in results):
+        (entries[_UNREACHED],) = canvas.axes[0].plot([], [], **_HOLLOW, mec=GREY)
+    canvas.add_legend(entries, remarks)
+    if is_forest:
+        canvas.label(meaning, "")
+    else:
+        canvas.label("Quantile", meaning)
+    return canvas.finish()
 
-    entries: dict[str, Any] = dict.fromkeys(names)
-    for panel, term in zip(axes, shown, strict=True):
-        panel.axhline(0, color=GREY, linewidth=0.8)
-        reach = [0.0]
-        for result, name, style in zip(results, names, _styles(results), strict=True):
+
+def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
+    where = f", q = {estimates.quantiles[0]:g}" if with_quantile else ""
+    return f"{estimates.family.name}{where}, {100 * level:g}% {estimates.rule.name} interval"
+
+
+def _draw_forest(
+    results: Sequence[_Slopes], shown: Sequence[str], ax: AxesLike, *, is_odds: bool
+) -> tuple[Canvas, dict[int, Any]]:
+    """Draw a row for each slope. Return the legend's key for each result that has some."""
+    designs = [each.estimates.design for each in results]
+    rows = Rows.of([split_name(term, designs) for term in shown], len(results))
+    canvas = Canvas.of([""], "", ax, panel_inches=(5.0, rows.inches))
+    panel, keys, reach = canvas.axes[0], {}, []
+    has_sound = not all(each.unstable for each in results)
+    for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
+        (colour, marker, _), table = style, result.table.droplevel("quantile")
+        own = [row for row, term in enumerate(shown) if term in table.index]
+        if not own:
+            continue
+        y = rows.positions[own] + offsets(len(results), 0.9)[number]
+        ends = table.loc[[shown[row] for row in own], ["estimate", "lower", "upper"]].to_numpy()
+        estimate, lower, upper = ends.T
+        bars = panel.hlines(y, lower, upper, colour, ":" if result.unstable else "-", lw=1.2)
+        if result.unstable:
+            (dots,) = panel.plot(estimate, y, **_CROSS, color=colour)
+        elif result.unreached:
+            (dots,) = panel.plot(estimate, y, **_HOLLOW, mec=colour)
+        else:
+            (dots,) = panel.plot(estimate, y, marker, color=colour, ms=4)
+        keys[number] = (bars, dots)
+        print_numbers(panel, y, ends, colour if len(results) > 1 else "black")
+        # An exploded interval runs off the panel, so that the sound ones stay readable.
+        reach += list(estimate if result.unstable and has_sound else ends.ravel())
+    draw_effect_axis(canvas, np.array(reach), 1.0 if is_odds else 0.0, is_log=is_odds)
+    rows.name(canvas)
+    return canvas, keys
+
+
+def _draw_panels(
+    results: Sequence[_Slopes], shown: Sequence[str], ax: AxesLike, *, is_odds: bool
+) -> tuple[Canvas, dict[int, Any]]:
+    """Draw each slope against the quantile. Return the same as `_draw_forest`."""
+    canvas = Canvas.of(shown, "Choose some with terms=[...].", ax)
+    if is_odds:
+        canvas.use_log_scale("y")
+    quantiles = sorted({q for each in results for q in each.estimates.quantiles})
+    null, keys = 1.0 if is_odds else 0.0, {}
+    for panel, term in zip(canvas.axes, shown, strict=True):
+        panel.axhline(null, color=GREY, linewidth=0.8)
+        reach = [null]
+        for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
             if term in result.estimates.design.terms:
                 rows = result.table.xs(term, level="term").sort_index()
                 unstable = rows.index.isin(result.unstable)
-                entries[name] = _draw_curve(panel, rows, unstable, *style)
+                keys[number] = _draw_curve(panel, rows, unstable, *style)
                 beyond = rows[rows.index.isin(result.unreached) & ~unstable]
                 if len(beyond):
                     panel.plot(beyond.index, beyond["estimate"], **_HOLLOW, mec=style[0])
                 reach += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
-        if any(0 < len(each.unstable) < len(each.estimates.quantiles) for each in results):
+        if is_odds or any(0 < len(r.unstable) < len(r.estimates.quantiles) for r in results):
             # An exploded interval runs off the panel, so that the sound ones stay readable.
-            margin = 0.08 * np.ptp(reach)
-            panel.set_ylim(min(reach) - margin, max(reach) + margin)
+            panel.set_ylim(*limits(np.array(reach), is_log=is_odds))
         panel.set_xlim(0, 1)
         if len(quantiles) <= 5 and np.diff(quantiles).min(initial=1) > 0.14:
             panel.set_xticks(quantiles, [f"{q:g}" for q in quantiles])
-    if any(each.unstable for each in results):
-        (entries[_UNSTABLE],) = axes[0].plot([], [], "x", color=GREY, markeredgewidth=1.8)
-    if any(each.unreached for each in results):
-        (entries[_UNREACHED],) = axes[0].plot([], [], **_HOLLOW, mec=GREY)
-
-    drawn = {name: handle for name, handle in entries.items() if handle is not None}
-    canvas.add_legend(drawn, "\n".join(dict.fromkeys(filter(None, remarks))) or None)
-    slope = "Slope per SD" if results[0].estimates.design.standardize else "Slope"
-    canvas.label("Quantile", f"{slope}{UNITS[scale]}")
-    return canvas.figure
+    return canvas, keys
 
 
 def _draw_curve(
@@ -139,11 +190,11 @@ def _draw_curve(
     (line,) = panel.plot(q, sound["estimate"], color=colour, marker=marker, ms=4, ls=dashes)
     if len(apart):
         panel.vlines(q[unstable], apart["lower"], apart["upper"], color=colour, lw=1, ls=":")
-        panel.plot(q[unstable], apart["estimate"], "x", color=colour, markeredgewidth=1.8)
+        panel.plot(q[unstable], apart["estimate"], **_CROSS, color=colour)
     return band, line
 
 
-def _styles(results: Sequence[_Curves]) -> list[tuple[str, str, str]]:
+def _styles(results: Sequence[_Slopes]) -> list[tuple[str, str, str]]:
     """Give each method its own colour, so that swapping the two results changes nothing."""
     keys = [
         (not each.family.is_one_quantile, each.family.name, each.rule.name != "posterior")

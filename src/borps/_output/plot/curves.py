@@ -2,15 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis.variables import distinct_values, is_categorical, weighted_quantiles
 from borps._data import Design
+from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import (
     DASHES,
+    GREY,
     MARKERS,
     PLAIN,
     AxesLike,
@@ -18,17 +20,17 @@ from borps._output.plot.canvas import (
     colours,
     graded_colours,
     offsets,
-    wrap,
 )
-from borps._utils.types import Floats
+from borps._output.plot.labels import joined, value_label, wrap
+from borps._utils.types import Floats, Integers
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _GRID_POINTS = 101
 _MOST_RATINGS = 20  # up to this many whole numbers are drawn only where they occur
 _MOST_UPRIGHT_LETTERS = 28  # of category names side by side under one panel
+_OBSERVED: dict[str, Any] = {"marker": "x", "markersize": 4.5, "mew": 1.2, "linestyle": "none"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Grid:
     name: str
     values: list[Hashable]
     is_discrete: bool  # if so they get marks with whiskers, and otherwise lines with bands
+    has_marks: bool = False  # whether numbers too get marks, being only a few chosen ones
 
     @classmethod
     def of(cls, column: pd.Series) -> "Grid":
@@ -59,7 +62,26 @@ class Grid:
     def label(self, design: Design, by: str | None) -> str:
         """Name the axis, and say where the other variables are held."""
         others = set(design.variables) - {self.name, by}
-        return self.name + " (other variables at their median or mode)" * bool(others)
+        return f"{self.name} (other variables at their median or mode)" if others else self.name
+
+    def positions(self, offset: float) -> Floats:
+        """Return the values' places on the axis. Marks move by this share of the least gap."""
+        if self.is_discrete:
+            return np.arange(len(self.values), dtype=np.float64) + offset
+        x = np.array(self.values, dtype=float)
+        if not self.has_marks:
+            return x
+        return x + offset * (np.diff(np.sort(x)).min() if len(x) > 1 else 1.0)
+
+
+def observed_rows(estimates: Estimates) -> tuple[pd.DataFrame, Integers, Floats]:
+    """Return the variables, levels and weights of the fitted rows, over all imputations."""
+    designs = [part.design for part in estimates.parts]
+    return (
+        pd.concat([design.variables for design in designs], ignore_index=True),
+        np.concatenate([design.codes for design in designs]).astype(np.intp),
+        np.concatenate([design.total_weights for design in designs]),
+    )
 
 
 def _typical(column: pd.Series, weights: Floats) -> Hashable:
@@ -77,54 +99,82 @@ class Curve:
     estimate: Floats
     lower: Floats
     upper: Floats
+    observed: Floats | None = None  # NaN where the data have no such rows
+
+
+class Names(NamedTuple):
+    """What the panels and the series are values of, so that a legend can say it once."""
+
+    panels: str = ""
+    series: str = ""
+    prefix: str = ""  # of a panel's title, before its value
+
+    def heading(self, is_overlaid: bool, series: int) -> str:
+        """Return the legend's heading. Panels that share one axis are among its entries."""
+        if not is_overlaid:
+            return self.series
+        return joined([self.panels, self.series]) if series > 1 else self.panels
 
 
 def draw_curves(
-    grid: Grid, curves: Sequence[Curve], ax: AxesLike, remedy: str
-) -> tuple[Canvas, dict[str, "Artist | tuple[Artist, ...]"]]:
-    """Return the canvas and the legend's entries. On a single axis, the panels become colours."""
-    titles = list(dict.fromkeys(curve.panel for curve in curves))
+    grid: Grid, curves: Sequence[Curve], names: Names, ax: AxesLike, remedy: str
+) -> tuple[Canvas, dict[str, Any], str]:
+    """Return the canvas, and the legend's entries and heading.
+
+    On a single axis, the panels become colours.
+    """
+    panels = list(dict.fromkeys(curve.panel for curve in curves))
     series = list(dict.fromkeys(curve.series for curve in curves))
-    is_overlaid = Canvas.is_single(ax) and len(titles) > 1
-    canvas = Canvas.of([""] if is_overlaid else titles, remedy, ax)
-    entries: dict[str, Artist | tuple[Artist, ...]] = {}
+    is_overlaid = Canvas.is_single(ax) and len(panels) > 1
+    titles = [""] if is_overlaid else [names.prefix + panel for panel in panels]
+    canvas = Canvas.of(titles, remedy, ax)
+    has_observed = any(c.observed is not None and np.isfinite(c.observed).any() for c in curves)
+    # An observed value has a place of its own, just after its estimate's.
+    count, places = len(curves) if is_overlaid else len(series), 2 if has_observed else 1
+    shifts = offsets(count * places).reshape(count, places)
+    entries: dict[str, Any] = {}
     for number, curve in enumerate(curves):
-        panel, kind = titles.index(curve.panel), series.index(curve.series)
+        panel, kind = panels.index(curve.panel), series.index(curve.series)
         if is_overlaid:
-            axes, colour = canvas.axes[0], graded_colours(len(titles))[panel]
-            label = ", ".join([curve.panel] + [curve.series] * (len(series) > 1))
-            offset = offsets(len(curves))[number]
+            axes, colour, shift = canvas.axes[0], graded_colours(len(panels))[panel], shifts[number]
+            label = joined([curve.panel, curve.series]) if len(series) > 1 else curve.panel
         else:
-            axes, colour = canvas.axes[panel], colours(len(series))[kind]
-            label, offset = curve.series, offsets(len(series))[kind]
-        entries[label] = _draw(axes, grid, curve, colour, kind, offset)
+            axes, colour, shift = canvas.axes[panel], colours(len(series))[kind], shifts[kind]
+            label = curve.series
+        entries[label] = _draw(axes, grid, curve, colour, kind, shift[0])
+        if has_observed and curve.observed is not None:
+            axes.plot(grid.positions(shift[1]), curve.observed, color=colour, **_OBSERVED)
+    if has_observed:
+        key = "Observed" if "Observed" not in entries else "Observed values"
+        (entries[key],) = canvas.axes[0].plot([], [], color=GREY, **_OBSERVED)
     if grid.is_discrete:
         name_categories(canvas, grid.values)
-    return canvas, entries
+    elif len(grid.values) <= 6:
+        for axes in canvas.axes:
+            axes.set_xticks(grid.positions(0), [value_label(each) for each in grid.values])
+    return canvas, entries, names.heading(is_overlaid, len(series))
 
 
-def _draw(
-    axes: "Axes", grid: Grid, curve: Curve, colour: object, kind: int, offset: float
-) -> "Artist | tuple[Artist, ...]":
-    if grid.is_discrete:
-        x, marker = np.arange(len(grid.values)) + offset, MARKERS[kind % len(MARKERS)]
+def _draw(axes: "Axes", grid: Grid, curve: Curve, colour: Any, kind: int, offset: float) -> Any:
+    """Draw a curve, and return its key for the legend."""
+    x, dashes = grid.positions(offset), DASHES[kind % len(DASHES)]
+    if grid.is_discrete or grid.has_marks:
         axes.vlines(x, curve.lower, curve.upper, color=colour, linewidth=1.2)
-        return axes.plot(x, curve.estimate, marker, color=colour, markersize=4)[0]
-    x = np.array(grid.values)
+        style: dict[str, Any] = {"marker": MARKERS[kind % len(MARKERS)], "ms": 4, "lw": 1}
+        order, dashes = np.argsort(x), "none" if grid.is_discrete else dashes
+        return axes.plot(x[order], curve.estimate[order], color=colour, ls=dashes, **style)[0]
     band = axes.fill_between(x, curve.lower, curve.upper, color=colour, alpha=0.18, lw=0)
-    (line,) = axes.plot(x, curve.estimate, color=colour, ls=DASHES[kind % len(DASHES)])
-    if len(x) <= 6:
-        axes.set_xticks(x)
+    (line,) = axes.plot(x, curve.estimate, color=colour, ls=dashes)
     return band, line
 
 
 def name_categories(canvas: Canvas, categories: Sequence[Hashable]) -> None:
     """Label positions 0, 1, ... with the categories, on end where they would collide."""
-    names = [wrap(f"{each:.10g}" if isinstance(each, float) else each, 20) for each in categories]
+    names = [wrap(value_label(each), 20) for each in categories]
     longest = max(len(line) for name in names for line in name.splitlines())
     is_crowded = len(names) * longest > _MOST_UPRIGHT_LETTERS
     for panel in canvas.axes:
-        panel.set_xticks(range(len(names)), names, rotation=90 * is_crowded, **PLAIN)
+        panel.set_xticks(range(len(names)), names, rotation=90 if is_crowded else 0, **PLAIN)
         panel.set_xlim(-0.5, len(names) - 0.5)
     if is_crowded:
         lines = 1 + max(name.count("\n") for name in names)

@@ -11,7 +11,7 @@ from borps._analysis.selection import nearest_median, quantile_indices
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, PLAIN, AxesLike, Canvas
-from borps._output.plot.coefficients import UNITS
+from borps._output.plot.labels import UNITS
 from borps._utils.types import Quantiles
 from borps._utils.wording import listing
 
@@ -48,9 +48,11 @@ def plot_groups(
 
     pairs = [(index, term) for index in indices for term in shown]
     varies = len(estimates.quantiles) > 1 and (
-        estimates.family.is_one_quantile or scale not in ("spacing", "sigma")
+        estimates.family.is_one_quantile or scale not in ("spacing", "sigma", "odds_ratio")
     )
-    titles = [term + f", quantile {estimates.quantiles[i]:g}" * varies for i, term in pairs]
+    titles = [
+        f"{term}, quantile {estimates.quantiles[i]:g}" if varies else term for i, term in pairs
+    ]
     is_named = count <= _MOST_NAMED
     inches = (3.0, max(2.6, _INCHES_FOR_A_NAME * count * is_named))
     canvas = Canvas.of(titles, "Choose some with terms= or quantile=.", ax, panel_inches=inches)
@@ -66,9 +68,11 @@ def plot_groups(
         )
         if is_named:
             panel.set_yticks(rank, [_shortened(groups.labels[g]) for g in order], **PLAIN)
-    canvas.label(f"Group's effect{UNITS[scale]}", groups.name + ", by rank" * (not is_named))
+    canvas.label(
+        f"Group's effect{UNITS[scale]}", groups.name if is_named else f"{groups.name}, by rank"
+    )
     canvas.add_legend({f"{100 * level:g}% {estimates.rule.name} interval": (bars, dots)})
-    return canvas.figure
+    return canvas.finish()
 
 
 def _shortened(label: object) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from borps._inference.estimates import Estimates
+from borps._output.plot.averaged import plot_averages, plot_effects
 from borps._output.plot.canvas import hand_over
 from borps._output.plot.coefficients import plot_coefficients
-from borps._output.plot.effects import plot_effects
 from borps._output.plot.groups import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
@@ -25,6 +25,7 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "shares": plot_shares,
     "quantiles": plot_quantiles,
     "effects": plot_effects,
+    "averages": plot_averages,
     "check": plot_check,
     "groups": plot_groups,
 }
@@ -35,7 +36,7 @@ def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
     function = _KINDS[check_choice("kind", kind, _KINDS)]
     allowed = list(inspect.signature(function).parameters)[1:]
     interval_tails(options["level"])
-    defaults = {"scale": estimates.scale, "level": 0.95, "of": "level"}
+    defaults = {"scale": estimates.scale, "level": 0.95, "of": "level", "comparison": "difference"}
     defaults["threads"] = options["threads"]  # it changes nothing that is drawn
     for name, value in options.items():
         is_default = value is None or (name in defaults and value == defaults[name])

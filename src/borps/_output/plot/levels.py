@@ -1,5 +1,6 @@
 """Plots of the levels' probabilities: along one variable, and against the observed shares."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,17 +14,17 @@ from borps._analysis.selection import one_per_family, quantile_indices
 from borps._analysis.tables import warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_labels
 from borps._inference.estimates import Estimates
-from borps._output.plot.canvas import (
-    COLOURS,
-    MARKERS,
-    PLAIN,
-    AxesLike,
-    Canvas,
-    colours,
-    offsets,
+from borps._output.plot.canvas import MARKERS, PLAIN, AxesLike, Canvas, colours, offsets
+from borps._output.plot.curves import Curve, Grid, Names, draw_curves
+from borps._output.plot.labels import (
+    capitalised,
+    interval_title,
+    joined,
+    no_interaction_note,
+    off_median_note,
+    value_label,
     wrap,
 )
-from borps._output.plot.curves import Curve, Grid, draw_curves
 from borps._runtime.options import RunOptions
 from borps._utils.types import Quantiles
 
@@ -51,7 +52,7 @@ def plot_probabilities(
         models_shown(estimates, quantile),
     )
     estimand = Estimand.checked(design, of)
-    labels, options, curves = estimand.labels, RunOptions.checked(threads=1), []
+    panels, options, curves = level_panels(estimand), RunOptions.checked(threads=1), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for model, index in models.items():
@@ -64,18 +65,22 @@ def plot_probabilities(
                 draws=None,
                 options=options,
             )
-            series = ", ".join(filter(None, [subgroup, model * (len(models) > 1 or not subgroup)]))
-            shown = list(zip(labels, values.transpose(2, 1, 0), strict=True))[of == "at_least" :]
-            curves += [Curve(level_title(label, of), series, *ends) for label, ends in shown]
+            series = joined([subgroup, model]) if len(models) > 1 or by is None else subgroup
+            curves += [Curve(name, series, *values[:, :, c].T) for c, name in panels.items()]
     warn_of_intervals(estimates, level)
 
-    canvas, entries = draw_curves(grid, curves, ax, _TOO_MANY)
+    names = Names(design.outcome, joined([by or "", models_name(models)]))
+    canvas, entries, heading = draw_curves(grid, curves, names, ax, _TOO_MANY)
     if of != "mean":
         canvas.share_limits(0, 1.05 * max(curve.upper.max() for curve in curves))
-    canvas.add_legend(entries, interval_title(estimates, level))
-    meaning = estimand.meaning
-    canvas.label(grid.label(design, by), meaning[0].upper() + meaning[1:])
-    return canvas.figure
+    notes = [
+        interval_title(estimates, level),
+        off_median_note(estimates, [estimates.quantiles[index] for index in models.values()]),
+        no_interaction_note(estimates, [grid.name], by),
+    ]
+    canvas.add_legend(entries, notes, heading)
+    canvas.label(grid.label(design, by), capitalised(estimand.meaning))
+    return canvas.finish()
 
 
 def plot_shares(
@@ -93,24 +98,25 @@ def plot_shares(
     weights = pd.Series(estimates.family.level_weights, list(design.fitted_levels))
     observed = (weights / weights.sum()).reindex(list(design.levels), fill_value=0.0)
 
-    labels = [wrap(label, 28) for label in design.levels]
+    labels = [wrap(label, 20) for label in design.levels]
     lines = 1 + max(label.count("\n") for label in labels)
     row_inches = max(0.35, 0.2 * lines, 0.11 * len(models))
     canvas = Canvas.of([""], "", ax, panel_inches=(6.5, 0.6 + row_inches * len(labels)))
     panel, y = canvas.axes[0], np.arange(len(labels))
-    entries: dict[str, object] = {"Observed": panel.barh(y, observed, height=0.85, color="0.85")}
+    bars = panel.barh(y, observed, height=0.85, color="0.85")
+    entries: dict[str, object] = {}
     styles = zip(models, ends[:, :, 0, 0], colours(len(models)), offsets(len(models)), strict=True)
     for number, (label, (mean, lower, upper), colour, offset) in enumerate(styles):
         panel.hlines(y + offset, lower, upper, color=colour, linewidth=1.2)
         marker = MARKERS[number % len(MARKERS)]
         (entries[label],) = panel.plot(mean, y + offset, marker, color=colour, ms=4)
+    entries["Observed"] = bars
     panel.set_yticks(y, labels, **PLAIN)
     panel.set_ylim(-0.6, len(labels) - 0.4)
-    canvas.add_legend(
-        entries, f"Fitted shares with {100 * level:g}% {estimates.rule.name} intervals"
-    )
+    title = f"Fitted shares with {100 * level:g}% {estimates.rule.name} intervals"
+    canvas.add_legend(entries, [title, off_median_note(estimates, shown)], models_name(models))
     canvas.label("Share of the observations", design.outcome)
-    return canvas.figure
+    return canvas.finish()
 
 
 def plot_check(
@@ -129,27 +135,23 @@ def plot_check(
     observed, *fitted = check.predictive_band(estimates, bins, quantile, level, threads)
     grid = Grid(name, bins.labels, Grid.of(frame[name]).is_discrete)
     titles = list(map(str, design.fitted_levels))
-    is_overlaid = Canvas.is_single(ax)
     band = f"Fitted, with a {100 * level:g}% predictive band"
     curves = [
-        Curve(title, band, *(each[:, c] for each in fitted)) for c, title in enumerate(titles)
+        Curve(title, band, *(each[:, c] for each in (*fitted, observed)))
+        for c, title in enumerate(titles)
     ]
-    canvas, entries = draw_curves(grid, curves, ax, "Use check() for the tests.")
-
-    x = np.arange(len(grid.values)) + 0.12 if grid.is_discrete else np.array(grid.values)
-    for c in range(len(titles)):
-        panel = canvas.axes[0 if is_overlaid else c]
-        colour = panel.lines[c].get_color() if is_overlaid else COLOURS[1]
-        at = x + (offsets(len(titles))[c] - 0.08 if is_overlaid and grid.is_discrete else 0)
-        (entries["Observed"],) = panel.plot(at, observed[:, c], "x", color=colour, mew=1.6, ms=5)
+    names = Names(design.outcome)
+    canvas, entries, heading = draw_curves(grid, curves, names, ax, "Use check() for the tests.")
     for panel in canvas.axes:
         panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
-    canvas.add_legend(entries, band if is_overlaid else None)
+    shown = [estimates.quantiles[index] for index in models_shown(estimates, quantile).values()]
+    notes = [None if band in entries else band, off_median_note(estimates, shown)]
+    canvas.add_legend(entries, notes, heading)
     canvas.label(
-        name + " (means of bins)" * (bins.edges is not None),
+        name if bins.edges is None else f"{name} (means of bins)",
         f"Share of each level of {design.outcome}",
     )
-    return canvas.figure
+    return canvas.finish()
 
 
 def subgroups(estimates: Estimates, by: str | None, grid: Grid) -> dict[str, dict[str, object]]:
@@ -158,22 +160,15 @@ def subgroups(estimates: Estimates, by: str | None, grid: Grid) -> dict[str, dic
         return {"": {}}
     if labels.name == grid.name:
         raise ValueError(f"by and variable are both {by!r}; split by another variable.")
-    return {f"{labels.name} = {value}": {labels.name: value} for value in labels}
+    return {value_label(value): {labels.name: value} for value in labels}
 
 
-def interval_title(estimates: Estimates, level: float) -> str:
-    """Say what the marks and intervals are, and what was done with any random effects."""
-    averaged = ", averaged over groups" * (estimates.design.groups is not None)
-    return f"Estimates and {100 * level:g}% {estimates.rule.name} intervals{averaged}"
-
-
-def level_title(label: object, of: str) -> str:
-    """Name the panel of one entry of an estimand."""
-    return {
-        "level": f"{label}",
-        "at_least": f"{label} or higher",
-        "at_most": f"{label} or lower",
-    }.get(of, "")
+def level_panels(estimand: Estimand) -> dict[int, str]:
+    """Name, by position, the entries to draw: all that are not 0 or 1 by construction."""
+    form = {"level": "{}", "at_least": "{} or higher", "at_most": "{} or lower"}.get(
+        estimand.of, ""
+    )
+    return {int(c): form.format(estimand.labels[c]) for c in np.flatnonzero(~estimand.is_fixed())}
 
 
 def models_shown(estimates: Estimates, quantile: Quantiles | None) -> dict[str, int]:
@@ -182,5 +177,12 @@ def models_shown(estimates: Estimates, quantile: Quantiles | None) -> dict[str, 
     indices = one_per_family(posterior, quantile_indices(posterior, quantile))
     if not estimates.family.is_one_quantile:
         return {estimates.family.name: indices[0]}
+    if len(indices) == 1:
+        return {f"BORPS, q = {posterior.quantiles[indices[0]]:g}": indices[0]}
     indices.sort(key=posterior.quantiles.__getitem__)
-    return {f"BORPS, q = {posterior.quantiles[index]:g}": index for index in indices}
+    return {f"{posterior.quantiles[index]:g}": index for index in indices}
+
+
+def models_name(models: Collection[str]) -> str:
+    """Return the legend's heading for `models_shown`. A single model names itself."""
+    return "BORPS quantile" if len(models) > 1 else ""

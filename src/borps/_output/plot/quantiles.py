@@ -4,19 +4,21 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from borps._analysis import pinned, scales, spread
 from borps._analysis.predict import Matrices, matrices_of
 from borps._analysis.reach import unreached_quantiles
 from borps._analysis.selection import quantile_indices, thinned
 from borps._analysis.tables import warn_of_intervals
-from borps._analysis.variables import choose_variable
+from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
 from borps._inference.estimates import Estimates
 from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
-from borps._output.plot.canvas import PLAIN, AxesLike, wrap
-from borps._output.plot.curves import Curve, Grid, draw_curves
-from borps._output.plot.levels import interval_title, subgroups
+from borps._output.plot.canvas import GREY, PLAIN, AxesLike, Canvas, graded_colours
+from borps._output.plot.curves import Curve, Grid, Names, draw_curves, observed_rows
+from borps._output.plot.labels import interval_title, no_interaction_note, wrap
+from borps._output.plot.levels import subgroups
 from borps._utils.types import Floats, Quantiles
 
 if TYPE_CHECKING:
@@ -27,6 +29,9 @@ _AXES = {"normal": " (normal scores)", "outcome": ""}
 _DRAWS = 1000  # more would move nothing visibly
 _LEAST_END_BAND = 0.12  # of the axis, so that the end levels have room for their names
 _MOST_END_BAND = 0.7  # cutpoint spacings; a curve beyond it runs off, so the levels stay readable
+_HISTOGRAM_HEIGHT = 0.1  # of the axis
+_MOST_SPIKES = 80  # a variable with more values than this is binned
+_BINS = 40
 
 
 def plot_quantiles(
@@ -59,11 +64,13 @@ def plot_quantiles(
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
             q, found = estimates.quantiles[index], positions(index, matrices)
-            series = f"q = {q:g}" + " (extrapolated)" * (q in unreached)
+            series = f"{q:g} (extrapolated)" if q in unreached else f"{q:g}"
             curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
     warn_of_intervals(estimates, level)
 
-    canvas, entries = draw_curves(grid, curves, ax, "Split by a variable with fewer values.")
+    names = Names(by or "", "Quantile", "" if by is None else f"{by} = ")
+    remedy = "Split by a variable with fewer values."
+    canvas, entries, heading = draw_curves(grid, curves, names, ax, remedy)
     low = min(cutpoints[0], *(curve.lower.min() for curve in curves))
     high = max(cutpoints[-1], *(curve.upper.max() for curve in curves))
     if len(cutpoints) > 1:
@@ -73,14 +80,53 @@ def plot_quantiles(
     low, high = min(low - room / 4, cutpoints[0] - room), max(high + room / 4, cutpoints[-1] + room)
     for panel in canvas.axes:
         _draw_bands(panel, np.array([low, *cutpoints, high]), design.fitted_levels, scale)
-    canvas.share_limits(low, high)
-    title = "\n".join(filter(None, [interval_title(estimates, level), spread.doubt(estimates)]))
-    canvas.add_legend(entries, title)
+    _draw_histograms(canvas, estimates, grid, by)
+    strip = 1.1 * _HISTOGRAM_HEIGHT  # kept clear for them, below the lowest level
+    canvas.share_limits(low - (high - low) * strip / (1 - strip), high)
+    notes = [
+        interval_title(estimates, level),
+        f"Along the bottom: a histogram of {grid.name}.",
+        spread.doubt(estimates),
+        no_interaction_note(estimates, [grid.name], by),
+    ]
+    if len(indices) == 1 and curves[0].series not in entries:  # subgroups took its place
+        notes.append(f"Quantile {curves[0].series}")
+    canvas.add_legend(entries, notes, heading)
     canvas.label(
         grid.label(design, by),
         f"Quantiles of {design.outcome}{_AXES.get(scale, ' (latent scale)')}",
     )
-    return canvas.figure
+    return canvas.finish()
+
+
+def _draw_histograms(canvas: Canvas, estimates: Estimates, grid: Grid, by: str | None) -> None:
+    """Show where each subgroup's rows lie, as spikes in proportion to their weight."""
+    frame, _, weights = observed_rows(estimates)
+    column, groups = frame[grid.name], subgroup_codes(frame, subgroup_labels(estimates.design, by))
+    if grid.is_discrete:
+        x, bins = grid.positions(0), pd.Index(grid.values).get_indexer(column.to_numpy())
+        weights = np.where(bins < 0, 0.0, weights)  # a value that only another imputation has
+    elif column.nunique() <= _MOST_SPIKES:
+        x, bins = np.unique(column, return_inverse=True)
+    else:
+        edges = np.histogram_bin_edges(column, _BINS)
+        x, bins = (edges[:-1] + edges[1:]) / 2, np.digitize(column, edges[1:-1])
+    totals = np.zeros((groups.max() + 1, len(x)))
+    np.add.at(totals, (groups, bins), weights)
+
+    is_overlaid = len(canvas.axes) < len(totals)  # and then they are stacked
+    heights = _HISTOGRAM_HEIGHT * totals / (totals.sum(axis=0) if is_overlaid else totals).max()
+    for group, height in enumerate(heights):
+        panel = canvas.axes[0 if is_overlaid else group]
+        bottom = heights[:group].sum(axis=0) if is_overlaid else np.zeros(len(x))
+        panel.vlines(
+            x,
+            bottom,
+            bottom + height,
+            color=graded_colours(len(totals))[group] if is_overlaid else GREY,
+            linewidth=5 if len(x) <= 10 else 1.2,
+            transform=panel.get_xaxis_transform(),
+        )
 
 
 def _in_spacings(samples: Samples, index: int) -> tuple[Floats, Floats, Floats]:

@@ -1,4 +1,4 @@
-"""Choose the slopes that get a panel."""
+"""Choose the slopes that are drawn, and name them."""
 
 import re
 from collections.abc import Sequence
@@ -21,6 +21,18 @@ def choose_terms(wanted: Sequence[str] | None, designs: Sequence[Design]) -> lis
     if not chosen or any(term not in known for term in chosen):
         raise ValueError(f"terms must be some of {listing(known, 12)}, not {wanted!r}.")
     return list(dict.fromkeys(slope for term in chosen for slope in known[term]))
+
+
+def split_name(column: str, designs: Sequence[Design]) -> tuple[str, str]:
+    """Return a slope's term and its categories: ("arm:sex", "B, F") for "arm[T.B]:sex[T.F]"."""
+    for design in designs:
+        for term in design.whole_terms:
+            if column not in (design.terms[j] for j in term.columns):
+                continue
+            factors = [re.escape(name) + r"(?:\[(?:T\.)?(.*)\])?" for name in term.name.split(":")]
+            if match := re.fullmatch(":".join(factors), column, re.DOTALL):
+                return term.name, ", ".join(filter(None, match.groups()))
+    return column, ""
 
 
 def curved_terms(design: Design) -> list[WholeTerm]:
