@@ -1,4 +1,6 @@
 import warnings
+from importlib import import_module
+from importlib.util import find_spec
 
 import pytest
 from fitted_cases import NAMES, build
@@ -6,10 +8,19 @@ from fitted_cases import NAMES, build
 import borps
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """ArviZ writes a file on its first import of a day, and two workers would race to do so."""
+    if not hasattr(session.config, "workerinput") and find_spec("arviz"):
+        with warnings.catch_warnings(action="ignore"):
+            import_module("arviz")
+
+
 @pytest.fixture(params=NAMES)
 def case(request):
-    with warnings.catch_warnings():
-        if request.param == "weights":  # this warning has a test of its own
+    with warnings.catch_warnings():  # these warnings have tests of their own
+        warnings.filterwarnings("ignore", "BORPS's quantiles disagree", borps.BorpsWarning)
+        if request.param == "weights":
             warnings.filterwarnings("ignore", ".*survey weights", borps.BorpsWarning)
         yield build(request.param)
 

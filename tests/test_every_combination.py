@@ -26,6 +26,7 @@ DATA = {
     "replicates": (FIXED, {"weights": "weight", "replicate_weights": "jackknife"}),
     "intercepts": (FIXED + " + (1 | id)", {}),
     "slopes": (FIXED + " + (1 + x | id)", {}),
+    "two-way": (FIXED, {"clusters": ["id", "item"]}),
     "two levels": ("I(y > 1) ~ x + g", {}),
     "no terms": ("y ~ 1", {}),
 }
@@ -39,6 +40,14 @@ MODELS = {
 REPORTS = {
     "print": str,
     "summary": lambda r: r.summary("sigma"),
+    "normal": lambda r: r.summary("normal"),
+    "outcome": lambda r: r.cutpoints("outcome"),
+    "odds ratio": lambda r: r.summary("odds_ratio"),
+    "contrast": lambda r: r.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale="sigma"),
+    "change": lambda r: r.contrast(between=QUANTILES, scale="outcome"),
+    "at": lambda r: r.effects("g", at={"x": [0, 1]}, of="mean", comparison="ratio", quantile=0.3),
+    "win": lambda r: r.effects("g", of="win", data=frame().head(20), quantile=0.3),
+    "quantile": lambda r: r.effects("g", of="quantile"),
     "cutpoints": lambda r: r.cutpoints("sigma", 0.9),
     "predict": lambda r: r.predict(),
     "predict_proba": lambda r: r.predict_proba(frame().head(2), 0.3, level=0.9, of="at_least"),
@@ -57,19 +66,24 @@ PLOTS = {
     "quantiles": {"variable": "x", "by": "g"},
     "probabilities": {"variable": "g", "quantile": 0.3},
     "effects": {"variable": "g", "of": "mean", "quantile": 0.3},
+    "averages": {"variable": "g", "quantile": 0.3},
     "check": {"variable": "x", "quantile": 0.3},
     "shares": {"quantile": 0.3},
     "groups": {"scale": "sigma"},
     "trace": {},
 }
 GROUPED, SURVEYS = {"intercepts", "slopes"}, {"weights", "design", "replicates"}
-ABOUT_VARIABLES = {"effects", "averages", "check", "quantiles", "probabilities"}
+ABOUT_VARIABLES = {"effects", "averages", "at", "win", "quantile", "check"}
+ABOUT_VARIABLES |= {"quantiles", "probabilities"}
 # (data, models, steps, what the message says); a step is the fit, a result, a report or a plot.
 REFUSED = [
     (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
     (GROUPED, {"paper"}, {"fit"}, "random effects"),
     ({"no terms"}, {"paper", "linear", "flexible"}, {"fit"}, "needs? a term"),
     ({"two levels"}, {"linear", "flexible"}, {"fit"}, "at least three levels"),
+    ({"two levels"}, MODELS, {"normal", "outcome", "change", "quantile"}, "three levels"),
+    (DATA, MODELS.keys() - {"proportional"}, {"odds ratio"}, "proportional"),
+    ({"two-way"}, MODELS, {"bootstrap"}, "two-way"),
     (GROUPED, MODELS, {"robust"}, "does not work with random effects"),
     (DATA, {"borps", "paper", "proportional"}, {"spread", "test spread"}, "no spread|no terms"),
     (
@@ -81,7 +95,7 @@ REFUSED = [
     (
         {"no terms"},
         MODELS,
-        ABOUT_VARIABLES | {"test", "coefficients"},
+        ABOUT_VARIABLES | {"test", "coefficients", "contrast", "change"},
         "no (covariates|terms|slopes)",
     ),
 ]
@@ -94,6 +108,7 @@ def frame(seed=0):
     z = data["x"] + (data["g"] == "b") + rng.normal(size=30)[data["id"]] + rng.logistic(size=ROWS)
     data["y"], data["kept"] = np.digitize(z, [-1, 0.5, 2]), np.arange(ROWS) % 7 > 0
     data["count"], data["weight"] = rng.integers(1, 3, ROWS), rng.uniform(0.5, 2, ROWS)
+    data["item"] = np.arange(ROWS) // 20
     data.loc[:9, "x"] += 0.3 * seed  # as another imputation
     return data
 
@@ -155,10 +170,10 @@ def test_combination(data, model, pyplot):
             return
         results = {
             "fit": first,
-            "bootstrap": first.bootstrap(10, rng=0),
+            "bootstrap": attempt(data, model, "bootstrap", lambda: first.bootstrap(10, rng=0)),
             "pooled": borps.pool([first, fit(1)]),
         }
-        if data not in SURVEYS:
+        if data not in SURVEYS | {"two-way"}:
             results["robust"] = attempt(data, model, "robust", lambda: fit(intervals="robust"))
         for kind, result in results.items():
             if result is not None:

@@ -65,7 +65,7 @@ def test_a_pooled_change_follows_rubins_rules():
 
 
 @pytest.mark.filterwarnings("ignore::borps.FormWarning")
-def test_the_flexible_forms_change_is_no_surer_than_that_of_a_form_with_every_spread():
+def test_the_flexible_forms_change_is_less_sure_than_its_average_over_forms():
     model = borps.Model.from_formula("y ~ x + b", data_of(2000))
     flexible, linear = (
         quick_fit(model, [0.1, 0.9], joint=True, form=form, scale="normal")
@@ -73,8 +73,9 @@ def test_the_flexible_forms_change_is_no_surer_than_that_of_a_form_with_every_sp
     )
     change, free = (fit.contrast(between=(0.1, 0.9)) for fit in (flexible, linear))
     assert_allclose(change["estimate"], flexible.coef().diff().iloc[1])
-    # An SD of some 300 effective draws errs by 4%. Averaging over forms nearly halves it.
-    assert (change["sd"] > (1 - Z_LIMIT * 0.04) * free["sd"]).all()
+    draws = flexible.contrast(scale="spacing", summary=False)
+    averaged = (draws.loc[0.9] - draws.loc[0.1]).loc["x"]
+    assert flexible.contrast(between=(0.1, 0.9), scale="spacing").loc["x", "sd"] > averaged.std()
     assert (change["sd"] < np.hypot(1.2 * free["sd"], free["estimate"])).all()
 
 
@@ -96,7 +97,9 @@ def test_refusals(arguments, error, message):
         fit.contrast(scale="spacing", **arguments)
 
 
-@pytest.mark.parametrize(("form", "evidence"), [("linear", "p = "), ("flexible", "probability ")])
+@pytest.mark.parametrize(
+    ("form", "evidence"), [("linear", "p < 0.0001"), ("flexible", "probability ")]
+)
 def test_the_printed_verdict_is_for_a_whole_term_and_needs_converged_chains(form, evidence):
     model = borps.Model.from_formula("y ~ x + g", data_of(2000, spread=0.6))
     printed = " ".join(str(model.fit_joint(form=form, scale="normal", rng=0)).split())

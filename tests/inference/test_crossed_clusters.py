@@ -50,7 +50,7 @@ def by_pairs(data, values):
     for columns in (["subject"], ["item"], BOTH):
         labels = data.groupby(columns).ngroup().to_numpy()
         count = labels.max() + 1
-        found.append(values.T @ (labels[:, None] == labels) @ values * count / (count - 1))
+        found.append(values.T @ (labels[:, None] == labels) @ values * count / (count - 2))
     return found[0] + found[1], found[2]
 
 
@@ -185,7 +185,7 @@ def test_labels_that_start_again_are_named_as_a_cause_of_few_degrees_of_freedom(
 def test_a_pickle_keeps_both_factors():
     loaded = pickle.loads(pickle.dumps(fitted()))
     assert "two-way clusters (40 of subject by 24 of item)" in str(loaded)
-    for report in (lambda r: r.effects("within"), lambda r: r.summary("normal")):
+    for report in (lambda r: r.effects("within", quantile=0.3), lambda r: r.summary("normal")):
         pd.testing.assert_frame_equal(report(loaded), report(fitted()), rtol=1e-9)
 
 

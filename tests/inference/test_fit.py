@@ -257,6 +257,6 @@ def test_the_scale_is_set_once(pyplot):
         assert result.coef().equals(model.fit(rng=0).coef("spacing"))
         assert result.coef("ratio").equals(model.fit(rng=0).coef())
         assert "ratio" not in str(result)
-        assert "spacing" in result.plot().get_supylabel()
+        assert "spacing" in result.plot().get_supxlabel()
     with pytest.raises(ValueError, match="scale must be one of"):
         model.fit(scale="odds")

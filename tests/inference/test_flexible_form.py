@@ -69,7 +69,7 @@ def test_slopes_are_those_of_the_quantiles_projection():
     assert (np.abs(table["estimate"] - truth.ravel()) < 0.25 * table["sd"]).all()
     assert list(fit.spread()["significant"]) == [False, True, False]
     assert list(fit.test("spread")["p_value"] < 0.05) == [False, True, False]
-    assert "spread()): b." in str(fit)
+    assert "spread()): b (probability over 0.99)." in str(fit)
     assert "needs: bs(a, df=4), a:b." in str(fit)
 
 
@@ -230,12 +230,12 @@ def test_the_linear_form_names_what_it_lacks():
     for result in (fit, pickle.loads(pickle.dumps(fit))):
         with pytest.warns(borps.FormWarning, match=lacks):
             assert "probability" not in result.spread()
-        assert "clearly change" not in str(result)
+        assert "does not explain" not in str(result)
         assert "may be false" in doubt(result._estimates)
 
     mended = borps.Model.from_formula("y ~ a + I(a**2) + b + a:b", frame).fit_joint(rng=0)
     assert doubt(mended._estimates) is None
-    assert "clearly change" in str(mended)
+    assert "does not explain" in str(mended)
 
 
 def test_three_levels_are_said_to_tell_little():

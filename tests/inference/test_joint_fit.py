@@ -38,7 +38,7 @@ def test_recovers_slopes_cutpoints_and_spread_in_the_users_units(spread):
     gamma = [spread / (1 + spread), 0.0]  # as a share of the scale at the mean, where a = 1
     assert (np.abs(table["estimate"] - gamma) < reference.Z_LIMIT * error).all()
     assert list(table["significant"]) == [spread > 0, False]
-    assert f"spread()): {'a' if spread else 'none'}." in str(fit)
+    assert f"spread()): {'a (p < ' if spread else 'none.'}" in str(fit)
 
 
 def test_one_set_of_draws_serves_every_quantile_and_thread_count():

@@ -49,4 +49,6 @@ def test_only_this_form_takes_no_terms():
     )
 
     with pytest.raises(ValueError, match=r'needs a term.*form="proportional"'):
-        fit_joint(replace(design, terms=()), table, (0.5,), "linear", DEFAULT_SCHEDULE, options)
+        fit_joint(
+            replace(design, terms=()), table, (0.5,), "linear", None, DEFAULT_SCHEDULE, options
+        )

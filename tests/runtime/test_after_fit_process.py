@@ -111,7 +111,7 @@ def test_intervals_under_survey_weights_come_with_a_warning():
     assert fit.predict_proba(quantile=0.3).shape == (160, 4)
     for call in [
         lambda: fit.predict_proba(quantile=0.3, level=0.95),
-        lambda: fit.effects("x"),
+        lambda: fit.effects("x", quantile=0.3),
         lambda: fit.criteria("dic"),
     ]:
         with pytest.warns(borps.BorpsWarning, match="ignore the sampling design") as caught:

@@ -135,7 +135,11 @@ def _findings(estimates: Estimates, level: float) -> list[str]:
             if p > odds / (1 + odds)
         ]
     tests = zip(terms, type_two(gamma_of(estimates), estimates.design), strict=True)
-    return [f"{term.name} (p = {t.p_value:.2g})" for term, t in tests if t.p_value < 1 - level]
+    return [
+        f"{term.name} (p {'< 0.0001' if test.p_value < 1e-4 else f'= {test.p_value:.2g}'})"
+        for term, test in tests
+        if test.p_value < 1 - level
+    ]
 
 
 def _three_levels(estimates: Estimates) -> list[str]:
