@@ -243,3 +243,11 @@ def test_three_levels_are_said_to_tell_little():
     fit = borps.Model(frame[["a"]], frame["y"].clip(1, 3)).fit_joint(**FLEXIBLE)
     assert "Three levels leave the form poorly determined" in str(fit)
     assert "Three levels" not in str(exact_fit()[1])
+
+
+@pytest.mark.slow
+def test_probabilities_agree_between_seeds_where_forms_have_several_local_optima():
+    model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
+    found = [model.fit_joint(form="flexible", rng=s).spread()["probability"] for s in range(4)]
+    # The manual gives an SD of 0.04. That of four values is under 2.5 times the true one.
+    assert np.std(found, axis=0, ddof=1).max() < 0.1

@@ -19,6 +19,7 @@ _MOST_STEPS = 200
 _SHORTEST_STEP = 1e-6  # as a share of Newton's
 _MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
 _SMALL_RISE = 2.0  # in log weight: after less, the curvature has hardly changed
+_MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log weight of the best
 _LEAST_CURVATURE = 1e-10  # in units of the rough SDs
 
 
@@ -222,11 +223,36 @@ class FormSpace:
     def sample(
         self, roots: list[Form], size: int, rng: np.random.Generator
     ) -> tuple[list[Form], Floats]:
-        """Return about `size` forms for each root, and their weights, which add up to 1.
+        """Return about `size` forms for each local optimum, and their weights, which add up to 1.
 
-        Every form is reached from its nearest root by changing blocks in a fixed order. After each
-        block, a form with under 1 / size of the weight survives at random, with its weight raised
-        to match (Fearnhead and Clifford, 2003). So improbable forms keep their total share.
+        A probable form that lies behind improbable ones would be met in few samples, and then have
+        far too much weight. So each local optimum that can be found is a root.
+        """
+        optima = {form.blocks.tobytes(): form for form in roots}
+        searched: set[bytes] = set()
+        while True:
+            best = sorted(optima.values(), key=lambda form: -form.log_weight)[:_MOST_OPTIMA]
+            best = [form for form in best if form.log_weight > best[0].log_weight - _FAINT]
+            if not (waiting := [form for form in best if form.blocks.tobytes() not in searched]):
+                return self._sample_around(best, size, rng)
+            searched.add(waiting[0].blocks.tobytes())
+            optima = {form.blocks.tobytes(): form for form in self._escapes(waiting[0])} | optima
+
+    def _escapes(self, form: Form) -> list[Form]:
+        """Force each block out or in, let the others adapt, and climb freely from there."""
+        ends = []
+        for block in np.flatnonzero(form.blocks | (self.log_odds_given(form) > -_FAINT)):
+            others = np.arange(len(form.blocks)) != block
+            ends.append(self.uphill(self.uphill(self.toggled(form, block), others)))
+        return ends
+
+    def _sample_around(
+        self, roots: list[Form], size: int, rng: np.random.Generator
+    ) -> tuple[list[Form], Floats]:
+        """Reach every form from its nearest root, by changing blocks in a fixed order.
+
+        After each block, a form with under 1 / size of the weight survives at random, with its
+        weight raised to match (Fearnhead and Clifford, 2003). So improbable forms keep their share.
         """
         forms, log_weights = [], []
         for index, root in enumerate(roots):
