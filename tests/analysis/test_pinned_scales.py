@@ -189,7 +189,9 @@ def test_with_random_effects_the_population_includes_them():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", pinned.SCALES)
-def test_robust_and_resampled_errors_are_those_of_repeated_samples(scale):
+def test_robust_and_resampled_errors_are_those_of_repeated_samples(scale, monkeypatch):
+    monkeypatch.setitem(pinned._END_UNIT_SD, scale, 0.0)  # that error is the same in every sample
+
     def estimates(fit):
         tables = fit.summary(scale), fit.contrast(between=(0.1, 0.9), scale=scale)
         return pd.concat([table[["estimate", "sd"]] for table in tables])
@@ -205,6 +207,19 @@ def test_robust_and_resampled_errors_are_those_of_repeated_samples(scale):
     assert abs(np.log(errors.mean(axis=0) / values.std(axis=0, ddof=1)).mean()) < Z_LIMIT * 0.05
     resampled = estimates(fit.bootstrap(400, rng=0))["sd"]
     assert np.abs(np.log(resampled / errors[-1])).max() < Z_LIMIT / np.sqrt(2 * 400)
+
+
+def test_intervals_allow_for_the_unit_beyond_the_outer_boundaries():
+    """Stretching the exact outcome above the top boundary by 1.4 changes no level."""
+    data = exact(40_000)
+    fit = quick_fit(model_of(data, bounds=BOUNDS), QUANTILES, joint=True, form="proportional")
+    table, X = fit.summary().xs("x", level="term"), np.column_stack([data["x"], data["b"]])
+    for stretch in (1.0, 1.4):
+        upper = 0.6 * data["x"] - 0.3 * data["b"] + stats.norm.ppf(0.9)
+        upper += (stretch - 1) * np.maximum(upper - BOUNDS[-1], 0)
+        truth = np.linalg.lstsq(X - X.mean(axis=0), upper)[0][0]
+        assert table.loc[0.9, "lower"] < truth < table.loc[0.9, "upper"]
+    assert table.loc[0.5, "sd"] < 0.01  # few medians lie beyond a boundary
 
 
 def test_slopes_beyond_the_outer_cutpoints_are_marked():

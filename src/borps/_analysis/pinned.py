@@ -6,7 +6,8 @@ of the levels' shares, or at the boundaries in the outcome's units. A slope is t
 least-squares projection of T(quantile) on the formula's columns.
 
 Between and beyond the pins, T blends two shapes: the latent variable itself, and its normal score
-under the model's own distribution of it over the rows.
+under the model's own distribution of it over the rows. Beyond the outer pins nothing measures T's
+unit, so intervals allow for its being wrong.
 """
 
 from collections.abc import Iterator
@@ -32,6 +33,9 @@ SCALES = ("normal", "outcome")
 # The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
 # are too long and its own axis too short, so there the two shapes err in opposite directions.
 _SCORE_SHARES = {"normal": (0.5, 1.0), "outcome": (0.4, 0.25)}
+# The relative SD of T's unit beyond an outer pin. On 16 real outcomes, whose exact values show it,
+# the likelihood of the slopes' errors peaks near 0.25 and 0.37. That takes in some other misfit.
+_END_UNIT_SD = {"normal": 0.2, "outcome": 0.3}
 # T is linear between knots that are about this far apart in normal scores, out to _REACH.
 _FINE_STEP, _ROUGH_STEP, _REACH = 0.05, 0.45, 3.6
 _FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24  # that every sample visits
@@ -251,6 +255,18 @@ class _Reader:
         """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
         return self._roughly(parameters) + (self.at_mean - self._roughly_at_mean)
 
+    def beyond_pins(self) -> Floats:
+        """Return the slopes' parts from below the lowest pin and above the highest.
+
+        The shape is (quantile, term, 2). Stretching T beyond a pin multiplies that part alone.
+        """
+        own, parts = self.mean[:, : self.family.size], []
+        for quantile in self.family.quantiles:
+            values = self._exact_map(self.family.latent_quantile(self.rows.X, own, quantile))
+            below, above = np.minimum(values, self.pins[0]), np.maximum(values, self.pins[-1])
+            parts.append(self.rows.slopes(np.hstack([below, above])))
+        return np.array(parts)
+
     def influences(self, design: Design, pattern: Integers) -> Iterator[Floats]:
         """Yield each observation's part in the slopes, as (term, row), for each quantile.
 
@@ -327,13 +343,14 @@ class Pinned:
         return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
 
     def evaluate(self) -> Quantity:
-        """Return the slopes, as (quantile, term), with the error of the rows' own sampling too."""
+        """Return the slopes, as (quantile, term), with the errors that the samples lack too."""
         has_terms = bool(self.estimates.design.terms)
         return self.estimates.evaluate(
-            self.slopes, row_error=self._row_error if has_terms else None
+            self.slopes, row_error=self._other_errors if has_terms else None
         )
 
-    def _row_error(self, part: Estimates) -> Floats:
+    def _other_errors(self, part: Estimates) -> Floats:
+        """Return a root of the covariance from sampling the rows, and from T's two end units."""
         readers, pattern = self._prepared(part.posterior)
         with one_blas_thread():
             influences = (each for r in readers for each in r.influences(part.design, pattern))
@@ -341,7 +358,9 @@ class Pinned:
                 roots = part.sampling_root(np.array(list(influences)))
             else:
                 roots = np.array([_merged(part.sampling_root(each)) for each in influences])
-            return symmetric_root(roots) / part.posterior.column_sd[:, None]
+            ends = _END_UNIT_SD[self.scale] * np.concatenate([r.beyond_pins() for r in readers])
+            root = np.concatenate([symmetric_root(roots), ends], axis=-1)
+        return root / part.posterior.column_sd[:, None]
 
 
 def _merged(root: Floats) -> Floats:
