@@ -108,6 +108,36 @@ def make_since_format_2():
         }
 
 
+def make_since_format_3():
+    """Return what format 3 brought: bounds, two-way clusters, and a proportional form's prior."""
+    data = borps.datasets.health().iloc[:120]
+    data = data.assign(id=np.arange(120) % 20, item=np.arange(120) // 10, w=1 + data["income"])
+    data = data.assign(health=data["health"].cat.codes.clip(1, 3))
+    short = {"draws": 60, "warmup": 50, "chains": 2, "rng": 0}
+
+    def model(**options):
+        return borps.Model.from_formula("health ~ bmi + age + sex", data, **options)
+
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        bounded, prior = model(bounds=[10, 25]).fit(QUANTILES, **short), borps.NormalPrior(0.0, 0.5)
+        kept = data[["id"]].to_numpy() % 10 != np.arange(10)
+        named = pd.DataFrame(data[["w"]].to_numpy() * kept / 0.9, data.index).add_prefix("jk")
+        jackknife = borps.ReplicateWeights(named, "jackknife", df=7)
+        return {
+            "bounded": bounded,
+            "bounded bootstrap": bounded.bootstrap(20, rng=1),
+            "two-way": model(clusters=["id", "item"]).fit(QUANTILES, scale="normal", **short),
+            "own prior": model().fit_joint(
+                form="proportional", prior=prior, scale="odds_ratio", **short
+            ),
+            "given df": model(weights="w", replicate_weights=jackknife).fit(**short),
+        }
+
+
+def make_all():
+    return make() | make_others() | make_since_format_2() | make_since_format_3()
+
+
 def read(thing):
     """Return an object's tables as plain lists."""
     with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
@@ -147,7 +177,7 @@ def read(thing):
 
 
 if __name__ == "__main__":
-    objects = make() | make_others() | make_since_format_2()
+    objects = make_all()
     sample = {"objects": objects, "readings": {name: read(each) for name, each in objects.items()}}
     with Path(__file__).with_name(f"format_{FORMAT}.pickle.gz").open("xb") as file:
         file.write(gzip.compress(pickle.dumps(sample, protocol=4), mtime=0))

@@ -19,9 +19,7 @@ from borps._storage import format as _storage
 
 @pytest.fixture(scope="module")
 def objects():
-    return (
-        stored_objects.make() | stored_objects.make_others() | stored_objects.make_since_format_2()
-    )
+    return stored_objects.make_all()
 
 
 def everything(objects):
