@@ -94,12 +94,15 @@ def test_normal_scores_are_the_projection_of_the_mapped_quantile():
 @pytest.mark.parametrize("form", [None, pytest.param("flexible", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("scale", pinned.SCALES)
 def test_visiting_few_rows_and_knots_errs_by_under_a_tenth_of_an_sd(form, scale, monkeypatch):
-    quick = fitted(form).summary(scale)
+    # Of the default length: an end of a short chain's interval hangs on a dozen draws.
+    model = model_of(exact(), bounds=BOUNDS)
+    fit = model.fit_joint(QUANTILES, form=form, rng=0) if form else model.fit(QUANTILES, rng=0)
+    quick = fit.summary(scale)
     monkeypatch.setattr(pinned, "_FEWEST_ROWS", 10**6)
     monkeypatch.setattr(pinned, "_ROUGH_STEP", 0.15)
     monkeypatch.setattr(pinned, "_FINE_STEP", 0.01)
     columns = ["estimate", "sd", "lower", "upper"]
-    errors = (quick[columns] - fitted(form).summary(scale)[columns]).div(quick["sd"], axis=0)
+    errors = (quick[columns] - fit.summary(scale)[columns]).div(quick["sd"], axis=0)
     assert 0 < errors.abs().max(axis=None) < 0.1
 
 

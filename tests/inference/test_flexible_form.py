@@ -133,7 +133,7 @@ def test_thinning_the_forms_keeps_their_probabilities():
     exact = special.softmax([space.form(b, best.mode).log_weight for b in every]) @ every
     estimates = []
     for seed in range(20):
-        forms, weights = space.sample(found.roots, 25, np.random.default_rng(seed))
+        forms, weights = space._sample_around(found.roots, 25, np.random.default_rng(seed))
         estimates.append(weights @ [form.blocks for form in forms])
     error = np.std(estimates, axis=0, ddof=1) / np.sqrt(20)
     assert (np.abs(np.mean(estimates, axis=0) - exact) < reference.Z_LIMIT * error).all()
@@ -202,7 +202,7 @@ def test_finds_one_spread_and_one_product_among_a_hundred_terms():
     fit = borps.Model(X, np.digitize(z, CUTPOINTS)).fit_joint(draws=300, chains=1, **FLEXIBLE)
     assert fit.spread()["probability"].idxmax() == "x7"
     assert fit.spread()["significant"].sum() <= 1 + 5
-    assert "x10:x50" in str(fit)
+    assert "x10:x50" in fit._posterior.findings["additions"]
 
 
 @pytest.mark.slow
@@ -213,7 +213,7 @@ def test_random_effects():
     frame = simulated(1500, lambda f, e: curved(f, e) + effects).assign(id=group)
     model = borps.Model.from_formula("y ~ a + b + (1 | id)", frame)
     fit = model.fit_joint(draws=200, warmup=50, chains=1, **FLEXIBLE)
-    assert "needs: bs(a, df=4), a:b." in str(fit)
+    assert fit._posterior.findings["additions"] == ["bs(a, df=4)", "a:b"]
     sd = fit.group_sd().iloc[0]
     assert abs(sd["estimate"] - 1.5 / np.ptp(CUTPOINTS)) < 3 * sd["sd"]
     ratio = fit.bootstrap(40, rng=0).summary()["sd"] / fit.summary()["sd"]
@@ -249,5 +249,5 @@ def test_three_levels_are_said_to_tell_little():
 def test_probabilities_agree_between_seeds_where_forms_have_several_local_optima():
     model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
     found = [model.fit_joint(form="flexible", rng=s).spread()["probability"] for s in range(4)]
-    # The manual gives an SD of 0.04. That of four values is under 2.5 times the true one.
-    assert np.std(found, axis=0, ddof=1).max() < 0.1
+    # The manual gives an SD of 0.02. That of four values is under three times the true one.
+    assert np.std(found, axis=0, ddof=1).max() < 0.06

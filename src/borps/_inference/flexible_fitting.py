@@ -23,7 +23,7 @@ from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import chain_randomness, child_seed
 from borps._utils.types import Floats, State
 
-_SAMPLED_FORMS = 1000  # a probability then errs by 0.04 at worst, and usually by 0.01
+_BUDGET = 60_000  # a probability then errs by about 0.02
 _PLAUSIBLE = (
     0.05  # blocks this probable stay free while a term is tested, lest it stand in for them
 )
@@ -85,7 +85,7 @@ def find_mixture(
     def task(monitor: kernel.Monitor) -> Mixture:
         found = search(design, table, quantiles, monitor)
         space, rng = found.space, np.random.default_rng(child_seed(options.seed, _SEARCH_KEY))
-        forms, weights = space.sample(found.roots, _SAMPLED_FORMS, rng)
+        forms, weights = space.sample(found.roots, _BUDGET, rng)
         best, plausible = found.roots[0], weights @ [f.blocks for f in forms] >= _PLAUSIBLE
         generous = space.form(plausible, best.mode, best.gradient)
         tests = spread_tests(space, generous, design, found.deviations)

@@ -22,7 +22,7 @@ from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats
 
-_SAMPLED_FORMS = 200  # fewer than a fit's, since only the move of their mean is used
+_BUDGET = 10_000  # less than a fit's, since only the move of the forms' mean is used
 _OWN_MODE = 0.03  # a form with this weight climbs to its mode; the others take one Newton step
 
 
@@ -54,7 +54,7 @@ class ReweighedForms:
             space = replace(space, design_effect=findings["design_effect"])
             space, roots = summits(space, space.form(form.blocks, form.mode))
             rng = np.random.default_rng(child_seed(options.seed, 0))
-            forms, weights = space.sample(roots, _SAMPLED_FORMS, rng)
+            forms, weights = space.sample(roots, _BUDGET, rng)
             rest = space.log_odds, space.information, space.design_effect
             refit = cls(family, own, rest, forms, np.log(weights) - [f.peak for f in forms])
             point, coefficients = refit._means(space)

@@ -20,6 +20,8 @@ _SHORTEST_STEP = 1e-6  # as a share of Newton's
 _MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
 _SMALL_RISE = 2.0  # in log weight: after less, the curvature has hardly changed
 _MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log weight of the best
+_FEW_BLOCKS = 20  # with more, only the most doubtful are forced, and samples are smaller
+_LEAST_SIZE = 50  # of the sample around each optimum
 _LEAST_CURVATURE = 1e-10  # in units of the rough SDs
 
 
@@ -221,27 +223,30 @@ class FormSpace:
             form = better
 
     def sample(
-        self, roots: list[Form], size: int, rng: np.random.Generator
+        self, roots: list[Form], budget: int, rng: np.random.Generator
     ) -> tuple[list[Form], Floats]:
-        """Return about `size` forms for each local optimum, and their weights, which add up to 1.
+        """Return probable forms and their weights, which add up to 1. The work is about `budget`.
 
         A probable form that lies behind improbable ones would be met in few samples, and then have
         far too much weight. So each local optimum that can be found is a root.
         """
         optima = {form.blocks.tobytes(): form for form in roots}
         searched: set[bytes] = set()
-        while True:
+        for _ in range(_MOST_OPTIMA + 2):
             best = sorted(optima.values(), key=lambda form: -form.log_weight)[:_MOST_OPTIMA]
             best = [form for form in best if form.log_weight > best[0].log_weight - _FAINT]
             if not (waiting := [form for form in best if form.blocks.tobytes() not in searched]):
-                return self._sample_around(best, size, rng)
+                break
             searched.add(waiting[0].blocks.tobytes())
             optima = {form.blocks.tobytes(): form for form in self._escapes(waiting[0])} | optima
+        size = budget // (len(best) * max(len(self.log_odds), _FEW_BLOCKS))
+        return self._sample_around(best, max(size, _LEAST_SIZE), rng)
 
     def _escapes(self, form: Form) -> list[Form]:
         """Force each block out or in, let the others adapt, and climb freely from there."""
-        ends = []
-        for block in np.flatnonzero(form.blocks | (self.log_odds_given(form) > -_FAINT)):
+        odds, ends = self.log_odds_given(form), []
+        tried = np.flatnonzero(form.blocks | (odds > -_FAINT))
+        for block in tried[np.argsort(np.abs(odds[tried]))[:_FEW_BLOCKS]].tolist():
             others = np.arange(len(form.blocks)) != block
             ends.append(self.uphill(self.uphill(self.toggled(form, block), others)))
         return ends
