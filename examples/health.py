@@ -1,4 +1,4 @@
-"""Self-rated health in NHANES 2017-2018: slopes at five quantiles, an effect, and a figure."""
+"""Self-rated health in NHANES 2017-2018: slopes at five quantiles, their change, and a figure."""
 
 import sys
 import time
@@ -13,18 +13,16 @@ def main(folder: Path) -> None:
     """Print the tables, and write the slopes and the figure to a folder."""
     started = time.perf_counter()
     model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
-    fit = model.fit_joint(QUANTILES, form="flexible", rng=0)
+    fit = model.fit(QUANTILES, scale="normal", intervals="robust", rng=0)
     print(fit)
 
-    print("\nThe probability that each effect changes with the quantile:\n")
-    print(fit.spread()["probability"].round(2).to_string())
-    print("\nIncome at 3 against 1 times the poverty line, in percentage points of each level:\n")
-    effect = 100 * fit.effects("income", (1, 3), draws=1000)
-    print(effect.droplevel(["quantile", "variable", "change"]).round(1).to_string())
+    print("\nThe change in each slope from the low end of health to the high end:\n")
+    print(fit.contrast(between=(0.1, 0.9)).round(3))
+    flexible = model.fit_joint(QUANTILES, form="flexible", rng=0)
 
     folder.mkdir(parents=True, exist_ok=True)
     fit.summary().to_csv(folder / "health.csv")
-    fit.plot().savefig(folder / "health.png", dpi=120)
+    fit.plot(compare=flexible).savefig(folder / "health.png", dpi=120)
     print(
         f"\nWrote {folder / 'health.csv'} and {folder / 'health.png'} in "
         f"{time.perf_counter() - started:.0f} s, on the {borps.build_info()['cpu']} build."
