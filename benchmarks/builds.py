@@ -39,7 +39,7 @@ def measure() -> None:
     )
     steps: dict[str, Callable[[], object]] = {
         "likelihood with gradient": partial(target.evaluate, draws),
-        "likelihood, in a batch": partial(kernel.log_densities, target, draws),
+        "likelihood, in a batch": partial(target.log_densities, draws),
         "sweep": partial(kernel.run_sweeps, sweep, stream, 0, len(draws)),
     }
     per_row = 1e9 / (len(draws) * rows.size)

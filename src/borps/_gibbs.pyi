@@ -46,6 +46,7 @@ class Target:
     def evaluate(
         self, unconstrained: NDArray[float64]
     ) -> tuple[NDArray[float64], NDArray[float64]]: ...
+    def log_densities(self, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
     def log_likelihood(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
     def row_scores(self, parameters: ArrayLike) -> NDArray[float64]: ...
     def unconstrain(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
@@ -113,22 +114,18 @@ class FlexibleTarget(JointTarget):
         bound: float = ...,
     ) -> None: ...
 
-class FormMixture(Target):
-    form: int
+class SubmodelMixture(Target):
+    current: int
     def __init__(
         self,
-        rows: Rows,
-        monitor: Monitor,
-        *,
         whole: Target,
+        *,
         centres: ArrayLike,
         kept: ArrayLike,
         factors: list[NDArray[float64]],
         peaks: ArrayLike,
         chances: ArrayLike,
-        form: int,
-        mean: ArrayLike,
-        precision: ArrayLike,
+        current: int,
     ) -> None: ...
 
 class GroupedTarget(Target): ...
@@ -136,12 +133,8 @@ class GroupedTarget(Target): ...
 class IntegratedTarget(GroupedTarget):
     def __init__(
         self,
-        rows: Rows,
-        monitor: Monitor,
-        *,
         inner: Target,
-        mean: ArrayLike,
-        precision: ArrayLike,
+        *,
         sd_scale: float,
         sd_prior: tuple[float, float, float],
         concentration: float,
@@ -158,12 +151,8 @@ class IntegratedTarget(GroupedTarget):
 class ConditionalTarget(GroupedTarget):
     def __init__(
         self,
-        rows: Rows,
-        monitor: Monitor,
-        *,
         inner: Target,
-        mean: ArrayLike,
-        precision: ArrayLike,
+        *,
         sd_scale: float,
         sd_prior: tuple[float, float, float],
         concentration: float,
@@ -237,11 +226,6 @@ def run_refits(
     settling: int,
     draws: int,
 ) -> tuple[NDArray[float64], NDArray[float64]]: ...
-def run_jumps(
-    chain: SplitHMC, stream: Stream, draws: int, *, adapt: bool = False
-) -> tuple[NDArray[float64], NDArray[float64]]: ...
-def log_densities(target: Target, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
-def log_likelihoods(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
 def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
 
 LARGEST_EXPONENT: float

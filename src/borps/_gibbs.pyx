@@ -17,28 +17,21 @@ from draws cimport (
     BLOCK, check_loss, gamma, normal, reciprocal_inverse_gaussians, truncated_laplaces,
     truncated_normals
 )
-from simd cimport STRIP
 from uniforms cimport Generator, uniform
 from vecmath cimport clamp, larger, smaller
 
 include "_kernel/control.pxi"
 include "_kernel/rows.pxi"
-include "_kernel/blocks.pxi"
 include "_kernel/target.pxi"
 include "_kernel/laplace.pxi"
-include "_kernel/laplace_batch.pxi"
+include "_kernel/laplace_cdf.pxi"
 include "_kernel/joint.pxi"
-include "_kernel/stacks.pxi"
-include "_kernel/grouped.pxi"
+include "_kernel/joint_cdf.pxi"
+include "_kernel/groups.pxi"
 include "_kernel/quadrature.pxi"
-include "_kernel/conditional.pxi"
-include "_kernel/batch.pxi"
 include "_kernel/hmc.pxi"
-include "_kernel/independence.pxi"
+include "_kernel/submodels.pxi"
 include "_kernel/refits.pxi"
-include "_kernel/averages.pxi"
-include "_kernel/cdf.pxi"
-include "_kernel/joint_averages.pxi"
 include "_kernel/probes.pxi"
 
 
@@ -211,21 +204,19 @@ cdef class Sweep:
         cdef double* r
         cdef const double* v
         cdef const Block* block
-        cdef Py_ssize_t b, s, i
+        cdef Py_ssize_t b, i
         fill(&self.least_z[0], self.rows.levels, INFINITY)
         fill(&self.greatest_z[0], self.rows.levels, -INFINITY)
         for b in range(self.rows.block_count):
             block = &self.rows.blocks[b]
             r, v = &self.r[block.start], &self.v[block.start]
             self.locate(block, eta, &low, &high)
-            for s in range(block.padded // STRIP):
-                fetch_ahead(block, self.p, s * STRIP * self.p, STRIP * self.p)
-                for i in range(s * STRIP, (s + 1) * STRIP):
-                    mean[i] = eta[i] + theta * v[i]
-                    sd[i] = sqrt(unit * v[i])
-                    per_sd = 1.0 / sd[i]
-                    lower[i] = (low - mean[i]) * per_sd
-                    upper[i] = (high - mean[i]) * per_sd
+            for i in range(block.padded):
+                mean[i] = eta[i] + theta * v[i]
+                sd[i] = sqrt(unit * v[i])
+                per_sd = 1.0 / sd[i]
+                lower[i] = (low - mean[i]) * per_sd
+                upper[i] = (high - mean[i]) * per_sd
             truncated_normals(generator, lower, upper, high - low < INFINITY, block.padded, z)
             for i in range(block.padded):
                 z[i] = clamp(mean[i] + sd[i] * z[i], low, high)
@@ -341,15 +332,14 @@ def run_hmc(
 ):
     """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
-    A `ConditionalTarget` moves its random effects before each transition. With `independent`,
-    a transition is that many steps of `Proposals` instead.
+    Before each transition, the target moves any random effects and any submodel. With
+    `independent`, a transition is that many steps of `Proposals` instead.
 
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
     position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
     receives each transition's acceptance probability, divergence, step size and number of steps.
     """
     cdef Target target = chain.target
-    cdef ConditionalTarget effects = target if isinstance(target, ConditionalTarget) else None
     cdef Proposals proposals = Proposals(chain) if independent else None
     cdef Py_ssize_t t, d = chain.size
     require(not (independent and (trace or adapt)), "independent proposals have no gradient")
@@ -375,10 +365,7 @@ def run_hmc(
                 sweep.step(&stream.generator)
                 target.to_unconstrained(&sweep.parameters[0], chain.trial.unconstrained)
                 chain.jump()
-            if effects is not None:
-                effects.refresh(chain.now.unconstrained, &stream.generator)
-                copy(chain.now.unconstrained, d, chain.trial.unconstrained)
-                chain.jump()
+            target.move_rest(chain, &stream.generator)
             if independent:
                 proposals.transition(&stream.generator, independent, draws - t)
             else:

@@ -39,7 +39,6 @@ def resamples(monkeypatch):
 def test_a_batch_gives_what_its_resamples_give_alone(monkeypatch, weights, outlying):
     fit = borps.Model(X, Y, weights=weights).fit([0.25, 0.5], rng=0)
     monkeypatch.setattr("borps._mcmc.refit._OUTLYING", outlying)
-    monkeypatch.setattr("borps._mcmc.refit.WarmStart.is_brief", lambda self, effort: True)
     batched = fit.bootstrap(40, rng=1).estimates("sigma")
     monkeypatch.setattr("borps._inference.refits._BATCH_SIZE", 1)
     np.testing.assert_allclose(fit.bootstrap(40, rng=1).estimates("sigma"), batched, rtol=1e-9)

@@ -79,12 +79,19 @@ def test_target(kernel, rows, change, message):
         kernel.LaplaceTarget(rows, kernel.Monitor(), **PRIOR | {"quantile": 0.5} | change)
 
 
+def test_a_target_refuses_a_keyword_that_it_does_not_know(kernel, rows):
+    with pytest.raises(TypeError, match="unexpected keyword argument 'ancor'"):
+        kernel.LaplaceTarget(rows, kernel.Monitor(), quantile=0.5, ancor=1, **PRIOR)
+
+
 def test_joint_target_needs_room_for_its_parameters(kernel, rows):
     with pytest.raises(ValueError, match="wrong length"):
         kernel.JointTarget(rows, kernel.Monitor(), least_linear_scale=0.2, **PRIOR)
 
 
-@pytest.mark.parametrize("method", ["evaluate", "log_likelihood", "unconstrain", "constrain"])
+@pytest.mark.parametrize(
+    "method", ["evaluate", "log_densities", "log_likelihood", "unconstrain", "constrain"]
+)
 @pytest.mark.parametrize(
     ("vectors", "message"),
     [

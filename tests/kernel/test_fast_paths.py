@@ -38,10 +38,8 @@ def test_blocks_that_are_linear_and_batches_without_gradients(kernel, pack, q, i
     unconstrained[-1, 3] = 1e9  # beyond the cutpoints' bound
     values, gradients = target.evaluate(unconstrained)
     assert values[-1] == -np.inf
-    assert_allclose(kernel.log_densities(target, unconstrained), values, rtol=1e-12)
-    ahead, behind = (
-        kernel.log_densities(target, unconstrained[0] + h * np.eye(5)) for h in (1e-6, -1e-6)
-    )
+    assert_allclose(target.log_densities(unconstrained), values, rtol=1e-12)
+    ahead, behind = (target.log_densities(unconstrained[0] + h * np.eye(5)) for h in (1e-6, -1e-6))
     assert_allclose(gradients[0], (ahead - behind) / 2e-6, atol=1e-4)
 
 
@@ -60,7 +58,7 @@ def test_a_batch_of_likelihoods_at_any_width_of_interval(kernel, pack, q, p, sca
     expected = reference.laplace_log_likelihood(X, y, q, draws[:, :p], draws[:, p:])
     draws[5, p], draws[6, 0], expected[5:7] = 99.0, np.nan, -np.inf
     target = family.target(pack(X, y, 7), kernel.Monitor())
-    assert_allclose(kernel.log_likelihoods(target, draws), expected, rtol=1e-11)
+    assert_allclose(target.log_likelihood(draws), expected, rtol=1e-11)
 
 
 def joint_family(form):
@@ -92,7 +90,7 @@ def test_joint_likelihoods_without_their_gradients(kernel, pack, form):
     family = joint_family(form)
     draws = 0.3 * np.random.default_rng(5).normal(size=(4, family.size))
     draws[:, family.delta] += [-2, 0, 2]
-    found = kernel.log_likelihoods(family.target(pack(X, y, 4), kernel.Monitor()), draws)
+    found = family.target(pack(X, y, 4), kernel.Monitor()).log_likelihood(draws)
     assert_allclose(found, family.log_probability(X, y, draws).sum(axis=0), rtol=1e-12)
 
 

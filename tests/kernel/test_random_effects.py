@@ -157,14 +157,12 @@ def test_bad_targets_are_refused(kernel):
     rows, monitor = family.table.rows(), kernel.Monitor()
     good = family.target_keywords(rows, monitor) | {"nodes": [[0.0]], "weights": [1.0]}
     for change in [
-        {"inner": family.inner.target(family.table.rows(), monitor)},
-        {"mean": np.zeros(9), "precision": np.zeros(9)},
         {"nodes": [[0.0, 0.0]]},
         {"weights": [0.0]},
         {"sd_scale": 0.0},
     ]:
         with pytest.raises(ValueError, match=r"must|wrong length"):
-            kernel.IntegratedTarget(rows, monitor, **good | change)
+            kernel.IntegratedTarget(**good | change)
     with pytest.raises(ValueError, match="must have groups"):
         family.target(replace(family.table, grouping=None).rows(), monitor)
     with pytest.raises(ValueError, match="entries"):

@@ -7,7 +7,6 @@ import pytest
 from arviz_stats.base import array_stats
 from reference import ordinal_data
 from scipy import signal
-from scipy.signal import lfilter
 
 import borps
 from borps._mcmc import chains
@@ -21,22 +20,6 @@ def test_matches_arviz(chains, length):
     ess, r_hat = ess_and_r_hat(draws)
     np.testing.assert_allclose(ess, array_stats.ess(draws, 0, 1, method="bulk"), rtol=1e-10)
     np.testing.assert_allclose(r_hat, array_stats.rhat(draws, 0, 1, method="rank"), rtol=1e-10)
-
-
-@pytest.mark.parametrize("slow_share", [1.0, 0.3])
-def test_rough_ess_is_right_at_the_threshold(slow_share):
-    """An AR(1) series plus white noise, with 100 effective draws in each chain by construction."""
-    chains, length, series = 16, 10_000, 30
-    slow_time = (length / 100 - (1 - slow_share)) / slow_share
-    rho = (slow_time - 1) / (slow_time + 1)
-    shocks, white = np.random.default_rng(0).normal(size=(2, chains, length, series))
-    shocks[:, 1:] *= np.sqrt(1 - rho**2)
-    slow = lfilter([1], [1, -rho], shocks, axis=1)
-    draws = np.sqrt(slow_share) * slow + np.sqrt(1 - slow_share) * white
-    rough, exact = ess_and_r_hat(draws, rough=True)[0], ess_and_r_hat(draws)[0]
-    # Batching may add no error beyond the SD that the full estimate already has.
-    assert np.abs(rough - exact).mean() < exact.std(ddof=1)
-    assert abs(np.median(rough) - 100 * chains) < exact.std(ddof=1) * 2
 
 
 def test_faults_name_the_parameter():

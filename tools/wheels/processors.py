@@ -122,7 +122,6 @@ def msvc_headers(bench: Bench) -> None:
     (folder / "use.c").write_text(
         '#include <stddef.h>\n#include "cpu.h"\n#include "simd.h"\n#include "polynomials.h"\n'
         "double use(double *x) {\n"
-        "    prefetch(x);\n"
         "    return widest_build() + strip_total(strip_polynomial(x, 3, strip_load(x)));\n"
         "}\n"
     )

@@ -44,16 +44,13 @@ def criteria(
         on_threads = partial(_call_target, family, rows, threads)
         found: dict[str, float] = {}
         if "dic" in chosen:
-            log_likelihood = partial(on_threads, partial(_log_likelihood, rows=rows))
-            found |= dic(log_likelihood, draws, where)
+            found |= dic(partial(on_threads, kernel.Target.log_likelihood), draws, where)
         if "loo" in chosen:
             found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
         if "marginal_likelihood" in chosen:
             constant = family.log_prior_constant()
             found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
-                partial(
-                    on_threads, lambda target, part: _log_density(target, part, rows) + constant
-                ),
+                partial(on_threads, lambda target, part: target.log_densities(part) + constant),
                 family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
                 child_seed(options.seed, family.seed_key),
                 where=where,
@@ -85,16 +82,6 @@ def _choose(posterior: Posterior, which: str | Sequence[str] | None) -> list[str
     if refusal and "marginal_likelihood" in chosen:
         raise ValueError(refusal)
     return chosen
-
-
-def _log_likelihood(target: kernel.Target, draws: Floats, rows: kernel.Rows) -> Floats:
-    return target.log_likelihood(draws) if rows.groups else kernel.log_likelihoods(target, draws)
-
-
-def _log_density(target: kernel.Target, unconstrained: Floats, rows: kernel.Rows) -> Floats:
-    if rows.groups:
-        return target.evaluate(unconstrained)[0]
-    return kernel.log_densities(target, unconstrained)
 
 
 def _call_target(

@@ -11,7 +11,6 @@ from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
-_WORTH_MERGING = 0.8  # rows of unit weight are cheaper, so merge only if a fifth of them go
 _WORTH_SORTING = 1000  # patterns; fewer make too few blocks
 _SCORED = 20_000  # patterns that are enough to find the direction to sort along
 _BINS_PER_SD = 16
@@ -133,9 +132,7 @@ class Table:
         return self._pack(order, np.ones(len(order)), self.counts)
 
     def rows(self) -> kernel.Rows:
-        """Pack all of the data in the form that makes the likelihood cheapest."""
-        if self.weights is None and len(self.first) > _WORTH_MERGING * self.counts.sum():
-            return self.expanded(self.counts)
+        """Pack all of the data."""
         return self.merged(self.counts)
 
     def _pack(self, order: Integers, weights: Floats, counts: Integers | Floats) -> kernel.Rows:

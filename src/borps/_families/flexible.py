@@ -177,7 +177,7 @@ class FlexibleFamily(JointFamily):
         )
 
     def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
-        # The root of a quadratic: see _kernel/flexible.pxi.
+        # The root of a quadratic: see _kernel/joint.pxi.
         location, left, right = (each[:, None] for each in self._predictors(X, parameters))
         s, k, product = (right + left) / 2, (right - left) / 2, left * right
         d = np.subtract(np.clip(z, -_FAR, _FAR), location - k * self.bend_width, order="C")

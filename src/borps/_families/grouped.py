@@ -123,14 +123,12 @@ class GroupedFamily(Family):
     ) -> kernel.IntegratedTarget:
         points, weights = gauss_hermite(nodes or self.nodes, self.covariance.k)
         shared = self.target_keywords(rows, monitor)
-        return kernel.IntegratedTarget(rows, monitor, nodes=points, weights=weights, **shared)
+        return kernel.IntegratedTarget(nodes=points, weights=weights, **shared)
 
     def target_keywords(self, rows: kernel.Rows, monitor: kernel.Monitor) -> State:
         """Return what every kernel target with random effects needs."""
         return {
             "inner": self.inner.target(rows, monitor),
-            "mean": np.zeros(self.size),
-            "precision": np.zeros(self.size),
             "sd_scale": self.sd_scale,
             "sd_prior": self.sd_prior,
             "concentration": self.lkj_shape,

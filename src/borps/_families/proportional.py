@@ -94,7 +94,7 @@ class ProportionalFamily(Family):
         return kernel.sum_joint_cdf(X, beta, delta, powers, weights, spreads=[beta[:, :0]])
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
-        # The form that the kernel uses: see _kernel/logistic.pxi.
+        # The form that the kernel uses: see _kernel/joint.pxi.
         eta = X @ parameters[:, self.beta].T
         low, high = self.level_bounds(codes, parameters)
         between = np.log(-np.expm1(low - high))

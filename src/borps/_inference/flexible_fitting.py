@@ -14,6 +14,7 @@ from borps._inference.form_evidence import spread_tests
 from borps._inference.form_search import addition_names, search, with_additions
 from borps._inference.forms import Form, FormSpace, flexible_part
 from borps._inference.samples import Posterior, cutpoint_names
+from borps._mcmc.chains import kept_draws
 from borps._mcmc.groups import prepare
 from borps._mcmc.schedule import Chain, Schedule, run_until_converged
 from borps._mcmc.warmup import Tuning
@@ -55,26 +56,22 @@ class Mixture:
         best, steps = self.forms[self.chances.argmax()], np.diag(self.family.rough_sd())
         steps[np.ix_(best.kept, best.kept)] = best.factor
         whole, *_ = prepare(self.family, self.rows, monitor, rng, Tuning(best.mode, steps))
-        target = kernel.FormMixture(
-            self.rows,
-            monitor,
-            whole=whole,
+        target = kernel.SubmodelMixture(
+            whole,
             centres=[form.mode for form in self.forms],
             kept=kept,
             factors=[form.factor for form in self.forms],
             peaks=[form.peak for form in self.forms],
             chances=self.chances,
-            form=rng.choice(len(self.forms), p=self.chances),
-            mean=origin,
-            precision=origin,
+            current=rng.choice(len(self.forms), p=self.chances),
         )
         # Chains start apart, but not beyond a cliff that the Gaussian misses.
         starts = np.outer([1.5, 1.0, 0.5, 0.25, 0.0], rng.standard_normal(len(origin)))
         values = target.evaluate(starts)[0]
         start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
         chain = kernel.SplitHMC(target, start, origin, np.eye(len(origin)))
-        kernel.run_jumps(chain, stream, schedule.warmup, adapt=True)
-        return Chain(*schedule.keep(partial(kernel.run_jumps, chain, stream)), schedule.warmup)
+        kernel.run_hmc(chain, stream, schedule.warmup, adapt=True)
+        return kept_draws(chain, stream, schedule, schedule.warmup)
 
 
 def find_mixture(

@@ -21,7 +21,7 @@ from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import child_seed
 from borps.priors import PaperPrior
 
-# Brief chains run this many at a time, since the Python around one would keep threads waiting.
+# Chains run this many at a time, since the Python around one would keep threads waiting.
 _BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
 
 
@@ -67,7 +67,7 @@ class ShortChains:
 
     @property
     def batch_size(self) -> int:
-        if not any(start.is_brief(self.effort) for start in self.starts):
+        if self.table.grouping is not None:  # the kernel's batches cannot repeat a group
             return 1
         values = len(self.table.first) * (1 + len(self.table.centre))
         return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
@@ -85,7 +85,7 @@ class ShortChains:
             return start.refit(rows(k), effort, *own, monitor)
 
         def refit(start: WarmStart) -> Means:
-            if len(indices) == 1 or not start.is_brief(effort):
+            if len(indices) == 1:
                 return Means.joined(alone(start, k) for k in range(len(indices)))
             means, needs_more = start.refit_batch(
                 resamples.source, *batch(), effort, stream, indices.start, monitor

@@ -1,4 +1,4 @@
-# What a chain shares with Python: its random stream, a stop flag, and checks at the door.
+# What a chain shares with Python: its random stream, a stop flag, and checks of its arguments.
 
 import numpy as np
 

@@ -6,7 +6,7 @@
 
 from libc.math cimport INFINITY, asinh, copysign, exp, expm1, fabs, log, log1p, sinh, sqrt
 
-from dense cimport add_transposed, copy, dot, fill, multiply
+from dense cimport add_scaled, add_transposed, copy, dot, fill, multiply
 from draws cimport BLOCK
 from vecmath cimport apply_exp, apply_log, clamp, larger, smaller
 
@@ -24,11 +24,49 @@ ctypedef struct Edge:
     double[BLOCK] odds  # exp(-|h|)
 
 
+# The scale s(u) is u above the knee, and knee^2 / (2 knee - u) below it. It comes as a fraction, so
+# that it and its reciprocal each take one division. Its derivative is (knee / denominator)^2.
+cdef inline double scale_numerator(double u, double knee) noexcept nogil:
+    return knee * larger(u, knee)
+
+
+cdef inline double scale_denominator(double u, double knee) noexcept nogil:
+    return larger(2.0 * knee - u, knee)
+
+
+# With w = asinh(e / 2), the error's log-odds are h(e) = rise / right - fall / left.
+ctypedef struct Tails:
+    double[BLOCK] w
+    double[BLOCK] hypotenuse  # sqrt(4 + e^2), which is de / dw
+    double[BLOCK] rise  # expm1(right w)
+    double[BLOCK] fall  # expm1(-left w)
+
+
+cdef inline void measure_tails(
+    Tails* tails, const double* e, Py_ssize_t n, const double* left, const double* right,
+    Py_ssize_t stride
+) noexcept nogil:
+    # With `stride` 0 all the errors share one pair of powers, and with 1 each has its own.
+    cdef double size
+    cdef Py_ssize_t i
+    for i in range(n):
+        size = smaller(fabs(e[i]), 1e150)
+        tails.hypotenuse[i] = sqrt(4.0 + size * size)
+        tails.w[i] = 0.5 * (size + tails.hypotenuse[i])
+    apply_log(tails.w, n)
+    for i in range(n):
+        tails.w[i] = copysign(tails.w[i], e[i])
+        tails.rise[i] = smaller(right[i * stride] * tails.w[i], 200.0)
+        tails.fall[i] = smaller(-left[i * stride] * tails.w[i], 200.0)
+    apply_exp(tails.rise, n, 1.0)
+    apply_exp(tails.fall, n, 1.0)
+
+
 cdef inline void measure_edge(
     Edge* edge, double cutpoint, Py_ssize_t n, double left, double right, bint with_gradient
 ) noexcept nogil:
     # Fill in the edge from its e, which an infinite cutpoint need not have.
-    cdef double[BLOCK] w, hypotenuse
+    cdef Tails tails
     cdef double rise, fall, per_left = 1.0 / left, per_right = 1.0 / right
     cdef Py_ssize_t i
     if fabs(cutpoint) == INFINITY:
@@ -36,31 +74,22 @@ cdef inline void measure_edge(
         for i in range(n):
             edge.e[i] = edge.dh_de[i] = edge.dh_dleft[i] = edge.dh_dright[i] = edge.odds[i] = 0.0
         return
+    measure_tails(&tails, edge.e, n, &left, &right, 0)
     for i in range(n):
-        hypotenuse[i] = sqrt(4.0 + edge.e[i] * edge.e[i])
-        w[i] = 0.5 * (fabs(edge.e[i]) + hypotenuse[i])
-    apply_log(w, n)
-    for i in range(n):
-        w[i] = copysign(w[i], edge.e[i])  # asinh(e / 2)
-        edge.dh_dright[i] = smaller(right * w[i], 200.0)
-        edge.dh_dleft[i] = smaller(-left * w[i], 200.0)
-    apply_exp(edge.dh_dright, n, 1.0)
-    apply_exp(edge.dh_dleft, n, 1.0)
-    for i in range(n):
-        rise, fall = edge.dh_dright[i], edge.dh_dleft[i]
-        edge.h[i] = rise * per_right - fall * per_left
+        edge.h[i] = tails.rise[i] * per_right - tails.fall[i] * per_left
         edge.odds[i] = -fabs(edge.h[i])
-    for i in range(n if with_gradient else 0):
-        rise, fall = edge.dh_dright[i], edge.dh_dleft[i]
-        edge.dh_de[i] = (2.0 + rise + fall) / hypotenuse[i]
-        edge.dh_dright[i] = w[i] * (1.0 + rise) - rise * per_right
-        edge.dh_dleft[i] = w[i] * (1.0 + fall) + fall * per_left
     apply_exp(edge.odds, n, 0.0)
+    if with_gradient:
+        for i in range(n):
+            rise, fall = tails.rise[i], tails.fall[i]
+            edge.dh_de[i] = (2.0 + rise + fall) / tails.hypotenuse[i]
+            edge.dh_dright[i] = tails.w[i] * (1.0 + rise) - rise * per_right
+            edge.dh_dleft[i] = tails.w[i] * (1.0 + fall) + fall * per_left
 
 
 cdef inline void weigh_edges(
     const Block* block, Edge* lower, Edge* upper, double low, double high, const double* log_powers,
-    double* by_log_powers, double* m, double* pull_low, double* pull_high
+    double* by_log_powers, double* m, double* score_low, double* score_high
 ) noexcept nogil:
     # From each edge's e: weight * d log P / dh at each end, and the factor m of `sum_edges`.
     # Without `by_log_powers` it finds m alone.
@@ -90,10 +119,10 @@ cdef inline void weigh_edges(
         shared = (1.0 - between[i]) * below * above
         above *= 1.0 if lower.h[i] > 0.0 else below - 1.0
         below *= 1.0 if upper.h[i] < 0.0 else upper.odds[i]
-        pull_low[i] = -weight[i] * per_all * (shared + above * between[i])
-        pull_high[i] = weight[i] * per_all * (shared + below * between[i])
-    by_log_powers[0] += dot(pull_low, lower.dh_dleft, n) + dot(pull_high, upper.dh_dleft, n)
-    by_log_powers[1] += dot(pull_low, lower.dh_dright, n) + dot(pull_high, upper.dh_dright, n)
+        score_low[i] = -weight[i] * per_all * (shared + above * between[i])
+        score_high[i] = weight[i] * per_all * (shared + below * between[i])
+    by_log_powers[0] += dot(score_low, lower.dh_dleft, n) + dot(score_high, upper.dh_dleft, n)
+    by_log_powers[1] += dot(score_low, lower.dh_dright, n) + dot(score_high, upper.dh_dright, n)
 
 
 cdef inline double sum_edges(
@@ -137,10 +166,11 @@ cdef class JointTarget(Target):
     cdef bint log_odds_cutpoints, flat_log_odds  # if flat, they have the uniform prior
     cdef double[::1] straightened
 
-    def __cinit__(
-        self, *_shared, double least_linear_scale, bint log_odds_cutpoints=False, terms=None,
-        **_prior
+    def __init__(
+        self, rows, monitor, *, double least_linear_scale, bint log_odds_cutpoints=False,
+        terms=None, **prior
     ):
+        Target.__init__(self, rows, monitor, **prior)
         # The flexible form has more columns than `terms`: each has a coefficient, after kappa.
         added = 0 if terms is None else self.rows.columns
         require(terms is None or 1 <= terms <= added, "terms must count some of the columns")
@@ -154,42 +184,41 @@ cdef class JointTarget(Target):
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
     ) noexcept nogil:
-        cdef double[BLOCK] eta, u, per_scale, m, pull_low, pull_high, pull
+        cdef double[BLOCK] eta, u, per_scale, m, score_low, score_high, score
         cdef Edge lower, upper
         cdef Py_ssize_t i, n = block.padded, spread = self.slopes + self.cuts, tails = self.tails
-        cdef double knee = self.knee, low, high, linear
+        cdef double knee = self.knee, low, high
         if larger(fabs(parameters[tails]), fabs(parameters[tails + 1])) > MOST_LOG_POWER:
             return -INFINITY
 
         locate(self.rows, block, parameters, eta, &low, &high)
         multiply(block.x, n, self.slopes, parameters + spread, u)
-        for i in range(n):  # s = u above the knee, and knee^2 / (2 knee - u) below it
+        for i in range(n):
             u[i] += 1.0
-            linear = larger(u[i], knee)
-            per_scale[i] = (knee + linear - u[i]) / (linear * knee)
+            per_scale[i] = scale_denominator(u[i], knee) / scale_numerator(u[i], knee)
             lower.e[i], upper.e[i] = (low - eta[i]) * per_scale[i], (high - eta[i]) * per_scale[i]
         weigh_edges(
             block, &lower, &upper, low, high, parameters + tails,
-            NULL if gradient == NULL else gradient + tails, m, pull_low, pull_high
+            NULL if gradient == NULL else gradient + tails, m, score_low, score_high
         )
         if gradient == NULL:
             return sum_edges(block, &lower, &upper, m)
         for i in range(n):  # d log P / de
-            pull_low[i] *= lower.dh_de[i]
-            pull_high[i] *= upper.dh_de[i]
-            pull[i] = -(pull_low[i] + pull_high[i]) * per_scale[i]
-        add_transposed(block.x, n, self.slopes, pull, gradient)
+            score_low[i] *= lower.dh_de[i]
+            score_high[i] *= upper.dh_de[i]
+            score[i] = -(score_low[i] + score_high[i]) * per_scale[i]
+        add_transposed(block.x, n, self.slopes, score, gradient)
         if block.score != NULL:
-            copy(pull, n, block.score)
+            copy(score, n, block.score)
         if low > -INFINITY:
-            gradient[self.slopes + block.level - 1] += dot(pull_low, per_scale, n)
+            gradient[self.slopes + block.level - 1] += dot(score_low, per_scale, n)
         if high < INFINITY:
-            gradient[self.slopes + block.level] += dot(pull_high, per_scale, n)
+            gradient[self.slopes + block.level] += dot(score_high, per_scale, n)
         for i in range(n):  # d log s / du = 1 / max(u, 2 knee - u)
-            pull[i] = -(pull_low[i] * lower.e[i] + pull_high[i] * upper.e[i]) / larger(
+            score[i] = -(score_low[i] * lower.e[i] + score_high[i] * upper.e[i]) / larger(
                 u[i], 2.0 * knee - u[i]
             )
-        add_transposed(block.x, n, self.slopes, pull, gradient + spread)
+        add_transposed(block.x, n, self.slopes, score, gradient + spread)
         return sum_edges(block, &lower, &upper, m) if with_value else 0.0
 
     cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
@@ -245,6 +274,195 @@ cdef class JointTarget(Target):
         return total
 
 
-include "logistic.pxi"
-include "flexible.pxi"
-include "forms.pxi"
+# The likelihood of the flexible form, z = location + s e + k (sqrt(e^2 + c^2) - c). Its family
+# gives its form. With s + k and s - k the scales of the two tails, and d = z - location + k c,
+#     R = sqrt(d^2 + (s^2 - k^2) c^2),   e = (s d - k R) / (s^2 - k^2),
+#     r = sqrt(e^2 + c^2) = (s R - k d) / (s^2 - k^2),   de/dz = r / R.
+
+# For each row of a block.
+ctypedef struct Scales:
+    double[BLOCK] s
+    double[BLOCK] k
+    double[BLOCK] per_product  # 1 / (s^2 - k^2)
+    double[BLOCK] left_by_u  # half the derivative of s - k by its linear predictor
+    double[BLOCK] right_by_u  # likewise for s + k
+
+
+cdef inline void measure_scales(
+    Scales* scales, const double* spread, const double* bend, Py_ssize_t n, double knee
+) noexcept nogil:
+    cdef double left, right, left_share, right_share
+    cdef Py_ssize_t i
+    for i in range(n):
+        left, right = 1.0 + spread[i] - bend[i], 1.0 + spread[i] + bend[i]
+        left_share = 1.0 / scale_denominator(left, knee)
+        right_share = 1.0 / scale_denominator(right, knee)
+        left = scale_numerator(left, knee) * left_share
+        right = scale_numerator(right, knee) * right_share
+        scales.s[i], scales.k[i] = 0.5 * (right + left), 0.5 * (right - left)
+        scales.per_product[i] = 1.0 / (left * right)
+        scales.left_by_u[i] = 0.5 * (knee * left_share) * (knee * left_share)
+        scales.right_by_u[i] = 0.5 * (knee * right_share) * (knee * right_share)
+
+
+cdef inline void solve_errors(
+    const Scales* scales, double z, const double* eta, Py_ssize_t n, double c, double* e,
+    double* bent, double* de_dz
+) noexcept nogil:
+    # `bent` is r - c, by which k is multiplied.
+    cdef double s, k, d, radical, r
+    cdef Py_ssize_t i
+    if fabs(z) == INFINITY:
+        fill(bent, n, 0.0)
+        fill(de_dz, n, 0.0)
+        return
+    for i in range(n):
+        s, k = scales.s[i], scales.k[i]
+        d = z - eta[i] + k * c
+        radical = sqrt(d * d + (s - k) * (s + k) * c * c)
+        r = (s * radical - k * d) * scales.per_product[i]
+        e[i] = (s * d - k * radical) * scales.per_product[i]
+        bent[i], de_dz[i] = r - c, r / radical
+
+
+cdef class FlexibleTarget(JointTarget):
+    """The posterior of the submodel that has every block.
+
+    The first `terms` columns are the formula's, and the others enter the location alone. After
+    the linear form's parameters come kappa and the other columns' coefficients. The priors of
+    gamma and kappa are multiplied by normal densities with mean 0 and these precision matrices.
+    """
+
+    cdef double width
+    cdef double[:, ::1] spread_precision, bend_precision
+
+    def __init__(
+        self, rows, monitor, *, Py_ssize_t terms, double bend_width, spread_precision,
+        bend_precision, **linear
+    ):
+        JointTarget.__init__(self, rows, monitor, terms=terms, log_odds_cutpoints=True, **linear)
+        require(0.0 < bend_width < INFINITY, "bend_width must be positive and finite")
+        self.width, self.flat_log_odds = bend_width, True
+        self.spread_precision = checked(spread_precision, (terms, terms), "spread_precision")
+        self.bend_precision = checked(bend_precision, (terms, terms), "bend_precision")
+
+    cdef double block_log_likelihood(
+        self, const Block* block, const double* parameters, double* gradient, bint with_value
+    ) noexcept nogil:
+        cdef double[BLOCK] eta, spread, bend, m, score_low, score_high
+        cdef double[BLOCK] bent_low, bent_high, de_dlow, de_dhigh
+        cdef Edge lower, upper
+        cdef Scales scales
+        cdef Py_ssize_t i, n = block.padded, p = self.slopes, added = self.rows.columns - p
+        cdef Py_ssize_t gamma_at = p + self.cuts, tails = self.tails, kappa_at = tails + 2
+        cdef double low = parameters[p + block.level - 1] if block.level > 0 else -INFINITY
+        cdef double high = parameters[p + block.level] if block.level < self.cuts else INFINITY
+        cdef double by_s, by_k, by_left, by_right
+        if larger(fabs(parameters[tails]), fabs(parameters[tails + 1])) > MOST_LOG_POWER:
+            return -INFINITY
+
+        multiply(block.x, n, p, parameters, eta)
+        multiply(block.x + n * p, n, added, parameters + kappa_at + p, m)
+        add_scaled(1.0, m, n, eta)
+        if block.offset != NULL:
+            add_scaled(1.0, block.offset, n, eta)
+        multiply(block.x, n, p, parameters + gamma_at, spread)
+        multiply(block.x, n, p, parameters + kappa_at, bend)
+        measure_scales(&scales, spread, bend, n, self.knee)
+        solve_errors(&scales, low, eta, n, self.width, lower.e, bent_low, de_dlow)
+        solve_errors(&scales, high, eta, n, self.width, upper.e, bent_high, de_dhigh)
+        weigh_edges(
+            block, &lower, &upper, low, high, parameters + tails,
+            NULL if gradient == NULL else gradient + tails, m, score_low, score_high
+        )
+        if gradient == NULL:
+            return sum_edges(block, &lower, &upper, m)
+
+        for i in range(n):  # d log P / de
+            score_low[i] *= lower.dh_de[i]
+            score_high[i] *= upper.dh_de[i]
+        if low > -INFINITY:
+            gradient[p + block.level - 1] += dot(score_low, de_dlow, n)
+        if high < INFINITY:
+            gradient[p + block.level] += dot(score_high, de_dhigh, n)
+        for i in range(n):  # each predictor gives way to the derivative by it
+            score_low[i] *= de_dlow[i]
+            score_high[i] *= de_dhigh[i]
+            eta[i] = -(score_low[i] + score_high[i])
+            by_s = -(score_low[i] * lower.e[i] + score_high[i] * upper.e[i])
+            by_k = -(score_low[i] * bent_low[i] + score_high[i] * bent_high[i])
+            by_left = (by_s - by_k) * scales.left_by_u[i]
+            by_right = (by_s + by_k) * scales.right_by_u[i]
+            spread[i], bend[i] = by_right + by_left, by_right - by_left
+        add_transposed(block.x, n, p, eta, gradient)
+        add_transposed(block.x + n * p, n, added, eta, gradient + kappa_at + p)
+        add_transposed(block.x, n, p, spread, gradient + gamma_at)
+        add_transposed(block.x, n, p, bend, gradient + kappa_at)
+        if block.score != NULL:
+            copy(eta, n, block.score)
+        return sum_edges(block, &lower, &upper, m) if with_value else 0.0
+
+    cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
+        cdef double total = JointTarget.extra_log_prior(self, parameters, gradient), force
+        cdef Py_ssize_t j, p = self.slopes, gamma_at = p + self.cuts, kappa_at = self.tails + 2
+        for j in range(p):
+            force = dot(&self.spread_precision[j, 0], parameters + gamma_at, p)
+            total -= 0.5 * force * parameters[gamma_at + j]
+            gradient[gamma_at + j] -= force
+            force = dot(&self.bend_precision[j, 0], parameters + kappa_at, p)
+            total -= 0.5 * force * parameters[kappa_at + j]
+            gradient[kappa_at + j] -= force
+        return total
+
+
+# The proportional-odds likelihood: z = x'beta + e, with logistic e.
+#
+# With a = low - x'beta and b = high - x'beta at the two ends of a row's interval,
+#     P = expit(b) expit(-a) (1 - exp(low - high)),
+# whose last factor is the same for every row of a level.
+
+cdef class LogisticTarget(Target):
+    """The posterior of the proportional-odds model."""
+
+    def __init__(self, rows, monitor, **prior):
+        Target.__init__(self, rows, monitor, **prior)
+        require(self.size == self.slopes + self.cuts, "mean has the wrong length")
+
+    cdef double block_log_likelihood(
+        self, const Block* block, const double* parameters, double* gradient, bint with_value
+    ) noexcept nogil:
+        cdef double[BLOCK] eta, below, above, m, by_eta
+        cdef double low, high, between, shared, odds_low, odds_high
+        cdef Py_ssize_t i, n = block.padded
+        cdef const double* weight = block.weight
+        locate(self.rows, block, parameters, eta, &low, &high)
+        between = -expm1(low - high)
+        shared = (1.0 - between) / between
+        for i in range(n):
+            below[i], above[i] = -fabs(low - eta[i]), -fabs(high - eta[i])
+        apply_exp(below, n, 0.0)
+        apply_exp(above, n, 0.0)
+        for i in range(n):  # P(z < low) and P(z > high)
+            odds_low, odds_high = below[i], above[i]
+            m[i] = 1.0 / ((1.0 + odds_low) * (1.0 + odds_high))
+            below[i] = m[i] * (1.0 + odds_high) * (1.0 if low > eta[i] else odds_low)
+            above[i] = m[i] * (1.0 + odds_low) * (1.0 if high < eta[i] else odds_high)
+            by_eta[i] = weight[i] * (below[i] - above[i])
+            below[i] += shared
+            above[i] += shared
+        add_transposed(block.x, n, self.slopes, by_eta, gradient)
+        if block.score != NULL:
+            copy(by_eta, n, block.score)
+        if low > -INFINITY:
+            gradient[self.slopes + block.level - 1] -= dot(below, weight, n)
+        if high < INFINITY:
+            gradient[self.slopes + block.level] += dot(above, weight, n)
+
+        if not with_value:
+            return 0.0
+        between = log(between)
+        for i in range(n):
+            eta[i] = between + smaller(high - eta[i], 0.0) - larger(low - eta[i], 0.0)
+        if block.log_probability != NULL:
+            copy(eta, n, block.log_probability)
+        return sum_of_logs(block, m) + dot(eta, weight, n)

@@ -1,4 +1,4 @@
-# Doors to the kernel's building blocks, so that tests can check each on each CPU build.
+# Entry points to the kernel's building blocks, so that tests can check each on every CPU build.
 
 from libc.math cimport INFINITY
 

@@ -4,15 +4,15 @@
 # The gradient is the posterior mean of the gradient given the effects (Fisher's identity), by the
 # same nodes. It differs from the value's own derivative by no more than the quadrature's error.
 
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, fabs, log, sqrt
 
 from dense cimport add_scaled, copy, dot, fill
 from vecmath cimport apply_exp, apply_log, larger, smaller
 
 
 # The Laplace likelihood's curvature jumps, so it is averaged over this many SDs on either side.
-cdef double SECANT_REACH = 1.25
-cdef double SETTLED = 0.15  # in SDs, and as a share of the precision; the nodes forgive far more
+cdef double SECANT_WIDTH = 1.25
+cdef double CONVERGED = 0.15  # in SDs, and as a share of the precision; the nodes forgive far more
 cdef double FIRST_RADIUS = 2.0  # of Newton's steps, in prior SDs
 cdef double LEAST_PIVOT = 0.25  # where the likelihood is not concave, a Gaussian doubles its width
 cdef double UNDAMPED_ROUNDS = 4.0  # later rounds move the width less and less, so it cannot cycle
@@ -27,19 +27,20 @@ cdef class IntegratedTarget(GroupedTarget):
 
     cdef double[:, ::1] nodes
     cdef double[::1] log_weights
-    cdef Stack posterior, curvature, change, previous_Q, pull, whitened, step, last_step
+    cdef Stack posterior, curvature, change, previous_Q, slope, whitened, step, last_step
     cdef double* marginal  # each group's log-likelihood
     cdef double* share
     cdef double* radius
 
-    def __cinit__(self, *_shared, nodes, weights, **_prior):
+    def __init__(self, inner, *, nodes, weights, **prior):
+        GroupedTarget.__init__(self, inner, **prior)
         cdef Py_ssize_t k = self.k, count = len(weights)
         points, masses = checked(nodes, (count, k), "nodes"), checked(weights, (count,), "weights")
         require(count >= 1 and (masses > 0).all(), "weights must be positive")
         self.nodes, self.log_weights = points, np.log(masses) + 0.5 * (points**2).sum(axis=1)
         self.posterior, self.previous_Q = self.stack(count, 1), self.stack(k, k)
         self.curvature, self.change = self.stack(k, k), self.stack(k, k)
-        self.pull, self.whitened = self.stack(k, 1), self.stack(k, 1)
+        self.slope, self.whitened = self.stack(k, 1), self.stack(k, 1)
         self.step, self.last_step = self.stack(k, 1), self.stack(k, 1)
         self.marginal, self.share = self.stack(1, 1).values, self.stack(1, 1).values
         self.radius = self.stack(1, 1).values
@@ -53,34 +54,34 @@ cdef class IntegratedTarget(GroupedTarget):
         set_diagonal(self.Q, 1.0)
         set_diagonal(self.last_step, 0.0)
         fill(self.radius, self.depth, FIRST_RADIUS)
-        copy(self.per_copy, self.depth, self.share)  # 0 once a group has settled
+        copy(self.per_copy, self.depth, self.share)  # 0 once a group has converged
         for attempt in range(MOST_ROUNDS):
-            set_diagonal(self.pull, 0.0)
+            set_diagonal(self.slope, 0.0)
             set_diagonal(self.change, 0.0)
             for j in range(k):
                 for side in range(2):
                     sign = 2.0 * side - 1.0
                     set_diagonal(self.z, 0.0)
-                    fill(entry(self.z, j, 0), self.depth, sign * SECANT_REACH)
+                    fill(entry(self.z, j, 0), self.depth, sign * SECANT_WIDTH)
                     if not self.visit(parameters, self.z, self.share, NULL, False, True):
                         return False
                     add_product(-1.0, transposed(self.L), self.score, self.u)  # minus the slope
                     set_product(self.Q, self.u, self.whitened)
-                    add_stack(-0.5 / k, self.whitened, self.pull)
-                    add_stack(0.5 * sign / SECANT_REACH, self.whitened, column(self.change, j))
+                    add_stack(-0.5 / k, self.whitened, self.slope)
+                    add_stack(0.5 * sign / SECANT_WIDTH, self.whitened, column(self.change, j))
             if self.take_newton_step(smaller(1.0, UNDAMPED_ROUNDS / (attempt + 1))):
                 break
         return True
 
     cdef bint take_newton_step(self, double damping) noexcept nogil:
-        # From the slope in `pull` and the curvature in `change`. True if every group has settled.
+        # From `slope`, and the curvature in `change`. True if every group has converged.
         cdef Py_ssize_t g, i, j, k = self.k, n = self.depth
         cdef double* miss = self.marginal
         cdef double* out
         cdef double* one
         cdef double* other
         cdef double excess, length, along, last, cut, trusted
-        cdef bint settled = True
+        cdef bint converged = True
         fill(miss, n, 0.0)
         for i in range(k):
             for j in range(i + 1):
@@ -93,7 +94,7 @@ cdef class IntegratedTarget(GroupedTarget):
         invert_cholesky(self.curvature, LEAST_PIVOT, self.change)
         self.Q, self.previous_Q = self.previous_Q, self.Q
         set_product(self.change, self.previous_Q, self.Q)
-        set_product(self.change, self.pull, self.whitened)
+        set_product(self.change, self.slope, self.whitened)
         set_product(transposed(self.Q), self.whitened, self.step)
 
         for g in range(self.groups):
@@ -108,16 +109,16 @@ cdef class IntegratedTarget(GroupedTarget):
             # Where the tails are straight lines Newton's method overshoots: then bisect.
             self.radius[g] = 0.5 * sqrt(last) if along < 0.0 else 1.5 * self.radius[g]
             cut = self.radius[g] / sqrt(length) if length > self.radius[g] ** 2 else 1.0
-            trusted = larger(cut, 0.25) if along < 0.0 else 1.0  # so a narrow bracket settles
+            trusted = larger(cut, 0.25) if along < 0.0 else 1.0  # so a narrow bracket converges
             for j in range(k):
                 miss[g] = larger(miss[g], trusted * fabs(entry(self.whitened, j, 0)[g]))
                 entry(self.last_step, j, 0)[g] = cut * entry(self.step, j, 0)[g]
                 entry(self.m, j, 0)[g] += entry(self.last_step, j, 0)[g]
-            if miss[g] < SETTLED:
+            if miss[g] < CONVERGED:
                 self.share[g] = 0.0
             else:
-                settled = False
-        return settled
+                converged = False
+        return converged
 
     cdef Stack node(self, Py_ssize_t index) noexcept nogil:
         cdef Py_ssize_t j
@@ -125,13 +126,13 @@ cdef class IntegratedTarget(GroupedTarget):
             fill(entry(self.z, j, 0), self.depth, self.nodes[index, j])
         return self.z
 
-    cdef bint integrate(self, const double* parameters, double* gradient) noexcept nogil:
-        # Set `marginal`, and each node's share of each group's `posterior`. Clears the gradient.
+    cdef bint integrate(self, const double* parameters) noexcept nogil:
+        # Set `marginal`, and each node's share of each group's `posterior`.
         cdef Py_ssize_t index, g, n = self.depth
         cdef double* peak = self.marginal
         cdef double* sums = self.share
         cdef double* each
-        if not (self.begin(parameters, gradient) and self.adapt(parameters)):
+        if not (self.begin(parameters) and self.adapt(parameters)):
             return False
         fill(peak, n, -INFINITY)
         for index in range(self.posterior.rows):
@@ -177,34 +178,27 @@ cdef class IntegratedTarget(GroupedTarget):
     cdef double total_log_likelihood(
         self, const double* parameters, double* gradient, bint _with_value
     ) noexcept nogil:
-        if self.integrate(parameters, gradient) and self.differentiate(parameters, gradient, NULL):
+        if self.integrate(parameters) and self.differentiate(parameters, gradient, NULL):
             return dot(self.marginal, &self.rows.copies[0], self.groups)
         return -INFINITY
 
     cdef void fill_scores(self, const double* parameters, double* scores) noexcept nogil:
-        if self.integrate(parameters, &self.parameters[0]):
+        if self.integrate(parameters):
             self.differentiate(parameters, &self.parameters[0], scores)
 
-    def log_likelihood(self, const double[:, ::1] parameters not None):
-        """Return the log-likelihood at each row of parameters."""
-        self.blank_like(parameters)
-        cdef double[::1] values = np.full(parameters.shape[0], -INFINITY)
-        cdef Py_ssize_t t
-        with nogil:
-            for t in range(parameters.shape[0]):
-                if self.integrate(&parameters[t, 0], &self.parameters[0]):
-                    values[t] = dot(self.marginal, &self.rows.copies[0], self.groups)
-        self.monitor.check()
-        return values.base
+    cdef double value(self, const double* parameters) noexcept nogil:
+        if not self.integrate(parameters):
+            return -INFINITY
+        return dot(self.marginal, &self.rows.copies[0], self.groups)
 
     def group_log_likelihood(self, const double[:, ::1] parameters not None):
         """Return the log-likelihood of one copy of each group: (draws, groups)."""
-        self.blank_like(parameters)
+        self.check_width(parameters)
         cdef double[:, ::1] values = np.full((parameters.shape[0], self.groups), -INFINITY)
         cdef Py_ssize_t t
         with nogil:
             for t in range(parameters.shape[0]):
-                if self.integrate(&parameters[t, 0], &self.parameters[0]):
+                if self.integrate(&parameters[t, 0]):
                     copy(self.marginal, self.groups, &values[t, 0])
         self.monitor.check()
         return values.base
@@ -216,18 +210,19 @@ cdef class IntegratedTarget(GroupedTarget):
         cdef double[:, ::1] shares = np.full((self.posterior.rows, self.groups), np.nan)
         cdef Py_ssize_t index, j
         with nogil:
-            for index in range(self.posterior.rows * self.integrate(&at[0], &self.parameters[0])):
-                set_product(transposed(self.Q), self.node(index), self.u)
-                add_stack(1.0, self.m, self.u)
-                copy(entry(self.posterior, index, 0), self.groups, &shares[index, 0])
-                for j in range(self.k):
-                    copy(entry(self.u, j, 0), self.groups, &u[index, j, 0])
+            if self.integrate(&at[0]):
+                for index in range(self.posterior.rows):
+                    set_product(transposed(self.Q), self.node(index), self.u)
+                    add_stack(1.0, self.m, self.u)
+                    copy(entry(self.posterior, index, 0), self.groups, &shares[index, 0])
+                    for j in range(self.k):
+                        copy(entry(self.u, j, 0), self.groups, &u[index, j, 0])
         self.monitor.check()
         return u.base.swapaxes(1, 2), shares.base
 
     def draw_effects(self, const double[:, ::1] parameters not None, Stream stream not None):
         """Return a draw of u given each row of parameters: (draws, k, groups)."""
-        self.blank_like(parameters)
+        self.check_width(parameters)
         require(self.rows.single_copies, "each group must count once")
         cdef double[:, :, ::1] u = np.full((parameters.shape[0], self.k, self.groups), np.nan)
         cdef const double* at
@@ -235,7 +230,7 @@ cdef class IntegratedTarget(GroupedTarget):
         with nogil:
             for t in range(parameters.shape[0]):
                 at = &parameters[t, 0]
-                if not (self.begin(at, &self.parameters[0]) and self.adapt(at)):
+                if not (self.begin(at) and self.adapt(at)):
                     continue
                 set_diagonal(self.z, 0.0)
                 self.visit(at, self.z, NULL, NULL, True, False)
@@ -251,14 +246,14 @@ cdef class IntegratedTarget(GroupedTarget):
     def held_out(self, const double[:, ::1] parameters not None):
         """Return log P(one observation | its group's others) for each row: (draws, rows)."""
         # That probability is the harmonic mean of P(observation | u) over the group's posterior.
-        self.blank_like(parameters)
+        self.check_width(parameters)
         cdef double[:, ::1] sums = np.zeros((parameters.shape[0], self.rows.padded_size))
         cdef double* inverse = &self.row_log_probability[0]
         cdef const double* each
         cdef Py_ssize_t t, index, i, n = self.rows.padded_size
         with nogil:
             for t in range(parameters.shape[0]):
-                if not self.integrate(&parameters[t, 0], &self.parameters[0]):
+                if not self.integrate(&parameters[t, 0]):
                     fill(&sums[t, 0], n, INFINITY)
                     continue
                 for index in range(self.posterior.rows):

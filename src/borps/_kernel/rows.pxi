@@ -4,17 +4,14 @@
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY, isfinite
 
-from dense cimport add_transposed, copy, dot, fill
+from dense cimport add_scaled, add_transposed, copy, dot, fill, multiply, multiply_tile, weigh_tile
 from draws cimport BLOCK
 from simd cimport STRIP
-from vecmath cimport strips
+from vecmath cimport apply_log, strips
 
 
 cdef enum:
     MOST_EFFECTS = 3
-    # Fetching ahead only costs where the rows stay in a second-level cache, or a block is wide.
-    CACHED_VALUES = 65536
-    WIDEST_FETCHED = 40
 
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
@@ -25,8 +22,6 @@ ctypedef struct Block:
     Py_ssize_t size
     Py_ssize_t padded
     Py_ssize_t level
-    bint unit_weight
-    bint fetches  # whether to ask for the next block ahead of its use
     # For a target that wraps another, and hands it copies of the blocks. Otherwise NULL.
     const double* offset  # added to x'beta
     double* score  # receives weight * d log P / d offset for each row
@@ -144,17 +139,15 @@ cdef class Rows:
         cdef double* aligned = &self.storage[(8 - <size_t>&self.storage[0] // 8 % 8) % 8]
         block.x, block.weight = aligned + block.start * self.columns, &self.weights[block.start]
         block.column_totals = &self.totals[b * self.columns]
-        block.fetches = self.columns <= WIDEST_FETCHED and self.storage.shape[0] > CACHED_VALUES
         return block
 
     cdef void close_block(self, Block* block) noexcept nogil:
         # Once its rows and weights are in: clear the padding, and find the totals.
         cdef Py_ssize_t i, j
-        block.total_weight, block.unit_weight = 0.0, True
+        block.total_weight = 0.0
         for i in range(block.size):
             block.total_weight += block.weight[i]
-            block.unit_weight &= block.weight[i] == 1.0
-        self.unit_weight &= block.unit_weight
+            self.unit_weight &= block.weight[i] == 1.0
         fill(block.weight + block.size, block.padded - block.size, 0.0)
         for j in range(self.columns):
             fill(block.x + j * block.padded + block.size, block.padded - block.size, 0.0)
@@ -167,7 +160,6 @@ cdef class Rows:
     ) noexcept nogil:
         cdef Py_ssize_t b, i, j, taken = 0
         cdef Block* block
-        cdef double* ones = NULL
         self.unit_weight = True
         for b in range(self.block_count):
             block = self.open_block(b)
@@ -179,9 +171,6 @@ cdef class Rows:
                     block.x[j * block.padded + i] = (X[order[taken], j] - origin[j]) / unit[j]
                 taken += 1
             self.close_block(block)
-            if block.unit_weight and block.size == BLOCK:  # such blocks share one cached copy
-                ones = block.weight if ones == NULL else ones
-                block.weight = ones
             if not isfinite(dot(block.x, block.x, block.padded * self.columns)):
                 return False
         return True
@@ -247,9 +236,11 @@ cdef class Rows:
         cdef double[BLOCK] ones, weight
         cdef const Block* block
         self.check_weights(weights)
+        if p == 0:
+            return sums.base, products.base
         with nogil:
             fill(ones, BLOCK, 1.0)
-            for k in range(count if p else 0):
+            for k in range(count):
                 taken = 0
                 for b in range(self.block_count):
                     block = &self.blocks[b]
@@ -258,3 +249,59 @@ cdef class Rows:
                     add_gram(block, p, weight, ones, &products[k, 0, 0], &sums[k, 0])
                     taken += block.size
         return sums.base, products.base + np.tril(products.base, -1).swapaxes(1, 2)
+
+
+# What the likelihoods and the sweep do with one block of rows.
+
+cdef inline bint is_plain(const Block* block) noexcept nogil:
+    # False for a copy that another target has changed: its totals may no longer hold.
+    return block.offset == NULL and block.score == NULL and block.log_probability == NULL
+
+
+cdef inline void locate(
+    Rows rows, const Block* block, const double* parameters, double* eta, double* low, double* high
+) noexcept nogil:
+    # eta = X beta for a block, and the interval of its level.
+    cdef const double* delta = parameters + rows.columns
+    multiply(block.x, block.padded, rows.columns, parameters, eta)
+    if block.offset != NULL:
+        add_scaled(1.0, block.offset, block.padded, eta)
+    low[0] = delta[block.level - 1] if block.level > 0 else -INFINITY
+    high[0] = delta[block.level] if block.level < rows.levels - 1 else INFINITY
+
+
+cdef void add_gram(
+    const Block* block, Py_ssize_t p, const double* weight, const double* response, double* gram,
+    double* totals
+) noexcept nogil:
+    # The lower triangle of gram += X' diag(weight) X, and totals += X' diag(weight) response, which
+    # is one more row of it. Tiles of three by three keep the sums in registers.
+    cdef double[3 * BLOCK] weighted
+    cdef double[9] tile
+    cdef (const double*)[3] columns
+    cdef const double* x = block.x
+    cdef double* row
+    cdef Py_ssize_t down, across, j, k, n = block.padded
+    for down in range(p // 3 + 1):
+        for across in range(down, -1, -1):
+            for k in range(3):
+                columns[k] = x + (3 * across + k) * n if 3 * across + k < p else response
+            if across == down:
+                weigh_tile(columns, weight, n, weighted, BLOCK, tile)
+            else:
+                multiply_tile(weighted, BLOCK, columns, n, tile)
+            for j in range(3):
+                if 3 * down + j <= p:
+                    row = gram + (3 * down + j) * p if 3 * down + j < p else totals
+                    for k in range(3):
+                        if 3 * across + k < min(3 * down + j + 1, p):
+                            row[3 * across + k] += tile[3 * j + k]
+
+
+cdef inline double sum_of_logs(const Block* block, double* values) noexcept nogil:
+    # Sum of weight * log(value). Overwrites the values, and adds each logarithm to the block's
+    # `log_probability` if it has one.
+    apply_log(values, block.padded)
+    if block.log_probability != NULL:
+        add_scaled(1.0, values, block.padded, block.log_probability)
+    return dot(values, block.weight, block.padded)

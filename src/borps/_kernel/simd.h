@@ -195,10 +195,4 @@ FORCE_INLINE strip strip_long_polynomial(const double *coefficients, int terms, 
     return strip_multiply_add(odd, x, even);
 }
 
-#if defined(__GNUC__)
-#define prefetch(address) __builtin_prefetch(address, 0, 2)
-#else
-#define prefetch(address) ((void)(address))
-#endif
-
 #endif

@@ -13,7 +13,6 @@ cdef extern from "simd.h" nogil:
         pass
 
     double from_bits(uint64_t bits)
-    void prefetch(const void* address)
 
     pack pack_load(const double* source)
     void pack_store(double* destination, pack x)

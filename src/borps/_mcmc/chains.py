@@ -76,6 +76,19 @@ def _run_chain(
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
         period = _sweep_period(rows, sweep_rows, _PROPOSAL_COST * independent or tuning.steps)
     chain = tuning.chain(target, position)
+    return kept_draws(chain, stream, schedule, warmup, sweep, period, independent)
+
+
+def kept_draws(
+    chain: kernel.SplitHMC,
+    stream: kernel.Stream,
+    schedule: Schedule,
+    warmup: int,
+    sweep: kernel.Sweep | None = None,
+    period: int = 1,
+    independent: int = 0,
+) -> Chain:
+    """Run a chain that has had its warm-up. The last three arguments are `kernel.run_hmc`'s."""
 
     def run(count: int) -> tuple[Floats, Floats]:
         stats = np.empty((count, len(SAMPLE_STATS)))

@@ -10,7 +10,6 @@ SAMPLE_STATS = ("acceptance_rate", "diverging", "step_size", "n_steps")  # ArviZ
 HIGHEST_R_HAT = 1.01
 FEWEST_EFFECTIVE_DRAWS = 100  # for each chain, as Vehtari et al. (2021) advise
 _FEWEST_DRAWS = 8  # to estimate either at all
-_BATCHES = 500  # at least, in half a chain; several fit in one effective draw at the threshold
 # The quick screen: batches in half a chain, their least length, and its margin on both limits.
 _SCREEN_BATCHES, _SHORTEST_BATCH, _MARGIN = 10, 25, 2.5
 _RUNAWAY_FACTOR = 100.0  # a settled sigma stays within a factor of a few
@@ -19,11 +18,8 @@ _MOST_DIVERGENT = 0.02
 _LEAST_ACCEPTANCE = 0.5  # adaptation aims at 0.85
 
 
-def ess_and_r_hat(draws: Floats, *, rough: bool = False) -> tuple[Floats, Floats]:
-    """Return bulk ESS and rank-normalised split R-hat of draws as (chain, draw, parameter).
-
-    A `rough` ESS is as good where it is low, and is quick for long chains that mix slowly.
-    """
+def ess_and_r_hat(draws: Floats) -> tuple[Floats, Floats]:
+    """Return bulk ESS and rank-normalised split R-hat of draws as (chain, draw, parameter)."""
     from arviz_stats.base import array_stats
 
     chains, length, size = draws.shape
@@ -38,21 +34,9 @@ def ess_and_r_hat(draws: Floats, *, rough: bool = False) -> tuple[Floats, Floats
             bulk = _rank_normalise(halves, scores)
             folded = _rank_normalise(np.abs(halves - np.median(halves)), scores)
             with np.errstate(invalid="ignore", divide="ignore"):
-                ess[j] = _ess_by_batches(bulk, max(half // _BATCHES, 1) if rough else 1)
+                ess[j] = array_stats.ess(bulk, method="identity")
                 r_hat[j] = np.fmax(*array_stats.rhat(np.stack([bulk, folded]), method="identity"))
     return ess, r_hat
-
-
-def _ess_by_batches(chains: Floats, size: int) -> float:
-    """Return the ESS from means of `size` draws, whose grand mean has the same variance.
-
-    ArviZ loops in Python over every correlated lag, and the paper's sweep has thousands.
-    """
-    from arviz_stats.base import array_stats
-
-    kept = chains[:, : chains.shape[1] // size * size]
-    means = kept.reshape(len(kept), -1, size).mean(axis=2)
-    return float(array_stats.ess(means, method="identity") * kept.var() / means.var())
 
 
 def _normal_scores(count: int) -> Floats:
@@ -65,7 +49,7 @@ def _normal_scores(count: int) -> Floats:
 def _rank_normalise(values: Floats, scores: Floats) -> Floats:
     """Score each value by its rank, averaged over ties.
 
-    ArviZ can do this, but so slowly that it would take a third of a default fit.
+    ArviZ can do this too, but `summary` gains 2 times.
     """
     order = np.argsort(values, axis=None)
     ordered = values.ravel()[order]
@@ -78,7 +62,8 @@ def _rank_normalise(values: Floats, scores: Floats) -> Floats:
 def _clearly_mixed(draws: Floats) -> np.ndarray:
     """Mark parameters that pass by a wide margin, for a twentieth of the cost of ranking them.
 
-    A bounded transform stands in for ranks, and batch means for the autocorrelations.
+    A bounded transform stands in for ranks, and batch means for the autocorrelations. A small fit
+    gains 1.4 times.
     """
     chains, length, size = draws.shape
     batch = length // (2 * _SCREEN_BATCHES)
@@ -110,7 +95,7 @@ def poor_mixing(draws: Floats, names: Sequence[str]) -> str | None:
     """Describe the worst mixing among draws as (chain, draw, parameter), if it is too poor."""
     if not len(doubtful := np.flatnonzero(~_clearly_mixed(draws))):
         return None
-    ess, r_hat = ess_and_r_hat(draws[..., doubtful], rough=True)
+    ess, r_hat = ess_and_r_hat(draws[..., doubtful])
     names = [names[j] for j in doubtful.tolist()]
     if np.isnan(ess).any():
         return "too few draws to judge"

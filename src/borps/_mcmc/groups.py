@@ -1,7 +1,7 @@
 """Sample with the random effects kept, and check the quadrature that integrates them out.
 
 A pass over the rows for every node makes the integrated target slow to sample, above all with
-random slopes. So it finds the mode, and chains run on `_kernel/conditional.pxi`, which is exact.
+random slopes. So it finds the mode, and chains run on a `ConditionalTarget`, which is exact.
 """
 
 from dataclasses import dataclass, replace
@@ -49,7 +49,7 @@ class Reparametrisation:
         which = np.searchsorted(self.origins, rows.origins)
         keywords: State = {name: values[which] for name, values in self.gaussians.items()}
         keywords |= self.family.target_keywords(rows, monitor)
-        return kernel.ConditionalTarget(rows, monitor, reference=self.reference, **keywords)
+        return kernel.ConditionalTarget(reference=self.reference, **keywords)
 
     def chain(self, tuning: Tuning, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.SplitHMC:
         """Return a chain on a resample, with the tuning moved as far as the mode has."""

@@ -21,7 +21,7 @@ from borps._mcmc.control_variates import (
 )
 from borps._mcmc.groups import Reparametrisation, prepare
 from borps._mcmc.schedule import DEFAULT_SCHEDULE
-from borps._mcmc.warmup import Tuning, recentred, warm_up
+from borps._mcmc.warmup import Tuning, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
@@ -96,9 +96,9 @@ class WarmStart:
         start, count = start._planned(start._values(trace)), count_controls(family.size)
         if not is_shared or effects or start.draws < _WORTH_LEARNING or count > _MOST_CONTROLS:
             return start
-        own, chain = start._at_mode(rows, monitor, recentre=True)
+        chain = start._at_mode(rows, monitor)
         trace = kernel.run_hmc(chain, stream, _DRAWS_FOR_A_CONTROL * count, trace=True)
-        values, variates = own._values(trace), controls(*np.hsplit(trace, 3)[1:])
+        values, variates = start._values(trace), controls(*np.hsplit(trace, 3)[1:])
         multiples = best_multiples(values, variates)
         start = replace(
             start,
@@ -111,27 +111,12 @@ class WarmStart:
         needed = self._noise_ratio(autoregressive_noise(values)) * len(values) / _TOLERANCE
         return replace(self, draws=int(np.clip(needed, _FEWEST_DRAWS, _MOST_PLANNED)))
 
-    def _at_mode(
-        self, rows: kernel.Rows, monitor: kernel.Monitor, *, recentre: bool
-    ) -> tuple[Self, kernel.SplitHMC]:
+    def _at_mode(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.SplitHMC:
         if self.effects is not None:
-            return self, self.effects.chain(self.tuning, rows, monitor)
-        target = self.family.target(rows, monitor)
-        chain = self.tuning.chain(target, self.position)
+            return self.effects.chain(self.tuning, rows, monitor)
+        chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
         chain.find_mode()
-        if not recentre:
-            return self, chain
-        tuning = recentred(target, replace(self.tuning, centre=chain.position))
-        own = replace(self, tuning=tuning, response=_response(self.family, target, tuning))
-        return own, tuning.chain(target, tuning.centre)
-
-    def is_brief(self, effort: float) -> bool:
-        """Whether chains keep the full fit's curvature, and so can run in batches.
-
-        A resample's own curvature costs two gradients for each parameter.
-        """
-        is_long = effort * self.draws * self.tuning.steps > 2 * self.family.size
-        return not is_long and self.multiples is None and self.effects is None
+        return chain
 
     def refit_batch(
         self,
@@ -143,7 +128,7 @@ class WarmStart:
         first: int,
         monitor: kernel.Monitor,
     ) -> tuple[Means, np.ndarray]:
-        """Do what `refit` would for brief chains, and mark those for which it would do more."""
+        """Run the planned chains of `refit`, and mark those for which it would do more."""
         chain = self.tuning.chain(self.family.target(scratch, monitor), self.position)
         traces, acceptance = kernel.run_refits(
             chain, source, weights, stream, first, *self._lengths(effort)
@@ -161,8 +146,7 @@ class WarmStart:
         monitor: kernel.Monitor,
     ) -> Means:
         """Return the posterior means on other rows, from a chain `effort` times the usual."""
-        start, chain = self._at_mode(rows, monitor, recentre=not self.is_brief(effort))
-        means = start._run(chain, stream, effort, may_give_up=True)
+        means = self._run(self._at_mode(rows, monitor), stream, effort, may_give_up=True)
         if means is None:
             own = WarmStart.tuned(self.family, rows, seed, monitor, is_shared=False)
             target = (own.effects or own.family).target(rows, monitor)

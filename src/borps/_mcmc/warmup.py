@@ -97,16 +97,6 @@ def approximate_at_mode(family: Family, target: kernel.Target, rng: np.random.Ge
     return tuning
 
 
-def recentred(target: kernel.Target, tuning: Tuning) -> Tuning:
-    """Return a tuning that is nearly right with the target's own curvature, at its mode."""
-    values, vectors = np.linalg.eigh(curvature_at(target, tuning))
-    values = np.maximum(np.abs(values), _SETTLED_CURVATURE[0])
-    tuning = replace(tuning, factor=_triangular(tuning.factor @ (vectors / np.sqrt(values))))
-    chain = tuning.chain(target, tuning.centre)
-    chain.find_mode()
-    return replace(tuning, centre=chain.position)
-
-
 def curvature_at(target: kernel.Target, tuning: Tuning) -> Floats:
     """Return minus the Hessian in whitened coordinates, by differences of gradients.
 

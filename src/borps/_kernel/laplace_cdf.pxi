@@ -1,4 +1,4 @@
-# Sums of the Laplace CDF over rows and over draws, without ever holding rows times draws.
+# The Laplace CDF, and its sums over rows and over draws, which never hold rows times draws.
 #
 # The CDF at delta - eta factorises into a part for the cutpoint and a part for the row. With
 # U = exp(-(1 - q) eta) and V = exp(q eta), and u and v their values at eta = delta,
@@ -6,15 +6,17 @@
 # So a row needs two exponentials, however many cutpoints there are. If q = m / n, one serves:
 # with T = exp(eta / n), V = T^m and U = (1 / T)^(n - m). Where a tile of rows is to one
 # side of a cutpoint, as most are if rows come in the order of x'beta, only U or only V matters.
+# `effects` gains 5 times from these sums: of that, 1.3 to 1.4 from q = m / n, and 2 from the sides.
 
 from libc.math cimport INFINITY
 
 from dense cimport fill
+from draws cimport BLOCK, check_loss
 from simd cimport (
     PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, over, pack_add, pack_load,
     pack_store, pack_total, store, strip, times, total
 )
-from vecmath cimport exp_less
+from vecmath cimport apply_exp, exp_less
 
 
 cdef enum:
@@ -24,11 +26,30 @@ DENOMINATORS = (2, 4, 5, 10, 20)  # beyond these, the powers cost as much as an 
 LARGEST_EXPONENT = 300.0  # of u and v; U and V may then saturate without changing F
 
 
+def apply_laplace_cdf(double[::1] values not None, double quantile):
+    """Replace each value by the CDF of ALD(0, 1, quantile) there."""
+    cdef double[BLOCK] decay
+    cdef double* u
+    cdef double q = quantile
+    cdef Py_ssize_t b, i, n
+    check_quantile(quantile)
+    with nogil:
+        for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
+            u, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
+            for i in range(n):
+                decay[i] = -check_loss(u[i], q)
+            apply_exp(decay, n, 0.0)
+            for i in range(n):
+                u[i] = q * decay[i] if u[i] < 0.0 else 1.0 - (1.0 - q) * decay[i]
+
+
 cdef inline void raise_to(double* values, Py_ssize_t rows, int power) noexcept nogil:
     cdef strip base, product
     cdef Py_ssize_t r
     cdef int rest
-    for r in range(rows if power > 1 else 0):
+    if power <= 1:
+        return
+    for r in range(rows):
         base = product = load(values + r * STRIP)
         rest = power - 1
         while True:
@@ -82,9 +103,10 @@ cdef inline void find_factors(
         store(tile.V + r * STRIP, eta)
     store(tile.least, least)
     store(tile.greatest, greatest)
-    for r in range(0 if n else rows):
-        eta = minimum(times(load(tile.V + r * STRIP), broadcast(q - 1.0)), broadcast(700.0))
-        store(tile.U + r * STRIP, exp_less(eta, 0.0))
+    if n == 0:  # q is no simple fraction
+        for r in range(rows):
+            eta = minimum(times(load(tile.V + r * STRIP), broadcast(q - 1.0)), broadcast(700.0))
+            store(tile.U + r * STRIP, exp_less(eta, 0.0))
     for r in range(rows):
         eta = minimum(times(load(tile.V + r * STRIP), broadcast(rate)), broadcast(700.0))
         eta = exp_less(eta, 0.0)
@@ -177,7 +199,8 @@ def sum_laplace_cdf(
     require(np.abs(delta).max() * max(q, 1.0 - q) <= LARGEST_EXPONENT, "delta is too large")
     cdef int n = 0
     for c in reversed(DENOMINATORS):
-        n = c if q == <int>(q * c + 0.5) / <double>c else n
+        if q == <int>(q * c + 0.5) / <double>c:
+            n = c
     cdef bint over_rows = weights is not None
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
     cdef double[:, :, ::1] slopes = np.zeros((count, p + 1, STRIP))
@@ -204,8 +227,9 @@ def sum_laplace_cdf(
             first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
             fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
             total_weight = 0.0
-            for r in range(tile.rows if over_rows else 0):
-                total_weight += weight[first + r]
+            if over_rows:
+                for r in range(tile.rows):
+                    total_weight += weight[first + r]
             for k in range(count):
                 find_factors(&tile, &X[first, 0] if p else NULL, p, &slopes[k, 0, 0], q, n)
                 cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
@@ -214,9 +238,11 @@ def sum_laplace_cdf(
                         &tile, cut, cuts, &weight[first], total_weight, &out[0, k * STRIP],
                         count * STRIP
                     )
-                for c in range(0 if over_rows else cuts):
-                    add_for_each_row(&tile, cut + c, &lanes[c, 0])
-            for c in range(0 if over_rows else cuts):
-                for r in range(tile.rows):
-                    out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
+                else:
+                    for c in range(cuts):
+                        add_for_each_row(&tile, cut + c, &lanes[c, 0])
+            if not over_rows:
+                for c in range(cuts):
+                    for r in range(tile.rows):
+                        out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
     return out.base[:, :draws] if over_rows else out.base

@@ -1,27 +1,72 @@
-# Sums of the joint model's CDF over rows and over draws.
+# The joint forms' CDFs, and their sums over rows and over draws, which never hold rows times draws.
 #
 # For one draw and one cutpoint, the errors of rows that lie close together fill a short interval.
 # There the CDF is interpolated at Chebyshev's nodes, which converges geometrically (Trefethen,
 # 2013), and costs a fifth of its logarithm and three exponentials. The coefficients show the
-# error; where they do not fall far enough, every row takes the formula.
+# error; where they do not fall far enough, every row takes the formula. `effects` gains 4 times
+# from these sums, and 2.4 of that from the interpolation.
 
 from libc.math cimport INFINITY, fabs, sqrt
 
 from dense cimport add_scaled, dot, fill, multiply, widen_range
 from draws cimport BLOCK
-from simd cimport STRIP, broadcast, fma, load, long_polynomial, store
-from vecmath cimport larger, smaller, strips
+from simd cimport STRIP, broadcast, fma, load, long_polynomial, store, strip
+from vecmath cimport apply_exp, clamp, smaller, strips
 
 
 cdef enum:
     NODES = 32
-    SETTLED_NODES = 4  # the last coefficients, which must be negligible
+    SPARE_NODES = 4  # the last coefficients, which must be negligible
     SPAN = 8 * BLOCK  # rows that share an interpolant
     FEWEST_INTERPOLATED = 2 * NODES
 
 # The error allowed: outright, and as a share of the least probability on either side.
 cdef double ABSOLUTE_ERROR = 1e-12
 cdef double RELATIVE_ERROR = 1e-10
+
+
+cdef void joint_cdf(
+    double* e, Py_ssize_t n, const double* left, const double* right
+) noexcept nogil:
+    # In place, for at most BLOCK errors, each with its own pair of powers.
+    cdef Tails tails
+    cdef double[BLOCK] odds  # `apply_exp` works on whole strips, for which e may have no room
+    cdef Py_ssize_t i
+    measure_tails(&tails, e, n, left, right, 1)
+    for i in range(n):
+        odds[i] = clamp(tails.fall[i] / left[i] - tails.rise[i] / right[i], -700.0, 700.0)
+    apply_exp(odds, n, 0.0)
+    for i in range(n):
+        e[i] = 1.0 / (1.0 + odds[i])
+
+
+def apply_joint_cdf(double[::1] values not None, left, right):
+    """Replace each value by the joint model's CDF there, cycling through the tails' powers."""
+    cdef Py_ssize_t b, cycle = len(left)
+    require(cycle >= 1, "there must be a pair of powers")
+    cdef const double[::1] lefts = np.resize(checked(left, (cycle,), "left"), cycle + BLOCK)
+    cdef const double[::1] rights = np.resize(checked(right, (cycle,), "right"), cycle + BLOCK)
+    with nogil:
+        for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
+            joint_cdf(
+                &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK),
+                &lefts[b * BLOCK % cycle], &rights[b * BLOCK % cycle]
+            )
+
+
+def apply_logistic_cdf(double[::1] values not None):
+    """Replace each value by the standard logistic CDF there."""
+    cdef double[BLOCK] odds
+    cdef double* u
+    cdef Py_ssize_t b, i, n
+    with nogil:
+        for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
+            u, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
+            for i in range(n):
+                odds[i] = smaller(-u[i], 700.0)
+            apply_exp(odds, n, 0.0)
+            for i in range(n):
+                u[i] = 1.0 / (1.0 + odds[i])
 
 
 cdef class Interpolator:
@@ -56,7 +101,7 @@ cdef class Interpolator:
             if not dropped < allowed:
                 break
             terms -= 2
-        if terms > NODES - SETTLED_NODES:
+        if terms > NODES - SPARE_NODES:
             return 0
         multiply(&self.to_powers[0, 0], NODES, terms, chebyshev, series)
         return terms
@@ -65,27 +110,19 @@ cdef class Interpolator:
         # In place, on whole strips.
         cdef double[NODES] series
         cdef double low = INFINITY, high = -INFINITY, middle = 0.0, half = 0.0
+        cdef strip offset
         cdef Py_ssize_t s, terms = 0
         if n >= FEWEST_INTERPOLATED:
             widen_range(e, n, &low, &high)
             middle, half = 0.5 * (low + high), 0.5 * (high - low) + 1e-3
             terms = self.fit(middle, half, series)
-        for s in range(n // STRIP if terms else 0):
-            store(e + s * STRIP, long_polynomial(
-                series, terms,
-                fma(load(e + s * STRIP), broadcast(1.0 / half), broadcast(-middle / half))
-            ))
-        for s in range(0 if terms else (n + BLOCK - 1) // BLOCK):
+        if terms:
+            for s in range(n // STRIP):
+                offset = fma(load(e + s * STRIP), broadcast(1.0 / half), broadcast(-middle / half))
+                store(e + s * STRIP, long_polynomial(series, terms, offset))
+            return
+        for s in range((n + BLOCK - 1) // BLOCK):
             joint_cdf(e + s * BLOCK, min(<Py_ssize_t>BLOCK, n - s * BLOCK), self.left, self.right)
-
-
-cdef inline void set_scales(double* u, Py_ssize_t n, double knee, bint inverted) noexcept nogil:
-    # From x'gamma to s(1 + x'gamma), or to its reciprocal.
-    cdef double above, below
-    cdef Py_ssize_t i
-    for i in range(n):
-        above, below = knee * larger(1.0 + u[i], knee), larger(2.0 * knee - 1.0 - u[i], knee)
-        u[i] = (below if inverted else above) / (above if inverted else below)
 
 
 def sum_joint_cdf(
@@ -117,7 +154,7 @@ def sum_joint_cdf(
     cdef Interpolator cdf = Interpolator()
     cdef Py_ssize_t spans = (rows + SPAN - 1) // SPAN, span, first, size, n, k, c, i, j
     cdef const double* own
-    cdef double cut, s, bend, d, width = bend_width
+    cdef double cut, u, s, bend, d, width = bend_width, knee = least_linear_scale
     with nogil:
         for span in range(spans):
             first = span * rows // spans
@@ -130,11 +167,17 @@ def sum_joint_cdf(
                 own = &parameters[k, 0]
                 multiply(&x[0], n, columns, own, eta)
                 multiply(&x[0], n, p, own + columns, left)
-                set_scales(left, n, least_linear_scale, tails == 1)
-                if tails == 2:  # see flexible.pxi
+                if tails == 1:
+                    for i in range(n):  # `left` becomes 1 / s
+                        u = 1.0 + left[i]
+                        left[i] = scale_denominator(u, knee) / scale_numerator(u, knee)
+                else:  # the terms of the flexible form's quadratic
                     multiply(&x[0], n, p, own + columns + p, right)
-                    set_scales(right, n, least_linear_scale, False)
                     for i in range(n):
+                        u = 1.0 + left[i]
+                        left[i] = scale_numerator(u, knee) / scale_denominator(u, knee)
+                        u = 1.0 + right[i]
+                        right[i] = scale_numerator(u, knee) / scale_denominator(u, knee)
                         s, bend = 0.5 * (right[i] + left[i]), 0.5 * (right[i] - left[i])
                         d = 1.0 / (left[i] * right[i])
                         floor[i] = left[i] * right[i] * width * width
@@ -144,11 +187,13 @@ def sum_joint_cdf(
                 fill(cdf.right, BLOCK, own[cuts + 1])
                 for c in range(cuts):
                     cut = own[c]
-                    for i in range(n if tails == 1 else 0):
-                        e[i] = (cut - eta[i]) * left[i]
-                    for i in range(n if tails == 2 else 0):
-                        d = cut - eta[i]
-                        e[i] = left[i] * d - right[i] * sqrt(d * d + floor[i])
+                    if tails == 1:
+                        for i in range(n):
+                            e[i] = (cut - eta[i]) * left[i]
+                    else:
+                        for i in range(n):
+                            d = cut - eta[i]
+                            e[i] = left[i] * d - right[i] * sqrt(d * d + floor[i])
                     cdf.apply(e, n)
                     if over_rows:
                         out[c, k] += dot(e, &weight[first], size)
