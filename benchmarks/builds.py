@@ -9,7 +9,7 @@ import numpy as np
 import borps
 from benchmarks.common import in_new_process, one_core, print_table, published, timed
 from borps._families.laplace import LaplaceFamily
-from borps._mcmc.warmup import approximate_at_mode
+from borps._mcmc.approximation import approximate_at_mode
 from borps._runtime.cpu import kernel
 
 _ROUNDS = 5

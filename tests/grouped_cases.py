@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import borps
 from borps._families import JointFamily, LaplaceFamily, ProportionalFamily
-from borps._families.grouped import GroupedFamily
+from borps._families.random_effects import GroupedFamily
 from borps.model import checked_data
 
 Q = 0.3

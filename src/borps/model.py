@@ -29,7 +29,7 @@ from borps._analysis.tables import warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
 from borps._inference import bootstrap, fitting, joint_fitting, matching, pooling
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.samples import Posterior
 from borps._output import arviz, plot, report
@@ -1011,7 +1011,9 @@ class Fit(_Result):
     -0.01
     """
 
-    def __init__(self, model: Model, estimates: Estimates) -> None:
+    _estimates: FitEstimates
+
+    def __init__(self, model: Model, estimates: FitEstimates) -> None:
         self._model, self._estimates = model, estimates
 
     @property
@@ -1248,7 +1250,9 @@ class Bootstrap(_WithSpread):
     [True]
     """
 
-    def __init__(self, fit: Fit, estimates: Estimates) -> None:
+    _estimates: FitEstimates
+
+    def __init__(self, fit: Fit, estimates: FitEstimates) -> None:
         self._fit, self._estimates = fit, estimates
 
     @property
@@ -1313,7 +1317,7 @@ class Pooled(_WithSpread):
         members = [fit._estimates for fit in fits]
         matching.check_imputations(members)
         emit(matching.imputation_warnings(members))
-        self._estimates = pooling.PooledEstimates.of(members)
+        self._estimates = pooling.PooledEstimates(tuple(members))
 
     @property
     def fits(self) -> list[Fit | Bootstrap]:
@@ -1325,7 +1329,7 @@ class Pooled(_WithSpread):
 
     def __setstate__(self, state: State) -> None:
         self._fits = unwrap("pooled", state)["fits"]
-        self._estimates = pooling.PooledEstimates.of([fit._estimates for fit in self._fits])
+        self._estimates = pooling.PooledEstimates(tuple(fit._estimates for fit in self._fits))
 
 
 def pool(fits: Iterable[Fit | Bootstrap]) -> Pooled:

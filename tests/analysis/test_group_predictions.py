@@ -8,6 +8,8 @@ import reference
 from grouped_cases import LIKELIHOODS, BruteForce, cdf, family_of, panel
 from scipy import stats
 
+from borps._families import Covariates, Family
+
 DATA = panel((1, 1, 2, 3, 4, 4, 5, 12))
 each_model = pytest.mark.parametrize(
     ("likelihood", "k"), [*((name, 1) for name in LIKELIHOODS), ("logistic", 2)]
@@ -17,8 +19,37 @@ each_model = pytest.mark.parametrize(
 def rows_of(data, k, code=None):
     """Return the scaled column, W in the data's units, and the group."""
     W = np.column_stack([np.ones(len(data)), data["t"]])[:, :k]
-    group = data["id"] if code is None else np.full(len(data), code)
-    return np.column_stack([stats.zscore(data["x"]), W, group])
+    group = data["id"].to_numpy() if code is None else np.full(len(data), code)
+    return Covariates(stats.zscore(data[["x"]].to_numpy()), W, group)
+
+
+def held_out(family, rows, parameters):
+    return family.held_out(family.table, family.table.pattern[rows], parameters)
+
+
+@pytest.mark.parametrize("likelihood", [*LIKELIHOODS, "lasso"])
+def test_random_effects_keep_every_trait_of_the_family_within(likelihood):
+    family, _ = family_of(likelihood, DATA)
+    traits = {n for n, v in vars(Family).items() if isinstance(v, str | float | int | None)}
+    traits = {name for name in traits | set(Family.__annotations__) if not name.startswith("_")}
+    own = {"tag", "score_step", "has_costly_gradient"}  # of the target, which differs
+    assert len(traits - own) > 12
+    for name in traits - own:
+        assert getattr(family, name) == getattr(family.inner, name), name
+
+
+@each_model
+@pytest.mark.parametrize("code", [None, -1], ids=["known groups", "population"])
+def test_sums_are_those_of_the_rows_and_draws(likelihood, k, code):
+    data, rng = panel((20, 20, 30, 2, 2, 2)), np.random.default_rng(0)
+    family, parameters = family_of(likelihood, data, k)
+    draws, weights = parameters + 0.05 * rng.normal(size=(5, family.size)), rng.random(len(data))
+    rows = rows_of(data, k, code)
+    each = family.cumulative(rows, draws)
+    assert family.sum_cumulative(rows, draws) == pytest.approx(each.sum(axis=2))
+    assert family.sum_cumulative(rows, draws, weights) == pytest.approx(
+        np.tensordot(weights, each, 1)
+    )
 
 
 @each_model
@@ -30,8 +61,6 @@ def test_a_new_group_averages_over_the_population(likelihood, k, sd):
     X = rows_of(DATA, k, -1)
     found = family.cumulative(X, parameters)[..., 0]
     assert found == pytest.approx((exact.cumulative @ exact.prior).T, abs=1e-3)
-    found = np.exp(family.log_probability(X, exact.y, parameters))[:, 0]
-    assert found == pytest.approx(exact.probability @ exact.prior, abs=2e-3)
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
@@ -39,8 +68,8 @@ def test_a_new_group_averages_over_the_population(likelihood, k, sd):
 def test_the_populations_latent_quantile_has_that_share_below_it(likelihood, quantile):
     family, parameters = family_of(likelihood, DATA)
     exact, X = BruteForce(likelihood, DATA, parameters[0]), rows_of(DATA, 1, -1)[:4]
-    distance = family.latent_quantile(X, parameters, quantile) - 0.7 * X[:, :1] - exact.b.T
-    below = cdf(likelihood, parameters[0], X[:, :1], distance) @ exact.prior
+    distance = family.conditional_quantile(X, parameters, quantile) - 0.7 * X.X - exact.b.T
+    below = cdf(likelihood, parameters[0], X.X, distance) @ exact.prior
     assert below == pytest.approx(quantile, abs=1e-3)
 
 
@@ -70,25 +99,20 @@ def test_a_training_row_is_scored_given_the_rest_of_its_group(likelihood, k):
         for i, g in enumerate(exact.group)
     ]
     expected = np.log(np.average(exact.probability, axis=1, weights=without))
-    X = rows_of(DATA, k)
-    assert family.log_probability(X, exact.y, parameters)[:, 0] == pytest.approx(expected, abs=0.01)
-
-    X[:, 0] += 1e-6  # no longer a training row, so all of its group's rows count
-    expected = np.log((exact.probability * exact.posterior[exact.group]).sum(axis=1))
-    assert family.log_probability(X, exact.y, parameters)[:, 0] == pytest.approx(expected, abs=0.02)
+    assert held_out(family, slice(None), parameters)[:, 0] == pytest.approx(expected, abs=0.01)
 
 
 def test_predictions_do_not_depend_on_the_blocks_or_on_what_came_before():
     data = panel((2,) * 150)
     family, parameters = family_of("logistic", data)
     draws = parameters + 0.05 * np.random.default_rng(0).normal(size=(5, family.size))
-    X, y = rows_of(data, 1), data["y"].to_numpy()
-    whole = family.cumulative(X, draws), family.log_probability(X, y, draws)
+    X = rows_of(data, 1)
+    whole = family.cumulative(X, draws), held_out(family, slice(None), draws)
     fresh = pickle.loads(pickle.dumps(family))
     fresh.cumulative(X, draws[::-1])
     for i in (299, 0, 17):
         assert fresh.cumulative(X[[i]], draws) == pytest.approx(whole[0][[i]], rel=1e-12)
-        assert fresh.log_probability(X[[i]], y[[i]], draws) == pytest.approx(whole[1][[i]])
+        assert held_out(fresh, [i], draws) == pytest.approx(whole[1][[i]])
     exact = BruteForce("logistic", data, draws[0], points=201)
-    held_out = -np.log((exact.posterior[exact.group] / exact.probability).sum(axis=1))
-    assert whole[1][:, 0] == pytest.approx(held_out, abs=0.01)
+    expected = -np.log((exact.posterior[exact.group] / exact.probability).sum(axis=1))
+    assert whole[1][:, 0] == pytest.approx(expected, abs=0.01)

@@ -84,7 +84,9 @@ def test_predictions_use_the_whole_form_and_never_cross():
     assert (np.diff(quantiles, axis=0) > 0).all()
     at_cutpoint = draws[:1].copy()
     at_cutpoint[:, family.delta.start] = family.latent_quantile(far[:1] / 30, draws[:1], 0.1)[0]
-    assert family.cumulative(far[:1] / 30, at_cutpoint)[0, 0, 0] == pytest.approx(0.1)
+    assert family.latent_cdf(far[:1] / 30, at_cutpoint, at_cutpoint[:, family.delta])[
+        0, 0, 0
+    ] == pytest.approx(0.1)
 
 
 @pytest.mark.filterwarnings("ignore:The fitted scale")

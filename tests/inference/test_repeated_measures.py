@@ -11,7 +11,7 @@ from grouped_cases import panel
 from scipy import stats
 
 import borps
-from borps._families import grouped
+from borps._families import random_effects
 
 DATA = panel((5,) * 60)
 
@@ -140,7 +140,7 @@ def test_an_outcome_that_never_varies_within_a_group_is_flagged():
 def test_nodes_rise_with_the_sd_and_warn_when_they_run_out(monkeypatch):
     data = panel((4,) * 100, sd=6.0)
     assert fit(data)._estimates.family.nodes > plain()._estimates.family.nodes
-    monkeypatch.setitem(grouped.NODE_LADDERS, 1, (2, 3))
+    monkeypatch.setitem(random_effects._NODE_COUNTS, 1, (2, 3))
     with pytest.warns(borps.ConvergenceWarning, match="may be off by"):
         fit(data)
 

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import borps
-from borps._families import LaplaceFamily
+from borps._families import Covariates, LaplaceFamily
 from borps._families.flexible import FlexibleFamily
 from borps._families.joint import JointFamily
 from borps._families.proportional import ProportionalFamily
-from borps._mcmc.warmup import approximate_at_mode
+from borps._mcmc.approximation import approximate_at_mode
 
 
 def problem(kernel, pack, n, q, weights=None):
@@ -75,10 +75,13 @@ def test_interpolated_sums_are_those_of_the_formula(form, rows, reach):
     X, weights = reach * rng.normal(size=(rows, 2)), rng.random(rows)
     draws = 0.3 * rng.normal(size=(9, family.size))
     draws[:, family.delta] += [-14, 0, 2]
-    cdf = family.cumulative(X, draws)
+    cdf = family.latent_cdf(X, draws, draws[:, family.delta])
     for found, expected in [
-        (family.mean_cumulative(X, draws), cdf.mean(axis=2)),
-        (family.total_cumulative(X, weights / 2100, draws), np.tensordot(weights / 2100, cdf, 1)),
+        (family.sum_cumulative(Covariates.without_groups(X), draws) / len(draws), cdf.mean(axis=2)),
+        (
+            family.sum_cumulative(Covariates.without_groups(X), draws, weights / 2100),
+            np.tensordot(weights / 2100, cdf, 1),
+        ),
     ]:
         assert_allclose(found, expected, rtol=0, atol=2e-12)
         assert_allclose(found, expected, rtol=2e-10, atol=1e-300)
@@ -156,8 +159,15 @@ def test_far_cutpoints_take_the_plain_sums(kernel):
     )
     parameters = np.array([[300.0, -5, 800], [310, 2, 900]])
     cdf = reference.laplace(0.001).cdf(parameters[:, 1:].T - (X * parameters[:, 0])[:, None])
-    assert_allclose(family.mean_cumulative(X, parameters), cdf.mean(axis=2), atol=1e-15)
-    assert_allclose(family.total_cumulative(X, np.ones(20), parameters), cdf.sum(axis=0))
+    assert_allclose(
+        family.sum_cumulative(Covariates.without_groups(X), parameters) / len(parameters),
+        cdf.mean(axis=2),
+        atol=1e-15,
+    )
+    assert_allclose(
+        family.sum_cumulative(Covariates.without_groups(X), parameters, np.ones(20)),
+        cdf.sum(axis=0),
+    )
     with pytest.raises(ValueError, match="too large"):
         kernel.sum_laplace_cdf(X, parameters[:, :1], parameters[:, 1:], 0.001)
 

@@ -74,7 +74,9 @@ def test_density_and_gradient(kernel, weighted):
     np.testing.assert_allclose(
         target.log_likelihood(theta), design.total_weights @ found, rtol=1e-10
     )
-    levels = np.diff(family.cumulative(Z, theta), axis=1, prepend=0, append=1)
+    levels = np.diff(
+        family.latent_cdf(Z, theta, theta[:, family.delta]), axis=1, prepend=0, append=1
+    )
     np.testing.assert_allclose(levels[np.arange(300), y], np.exp(found), atol=1e-13)
 
     steps = 1e-6 * np.eye(target.size)

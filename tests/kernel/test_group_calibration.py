@@ -13,7 +13,7 @@ from grouped_cases import LIKELIHOODS, Q, cdf, covariance_factor, inner_family
 from scipy import special, stats
 
 from borps._data.table import Grouping, Table
-from borps._families.grouped import GroupedFamily
+from borps._families.random_effects import GroupedFamily
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import Schedule
 from borps._runtime.options import RunOptions

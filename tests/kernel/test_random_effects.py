@@ -7,7 +7,7 @@ import pytest
 from grouped_cases import LIKELIHOODS, BruteForce, family_of, panel
 from scipy import stats
 
-from borps._mcmc.groups import prepare
+from borps._mcmc.approximation import approximate_at_mode
 
 DATA = panel()
 FINE = {1: 71, 2: 27, 3: 17}
@@ -61,7 +61,8 @@ def test_gradients(kernel, stream, likelihood, k):
         differences(integrated, at, 1e-3), abs=50 * tolerance(likelihood)
     )
 
-    conditional, mode, _ = prepare(family, rows, monitor, np.random.default_rng(0))
+    mode = approximate_at_mode(family, family.target(rows, monitor), np.random.default_rng(0))
+    conditional = family.chain_target(rows, monitor, mode.centre, mode.factor)(rows, monitor)
     kernel.run_hmc(mode.chain(conditional, mode.centre), stream, 5)  # moves z away from 0
     assert conditional.evaluate(at)[1][0] == pytest.approx(
         differences(conditional, at, 1e-6), abs=1e-5

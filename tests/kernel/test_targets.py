@@ -107,7 +107,9 @@ def test_gradient_matches_differences(build, kind, shape):
 def test_cumulative_probabilities_agree_with_the_likelihood(build, kind):
     X, y, _, family, target, points = build(kind, 60, 3, 4)
     parameters = target.constrain(points)
-    levels = np.diff(family.cumulative(X, parameters), axis=1, prepend=0, append=1)
+    levels = np.diff(
+        family.latent_cdf(X, parameters, parameters[:, family.delta]), axis=1, prepend=0, append=1
+    )
     expected = np.exp(family.log_probability(X, y, parameters))
     np.testing.assert_allclose(levels[np.arange(60), y], expected, atol=1e-14)
 

@@ -42,7 +42,7 @@ def test_data_travel_once_for_each_batch(fit, threaded):
         watched = Watched(pool)
         found = fit.bootstrap(REPLICATES, executor=watched, rng=1).estimates()
     np.testing.assert_array_equal(found, threaded)
-    assert len(watched.sizes) == 20
+    assert len(watched.sizes) == REPLICATES / 25  # the chains of a batch run together
     assert max(watched.sizes) < 2 * len(pickle.dumps(fit.model._table))
 
 

@@ -11,7 +11,7 @@ from borps._analysis.variables import MOST_SUBGROUPS, subgroup_codes
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._inference.design_variance import sampling_units
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import FitEstimates
 from borps._utils.types import Floats, Frame, Integers
 from borps._warnings import DataWarning, warn
 
@@ -34,7 +34,7 @@ class AveragedRows:
     @classmethod
     def of(
         cls,
-        fit: Estimates,
+        fit: FitEstimates,
         data: Frame,
         at: Mapping[str, Sequence[Hashable]],
         subgroups: pd.Index | None,
@@ -94,7 +94,7 @@ def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
         )
 
 
-def subjects_with_occasions(fit: Estimates, names: Sequence[str]) -> Integers | None:
+def subjects_with_occasions(fit: FitEstimates, names: Sequence[str]) -> Integers | None:
     """Return each row's group or cluster, if these variables label the occasions within it.
 
     They do if they have few values, and no value comes twice in a group or cluster.
@@ -113,7 +113,7 @@ def subjects_with_occasions(fit: Estimates, names: Sequence[str]) -> Integers | 
     return None
 
 
-def warn_of_dropout(fit: Estimates, occasions: pd.Index) -> None:
+def warn_of_dropout(fit: FitEstimates, occasions: pd.Index) -> None:
     """Warn if `by` labels occasions, and the subjects differ much from one to another."""
     name, design = occasions.name, fit.design
     if (subjects := subjects_with_occasions(fit, [name])) is None:

@@ -15,10 +15,9 @@ from borps._analysis.variables import (
     is_categorical,
     weighted_quantiles,
 )
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.quantity import Wald, narrowed
 from borps._runtime.blas import one_blas_thread
-from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Integers, Quantiles
@@ -80,31 +79,19 @@ class Shares:
 class FittedRows:
     """What the comparison needs of one fit, whichever variable it is along."""
 
-    def __init__(self, estimates: Estimates, quantile: Quantiles | None, threads: int) -> None:
+    def __init__(self, estimates: FitEstimates, quantile: Quantiles | None, threads: int) -> None:
         posterior, self.estimates, self.threads = estimates.posterior, estimates, threads
         index = single_index(posterior, quantile, "fitted shares")
         self.family, self.draws = family, draws = thinned(posterior, index, _DRAWS)
-        self.X = X = posterior.scaled(model_rows(estimates.design, population=True)[0])
+        self.X = X = posterior.scaled_rows(model_rows(estimates.design, population=True)[0])
         self.cumulative = mean_over_draws(family, X, draws, threads)
         axes, lengths, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
         self.axes = axes[:, lengths > _NO_LENGTH * lengths[0]]  # (draw, axis), orthonormal
-        self.pull = self._pull()
-
-    def _pull(self) -> Floats:
-        """Return each observation's log-likelihood's covariance with the axes: (row, axis).
-
-        That is how far it moves their posterior mean (Giordano and Broderick, 2023).
-        """
-        design, axes = self.estimates.design, self.axes / (len(self.draws) - 1)
-        if design.groups is not None:
-            codes = design.groups.codes
-            by_group = self.family.group_log_likelihood(self.draws) @ axes
-            return (by_group / np.bincount(codes, design.total_weights)[:, None])[codes]
-        return stack_blocks(
-            lambda b: self.family.log_probability(self.X[b], design.codes[b], self.draws) @ axes,
-            len(self.X),
-            len(self.draws),
-            self.threads,
+        # An observation moves the axes' posterior mean by its log-likelihood's covariance with them
+        # (Giordano and Broderick, 2023).
+        covariance = self.axes / (len(draws) - 1)
+        self.influence = family.contributions(
+            posterior.scaled_table(), draws, lambda log_p: log_p @ covariance, threads
         )
 
     def shares(self, bins: Bins, *, cumulative: bool) -> Shares:
@@ -129,7 +116,9 @@ class FittedRows:
             fitted,
             (adds**2 * squares) @ (chances * (1 - chances)),
             narrowed(self.estimates.sampling_root(residuals)),
-            narrowed(self.estimates.sampling_root(residuals - fitted @ self.axes @ self.pull.T)),
+            narrowed(
+                self.estimates.sampling_root(residuals - fitted @ self.axes @ self.influence.T)
+            ),
         )
 
     def _total(self, is_member: np.ndarray, shares: Floats) -> Floats:
@@ -161,10 +150,10 @@ def _is_saturated(estimates: Estimates, bins: Bins) -> bool:
     a location, and perhaps a spread.
     """
     design = estimates.design
-    if estimates.family.cuts > 1 + ("gamma" in estimates.family.blocks):
+    if estimates.family.cuts > (2 if estimates.family.has_spread else 1):
         return False
     member = (bins.codes(estimates)[:, None] == np.arange(len(bins.labels))).astype(np.float64)
-    Z = np.column_stack([np.ones(len(member)), estimates.posterior.scaled(design.X)])
+    Z = np.column_stack([np.ones(len(member)), estimates.parts[0].posterior.scaled(design.X)])
     with one_blas_thread():
         unexplained = member - Z @ np.linalg.lstsq(Z, member, rcond=None)[0]
     return bool(np.abs(unexplained).max() < 1e-6)

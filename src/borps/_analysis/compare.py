@@ -10,7 +10,7 @@ from borps._analysis.selection import single_index
 from borps._data import Design
 from borps._data.table import Table
 from borps._inference.design_variance import is_two_way
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.matching import is_same_partition, reordered_variable
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_quantiles
@@ -74,19 +74,19 @@ def _quantile_indices(
             "or leave quantile out."
         )
     return {
-        name: single_index(each.posterior, quantile, "predictions")
-        if each.family.is_one_quantile
-        else 0
+        name: single_index(each, quantile, "predictions") if each.family.is_one_quantile else 0
         for name, each in results.items()
     }
 
 
-def _held_out(fit: Estimates, index: int, name: str, leave_out: str, options: RunOptions) -> Floats:
+def _held_out(
+    fit: FitEstimates, index: int, name: str, leave_out: str, options: RunOptions
+) -> Floats:
     table = Table.from_design(fit.design)
     return loo.pointwise(fit.posterior, index, table, leave_out, options, f" of {name!r}").held_out
 
 
-def _check_rows(fits: Mapping[str, Estimates], leave_out: str, *, by_label: bool) -> None:
+def _check_rows(fits: Mapping[str, FitEstimates], leave_out: str, *, by_label: bool) -> None:
     """Refuse rows that cannot be paired. Imputations cut from one frame have other labels."""
     earlier: dict[str, Design] = {}
     for name, fit in fits.items():

@@ -50,14 +50,14 @@ def contrast(
     used, notes = estimates, []
     if between is None:
         index = ordered_product(quantile=estimates.quantiles, contrast=names)
-        if not summary and estimates.rule.samples_rows:
+        if not summary and estimates.interval_method.samples_rows:
             used = across_quantiles(estimates, RunOptions.checked(threads=1))
         matrix = np.kron(identity, weights).astype(np.float64)
         quantity = scales.evaluate(used, "beta", scale).combined(matrix)
     else:
         if np.shape(between) != (2,):
             raise ValueError(f"between must be two quantiles, such as (0.1, 0.9), not {between!r}.")
-        start, end = quantile_indices(estimates.posterior, between)
+        start, end = quantile_indices(estimates, between)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
         used = across_quantiles(estimates, RunOptions.checked(threads=1))
         quantity = _change(used, np.kron(identity[end] - identity[start], weights), scale)
@@ -67,12 +67,12 @@ def contrast(
     if summary:
         table = tabulate(quantity.columns(level), index)
     else:
-        table = draws_table(quantity.draws(estimates.posterior.count), index)
+        table = draws_table(quantity.draws(estimates.draw_count), index)
     return noted(table, [*notes, reach.unreached_note(unreached, scale)])
 
 
 def _change(estimates: Estimates, matrix: Floats, scale: str) -> Quantity:
-    if "kappa" not in estimates.family.blocks:
+    if not estimates.family.has_submodels:
         return scales.evaluate(estimates, "beta", scale).combined(matrix)
     each = []
     for part in estimates.parts:
@@ -81,16 +81,16 @@ def _change(estimates: Estimates, matrix: Floats, scale: str) -> Quantity:
         estimate = matrix @ scales.OnScale(part, "beta", scale).estimate().ravel()
         # The estimate's distance from the free form's may be its bias, so it counts as error.
         root = np.column_stack([theirs.root(), theirs.estimate - estimate])
-        each.append(Wald(estimate, root, free.rule.df))
+        each.append(Wald(estimate, root, free.interval_method.df))
     return estimates.pooled(each)
 
 
 def _remarks(estimates: Estimates, used: Estimates, scale: str) -> list[str | None]:
     """Say what a reader must know of a change."""
-    if not (estimates.family.is_one_quantile or spread.has_spread(estimates)):
+    if not (estimates.family.is_one_quantile or estimates.family.has_spread):
         return [_NO_CHANGE]
     return [
-        _JOINT_SANDWICH if used.rule.name != estimates.rule.name else None,
+        _JOINT_SANDWICH if used.interval_method.name != estimates.interval_method.name else None,
         _OTHER_UNITS if scale not in pinned.SCALES and estimates.family.cuts > 1 else None,
         spread.doubt(estimates),
     ]

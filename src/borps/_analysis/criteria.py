@@ -1,14 +1,13 @@
 """DIC, leave-one-out cross-validation and the marginal likelihood."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis import loo
-from borps._analysis.selection import at_each, quantile_indices
+from borps._analysis.selection import at_each, at_quantile, quantile_indices
 from borps._data.table import Table
 from borps._families import Family
 from borps._inference.design_variance import has_unequal_units
@@ -35,12 +34,12 @@ def criteria(
     """Return the chosen criteria, with a row for each quantile."""
     chosen, threads = _choose(posterior, which), options.threads
     loo.check_request(posterior, leave_out)
-    table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
+    table = posterior.scaled_table(table)
     rows = posterior.family.prepare(table).rows()
 
     def compute(index: int) -> dict[str, float]:
         family, draws = posterior.at(index)
-        where = f" at quantile {posterior.quantiles[index]:g}" * (len(posterior.families) > 1)
+        where = at_quantile(posterior, index)
         on_threads = partial(_call_target, family, rows, threads)
         found: dict[str, float] = {}
         if "dic" in chosen:

@@ -113,7 +113,8 @@ def _table(
 
 def interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:
     """Say so if a table is split by a variable that the model keeps out of the effect."""
-    terms, found = estimates.design.whole_terms, estimates.posterior.findings.get("additions", ())
+    terms = estimates.design.whole_terms
+    found = {name for p in estimates.parts for name in p.posterior.findings.get("additions", ())}
     together = [set(term.variables) for term in terms]
     together += [
         {*a.variables, *b.variables} for a in terms for b in terms if f"{a.name}:{b.name}" in found

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import ceil
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis import pinned
 from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
-from borps._analysis.selection import nearest_median, thinned
+from borps._analysis.selection import at_quantile, nearest_median, thinned
 from borps._analysis.tables import noted, ordered_product, tabulate
 from borps._data.groups import Groups
-from borps._families.grouped import GroupedFamily
+from borps._families.random_effects import GROUP_BATCH
+from borps._inference.diagnose import group_warnings
 from borps._inference.estimates import Estimates
-from borps._inference.fitting import group_warnings
 from borps._inference.links import Link, Logit, SquareRoot
 from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
@@ -92,27 +93,18 @@ def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFram
     def effects(batch: int, samples: Samples) -> Floats:
         each = []
         for index in range(len(samples.families)):
-            family, parameters = _grouped(samples, index)
-            factor = family.covariance.user_factor(parameters[:, family.between])
-            each.append(np.einsum("dij,djg->dgi", factor, family.known.draws(parameters)(batch)))
+            family, parameters = thinned(samples, index)
+            each.append(family.group_effects(parameters, batch))
         return np.reshape(each, (*samples.parameters.shape[:3], -1))
 
     unit = _unit(estimates, scale)
     parts = [
         _evaluate(estimates, partial(effects, batch), unit).columns(level)
-        for batch in _grouped(estimates.posterior, 0)[0].known.batches
+        for batch in range(ceil(len(groups.labels) / GROUP_BATCH))
     ]
     columns = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
     index = ordered_product(quantile=estimates.quantiles, group=groups.labels, term=groups.terms)
     return noted(tabulate(columns, index), [_NOTES.get(scale)])
-
-
-def _grouped(
-    samples: Samples, index: int, draws: int | None = None
-) -> tuple[GroupedFamily, Floats]:
-    family, parameters = thinned(samples, index, draws)
-    assert isinstance(family, GroupedFamily)
-    return family, parameters
 
 
 def _variance_share(index: int, samples: Samples) -> Floats:
@@ -122,11 +114,11 @@ def _variance_share(index: int, samples: Samples) -> Floats:
     """
     from scipy.special import ndtr
 
-    family, parameters = _grouped(samples, index, _SHARE_DRAWS)
+    family, parameters = thinned(samples, index, _SHARE_DRAWS)
     between = family.effect_sd(parameters) ** 2
     scores, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES)
-    centre, own = np.zeros((1, family.terms)), parameters[:, : family.inner.size]
-    errors = np.vstack([family.inner.latent_quantile(centre, own, q) for q in ndtr(scores)])
+    centre, within = np.zeros((1, family.terms)), family.within_group
+    errors = np.vstack([within.latent_quantile(centre, parameters, q) for q in ndtr(scores)])
     errors -= np.average(errors, axis=0, weights=weights)
     return between / (between + np.average(errors**2, axis=0, weights=weights))
 
@@ -140,12 +132,12 @@ def notes(estimates: Estimates, level: float) -> list[str]:
         middle, low, high = (each[at] for each in (quantity.estimate, *quantity.interval(level)))
         return f"{middle:{style}} ({low:{style}} to {high:{style}})"
 
-    posterior, scale = estimates.posterior, signed_scale(estimates)
-    index = estimates.quantiles.index(nearest_median(posterior))
-    which = index * estimates.family.is_one_quantile
+    scale = signed_scale(estimates)
+    index = estimates.quantiles.index(nearest_median(estimates))
+    which = index if estimates.family.is_one_quantile else 0
     sds = group_sd(estimates, scale, level).loc[estimates.quantiles[index]]
     listed = [f"{t} {r.estimate:.3g} ({r.lower:.3g} to {r.upper:.3g})" for t, r in sds.iterrows()]
-    where = f" at quantile {estimates.quantiles[index]:g}" * (len(posterior.families) > 1)
+    where = at_quantile(estimates, index)
     text = f'Their SDs{where}, on the "{scale}" scale (see .group_sd()): {", ".join(listed)}.'
     block = estimates.evaluate(
         lambda samples: samples_last(samples.block("group")[which]), link=Logit(-1.0, 1.0)

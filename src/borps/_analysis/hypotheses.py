@@ -62,7 +62,7 @@ def _test_slopes(estimates: Estimates) -> list[Test]:
 
 
 def _test_spread(estimates: Estimates) -> list[Test]:
-    if "spread_tests" not in estimates.posterior.findings:
+    if not estimates.family.has_submodels:
         return type_two(spread.gamma_of(estimates), estimates.design)
     return [_stored_test(estimates, term.name) for term in estimates.design.whole_terms]
 
@@ -72,15 +72,15 @@ def _stored_test(estimates: Estimates, name: str) -> Test:
     from scipy.special import fdtrc
 
     each = [
-        next(rest for term, *rest in part.posterior.findings["spread_tests"] if term == name)
+        next(test[1:] for test in part.posterior.findings["spread_tests"] if test[0] == name)
         for part in estimates.parts
     ]
     statistics, entries, m = np.array([statistic for statistic, _ in each]), each[0][1], len(each)
     if m == 1:
-        return wald_test(float(statistics[0]), entries, estimates.rule.df)
+        return wald_test(float(statistics[0]), entries, estimates.interval_method.df)
     # D2 of Li, Meng, Raghunathan and Rubin (1991).
     increase = (1 + 1 / m) * np.sqrt(statistics).var(ddof=1) + 1e-12
     f = max(statistics.mean() / entries - (m + 1) / (m - 1) * increase, 0.0) / (1 + increase)
     df = entries ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2
-    df = min(df, estimates.rule.df)
+    df = min(df, estimates.interval_method.df)
     return Test(f, entries, float(fdtrc(entries, df, f)))

@@ -1,11 +1,10 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from borps._analysis.predict import model_rows
 from borps._analysis.selection import thinned
 from borps._data import Design
 from borps._data.table import Table
@@ -102,15 +101,15 @@ def pointwise(
 ) -> Pointwise:
     """Leave out each observation, cluster or group in turn. Identical rows are done once."""
     design, (family, draws) = posterior.design, thinned(posterior, index)
-    X, units = posterior.scaled(model_rows(design)[0]), units_of(design, leave_out)
+    table, units = posterior.scaled_table(table), units_of(design, leave_out)
 
     def log_p(rows: Integers) -> Floats:
-        return family.log_probability(X[rows], design.codes[rows], draws)
+        return family.held_out(table, table.pattern[rows], draws)
 
     if units is None:
         unit_of, counts, sizes = table.pattern, table.counts, np.ones(len(table.counts))
         weights = np.ones(len(counts)) if table.weights is None else table.weights
-        own = family.prepare(replace(table, centre=posterior.centre, column_sd=posterior.column_sd))
+        own = family.prepare(table)
         in_rows = np.array(draws, order="C")
 
         def work(block: slice) -> Floats:

@@ -20,9 +20,9 @@ from borps._analysis.maps import Map, broken_line, monotone_cubic
 from borps._analysis.sums import by_location
 from borps._data import Design
 from borps._data.table import distinct_rows
-from borps._families import population
+from borps._families.random_effects import Effect
 from borps._inference.design_variance import is_two_way
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.quantity import Quantity, Wald, symmetric_root
 from borps._inference.samples import Posterior, Samples
 from borps._runtime.blas import one_blas_thread
@@ -149,6 +149,7 @@ class _Reader:
         self.whole, draws = posterior.at(index)
         self.mean, self.scale, self.rows = draws.mean(axis=0, keepdims=True), scale, rows
         self.family, self.pins = self.whole.within_group, pins(posterior.design, scale)
+        self.has_groups = posterior.design.groups is not None
         order = by_location(self.family, rows.X, self.mean)
         few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
         self.rough = self._detail(few, _ROUGH_STEP)
@@ -172,14 +173,10 @@ class _Reader:
         """Return the normal scores of (sample, value), over the rows and any groups' effects."""
         from scipy.special import ndtr
 
-        # The values take the cutpoints' places, in as many copies of each sample as they fill.
-        family, count = self.family, latent.shape[1]
-        copies = -(-count // family.cuts)
-        moved = np.asfortranarray(parameters[:, : family.size].repeat(copies, axis=0))
-        padded = latent[:, np.minimum(np.arange(copies * family.cuts), count - 1)]
-        moved[:, family.delta] = padded.reshape(-1, family.cuts)
-        shares = family.total_cumulative(rows.X, rows.weights, moved).T.reshape(padded.shape)
-        scores = _normal_scores(shares[:, :count])
+        count = latent.shape[1]
+        scores = _normal_scores(
+            self.family.sum_latent_cdf(rows.X, parameters, latent, rows.weights).T
+        )
         if (sd := self.whole.effect_sd(parameters)).any():
             scores = _normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
         # Far out they reach their limit, and must still increase.
@@ -227,7 +224,7 @@ class _Reader:
                 latent = self.family.latent_quantile(rows.X, own[block], quantile)
                 values = some(latent)
                 stretch = np.zeros(values.shape[1])
-                if self.whole is not self.family:
+                if self.has_groups:
                     stretch = rows.weights @ (some(latent + step) - values) / step
                 each.append(np.vstack([rows.slopes(values), stretch]))
             return np.moveaxis(np.array(each), -1, 0)
@@ -274,9 +271,7 @@ class _Reader:
         """
         rows, own = self.rows, self.mean[:, : self.family.size]
         if self.scale == "normal":
-            chances = population.cumulative(
-                self.family, rows.X, own, self.whole.effect_sd(self.mean)
-            )
+            chances = Effect.normal(self.whole.effect_sd(self.mean)).cdf(self.family, rows.X, own)
             by_share = _share_influence(chances[pattern, :, 0].T, design)
             cuts = len(self.pins)
             moved = self._roughly(self.mean.repeat(cuts, axis=0), _STEP * np.eye(cuts))
@@ -349,7 +344,7 @@ class Pinned:
             self.slopes, row_error=self._other_errors if has_terms else None
         )
 
-    def _other_errors(self, part: Estimates) -> Floats:
+    def _other_errors(self, part: FitEstimates) -> Floats:
         """Return a root of the covariance from sampling the rows, and from T's two end units."""
         readers, pattern = self._prepared(part.posterior)
         with one_blas_thread():

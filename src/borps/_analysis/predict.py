@@ -8,10 +8,11 @@ import pandas as pd
 
 from borps._analysis.estimands import Estimand, in_order
 from borps._analysis.selection import single_index, thinned
-from borps._analysis.sums import by_location
+from borps._analysis.sums import block_width, by_location
 from borps._analysis.tables import noted, ordered_product, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
+from borps._families import Covariates
 from borps._inference.estimates import Estimates
 from borps._inference.links import Logit
 from borps._inference.samples import Samples
@@ -21,18 +22,18 @@ from borps._runtime.run import Progress
 from borps._utils.arguments import check_memory
 from borps._utils.types import Floats, Frame, Integers, Quantiles
 
-Matrices = dict[Design, Floats]  # the same rows, as each imputation's model takes them
+Matrices = dict[Design, Covariates]  # the same rows, as each imputation's model takes them
 
 
 def model_rows(
     design: Design, new: Frame = None, *, population: bool = False
-) -> tuple[Floats, pd.Index]:
-    """Return new rows, or else the fitted ones, as `Samples.scaled` takes them."""
+) -> tuple[Covariates, pd.Index]:
+    """Return new rows, or else the fitted ones, in the user's units."""
     X, index = (design.X, design.index) if new is None else design.encode(new)
     if (groups := design.groups) is None:
-        return X, index
+        return Covariates.without_groups(X), index
     codes, W = (groups.codes, groups.W) if new is None else design.encode_groups(new)
-    return np.column_stack([X, W, np.full(len(X), -1) if population else codes]), index
+    return Covariates(X, W, np.full(len(X), -1) if population else codes), index
 
 
 def matrices_of(
@@ -56,7 +57,7 @@ def working_likelihood_note(estimates: Estimates, quantiles: Sequence[float]) ->
     )
 
 
-def group_note(design: Design, codes: Floats | Integers | None) -> str | None:
+def group_note(design: Design, codes: Integers | None) -> str | None:
     """Say which rows use their own group's effect. `codes` is -1 for others, or None for all."""
     if design.groups is None:
         return None
@@ -76,18 +77,18 @@ def quantile_codes(estimates: Estimates, matrices: Matrices) -> Integers:
     """Return each row's fitted level at each quantile, under the parameters' posterior mean."""
 
     @cache
-    def mean_at(samples: Samples, index: int) -> Callable[[Floats], Floats]:
+    def mean_at(samples: Samples, index: int) -> Callable[[Covariates], Floats]:
         family, draws = samples.at(index)
         return partial(family.cumulative, parameters=draws.mean(axis=0, keepdims=True))
 
     def cumulative(block: slice, index: int, samples: Samples) -> Floats:
-        own = index if samples.family.is_one_quantile else 0
-        return mean_at(samples, own)(samples.scaled(matrices[samples.design][block]))
+        return mean_at(samples, index)(samples.scaled_rows(matrices[samples.design][block]))
 
     def codes_of(block: slice) -> Floats:
         at = cache(lambda index: estimates.mean(partial(cumulative, block, index)))
-        is_own = estimates.family.is_one_quantile
-        codes = [(at(i * is_own) <= q).sum(axis=1) for i, q in enumerate(estimates.quantiles)]
+        codes = []
+        for index, q in enumerate(estimates.quantiles):
+            codes.append((at(index if estimates.family.is_one_quantile else 0) <= q).sum(axis=1))
         return np.column_stack(codes)
 
     rows = len(matrices[estimates.design])
@@ -102,11 +103,7 @@ def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
     codes = np.sort(quantile_codes(estimates, matrices))[:, np.argsort(np.argsort(quantiles))]
     labels = dict(zip(quantiles, map(design.labels, codes.T), strict=True))
     table = pd.DataFrame(labels, index).rename_axis(columns="quantile")
-    return noted(table, [_own_groups_note(design, matrices[design])])
-
-
-def _own_groups_note(design: Design, X: Floats) -> str | None:
-    return None if design.groups is None else group_note(design, X[:, -1])
+    return noted(table, [group_note(design, matrices[design].groups)])
 
 
 def predict_proba(
@@ -123,14 +120,17 @@ def predict_proba(
     """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
     design, estimand = estimates.design, Estimand.checked(estimates.design, of)
     labels = estimand.labels
-    which = single_index(estimates.posterior, quantile, "probabilities")
+    which = single_index(estimates, quantile, "probabilities")
     matrices, index = matrices_of(estimates, new)
     at_rows = partial(
         row_estimands, estimates, which, matrices, estimand, draws=draws, options=options
     )
     if not summary:
         held = (
-            2 * len(index) * len(labels) * max(estimates.samples.count, estimates.posterior.count)
+            2
+            * len(index)
+            * len(labels)
+            * max(estimates.parts[0].samples.count, estimates.draw_count)
         )
         check_memory("The draws of every row", held, "Ask for fewer rows, or fewer draws.")
         values = at_rows(summary=False)
@@ -144,7 +144,7 @@ def predict_proba(
         warn_of_intervals(estimates, level or 0.95)
     table = pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
     caution = working_likelihood_note(estimates, [estimates.quantiles[which]])
-    return noted(table, [caution, _own_groups_note(design, matrices[design])])
+    return noted(table, [caution, group_note(design, matrices[design].groups)])
 
 
 def row_estimands(
@@ -167,20 +167,18 @@ def row_estimands(
     used: list[Samples] = [part.posterior for part in estimates.parts]
     used += [] if is_mean_only else [part.samples for part in estimates.parts]
     sampled = {samples: thinned(samples, which, draws) for samples in used}
-    columns = [column for X in matrices.values() for column in X.T]
-    examples, pattern = distinct_rows(columns or [np.zeros(len(matrices[estimates.design]))])
+    examples, pattern = distinct_rows([c for rows in matrices.values() for c in rows.columns()])
     first = estimates.parts[0].posterior
-    order = by_location(
-        sampled[first][0], first.scaled(matrices[first.design][examples]), sampled[first][1]
-    )
+    X = first.scaled(matrices[first.design].X[examples])
+    order = by_location(sampled[first][0], X, sampled[first][1])
     examples, pattern = examples[order], np.argsort(order)[pattern]
 
     def cumulative(block: slice, samples: Samples) -> Floats:
         family, parameters = sampled[samples]
-        X = samples.scaled(matrices[samples.design][examples[block]])
+        rows = samples.scaled_rows(matrices[samples.design][examples[block]])
         if is_mean_only:
-            return family.mean_cumulative(X, parameters)[..., None]
-        return family.cumulative(X, parameters)
+            return family.sum_cumulative(rows, parameters)[..., None] / len(parameters)
+        return family.cumulative(rows, parameters)
 
     def work(block: slice) -> Floats:
         def statistic(samples: Samples) -> Floats:
@@ -188,7 +186,7 @@ def row_estimands(
 
         if not summary:  # drawn as CDFs, so that each draw is a distribution
             quantity = estimates.evaluate(partial(cumulative, block), link=Logit())
-            drawn = in_order(quantity.draws(draws or estimates.posterior.count))
+            drawn = in_order(quantity.draws(draws or estimates.draw_count))
             return estimand(drawn)
         if level is None:
             return estimates.mean(statistic)
@@ -196,6 +194,6 @@ def row_estimands(
         return np.stack([quantity.estimate, *quantity.interval(level)], axis=1)
 
     family, count = estimates.family, max(len(parameters) for _, parameters in sampled.values())
-    width = family.row_width(count) if is_mean_only else family.cuts * count
+    width = block_width(count) if is_mean_only else family.cuts * count
     with Progress(options.progress, 0, "Predicting") as bar:
         return stack_blocks(work, len(examples), width, options.threads, bar)[pattern]

@@ -5,7 +5,6 @@ import pandas as pd
 
 from borps._analysis import pinned
 from borps._analysis.predict import matrices_of, quantile_codes
-from borps._analysis.spread import has_spread
 from borps._analysis.tables import noted
 from borps._inference.estimates import Estimates
 
@@ -21,7 +20,7 @@ def unreached_quantiles(estimates: Estimates, scale: str) -> list[float]:
     """
     first, is_pinned = estimates.parts[0], scale in pinned.SCALES
     if not first.design.terms or not (
-        is_pinned or first.family.is_one_quantile or has_spread(first)
+        is_pinned or first.family.is_one_quantile or first.family.has_spread
     ):
         return []
     codes = quantile_codes(first, matrices_of(first, None)[0])

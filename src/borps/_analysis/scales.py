@@ -161,7 +161,7 @@ def summarise(
     values = OnScale(estimates, part, scale)
     quantity = values.quantity()
     columns: dict[str, np.ndarray] = quantity.columns(level)
-    if full and isinstance(estimates.samples, Replicates):
+    if full and isinstance(estimates.parts[0].samples, Replicates):
         if part == "beta" and scale not in pinned.SCALES:  # one verdict for all of these scales
             quantity = evaluate(estimates, part, sign_keeping_scale(estimates.design))
         columns["significant"] = quantity.excludes_zero(level)
@@ -173,9 +173,8 @@ def summarise(
 
 def extra_columns(estimates: Estimates, draws: Callable[[Posterior], Floats]) -> dict[str, Floats]:
     """Return the mixing of a single fit's draws. Other results have no chains of their own."""
-    if isinstance(estimates.samples, Replicates) or len(estimates.parts) > 1:
-        return {}
-    return mixing_columns(draws(estimates.posterior))
+    posterior = estimates.only_chains
+    return {} if posterior is None else mixing_columns(draws(posterior))
 
 
 def mixing_columns(draws: Floats) -> dict[str, Floats]:
@@ -198,9 +197,7 @@ def unstable_quantiles(estimates: Estimates) -> list[float]:
         if isinstance(part.samples, Posterior):
             continue
         top = part.samples.delta[:, 0, :, -1]
-        if (
-            "sigma" in part.samples.family.blocks
-        ):  # each chain ends on its own scale: only signs compare
+        if part.samples.family.has_free_scale:  # each chain has its own, so only signs compare
             unstable |= top.min(axis=1) <= 0
         else:
             mean = top.mean(axis=1)

@@ -16,7 +16,8 @@ from borps._analysis.selection import at_each, quantile_indices, reported_indice
 from borps._analysis.sums import total_over_rows
 from borps._analysis.variables import set_values, subgroup_labels
 from borps._data.table import distinct_rows
-from borps._inference.estimates import Estimates, Statistic
+from borps._families import Covariates
+from borps._inference.estimates import Estimates, FitEstimates, Statistic
 from borps._inference.links import Logit
 from borps._inference.quantity import Exponentiated, Linked, Quantity
 from borps._inference.samples import Posterior, Samples
@@ -56,19 +57,19 @@ class Scenario:
         # With more lost, the rest do not stand for the data: all are tried, and so refused.
         return usable if rows.weights @ ~usable <= _MOST_LOST * rows.weights.sum() else every_row
 
-    def matrix(self, rows: AveragedRows, usable: np.ndarray, *, population: bool) -> Floats:
-        """Return the usable rows, as `Samples.scaled` takes them."""
+    def matrix(self, rows: AveragedRows, usable: np.ndarray, *, population: bool) -> Covariates:
+        """Return the usable rows, in the user's units."""
         if self == Scenario() and rows.fitted is not None:
             return model_rows(rows.design, population=population)[0][rows.fitted[usable]]
         try:
-            X = model_rows(rows.design, self.frame(rows)[usable], population=True)[0]
+            found = model_rows(rows.design, self.frame(rows)[usable], population=True)[0]
         except ValueError as error:
             raise ValueError(
                 f"The model cannot be evaluated{self._describe()}. {error}{self._advice()}"
             ) from None
         if rows.groups is not None and not population:
-            X[:, -1] = rows.groups[usable]
-        return X
+            return replace(found, groups=rows.groups[usable])
+        return found
 
     def _describe(self) -> str:
         changes = [f"{name!r} set to {value!r}" for name, value in self.at]
@@ -120,11 +121,11 @@ class Averager:
         draws: int | None = None,
     ) -> Self:
         """Check the user's choices. `comparison` is None for averages."""
-        design, posterior = estimates.design, estimates.posterior
+        design = estimates.design
         choose = quantile_indices if of == "quantile" else reported_indices
-        indices = choose(posterior, quantile)
+        indices = choose(estimates, quantile)
         estimand = Estimand.checked(
-            design, of, comparison, [posterior.quantiles[i] for i in indices]
+            design, of, comparison, [estimates.quantiles[i] for i in indices]
         )
         settings = set_values(design, at)
         frame = design.variables
@@ -156,7 +157,7 @@ class Averager:
     @property
     def first_rows(self) -> AveragedRows:
         """Those of the first imputation, for what all of them share."""
-        return self.rows[self.estimates.posterior]
+        return self.rows[self.estimates.parts[0].posterior]
 
     def evaluate(self, comparisons: Sequence[Comparison]) -> tuple[Quantity, Floats]:
         """Return the estimand, as (quantile, comparison and setting, subgroup, label).
@@ -181,7 +182,7 @@ class Averager:
         Draws from a t distribution keep every contrast exact. Where they would leave an average's
         range, the CDF's log-odds are drawn in their place.
         """
-        count, link = self.draws or self.estimates.posterior.count, self.estimand.link()
+        count, link = self.draws or self.estimates.draw_count, self.estimand.link()
         if link is None or not isinstance(quantity, Linked):
             return quantity.draws(count)
         drawn = quantity.plain.draws(count)
@@ -204,7 +205,7 @@ class Averager:
 
         return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
 
-    def _row_error(self, comparisons: Sequence[Comparison], part: Estimates) -> Floats | None:
+    def _row_error(self, comparisons: Sequence[Comparison], part: FitEstimates) -> Floats | None:
         """Return a root of what sampling the rows adds to those.
 
         A posterior takes the rows as given, and so does any result with rows that it never saw.
@@ -251,17 +252,19 @@ class Averager:
         usable = limit.usable_rows(rows)
         codes, shares = self._shares(rows, usable)
         X = scenario.matrix(rows, usable, population=self.population)
-        examples, pattern = distinct_rows([codes, *X.T])
-        X, shares = samples.scaled(X[examples]), np.bincount(pattern, shares).astype(float)
-        edges = np.searchsorted(codes[examples], np.arange(1, codes.max() + 1))
-
-        def over(index: int, some: Floats, weights: Floats) -> Floats:
-            family, parameters = thinned(samples, index, self.draws)
-            return total_over_rows(family, some, weights, parameters, self.options.threads, bar)
+        examples, pattern = distinct_rows([codes, *X.columns()])
+        X, shares = samples.scaled_rows(X[examples]), np.bincount(pattern, shares).astype(float)
+        members = [codes[examples] == code for code in range(codes.max() + 1)]
 
         def at(index: int) -> Floats:
-            parts = zip(np.split(X, edges), np.split(shares, edges), strict=True)
-            return np.stack([over(index, *part) for part in parts])
+            family, parameters = thinned(samples, index, self.draws)
+            threads = self.options.threads
+            return np.stack(
+                [
+                    total_over_rows(family, X[m], shares[m], parameters, threads, bar)
+                    for m in members
+                ]
+            )
 
         return np.stack(at_each(samples, self.indices, at))
 
@@ -271,7 +274,7 @@ class Averager:
         assert rows.fitted is not None
         usable = limit.usable_rows(rows)
         codes, shares = self._shares(rows, usable)
-        X = posterior.scaled(scenario.matrix(rows, usable, population=self.population))
+        X = posterior.scaled_rows(scenario.matrix(rows, usable, population=self.population))
 
         def at(index: int) -> Floats:
             family, draws = posterior.at(index)

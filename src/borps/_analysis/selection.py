@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from borps._families import Family
+from borps._inference.estimates import Estimates
 from borps._inference.samples import Posterior, Samples
 from borps._utils.arguments import check_count, check_quantiles
 from borps._utils.types import Floats, Quantiles
@@ -14,7 +15,7 @@ from borps._utils.wording import listing
 Result = TypeVar("Result")
 
 
-def quantile_indices(samples: Samples, quantile: Quantiles | None) -> list[int]:
+def quantile_indices(samples: Samples | Estimates, quantile: Quantiles | None) -> list[int]:
     """Return the positions of one or more fitted quantiles: of all of them, for None."""
     fitted = samples.quantiles
     wanted = fitted if quantile is None else check_quantiles(quantile)
@@ -26,17 +27,23 @@ def quantile_indices(samples: Samples, quantile: Quantiles | None) -> list[int]:
     return [fitted.index(q) for q in wanted]
 
 
-def nearest_median(samples: Samples) -> float:
+def nearest_median(samples: Samples | Estimates) -> float:
     """Return the fitted quantile that is nearest to 0.5."""
     return min(samples.quantiles, key=lambda q: abs(q - 0.5))
 
 
-def one_per_family(samples: Samples, indices: list[int]) -> list[int]:
+def at_quantile(samples: Samples | Estimates, index: int) -> str:
+    """Return " at quantile 0.5" or the like for a message, if there are several models."""
+    has_several = samples.family.is_one_quantile and len(samples.quantiles) > 1
+    return f" at quantile {samples.quantiles[index]:g}" if has_several else ""
+
+
+def one_per_family(samples: Samples | Estimates, indices: list[int]) -> list[int]:
     """Drop repeats of a family that is one model whatever the quantile."""
     return indices if samples.family.is_one_quantile else indices[:1]
 
 
-def single_index(samples: Samples, quantile: Quantiles | None, what: str) -> int:
+def single_index(samples: Samples | Estimates, quantile: Quantiles | None, what: str) -> int:
     """Return the position of the one model that is meant, or refuse to guess it."""
     indices = one_per_family(samples, quantile_indices(samples, quantile))
     if len(indices) > 1:
@@ -63,7 +70,7 @@ def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Fam
     return family, np.asfortranarray(parameters)
 
 
-def reported_indices(samples: Samples, quantile: Quantiles | None) -> list[int]:
+def reported_indices(samples: Samples | Estimates, quantile: Quantiles | None) -> list[int]:
     """Return the quantiles for a table that a joint model gives alike at every one."""
     if quantile is None and not samples.family.repeats_quantiles:
         quantile = nearest_median(samples)

@@ -1,5 +1,7 @@
 """Whether a pure shift of the latent variable explains each term."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -28,14 +30,9 @@ _THREE_LEVELS = (
 )
 
 
-def has_spread(estimates: Estimates) -> bool:
-    """Say whether the model lets effects change with the quantile."""
-    return "gamma" in estimates.family.blocks
-
-
 def spread(estimates: Estimates, level: float) -> pd.DataFrame:
     """Return gamma with intervals, and a verdict for each term."""
-    if not has_spread(estimates):
+    if not estimates.family.has_spread:
         raise ValueError(
             f"{estimates.family.name} has no spread: that needs one model for all quantiles in "
             "which effects may change. Use Model.fit_joint."
@@ -43,7 +40,7 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
     table = _table(estimates, level)
     if missing := _named(estimates, "missing_terms"):
         warn(form_warning(missing), FormWarning)
-    if "kappa" not in estimates.family.blocks:
+    if not estimates.family.has_submodels:
         return table
     if message := unweighed_clusters(estimates):
         warn(f"{message} Here the verdict comes from the interval alone.", DataWarning)
@@ -52,8 +49,8 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
 
 def unweighed_clusters(estimates: Estimates) -> str | None:
     """Say so if a bootstrap has clusters that the flexible form's evidence took no account of."""
-    design, clusters = estimates.design, estimates.clusters
-    if clusters is None or "kappa" not in estimates.family.blocks:
+    design, clusters = estimates.design, estimates.parts[0].clusters
+    if clusters is None or not estimates.family.has_submodels:
         return None
     if clusters.max() + 1 == (design.n_obs if design.groups is None else len(design.groups.labels)):
         return None
@@ -73,10 +70,10 @@ def _table(estimates: Estimates, level: float) -> pd.DataFrame:
     gamma = gamma_of(estimates)
     columns: dict[str, np.ndarray] = gamma.columns(level)
     mixing = extra_columns(estimates, lambda posterior: posterior.block("gamma"))
-    if "kappa" not in estimates.family.blocks:
+    if not estimates.family.has_submodels:
         columns |= mixing | {"significant": gamma.excludes_zero(level)}
     else:
-        is_ever_in = estimates.posterior.block("gamma").any(axis=(1, 2))
+        is_ever_in = estimates.mean(lambda s: samples_last(np.abs(s.block("gamma")[0]))) > 0
         columns |= {name: np.where(is_ever_in, each, np.nan) for name, each in mixing.items()}
         probability, odds = estimates.mean(_changes), _finding_odds(level)
         columns |= {"probability": probability, "significant": probability > odds / (1 + odds)}
@@ -98,7 +95,7 @@ def _finding_odds(level: float) -> float:
     return float(_FINDING_ODDS * usual / wanted)
 
 
-def _named(estimates: Estimates, finding: str) -> list[str]:
+def _named(estimates: Estimates, finding: Literal["missing_terms", "additions"]) -> list[str]:
     """Return the terms that at least half of the data sets list under a finding."""
     names = [name for part in estimates.parts for name in part.posterior.findings.get(finding, ())]
     return [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
@@ -106,7 +103,9 @@ def _named(estimates: Estimates, finding: str) -> list[str]:
 
 def notes(estimates: Estimates, level: float) -> list[str]:
     """Return what a printed result says of the spread."""
-    if not has_spread(estimates) or not getattr(estimates.samples, "has_all_blocks", True):
+    if not estimates.family.has_spread or not all(
+        p.samples.has_all_blocks for p in estimates.parts
+    ):
         return []
     if doubt(estimates) or not all(has_converged(part.posterior) for part in estimates.parts):
         return ["Whether a pure shift explains the data cannot be read from this fit."]
@@ -117,7 +116,7 @@ def notes(estimates: Estimates, level: float) -> list[str]:
         f"Terms that a pure shift does not explain (see .spread()): {found}. For the size and "
         'direction of a change, see .contrast(between=..., scale="normal").'
     ]
-    if "kappa" in estimates.family.blocks:
+    if estimates.family.has_submodels:
         found = ", ".join(_named(estimates, "additions")) or "none"
         lines.append(f"Curves and interactions that the location probably needs: {found}.")
     return lines + _three_levels(estimates)
@@ -126,7 +125,7 @@ def notes(estimates: Estimates, level: float) -> list[str]:
 def _findings(estimates: Estimates, level: float) -> list[str]:
     """Name each whole term that has a spread, with the evidence."""
     terms = estimates.design.whole_terms
-    if "kappa" in estimates.family.blocks:
+    if estimates.family.has_submodels:
         probabilities, odds = estimates.mean(_changes), _finding_odds(level)
         own = [(term.name, probabilities[term.columns[0]]) for term in terms]
         return [
@@ -143,7 +142,7 @@ def _findings(estimates: Estimates, level: float) -> list[str]:
 
 
 def _three_levels(estimates: Estimates) -> list[str]:
-    return [_THREE_LEVELS] * (len(estimates.design.fitted_levels) == 3)
+    return [_THREE_LEVELS] if len(estimates.design.fitted_levels) == 3 else []
 
 
 def doubt(estimates: Estimates) -> str | None:

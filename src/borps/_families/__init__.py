@@ -1,18 +1,23 @@
 """One likelihood and its parameters in each file. Importing a family registers its tag."""
 
-from borps._families.family import Block, Family
+from borps._families.family import Block, Covariates, Family, IndependentFamily
 from borps._families.flexible import FlexibleFamily
 from borps._families.joint import JointFamily
 from borps._families.laplace import LaplaceFamily
 from borps._families.paper import PaperFamily
 from borps._families.proportional import ProportionalFamily
+from borps._families.random_effects import GroupedFamily, with_groups
 
 __all__ = [
     "Block",
+    "Covariates",
     "Family",
     "FlexibleFamily",
+    "GroupedFamily",
+    "IndependentFamily",
     "JointFamily",
     "LaplaceFamily",
     "PaperFamily",
     "ProportionalFamily",
+    "with_groups",
 ]

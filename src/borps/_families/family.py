@@ -2,8 +2,7 @@
 
 Conventions, for every family:
 
-- `X` is (rows, terms), centred and scaled to unit SD as a `Table` does it. With random
-  effects it goes on with the columns of W, and then each row's group, or -1 for the population.
+- `X` is (rows, terms), centred and scaled to unit SD as a `Table` does it.
 - `parameters` is (draws, size). Named blocks divide its columns. The first two are always
   "beta", the slopes, and "delta", the cutpoints, since the kernel's `Target` expects them there.
 - The kernel samples *unconstrained* parameters, in which the cutpoints' order is built in.
@@ -19,13 +18,16 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
+from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
+from borps._warnings import Diagnostic
 
 CUTPOINT_BOUND = 1000.0  # in error SDs: it makes the prior proper, and data never come near it
 _LEAST_SHARE = 1e-6  # keeps the starting cutpoints apart under any survey weights
-_FUSED_GAIN = 63  # the kernel's sums hold nothing for a row, and like about a thousand at a time
-_VALUES_AT_ONCE = 2**16  # of the plain sums, which stay in cache
+VALUES_AT_ONCE = 2**16  # of the plain sums, which stay in cache
+
+TargetMaker = Callable[[kernel.Rows, kernel.Monitor], kernel.Target]
 
 
 def unchanged(values: Floats, column_sd: Floats) -> Floats:
@@ -55,8 +57,43 @@ class Block:
     labels: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """Rows to predict for: their columns, and what any random effects need of them."""
+
+    X: Floats
+    W: Floats  # the random effects' columns, in the user's units
+    groups: Integers  # each row's group, or -1 for the population of groups
+
+    @classmethod
+    def without_groups(cls, X: Floats) -> Self:
+        """Return the rows of a model that has no random effects."""
+        return cls(X, X[:, :0], np.full(len(X), -1))
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Covariates":
+        return Covariates(self.X[rows], self.W[rows], self.groups[rows])
+
+    def columns(self) -> list[Floats | Integers]:
+        """Return all that tells one row from another."""
+        return [*self.X.T, *self.W.T, self.groups]
+
+
 class Family(ABC):
-    """One likelihood with its prior, and the layout of its parameters."""
+    """One likelihood with its prior, and the layout of its parameters.
+
+    Callers never ask which family they have. What they must know is a trait below or a method, and
+    what only random effects need has a default here for a model without them.
+
+    Parameters
+    ----------
+    terms
+        The number of slopes.
+    level_weights
+        The total weight of each level, from which starts and scales are guessed.
+    """
 
     tag: ClassVar[str]  # names it in stored states, so it never changes
     by_tag: ClassVar[dict[str, type["Family"]]] = {}
@@ -69,10 +106,14 @@ class Family(ABC):
     bound: float  # the cutpoints' prior is uniform on ±bound
     default_scale = "ratio"  # on which results are reported
     has_log_odds = False  # whether slopes on the "sigma" scale are log odds ratios
+    has_spread = False  # whether the block "gamma" lets slopes change with the quantile
+    has_submodels = False  # whether each draw holds some blocks at zero
+    has_free_scale = False  # whether the block "sigma" is sampled, and not fixed at 1
     has_one_mode = False  # if it has, the chains share the search for it
     has_costly_gradient = False  # if so, values alone are over twice as fast, in batches
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
     is_one_quantile = False  # each quantile is then a model of its own
+    score_step = 1e-3  # in SDs, for scores by differences: second-order terms are then a millionth
     repeats_quantiles = True  # whether tables that ignore the quantile have rows for each
     # Why its marginal likelihood means nothing, if that is so.
     marginal_likelihood_refusal: str | None = None
@@ -148,54 +189,134 @@ class Family(ABC):
         """Return slopes and cutpoints at each quantile: (quantile, draws, terms + cuts)."""
 
     @abstractmethod
-    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
+    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
         """Return P(level <= c): (rows, cuts, draws)."""
 
     @abstractmethod
-    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
-        """Return the log probability of each row's level: (rows, draws)."""
+    def sum_cumulative(
+        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+    ) -> Floats:
+        """Sum that over the draws to (rows, cuts); or with weights, over the rows to (cuts, draws).
+
+        It never holds rows times draws, and is quickest if neighbouring rows are alike.
+        """
 
     @abstractmethod
-    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+    def conditional_quantile(self, rows: Covariates, parameters: Floats, quantile: float) -> Floats:
         """Return the latent variable's quantile, on the axis of "delta": (rows, draws)."""
 
-    def mean_cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        """Return the mean of `cumulative` over the draws: (rows, cuts)."""
-        return self._sum_cumulative(X, parameters, None) / len(parameters)
+    @abstractmethod
+    def held_out(self, table: Table, patterns: Integers, parameters: Floats) -> Floats:
+        """Return log P(an observation | the parameters, and all others): (patterns, draws)."""
 
-    def total_cumulative(self, X: Floats, weights: Floats, parameters: Floats) -> Floats:
-        """Return the weighted sum of `cumulative` over the rows: (cuts, draws)."""
-        return self._sum_cumulative(X, parameters, weights)
+    @abstractmethod
+    def contributions(
+        self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
+    ) -> Floats:
+        """Return one observation's part in the log-likelihood, for each row of the data.
 
-    def row_width(self, draws: int) -> int:
-        """Return how many numbers those two hold for each row, which sets the size of a block."""
-        return 1 + draws // _FUSED_GAIN
-
-    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
-        """Sum over the draws, or with weights over the rows. A family may have a quicker way."""
-        step = 1 + _VALUES_AT_ONCE // (self.cuts * len(parameters))
-        blocks = [slice(start, start + step) for start in range(0, max(len(X), 1), step)]
-        if weights is None:
-            return np.concatenate([self.cumulative(X[b], parameters).sum(axis=2) for b in blocks])
-        totals = (np.tensordot(weights[b], self.cumulative(X[b], parameters), 1) for b in blocks)
-        return np.asarray(sum(totals))
-
-    def group_log_likelihood(self, parameters: Floats) -> Floats:
-        """Return (groups, draws), with the random effects integrated out."""
-        raise ValueError(f"{self.name} has no random effects.")
+        `combine` is a linear map of (any, draws), such as a finite difference, which is applied to
+        a block of rows at a time. The observations of a group share its part evenly.
+        """
 
     @property
-    def within_group(self) -> "Family":
+    @abstractmethod
+    def within_group(self) -> "IndependentFamily":
         """The model for a group whose random effects are zero. Its parameters come first."""
+
+    def with_inner(self, inner: "IndependentFamily") -> "Family":
+        """Return another model within groups, with any random effects as they are here."""
+        return inner
+
+    def chain_target(
+        self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats
+    ) -> TargetMaker:
+        """Return what makes a chain's target, on these rows or on a resample of them.
+
+        N(centre, factor factor') is near the posterior of the unconstrained parameters.
+        """
+        return self.target
+
+    def with_enough_nodes(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> Self:
+        """Return the family with a quadrature that is accurate at these draws, if it has one."""
         return self
+
+    def warnings(self) -> list[Diagnostic]:
+        """Return what is doubtful about any random effects."""
+        return []
 
     def effect_sd(self, parameters: Floats) -> Floats:
         """Return the SD of the random effects' part in the latent variable, over all the rows."""
         return np.zeros(len(parameters))
 
+    def group_effects(self, parameters: Floats, batch: int) -> Floats:
+        """Return a draw of a batch of groups' effects for each sample: (draws, groups, effects)."""
+        raise ValueError(f"{self.name} has no random effects.")
+
+    def group_log_likelihood(self, parameters: Floats) -> Floats:
+        """Return (groups, draws), with the random effects integrated out."""
+        raise ValueError(f"{self.name} has no random effects.")
+
     def at_unit_scale(self, parameters: Floats) -> tuple["Family", Floats]:
         """Return the same distributions as a family and parameters whose error scale is 1."""
         return self, parameters
+
+
+class IndependentFamily(Family):
+    """A family whose rows are independent, given the parameters.
+
+    A subclass describes the latent variable on plain arrays, and the rest follows from that.
+    """
+
+    log_odds_cutpoints = False  # whether the sampler moves the cutpoints' log-odds in their place
+
+    @abstractmethod
+    def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
+        """Return P(latent < z) for z as (draws, values), as a new (rows, values, draws)."""
+
+    @abstractmethod
+    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
+        """Return the inverse of that: (rows, draws)."""
+
+    @abstractmethod
+    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+        """Return the log probability of each row's level: (rows, draws)."""
+
+    def sum_latent_cdf(
+        self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
+    ) -> Floats:
+        """Sum `latent_cdf` as `sum_cumulative` does. A subclass may have a quicker way."""
+        return plain_sum(lambda b: self.latent_cdf(X[b], parameters, z), len(X), z.size, weights)
+
+    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
+        return self.latent_cdf(rows.X, parameters, parameters[:, self.delta])
+
+    def sum_cumulative(
+        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+    ) -> Floats:
+        return self.sum_latent_cdf(rows.X, parameters, parameters[:, self.delta], weights)
+
+    def conditional_quantile(self, rows: Covariates, parameters: Floats, quantile: float) -> Floats:
+        return self.latent_quantile(rows.X, parameters, quantile)
+
+    def held_out(self, table: Table, patterns: Integers, parameters: Floats) -> Floats:
+        rows = table.first[patterns]
+        X = (table.X[rows] - table.centre) / table.column_sd
+        return self.log_probability(X, table.codes[rows], parameters)
+
+    def contributions(
+        self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
+    ) -> Floats:
+        patterns, parameters = np.arange(len(table.first)), np.asfortranarray(parameters)
+
+        def work(block: slice) -> Floats:
+            return combine(self.held_out(table, patterns[block], parameters))
+
+        return stack_blocks(work, len(patterns), len(parameters), threads)[table.pattern]
+
+    @property
+    def within_group(self) -> "IndependentFamily":
+        return self
 
     def softplus_scales(self, cutpoints: Floats) -> Floats:
         """Return about one posterior SD of each gap: above that, the kernel samples it linearly."""
@@ -206,14 +327,24 @@ class Family(ABC):
         """Return the log density of ordered uniform cutpoints."""
         return lgamma(self.cuts + 1) - self.cuts * float(np.log(2 * self.bound))
 
-    def cutpoint_distances(self, X: Floats, parameters: Floats) -> Floats:
-        """Return each cutpoint less x'beta, as a new C-ordered (rows, cuts, draws)."""
+    def distances(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
+        """Return z less x'beta, as a new C-ordered (rows, values, draws)."""
         eta = X @ parameters[:, self.beta].T
-        delta = np.ascontiguousarray(parameters[:, self.delta].T)
-        return np.subtract(delta, eta[:, None], order="C")
+        return np.subtract(np.ascontiguousarray(z.T), eta[:, None], order="C")
 
     def level_bounds(self, codes: Integers, parameters: Floats) -> tuple[Floats, Floats]:
         """Return the lower and upper cutpoint of each row's level, each as (rows, draws)."""
         delta = parameters[:, self.delta].T
         edges = np.pad(delta, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
         return edges[codes], edges[codes + 1]
+
+
+def plain_sum(
+    cdf: Callable[[slice], Floats], rows: int, width: int, weights: Floats | None
+) -> Floats:
+    """Sum as `sum_cumulative` does, given a block's (rows, values, draws), `width` for a row."""
+    step = 1 + VALUES_AT_ONCE // width
+    blocks = [slice(start, start + step) for start in range(0, max(rows, 1), step)]
+    if weights is None:
+        return np.concatenate([cdf(block).sum(axis=2) for block in blocks])
+    return np.asarray(sum(np.tensordot(weights[block], cdf(block), 1) for block in blocks))

@@ -45,6 +45,7 @@ class FlexibleFamily(JointFamily):
     tag = "flexible"
     name = "Flexible joint model"
     default_scale = "spacing"
+    has_submodels = True
     repeats_quantiles = False
     marginal_likelihood_refusal = (
         "The flexible form has no marginal likelihood to compare: its curves and interactions "
@@ -163,12 +164,14 @@ class FlexibleFamily(JointFamily):
         location, left, right = self._predictors(X, parameters)
         return location + (right + left) / 2 * e + (right - left) / 2 * self._bent(e)
 
-    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+    def sum_latent_cdf(
+        self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
+    ) -> Floats:
         gamma, kappa = parameters[:, self.gamma], parameters[:, self.kappa]
         return kernel.sum_joint_cdf(
             np.hstack([X, self._added_columns(X)]),
             np.hstack([parameters[:, self.beta], parameters[:, self.alpha]]),
-            parameters[:, self.delta],
+            z,
             self._powers(parameters).T,
             weights,
             spreads=[gamma - kappa, gamma + kappa],

@@ -12,7 +12,12 @@ cutpoints are delta - e_q.
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Family, exponentiated, per_unit
+from borps._families.family import (
+    CUTPOINT_BOUND,
+    IndependentFamily,
+    exponentiated,
+    per_unit,
+)
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
 
@@ -46,12 +51,13 @@ def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -
     return 2 * np.sinh(w) * np.sign(q - 0.5)
 
 
-class JointFamily(Family):
+class JointFamily(IndependentFamily):
     """Parameters are beta, the cutpoints, gamma, and the left and right tails' log powers."""
 
     tag = "joint"
     name = "Joint model"
     error_distribution = "joint"
+    has_spread = True
 
     def __init__(
         self,
@@ -121,17 +127,18 @@ class JointFamily(Family):
         slopes = parameters[:, self.beta] + parameters[:, self.gamma] * e
         return np.concatenate([slopes, parameters[:, self.delta] - e], axis=-1)
 
-    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        cutpoints = np.ascontiguousarray(parameters[:, self.delta].T)
-        values = self._errors_at(cutpoints, X, parameters)
+    def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
+        values = self._errors_at(np.ascontiguousarray(z.T), X, parameters)
         kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
         return values
 
-    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+    def sum_latent_cdf(
+        self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
+    ) -> Floats:
         return kernel.sum_joint_cdf(
             X,
             parameters[:, self.beta],
-            parameters[:, self.delta],
+            z,
             self._powers(parameters).T,
             weights,
             spreads=[parameters[:, self.gamma]],

@@ -4,7 +4,7 @@ from math import lgamma
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Family, exponentiated
+from borps._families.family import CUTPOINT_BOUND, IndependentFamily, exponentiated
 from borps._runtime.cpu import kernel
 from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
@@ -22,7 +22,7 @@ def error_quantile(probability: Floats, q: float) -> Floats:
     return np.where(probability < q, below, -np.log((1 - probability) / (1 - q)) / q)
 
 
-class LaplaceFamily(Family):
+class LaplaceFamily(IndependentFamily):
     """Asymmetric-Laplace errors, under a normal or a lasso prior."""
 
     tag = "laplace"
@@ -111,17 +111,19 @@ class LaplaceFamily(Family):
     def coefficients(self, parameters: Floats) -> Floats:
         return parameters[None, :, : self.delta.stop]
 
-    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        values = self.cutpoint_distances(X, parameters)
+    def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
+        values = self.distances(X, parameters, z)
         kernel.apply_laplace_cdf(values.reshape(-1), self.q)
         return values
 
-    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
-        beta, delta = parameters[:, self.beta], parameters[:, self.delta]
-        if np.abs(delta).max() * max(self.q, 1 - self.q) <= kernel.LARGEST_EXPONENT:
-            return kernel.sum_laplace_cdf(np.ascontiguousarray(X), beta, delta, self.q, weights)
-        # Far-off cutpoints, as at an extreme quantile, would overflow the kernel's factors.
-        return super()._sum_cumulative(X, parameters, weights)
+    def sum_latent_cdf(
+        self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
+    ) -> Floats:
+        if np.abs(z).max() * max(self.q, 1 - self.q) > kernel.LARGEST_EXPONENT:
+            # Far-off cutpoints, as at an extreme quantile, would overflow the kernel's factors.
+            return super().sum_latent_cdf(X, parameters, z, weights)
+        beta = parameters[:, self.beta]
+        return kernel.sum_laplace_cdf(np.ascontiguousarray(X), beta, z, self.q, weights)
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/laplace.pxi.

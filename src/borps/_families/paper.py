@@ -12,6 +12,7 @@ class PaperFamily(LaplaceFamily):
     """Lays out the paper's draws. They are read at sigma = 1, through the likelihood alone."""
 
     tag = "paper"
+    has_free_scale = True
     marginal_likelihood_refusal = (
         "The marginal likelihood means nothing under the paper's prior: the arbitrary widths of "
         'its priors on the scale and the cutpoints decide it. Fit with sampler="auto", or compare '

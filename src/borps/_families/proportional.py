@@ -6,7 +6,7 @@ cutpoints at q are delta - e_q, so those at the median are the usual thresholds.
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Family
+from borps._families.family import CUTPOINT_BOUND, IndependentFamily
 from borps._families.joint import LOGISTIC_SD, SLOPE_PRIOR_SD
 from borps._runtime.cpu import kernel
 from borps._utils.arguments import per_term
@@ -18,7 +18,7 @@ def _logit(probability: Floats) -> Floats:
     return np.log(probability / (1 - probability))
 
 
-class ProportionalFamily(Family):
+class ProportionalFamily(IndependentFamily):
     """Parameters are beta and the cutpoints."""
 
     tag = "proportional"
@@ -82,16 +82,17 @@ class ProportionalFamily(Family):
         values[..., self.delta] -= _logit(np.array(self.quantiles))[:, None, None]
         return values
 
-    def cumulative(self, X: Floats, parameters: Floats) -> Floats:
-        values = self.cutpoint_distances(X, parameters)
+    def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
+        values = self.distances(X, parameters, z)
         kernel.apply_logistic_cdf(values.reshape(-1))
         return values
 
-    def _sum_cumulative(self, X: Floats, parameters: Floats, weights: Floats | None) -> Floats:
+    def sum_latent_cdf(
+        self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
+    ) -> Floats:
         # The joint model's error is logistic when both of its powers are 1.
-        beta, delta = parameters[:, self.beta], parameters[:, self.delta]
-        powers = np.ones((len(beta), 2))
-        return kernel.sum_joint_cdf(X, beta, delta, powers, weights, spreads=[beta[:, :0]])
+        beta, powers = parameters[:, self.beta], np.ones((len(parameters), 2))
+        return kernel.sum_joint_cdf(X, beta, z, powers, weights, spreads=[beta[:, :0]])
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.

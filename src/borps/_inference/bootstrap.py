@@ -12,7 +12,7 @@ from borps._data.table import Table, distinct_rows
 from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.design_variance import refitted_replicates, replicate_multipliers
 from borps._inference.diagnose import PRIOR_DECIDES
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import FitEstimates
 from borps._inference.refits import Refit, choose_refit
 from borps._inference.resample import Resampler
 from borps._inference.rules import Percentiles, Rule, VarianceFormula
@@ -146,14 +146,13 @@ def run(
         mean_delta=delta,
         mean_beta_over_sigma=beta_over_sigma,
         mean_delta_over_sigma=delta_over_sigma,
-        has_all_blocks=True,
         description=_describe(design, cluster_count),
         clusters=clusters,
         warnings=(),
     )
     diagnostics = _diagnose(posterior, found, cluster_count)
     # Each of those warnings has said already why an interval is not to be trusted.
-    if not diagnostics and (names := collapsed_terms(Estimates(posterior, samples, rule))):
+    if not diagnostics and (names := collapsed_terms(FitEstimates(posterior, samples, rule))):
         diagnostics.append((collapse_warning(names), DataWarning))
     return replace(samples, warnings=emit(diagnostics)), rule
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._inference.design_variance import sampling_units
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.samples import Posterior
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
@@ -90,17 +90,16 @@ def collapsed_terms(estimates: Estimates) -> list[str]:
     """
     names: list[str] = []
     for part in estimates.parts:
-        is_sandwich = part.rule.name == "robust"
-        if part.rule.samples_rows and (is_sandwich or part.family.has_weak_prior):
+        if part.rule.samples_rows and (part.rule.is_sandwich or part.family.has_weak_prior):
             names += _collapsed(part)
     return list(dict.fromkeys(names))
 
 
-def _collapsed(estimates: Estimates) -> list[str]:
+def _collapsed(estimates: FitEstimates) -> list[str]:
     samples = estimates.samples.beta_over_sigma[:, 0].swapaxes(1, 2)
     roots = estimates.rule.quantity(samples.mean(axis=-1), samples).root()
     df = min(estimates.rule.df, estimates.sampling_df)
-    if estimates.rule.name != "robust":
+    if not estimates.rule.is_sandwich:
         df = min(df, estimates.samples.count - 1)
     names = []
     for root, chains in zip(roots, estimates.posterior.beta_over_sigma, strict=True):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from borps._data.table import Table
-from borps._families import LaplaceFamily
+from borps._families import Family, LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import sample
 from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions
@@ -34,13 +34,13 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     text = describe_transitions(stats) if stats else "HMC"  # format 1 had nothing else
     others = {
         "Gibbs sweeps": any(each.sampler == "auto" for each in posteriors),
-        "reversible jumps": "spread_tests" in first.findings,
+        "reversible jumps": first.family.has_submodels,
         "Metropolis steps for the groups": first.design.groups is not None,
     }
     if names := [name for name, ran in others.items() if ran]:
         text += f" with {' and '.join(names)}"
     # Only a rerun of the linear form asks for these coordinates.
-    if any(getattr(each.family, "log_odds_cutpoints", False) for each in posteriors):
+    if any(each.family.within_group.log_odds_cutpoints for each in posteriors):
         text += ", restarted with the cutpoints as log-odds"
     lengths = [each.findings.get("lengths", {}) for each in posteriors]
     if all(lengths):
@@ -66,6 +66,11 @@ def convergence_warning(troubles: Sequence[str], remedy: str) -> list[Diagnostic
     if not (found := "; ".join(filter(None, troubles))):
         return []
     return [(f"{_UNCONVERGED}: {found}. {remedy}", ConvergenceWarning)]
+
+
+def group_warnings(families: Sequence[Family]) -> list[Diagnostic]:
+    """Return what is doubtful about any random effects, once for all the quantiles."""
+    return list(dict.fromkeys(warning for family in families for warning in family.warnings()))
 
 
 def family_trouble(posterior: Posterior, index: int = 0, known: str | None = None) -> str:

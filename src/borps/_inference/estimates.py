@@ -4,8 +4,11 @@ A report writes one *statistic*, a function of `Samples`, and `Estimates.evaluat
 uncertainty. That is why each table, test and plot serves every kind of result.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from borps._data import Design
 from borps._families import Family
@@ -20,41 +23,70 @@ _STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
 # For an average over the rows: a root of the covariance that their sampling adds, if it counts.
-RowError = Callable[["Estimates"], Floats | None]
+RowError = Callable[["FitEstimates"], Floats | None]
 
 
-@dataclass(frozen=True, eq=False)
-class Estimates:
-    """What a result holds. The posterior gives the point, and `samples` its uncertainty."""
+class Estimates(ABC):
+    """What a result holds: the estimates of one data set, or of each imputation.
 
-    posterior: Posterior
-    samples: Samples
-    rule: Rule
-    scale: str = "ratio"  # the reporting scale, where a call names none
+    It has no posterior of its own, so that a report cannot read one imputation's by mistake.
+    """
+
+    @property
+    @abstractmethod
+    def parts(self) -> tuple["FitEstimates", ...]:
+        """The estimates of each data set."""
+
+    @abstractmethod
+    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
+        """Return one quantity, given one for each of the `parts`."""
+
+    # The parts share these, so they are the first one's.
 
     @property
     def design(self) -> Design:
         """The data's names and labels."""
-        return self.posterior.design
+        return self.parts[0].posterior.design
 
     @property
     def family(self) -> Family:
         """The first family, for what all of them share."""
-        return self.posterior.family
+        return self.parts[0].posterior.family
 
     @property
     def quantiles(self) -> tuple[float, ...]:
         """The quantiles, in the order that the user gave."""
-        return self.posterior.quantiles
+        return self.parts[0].posterior.quantiles
 
     @property
-    def parts(self) -> tuple["Estimates", ...]:
-        """The estimates of each data set: one, unless imputations were pooled."""
-        return (self,)
+    def scale(self) -> str:
+        """The reporting scale, where a call names none."""
+        return self.parts[0].default_scale
+
+    @property
+    def interval_method(self) -> Rule:
+        """What kind of intervals there are."""
+        return self.parts[0].rule
+
+    @property
+    def draw_count(self) -> int:
+        """The number of posterior draws in a fit."""
+        return self.parts[0].posterior.count
+
+    @property
+    def sampling_df(self) -> float:
+        """The degrees of freedom of a total's variance under the design."""
+        return min(degrees_of_freedom(part.design, part.clusters) for part in self.parts)
+
+    @property
+    def only_chains(self) -> Posterior | None:
+        """The posterior of a single fit. A bootstrap and a pool have no chains of their own."""
+        first, *others = self.parts
+        return None if others or isinstance(first.samples, Replicates) else first.posterior
 
     def mean(self, statistic: Statistic) -> Floats:
         """Return a statistic's posterior mean."""
-        return statistic(self.posterior).mean(axis=-1)
+        return np.mean([statistic(part.posterior).mean(axis=-1) for part in self.parts], axis=0)
 
     def evaluate(
         self,
@@ -71,7 +103,7 @@ class Estimates:
         What is reported may be a smooth function, `then`, of such averages, sample by sample.
         A bounded result names the `link` on whose scale its intervals are made.
         """
-        if len(self.parts) == 1 and not self.rule.samples_rows:
+        if len(self.parts) == 1 and not self.interval_method.samples_rows:
             link = None  # a posterior's percentiles are the same on every scale
         plain, linked = [], []
         for part in self.parts:
@@ -93,6 +125,32 @@ class Estimates:
             pooled if link is None else Linked(pooled.estimate, pooled, self.pooled(linked), link)
         )
 
+    def describe_intervals(self) -> str:
+        """Say where the intervals come from."""
+        return self.interval_method.describe(self.parts[0].samples)
+
+    def shortcoming(self, level: float) -> str | None:
+        """Say why intervals of this level are too narrow, if they are."""
+        found = (part.rule.shortcoming(part.samples, level) for part in self.parts)
+        return next(filter(None, found), None)
+
+
+@dataclass(frozen=True, eq=False)
+class FitEstimates(Estimates):
+    """Those of one data set. The posterior gives the point, and `samples` its uncertainty."""
+
+    posterior: Posterior
+    samples: Samples
+    rule: Rule
+    default_scale: str = "ratio"
+
+    @property
+    def parts(self) -> tuple["FitEstimates", ...]:
+        return (self,)
+
+    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
+        return quantities[0]
+
     def sampling_root(self, values: Floats) -> Floats:
         """Return a root of the sampling covariance of weighted totals of (..., row) values."""
         flat = values.reshape(-1, values.shape[-1]).T
@@ -100,26 +158,9 @@ class Estimates:
         return deviations.T.reshape(*values.shape[:-1], -1)
 
     @property
-    def sampling_df(self) -> float:
-        """The degrees of freedom of `sampling_root`."""
-        return degrees_of_freedom(self.design, self.clusters)
-
-    @property
     def clusters(self) -> Integers | None:
         """Each row's unit, if a bootstrap resampled clusters or groups without a design."""
         return self.samples.clusters if isinstance(self.samples, Replicates) else None
-
-    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
-        """Return one quantity, given one for each of the `parts`."""
-        return quantities[0]
-
-    def describe_intervals(self) -> str:
-        """Say where the intervals come from."""
-        return self.rule.describe(self.samples)
-
-    def shortcoming(self, level: float) -> str | None:
-        """Say why intervals of this level are too narrow, if they are."""
-        return self.rule.shortcoming(self.samples, level)
 
 
 def _delta_method(function: Callable[[Floats], Floats], samples: Floats, root: Floats) -> Floats:

@@ -8,18 +8,21 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Family, LaplaceFamily, PaperFamily
-from borps._families.grouped import GroupedFamily
-from borps._inference.diagnose import convergence_warning, family_trouble, undecided_terms
+from borps._families import Family, LaplaceFamily, PaperFamily, with_groups
+from borps._inference.diagnose import (
+    convergence_warning,
+    family_trouble,
+    group_warnings,
+    undecided_terms,
+)
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
-from borps._mcmc.groups import choose_nodes
 from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats
-from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
+from borps._warnings import Diagnostic, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
 SCHEDULES = {"auto": DEFAULT_SCHEDULE, "collapsed": DEFAULT_SCHEDULE, "paper": paper.PAPER_SCHEDULE}
@@ -66,35 +69,6 @@ def fit(
     return replace(posterior, warnings=emit(undecided_terms(posterior, table, options) + mixing))
 
 
-def with_groups(family: Family, design: Design) -> Family:
-    """Return the family with the design's random effects, if it has any."""
-    return family if design.groups is None else GroupedFamily.around(family, design)
-
-
-def group_warnings(families: Sequence[Family]) -> list[Diagnostic]:
-    """Return what is doubtful about fitted families' random effects."""
-    grouped = [family for family in families if isinstance(family, GroupedFamily)]
-    if not grouped:
-        return []
-    diagnostics: list[Diagnostic] = []
-    table = grouped[0].table
-    assert table.grouping is not None
-    if len(np.unique(table.grouping.codes * table.levels + table.codes)) == table.grouping.count:
-        message = (
-            "The outcome never varies within a group, so the prior decides how far groups differ, "
-            "and with that the size of the slopes. Fit one row for each group, without groups."
-        )
-        diagnostics.append((message, DataWarning))
-    if error := max(family.quadrature_error for family in grouped):
-        message = (
-            "Groups differ so much that the log-likelihood, with their effects integrated out, "
-            f"may be off by {error:.2g}. The posterior draws are not affected, but criteria, "
-            "bootstraps and the choice among forms are approximate."
-        )
-        diagnostics.append((message, ConvergenceWarning))
-    return diagnostics
-
-
 def sample_posterior(
     design: Design,
     table: Table,
@@ -125,11 +99,11 @@ def sample_posterior(
         return family_trouble(alone)
 
     draws = sample(families, table, schedule, options, sweep=sweep, check=check)
-    if grouped := [family for family in families if isinstance(family, GroupedFamily)]:
-        rows = grouped[0].prepare(table).rows()
+    if design.groups is not None:
+        rows = families[0].prepare(table).rows()
         checks = [
-            partial(choose_nodes, family, rows, np.concatenate(chains))
-            for family, chains in zip(grouped, draws.parameters, strict=True)
+            partial(family.with_enough_nodes, rows, np.concatenate(chains))
+            for family, chains in zip(families, draws.parameters, strict=True)
         ]
         families = run_on_threads(checks, options.threads)
         emit(group_warnings(families))  # a printed fit repeats them among its notes on the groups

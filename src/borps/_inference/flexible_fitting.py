@@ -11,18 +11,17 @@ from borps._data.table import Table
 from borps._families import Family
 from borps._inference.diagnose import chain_trouble
 from borps._inference.form_evidence import spread_tests
-from borps._inference.form_search import addition_names, search, with_additions
+from borps._inference.form_search import addition_names, search
 from borps._inference.forms import Form, FormSpace, flexible_part
-from borps._inference.samples import Posterior, cutpoint_names
+from borps._inference.samples import Findings, Posterior, cutpoint_names
+from borps._mcmc.approximation import curvature
 from borps._mcmc.chains import kept_draws
-from borps._mcmc.groups import prepare
 from borps._mcmc.schedule import Chain, Schedule, run_until_converged
-from borps._mcmc.warmup import Tuning
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import chain_randomness, child_seed
-from borps._utils.types import Floats, State
+from borps._utils.types import Floats
 
 _BUDGET = 60_000  # a probability then errs by about 0.02
 _PLAUSIBLE = (
@@ -41,7 +40,7 @@ class Mixture:
     rows: kernel.Rows
     forms: list[Form]
     chances: Floats
-    findings: State
+    findings: Findings
 
     def run_chain(
         self, schedule: Schedule, seed: np.random.SeedSequence, monitor: kernel.Monitor
@@ -55,7 +54,7 @@ class Mixture:
         # Random effects need a step along every parameter, those that the best form lacks too.
         best, steps = self.forms[self.chances.argmax()], np.diag(self.family.rough_sd())
         steps[np.ix_(best.kept, best.kept)] = best.factor
-        whole, *_ = prepare(self.family, self.rows, monitor, rng, Tuning(best.mode, steps))
+        whole = self.family.chain_target(self.rows, monitor, best.mode, steps)(self.rows, monitor)
         target = kernel.SubmodelMixture(
             whole,
             centres=[form.mode for form in self.forms],
@@ -101,11 +100,11 @@ def find_mixture(
         inner, is_used = flexible_part(space.family), np.any([f.blocks for f in forms], axis=0)
         is_used |= ~inner.in_location
         used = list(compress(inner.additions, is_used[inner.in_location]))
-        family = with_additions(space.family, used, design)
+        family = space.family.with_inner(inner.with_additions(used))
         stays = np.append(is_used, True)[space.owner]
         place = np.cumsum(stays) - 1
         forms = [replace(f, mode=f.mode[stays], kept=place[f.kept]) for f in forms]
-        findings = {
+        findings: Findings = {
             "spread_tests": tests,
             "design_effect": space.design_effect,
             "log_odds": space.log_odds[is_used],
@@ -117,13 +116,9 @@ def find_mixture(
 
 def _with_own_curvature(space: FormSpace, form: Form) -> Form:
     """Measure a form's curvature over one SD along each of its axes."""
-    steps = np.zeros((len(form.kept), len(form.mode)))
-    steps[:, form.kept] = form.factor.T
-    ahead, behind = (space.target.evaluate(form.mode + sign * steps) for sign in (1, -1))
-    if not np.isfinite(ahead[0] + behind[0]).all():
-        return form
-    whitened = (behind[1] - ahead[1]) @ steps.T / 2
-    values, vectors = np.linalg.eigh((whitened + whitened.T) / 2)
+    factor = np.zeros((len(form.mode), len(form.kept)))
+    factor[form.kept] = form.factor
+    values, vectors = np.linalg.eigh(curvature(space.target, form.mode, factor))
     root = np.linalg.solve(form.factor.T, vectors * np.sqrt(np.clip(values, *_CURVATURE_LIMITS)))
     return replace(form, factor=space.covariance_factor(root @ root.T, form.kept))
 
@@ -150,7 +145,10 @@ def sample_mixture(
     inner = flexible_part(mixture.family)
     firsts = [places[0] for places in inner.optional]
     probabilities = (draws.parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
-    findings = {"additions": addition_names(inner, probabilities > 0.5), "lengths": draws.lengths}
+    findings: Findings = {
+        "additions": addition_names(inner, probabilities > 0.5),
+        "lengths": draws.lengths,
+    }
     posterior = posterior_of(
         parameters=draws.parameters,
         sample_stats=draws.sample_stats,

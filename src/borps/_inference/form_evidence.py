@@ -8,10 +8,10 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._inference.design_variance import degrees_of_freedom, design_deviations
 from borps._inference.forms import Form, FormSpace, flexible_part
-from borps._runtime.blocks import stack_blocks
+from borps._mcmc.approximation import row_scores
+from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
-_STEP = 1e-4  # in rough SDs, for each row's gradient by differences
 _LEAST_INFORMATION = 0.05  # of the prior's: with less, the data do not measure that direction
 _DECISIVE_TAIL = 0.02  # about the p-value at which a block becomes probable
 _BEYOND_DOUBT = 5.0  # log odds
@@ -68,18 +68,9 @@ class Score:
 
 def score_deviations(space: FormSpace, form: Form, design: Design, table: Table) -> Floats:
     """Return D, where D'D is the design's covariance of the log-likelihood's gradient."""
-    steps = _STEP * space.family.rough_sd()
-    points = form.mode + np.vstack([np.diag(steps), 0 * steps])
-    nearby = np.asfortranarray(space.target.constrain(points))
-    X, codes = table.X[table.first], table.codes[table.first]
-
-    def gradients(block: slice) -> Floats:
-        scaled = (X[block] - table.centre) / table.column_sd
-        log_p = space.family.log_probability(scaled, codes[block], nearby)
-        return (log_p[:, :-1] - log_p[:, -1:]) / steps
-
-    by_pattern = stack_blocks(gradients, len(X), len(nearby), threads=1)
-    return design_deviations(design, by_pattern[table.pattern])
+    sd = space.family.rough_sd()
+    scores = row_scores(space.family, table, space.target, form.mode, np.diag(sd), kernel.Monitor())
+    return design_deviations(design, scores / sd)
 
 
 def deflated(

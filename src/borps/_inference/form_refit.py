@@ -43,7 +43,7 @@ class ReweighedForms:
     def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> "ReweighedForms":
         """Find the forms again, under the fit's own odds and design effect."""
         family, draws = posterior.at(0)
-        table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
+        table = posterior.scaled_table(table)
         own, findings = family.prepare(table), posterior.findings
 
         def task(monitor: kernel.Monitor) -> "ReweighedForms":

@@ -7,15 +7,12 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Family, FlexibleFamily
+from borps._families import Family, FlexibleFamily, with_groups
 from borps._families.additions import Addition
-from borps._families.grouped import GroupedFamily
 from borps._inference.candidates import Candidates
 from borps._inference.design_variance import has_unequal_units
-from borps._inference.fitting import with_groups
 from borps._inference.form_evidence import deflated, score_deviations
 from borps._inference.forms import Form, FormSpace, flexible_part
-from borps._mcmc.groups import choose_nodes
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
@@ -61,13 +58,13 @@ def search(
     )
     family = with_groups(inner, design)
     space, best = settle(family, table, _prior_log_odds(inner, candidates), monitor)
-    if isinstance(family, GroupedFamily):
+    if design.groups is not None:
         space = space.measured_at(best.mode)
         best = space.form(best.blocks, best.mode)
         points = np.tile(best.mode, (_NODE_DRAWS, 1))
         noise = np.random.default_rng(0).standard_normal((_NODE_DRAWS, len(best.kept)))
         points[:, best.kept] += noise @ best.factor.T
-        family = choose_nodes(family, table.rows(), space.target.constrain(points), monitor)
+        family = family.with_enough_nodes(table.rows(), space.target.constrain(points), monitor)
     candidates.add_index(best.mode[inner.beta])
     found = None
     for _ in range(_MOST_SCREENS):
@@ -75,7 +72,7 @@ def search(
         new = _screen(candidates, space, best, table, present, monitor)
         if found is not None and not (new and new[0][0] > _WORTH_A_SEARCH):
             break
-        family = with_additions(family, present + [each for _, each in new], design)
+        family = family.with_inner(inner.with_additions(present + [each for _, each in new]))
         log_odds = _prior_log_odds(flexible_part(family), candidates)
         zeros = np.zeros(family.size - len(best.mode))
         start = np.insert(best.mode, flexible_part(space.family).size, zeros)
@@ -85,14 +82,6 @@ def search(
         space, best = found.space, found.roots[0]
     assert found is not None
     return found
-
-
-def with_additions(family: Family, additions: list[Addition], design: Design) -> Family:
-    """Return the family with other added columns, and any random effects as they were."""
-    other = with_groups(flexible_part(family).with_additions(additions), design)
-    if isinstance(family, GroupedFamily) and isinstance(other, GroupedFamily):
-        return other.with_nodes(family.nodes, family.quadrature_error)
-    return other
 
 
 def settle(

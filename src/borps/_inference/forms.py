@@ -11,12 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from borps._families import Family, FlexibleFamily
+from borps._mcmc import approximation
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
-_TOLERANCE = 0.1  # twice the rise in log density that a last, unchecked Newton step may promise
-_MOST_STEPS = 200
-_SHORTEST_STEP = 1e-6  # as a share of Newton's
 _MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
 _SMALL_RISE = 2.0  # in log weight: after less, the curvature has hardly changed
 _MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log weight of the best
@@ -27,7 +25,7 @@ _LEAST_CURVATURE = 1e-10  # in units of the rough SDs
 
 def flexible_part(family: Family) -> FlexibleFamily:
     """Return the flexible family, from within any random effects."""
-    inner = getattr(family, "inner", family)
+    inner = family.within_group
     assert isinstance(inner, FlexibleFamily)
     return inner
 
@@ -112,15 +110,14 @@ class FormSpace:
         if self.design_effect == 1:
             return value, gradient
         share = 1 / self.design_effect
-        pull = (1 - share) * (self.prior @ point)
-        return share * value - pull @ point / 2, share * gradient - pull
+        restored = (1 - share) * (self.prior @ point)  # the prior is not deflated
+        return share * value - restored @ point / 2, share * gradient - restored
 
     def measured_at(self, point: Floats) -> "FormSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
         sd = self.family.rough_sd() / 2
-        ahead, behind = (self.target.evaluate(point + sign * np.diag(sd))[1] for sign in (1, -1))
-        scaled = (behind - ahead) * sd / 2 - self.prior * np.outer(sd, sd)
-        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        scaled = approximation.curvature(self.target, point, np.diag(sd))
+        values, vectors = np.linalg.eigh(scaled - self.prior * np.outer(sd, sd))
         root = vectors * np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) / sd[:, None]
         return replace(self, information=root @ root.T)
 
@@ -148,31 +145,17 @@ class FormSpace:
         return np.asarray(dtrtri(root)[0][back][:, back])
 
     def at_mode(self, form: Form, fallback: Floats) -> Form:
-        """Climb from a form's supposed mode by BFGS, which starts with its covariance."""
-        kept, covariance, length = form.kept, form.factor @ form.factor.T, 1.0
-        for point in (form.mode, fallback, self.origin):  # a guess may lie outside the support
-            value, gradient = self.evaluate(point)
-            if value > -np.inf:
-                break
-        for _ in range(_MOST_STEPS):
-            step = np.zeros(len(point))
-            step[kept] = length * covariance @ gradient[kept]
-            if (promise := float(step @ gradient)) < _TOLERANCE and length == 1:
-                point, value = point + step, value + promise / 2
-                gradient = gradient - self.curvature @ step
-                break
-            new_value, new_gradient = self.evaluate(point + step)
-            if not new_value > value:
-                if (length := length / 4) < _SHORTEST_STEP:
-                    break
-                continue
-            move, change = step[kept], (gradient - new_gradient)[kept]
-            if (bend := move @ change) > 0:
-                turned = covariance @ change / bend
-                half = np.outer(move, (1 / bend + turned @ change / bend) / 2 * move - turned)
-                covariance = covariance + half + half.T
-            point, value, gradient, length = point + step, new_value, new_gradient, 1.0
-        return replace(form, mode=point, peak=value, gradient=gradient)
+        """Find a form's mode from its guess at it, or from `fallback` if that has no density."""
+        point, value, gradient, step = approximation.nearby_mode(
+            self.evaluate,
+            [form.mode, fallback, self.origin],
+            form.kept,
+            form.factor @ form.factor.T,
+        )
+        peak = value + float(step @ gradient) / 2
+        return replace(
+            form, mode=point + step, peak=peak, gradient=gradient - self.curvature @ step
+        )
 
     def toggled(self, form: Form, block: int) -> Form:
         """Return the form with one block put in or taken out."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from borps._data.table import Table
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import FitEstimates
 from borps._inference.form_search import settle
 from borps._inference.forms import flexible_part
 from borps._inference.linearisation import Axes, Scorer, from_steps, root_of, sandwich
@@ -18,7 +18,7 @@ from borps._runtime.cpu import kernel
 _PLAUSIBLE = 0.1  # curves and interactions this probable stay in, lest a spread stand in for them
 
 
-def free_form(fit: Estimates, monitor: kernel.Monitor) -> Estimates:
+def free_form(fit: FitEstimates, monitor: kernel.Monitor) -> FitEstimates:
     """Return that form's mode, with a sandwich if the fit's intervals allow for sampling rows."""
     posterior, (family, draws) = fit.posterior, fit.posterior.at(0)
     scorer = Scorer(posterior, Table.from_design(fit.design), fit.clusters)
@@ -38,4 +38,4 @@ def free_form(fit: Estimates, monitor: kernel.Monitor) -> Estimates:
         _, meat, guard = scorer.meat(family, axes, monitor)
         covariance, df = sandwich(meat, covariance, guard)[0], fit.sampling_df
     at_mode = replace(posterior, parameters=space.target.constrain(form.mode[None])[None, None])
-    return Estimates(at_mode, *from_steps(at_mode, axes.points(root_of(covariance))[None], df))
+    return FitEstimates(at_mode, *from_steps(at_mode, axes.points(root_of(covariance))[None], df))

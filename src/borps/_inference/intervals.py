@@ -8,7 +8,7 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._inference.collapse import collapse_warning, collapsed_terms
 from borps._inference.design_variance import has_design
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.linearisation import linearise
 from borps._inference.pooling import PooledEstimates
 from borps._inference.rules import Rule
@@ -33,21 +33,21 @@ def choose_intervals(intervals: str | None, design: Design) -> str:
 
 def with_intervals(
     posterior: Posterior, table: Table, intervals: str, scale: str, options: RunOptions
-) -> Estimates:
+) -> FitEstimates:
     """Return a fit's estimates."""
     if intervals == "posterior":
-        return Estimates(posterior, posterior, Rule(), scale)
+        return FitEstimates(posterior, posterior, Rule(), scale)
     steps, rule, diagnostics = linearise(posterior, table, options)
-    if names := collapsed_terms(Estimates(posterior, steps, rule)):
+    if names := collapsed_terms(FitEstimates(posterior, steps, rule)):
         diagnostics.append((collapse_warning(names), DataWarning))
     warnings = posterior.warnings + emit(diagnostics)
-    return Estimates(replace(posterior, warnings=warnings), steps, rule, scale)
+    return FitEstimates(replace(posterior, warnings=warnings), steps, rule, scale)
 
 
 def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
     """Replace the posterior covariance of a working likelihood, which makes tests too liberal."""
     is_working = estimates.family.is_one_quantile and estimates.design.groups is None
-    if estimates.rule.samples_rows or not is_working:
+    if estimates.interval_method.samples_rows or not is_working:
         return estimates
     return _linearised(estimates, options, across_quantiles=False)
 
@@ -57,7 +57,8 @@ def across_quantiles(estimates: Estimates, options: RunOptions) -> Estimates:
 
     Those of a joint form do, and a bootstrap's. BORPS's separate fits need their joint sandwich.
     """
-    if len(estimates.posterior.families) == 1 or isinstance(estimates.samples, Replicates):
+    first = estimates.parts[0]
+    if len(first.posterior.families) == 1 or isinstance(first.samples, Replicates):
         return estimates
     return _linearised(estimates, options, across_quantiles=True)
 
@@ -82,5 +83,5 @@ def with_posterior_intervals(estimates: Estimates) -> Estimates:
     return _joined([replace(p, samples=p.posterior, rule=Rule()) for p in estimates.parts])
 
 
-def _joined(parts: list[Estimates]) -> Estimates:
-    return parts[0] if len(parts) == 1 else PooledEstimates.of(parts)
+def _joined(parts: list[FitEstimates]) -> Estimates:
+    return parts[0] if len(parts) == 1 else PooledEstimates(tuple(parts))

@@ -8,10 +8,10 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import ProportionalFamily
+from borps._families import ProportionalFamily, with_groups
 from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
 from borps._inference.diagnose import convergence_warning, undecided_terms
-from borps._inference.fitting import group_warnings, sample_posterior, with_groups
+from borps._inference.fitting import sample_posterior
 from borps._inference.flexible_fitting import find_mixture, sample_mixture
 from borps._inference.form_search import missing_terms
 from borps._inference.samples import Posterior
@@ -113,7 +113,7 @@ def _fit_flexible(
     options: RunOptions,
 ) -> Fitted:
     mixture = find_mixture(design, table, quantiles, options)
-    emit(group_warnings([mixture.family]))  # a printed fit repeats them with its groups
+    emit(mixture.family.warnings())  # a printed fit repeats them with its groups
     posterior, troubles = sample_mixture(mixture, design, table, schedule, options)
     mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
     return posterior, _unidentified(posterior) + mixing

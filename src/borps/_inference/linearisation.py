@@ -20,11 +20,11 @@ from borps._data.table import Table
 from borps._families import Family
 from borps._inference.collapse import Guard, floor_warning, has_clusters, thin_rows
 from borps._inference.design_variance import covariance_root, degrees_of_freedom, unit_deviations
-from borps._inference.rules import VarianceFormula
+from borps._inference.rules import SandwichFormula, VarianceFormula
 from borps._inference.samples import Posterior, Samples
-from borps._mcmc.warmup import Tuning, curvature_at
+from borps._mcmc import approximation
+from borps._mcmc.approximation import Tuning, row_scores, whitened
 from borps._runtime.blas import one_blas_thread
-from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -32,11 +32,7 @@ from borps._utils.types import Floats, Integers
 from borps._warnings import DataWarning, Diagnostic
 
 _STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is smaller still
-_GROUP_STEP = 0.25  # for a group's score, above the noise of its quadrature
 _FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
-_ROUNDS = 6  # of measuring the curvature; two usually do
-_LEAST_CURVATURE = 1e-3  # each round widens or narrows the differences at most thirtyfold
-_SETTLED = (0.3, 3.0)  # within these, the differences were about one SD wide
 _MOST_FORMS = 64  # draws whose forms stand for all of them
 _FLATTEST = 0.7  # curvature within a form, as a share of what the draws imply
 _NOTABLE_RISE = 2.0  # of a variance by the guard, from which on the user is told
@@ -70,14 +66,14 @@ class Axes:
     centre: Floats
     factor: Floats
 
-    def points(self, directions: Floats, length: float = _STEP) -> Floats:
+    def points(self, directions: Floats) -> Floats:
         """Return the parameters a step along each column of `directions`, and then a step back."""
-        steps = length * (self.factor @ directions).T
+        steps = _STEP * (self.factor @ directions).T
         return self.target.constrain(np.ascontiguousarray(self.centre + np.vstack([steps, -steps])))
 
     def curvature(self, target: kernel.Target) -> Floats:
         """Return minus the Hessian of a log density in these coordinates."""
-        return curvature_at(target, Tuning(self.centre, self.factor))
+        return approximation.curvature(target, self.centre, self.factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +101,7 @@ class Scorer:
         self, posterior: Posterior, table: Table, clusters: Integers | None = None
     ) -> None:
         self.posterior, self.clusters = posterior, clusters
-        self.table = replace(table, centre=posterior.centre, column_sd=posterior.column_sd)
+        self.table = posterior.scaled_table(table)
         self.prepared = posterior.family.prepare(self.table)
         self.rows = self.prepared.rows()
         with one_blas_thread():
@@ -117,7 +113,8 @@ class Scorer:
     ) -> tuple[Floats, Floats, Guard | None]:
         """Return the scores' unit deviations, the meat J + P, and any guard that it needs."""
         table, design = self.table, self.posterior.design
-        deviations = unit_deviations(design, self._scores(family, axes, monitor), self.clusters)
+        scores = row_scores(family, table, axes.target, axes.centre, axes.factor, monitor)
+        deviations = unit_deviations(design, scores, self.clusters)
 
         def curvature_of(weights: Floats) -> Floats:
             some = replace(self.prepared, weights=None).merged(weights)
@@ -136,27 +133,6 @@ class Scorer:
             guard = Guard(curvature_of(self.thin) - prior, weight, is_clustered)
         return deviations, meat, guard
 
-    def _scores(self, family: Family, axes: Axes, monitor: kernel.Monitor) -> Floats:
-        """Return (row, axis) for one observation. Those of a group share its score evenly."""
-        table, design, identity = self.table, self.posterior.design, np.eye(axes.factor.shape[1])
-        if (groups := design.groups) is not None:
-            log_p = family.group_log_likelihood(axes.points(identity, _GROUP_STEP))
-            by_group = np.subtract(*np.hsplit(log_p, 2)) / (2 * _GROUP_STEP)
-            return (by_group / np.bincount(groups.codes, design.total_weights)[:, None])[
-                groups.codes
-            ]
-        nearby = np.asfortranarray(axes.points(identity))
-
-        def scores(block: slice) -> Floats:
-            monitor.check()
-            rows = table.first[block]
-            log_p = family.log_probability(
-                self.posterior.scaled(table.X[rows]), table.codes[rows], nearby
-            )
-            return np.subtract(*np.hsplit(log_p, 2)) / (2 * _STEP)
-
-        return stack_blocks(scores, len(table.first), len(nearby), threads=1)[table.pattern]
-
     def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
         """Return the sandwich at one family's posterior mean."""
         family, draws = self.posterior.at(index)
@@ -167,7 +143,8 @@ class Scorer:
         if is_in.all():
             has_moved = np.ptp(unconstrained, axis=0) > 0
             width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
-            axes = Axes(target, centre, _whitening(target, centre, _FIRST_WIDTH * width))
+            guess = Tuning(centre, np.diag(_FIRST_WIDTH * width))
+            axes = Axes(target, centre, whitened(target, guess, finds_mode=False).factor)
             curvature = np.eye(family.size)
         else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
             axes = Axes(target, centre, np.diag(_FIRST_WIDTH * family.rough_sd()))
@@ -224,7 +201,7 @@ def from_steps(
     posterior: Posterior, steps: Floats, df: float
 ) -> tuple[Linearisation, VarianceFormula]:
     """Return samples and a rule for (family, step, parameter), as `Axes.points` gives them."""
-    rule = VarianceFormula("robust", np.full(steps.shape[1], 1 / (2 * _STEP**2)), df)
+    rule = SandwichFormula("robust", np.full(steps.shape[1], 1 / (2 * _STEP**2)), df)
     return Linearisation.around(posterior, steps[:, None]), rule
 
 
@@ -250,22 +227,10 @@ def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floa
     """Return the sandwich, and the inverse of the curvature."""
     values, vectors = np.linalg.eigh(curvature)
     root = vectors / np.sqrt(np.abs(values))
-    whitened = root.T @ meat @ root
+    middle = root.T @ meat @ root
     if guard is not None:
-        whitened = guard.floored(whitened, root)
-    return root @ whitened @ root.T, root @ root.T
-
-
-def _whitening(target: kernel.Target, centre: Floats, widths: Floats) -> Floats:
-    """Return L, where L L' is the inverse of the curvature averaged over about one SD."""
-    factor = np.diag(widths)
-    for _ in range(_ROUNDS):
-        values, vectors = np.linalg.eigh(curvature_at(target, Tuning(centre, factor)))
-        values = np.clip(np.abs(values), _LEAST_CURVATURE, 1 / _LEAST_CURVATURE)
-        factor = factor @ vectors / np.sqrt(values)
-        if values.min() > _SETTLED[0] and values.max() < _SETTLED[1]:
-            break
-    return factor
+        middle = guard.floored(middle, root)
+    return root @ middle @ root.T, root @ root.T
 
 
 def _over_forms(

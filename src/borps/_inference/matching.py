@@ -8,7 +8,7 @@ import pandas as pd
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._inference.design_variance import is_two_way
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import FitEstimates
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, Diagnostic
@@ -18,7 +18,7 @@ _RELATED_WEIGHTS = 0.5  # a correlation: weights that were estimated from each i
 _REMEDY = "Fit the same model in the same way to every imputation."
 
 # What imputations must share, by its name in a refusal.
-_SHARED: dict[str, Callable[[Estimates], object]] = {
+_SHARED: dict[str, Callable[[FitEstimates], object]] = {
     "terms": lambda e: list(e.design.terms),
     "levels": lambda e: [list(e.design.levels), list(e.design.fitted_levels)],
     "outcomes": lambda e: e.design.outcome,
@@ -28,12 +28,12 @@ _SHARED: dict[str, Callable[[Estimates], object]] = {
     "priors": lambda e: e.posterior.prior,
     "random effects": lambda e: e.design.groups and (e.design.groups.name, *e.design.groups.terms),
     "designs": lambda e: _kind_of_design(e.design),
-    "intervals": lambda e: e.rule.name + " of clusters" * (e.clusters is not None),
+    "intervals": lambda e: e.rule.name if e.clusters is None else f"{e.rule.name} of clusters",
     "scales": lambda e: e.scale,
 }
 
 
-def check_imputations(members: Sequence[Estimates]) -> None:
+def check_imputations(members: Sequence[FitEstimates]) -> None:
     """Refuse results that do not estimate the same things."""
     if len(members) < 2:
         raise ValueError(f"Pooling needs the fits of at least two imputations, not {len(members)}.")
@@ -52,7 +52,7 @@ def check_imputations(members: Sequence[Estimates]) -> None:
         _check_transforms(first.design, other.design)
 
 
-def imputation_warnings(members: Sequence[Estimates]) -> list[Diagnostic]:
+def imputation_warnings(members: Sequence[FitEstimates]) -> list[Diagnostic]:
     """Warn of data sets that can be pooled, but do not look like random imputations."""
     designs, messages = [member.design for member in members], []
     repeats = sum(any(_is_copy(d, other) for other in designs[:i]) for i, d in enumerate(designs))
@@ -78,7 +78,8 @@ def imputation_warnings(members: Sequence[Estimates]) -> list[Diagnostic]:
 
 
 def _kind_of_design(design: Design) -> str:
-    parts = ["counts"] * (design.counts is not None) + ["weights"] * (design.weights is not None)
+    given = {"counts": design.counts, "weights": design.weights}
+    parts = [name for name, values in given.items() if values is not None]
     if (survey := design.survey) is not None and survey.replicates is not None:
         parts.append(f"{survey.replicates.shape[1]} {survey.method} replicates")
         parts.append(f"scale {survey.scale:.6g}")
@@ -103,7 +104,7 @@ def _are_aligned(a: Design, b: Design) -> bool:
     return (is_same_outcome or np.array_equal(a.X, b.X)) and reordered_variable(a, b) is None
 
 
-def _differing_values(first: Estimates, other: Estimates) -> str | None:
+def _differing_values(first: FitEstimates, other: FitEstimates) -> str | None:
     """Name what differs between the same rows, and is never imputed."""
     a, b = first.design, other.design
     if not _are_aligned(a, b):
@@ -118,7 +119,7 @@ def _differing_values(first: Estimates, other: Estimates) -> str | None:
     return next((what for what in mine if not is_same_partition(mine[what], theirs[what])), None)
 
 
-def _partitions(estimates: Estimates) -> dict[str, Integers]:
+def _partitions(estimates: FitEstimates) -> dict[str, Integers]:
     design, found = estimates.design, {}
     if design.groups is not None:
         found["groups"] = design.groups.codes

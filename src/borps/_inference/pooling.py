@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from borps._inference.estimates import Estimates, Statistic
+from borps._inference.estimates import Estimates, FitEstimates
 from borps._inference.quantity import (
     Quantity,
     Test,
@@ -106,24 +106,15 @@ class Rubin(Quantity):
         return 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class PooledEstimates(Estimates):
-    """The estimates of several imputations. The inherited fields are the first one's."""
+    """The estimates of several imputations, which are known to match."""
 
-    members: tuple[Estimates, ...]
-
-    @classmethod
-    def of(cls, members: Sequence[Estimates]) -> Self:
-        """Pool estimates that are known to match."""
-        first = members[0]
-        return cls(first.posterior, first.samples, first.rule, first.scale, members=tuple(members))
+    members: tuple[FitEstimates, ...]
 
     @property
-    def parts(self) -> tuple[Estimates, ...]:
+    def parts(self) -> tuple[FitEstimates, ...]:
         return self.members
-
-    def mean(self, statistic: Statistic) -> Floats:
-        return np.mean([part.mean(statistic) for part in self.parts], axis=0)
 
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
         each = [

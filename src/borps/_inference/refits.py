@@ -1,6 +1,5 @@
 """The ways to refit resamples. Each is sent to workers, so it holds only what it needs."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Protocol, Self
@@ -140,14 +139,10 @@ class PaperChains:
         return self  # it reports no Monte Carlo error, so none is asked of it
 
 
-# By family tag, for those that short chains cannot refit.
-_SPECIAL: dict[str, Callable[[Posterior, Table, RunOptions], Refit]] = {
-    "paper": PaperChains.of,
-    "flexible": ReweighedForms.of,
-}
-
-
 def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Refit:
-    """Return the refit for this posterior's family."""
-    family = getattr(posterior.family, "inner", posterior.family)  # within any random effects
-    return _SPECIAL.get(family.tag, ShortChains.of)(posterior, table, options)
+    """Return the refit that suits how the posterior was sampled."""
+    if posterior.sampler == "paper":
+        return PaperChains.of(posterior, table, options)
+    if posterior.family.has_submodels:
+        return ReweighedForms.of(posterior, table, options)
+    return ShortChains.of(posterior, table, options)

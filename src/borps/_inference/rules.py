@@ -17,6 +17,7 @@ class Rule:
 
     name = "posterior"
     samples_rows = False
+    is_sandwich = False
     df = np.inf  # of the covariance
     percentiles: Literal["linear", "weibull"] = "linear"
 
@@ -72,7 +73,7 @@ class VarianceFormula(Rule):
         deviations = (samples - samples.mean(axis=-1, keepdims=True)) * np.sqrt(self.multipliers)
         if extra is not None:
             deviations = np.concatenate([deviations, extra], axis=-1)
-        refits = 0 if self.name == "robust" else len(self.multipliers)
+        refits = 0 if self.is_sandwich else len(self.multipliers)
         return Wald(estimate, deviations, self.df, refits)
 
     def describe(self, samples: Samples) -> str:
@@ -80,3 +81,9 @@ class VarianceFormula(Rule):
 
     def shortcoming(self, samples: Samples, level: float) -> str | None:
         return None
+
+
+class SandwichFormula(VarianceFormula):
+    """The same for small steps along a sandwich's axes, which are no refits."""
+
+    is_sandwich = True

@@ -1,13 +1,15 @@
 """Samples of every parameter block: a posterior's draws, or a bootstrap's replicates."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import TypedDict
 
 import numpy as np
 
 from borps._data import Design
-from borps._families import Block, Family
+from borps._data.table import Table
+from borps._families import Block, Covariates, Family
 from borps._utils.types import Floats, Integers, State
 from borps._utils.wording import counted
 from borps.priors import AnyPrior
@@ -32,6 +34,7 @@ class Samples:
     centre: Floats
     column_sd: Floats
     parameters: Floats  # (family, chain, draw, parameter)
+    has_all_blocks: bool = True  # a bootstrap of format 1 kept only slopes and cutpoints
 
     @property
     def family(self) -> Family:
@@ -81,7 +84,7 @@ class Samples:
     @property
     def sigma(self) -> Floats:
         """Error scales: (quantile, chain, draw)."""
-        values = self.block("sigma")[..., 0] if "sigma" in self.family.blocks else 1.0
+        values = self.block("sigma")[..., 0] if self.family.has_free_scale else 1.0
         return np.broadcast_to(values, self.beta.shape[:3])
 
     @property
@@ -105,10 +108,17 @@ class Samples:
         return list(block.labels or shared[block.dimension])
 
     def scaled(self, X: Floats) -> Floats:
-        """Return rows in the units that a family's methods take."""
-        terms = len(self.centre)
-        scaled = (X[:, :terms] - self.centre) / self.column_sd
-        return scaled if X.shape[1] == terms else np.hstack([scaled, X[:, terms:]])
+        """Return columns in the units that a family's methods take."""
+        return (X - self.centre) / self.column_sd
+
+    def scaled_rows(self, rows: Covariates) -> Covariates:
+        """Do the same for rows to predict for."""
+        return replace(rows, X=self.scaled(rows.X))
+
+    def scaled_table(self, table: Table | None = None) -> Table:
+        """Return the design's table, with the centres and SDs that these samples were made with."""
+        table = Table.from_design(self.design) if table is None else table
+        return replace(table, centre=self.centre, column_sd=self.column_sd)
 
     def at(self, index: int) -> tuple[Family, Floats]:
         """Return the family for one quantile, and its samples at sigma = 1, chain after chain."""
@@ -120,6 +130,18 @@ class Samples:
         return self.parameters
 
 
+class Findings(TypedDict, total=False):
+    """What a fit learnt besides its draws. It is stored as it is, so the keys must stay."""
+
+    lengths: State  # of the chains, as in `Draws`
+    missing_terms: list[str]  # curves and interactions that the linear form lacks
+    # Of the flexible form.
+    additions: list[str]  # the curves and interactions that most draws have
+    spread_tests: list[tuple[str, float, int]]  # each term's name, statistic and df
+    log_odds: Floats  # the prior's, that each optional block is in
+    design_effect: float  # by which the evidence for the blocks was deflated
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(Samples):
     """The draws of one fit, and how they were made."""
@@ -128,7 +150,7 @@ class Posterior(Samples):
     prior: AnyPrior | None
     warmup: int
     sample_stats: Floats | None = None  # (family, chain, draw, statistic), where HMC ran
-    findings: State = field(default_factory=dict)  # what the fit learnt besides its draws
+    findings: Findings = field(default_factory=Findings)
     warnings: tuple[str, ...] = ()  # those that the fit gave
 
 
@@ -144,7 +166,6 @@ class Replicates(Samples):
     mean_delta: Floats
     mean_beta_over_sigma: Floats
     mean_delta_over_sigma: Floats
-    has_all_blocks: bool  # format 1 kept only the first three of the arrays above
     description: str  # of the resamples, such as "resamples of 20 clusters"
     clusters: Integers | None  # each row's, where the call named them
     warnings: tuple[str, ...]

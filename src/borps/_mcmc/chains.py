@@ -7,10 +7,11 @@ import numpy as np
 
 from borps._data.table import Table
 from borps._families import Family
-from borps._mcmc import groups, independence
+from borps._mcmc import independence
+from borps._mcmc.approximation import Tuning, approximate_at_mode
 from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._mcmc.schedule import Chain, Check, Draws, Schedule, run_until_converged
-from borps._mcmc.warmup import Tuning, approximate_at_mode, warm_up
+from borps._mcmc.warmup import warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -61,15 +62,16 @@ def _run_chain(
 ) -> Chain:
     """Warm one chain up, and return its kept draws with their statistics."""
     rng, stream = chain_randomness(seed)
-    target, mode, _ = groups.prepare(family, rows, monitor, rng, mode)
+    mode = mode or approximate_at_mode(family, family.target(rows, monitor), rng)
+    target = family.chain_target(rows, monitor, mode.centre, mode.factor)(rows, monitor)
     if start := independence.from_mode(target, rows, mode, rng, stream, schedule.warmup):
         position, warmup = start
         tuning, independent = mode, 1
     else:
         warmup = schedule.warmup
-        tuning, position = warm_up(family, target, warmup, rng, stream, mode)
+        tuning, position = warm_up(target, mode, warmup, rng, stream)
         independent = 0
-        if family.has_costly_gradient and not rows.groups:
+        if family.has_costly_gradient:
             independent = independence.after_warm_up(target, tuning, position, warmup, stream)
     sweep, period = None, 1
     if sweep_rows is not None:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from borps._mcmc.warmup import Tuning, scattered_start
+from borps._mcmc.approximation import Tuning
+from borps._mcmc.warmup import scattered_start
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 

@@ -12,6 +12,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from borps._families import Family
+from borps._families.family import TargetMaker
+from borps._mcmc.approximation import Tuning, approximate_at_mode
 from borps._mcmc.control_variates import (
     autoregressive_noise,
     batch_noise,
@@ -19,9 +21,8 @@ from borps._mcmc.control_variates import (
     controls,
     count_controls,
 )
-from borps._mcmc.groups import Reparametrisation, prepare
 from borps._mcmc.schedule import DEFAULT_SCHEDULE
-from borps._mcmc.warmup import Tuning, warm_up
+from borps._mcmc.warmup import warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats
@@ -72,7 +73,9 @@ class WarmStart:
     position: Floats
     response: Floats  # d reported values / d whitened position, over the trajectory's length^2
     variance: Floats  # of the reported values, in the posterior
-    effects: Reparametrisation | None  # of random ones
+    mode: Tuning
+    make_target: TargetMaker
+    has_groups: bool
     multiples: Floats | None = None  # of the learnt control variates
     draws: int = 0  # that meet the tolerance
 
@@ -88,13 +91,16 @@ class WarmStart:
     ) -> Self:
         """Warm a chain up on these rows, and plan its length. A shared one repays more work."""
         rng, stream = chain_randomness(seed)
-        target, mode, effects = prepare(family, rows, monitor, rng)
-        tuning, position = warm_up(family, target, DEFAULT_SCHEDULE.warmup, rng, stream, mode)
+        mode = approximate_at_mode(family, family.target(rows, monitor), rng)
+        make_target = family.chain_target(rows, monitor, mode.centre, mode.factor)
+        target, has_groups = make_target(rows, monitor), rows.groups > 0
+        tuning, position = warm_up(target, mode, DEFAULT_SCHEDULE.warmup, rng, stream)
         trace = kernel.run_hmc(tuning.chain(target, position), stream, _TRIAL_DRAWS, trace=True)
         variance = _reported(family, trace[:, : family.size]).var(axis=0) + 1e-300
-        start = cls(family, tuning, position, _response(family, target, tuning), variance, effects)
+        response = _response(family, target, tuning)
+        start = cls(family, tuning, position, response, variance, mode, make_target, has_groups)
         start, count = start._planned(start._values(trace)), count_controls(family.size)
-        if not is_shared or effects or start.draws < _WORTH_LEARNING or count > _MOST_CONTROLS:
+        if not is_shared or has_groups or start.draws < _WORTH_LEARNING or count > _MOST_CONTROLS:
             return start
         chain = start._at_mode(rows, monitor)
         trace = kernel.run_hmc(chain, stream, _DRAWS_FOR_A_CONTROL * count, trace=True)
@@ -112,11 +118,17 @@ class WarmStart:
         return replace(self, draws=int(np.clip(needed, _FEWEST_DRAWS, _MOST_PLANNED)))
 
     def _at_mode(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.SplitHMC:
-        if self.effects is not None:
-            return self.effects.chain(self.tuning, rows, monitor)
-        chain = self.tuning.chain(self.family.target(rows, monitor), self.position)
-        chain.find_mode()
-        return chain
+        """Return a chain at the mode of these rows."""
+        target = self.family.target(rows, monitor)
+        if not self.has_groups:
+            chain = self.tuning.chain(target, self.position)
+            chain.find_mode()
+            return chain
+        # The chain keeps the effects, so its tuning moves as far as the mode without them has.
+        search = self.mode.chain(target, self.mode.centre)
+        search.find_mode()
+        moved = replace(self.tuning, centre=self.tuning.centre + search.position - self.mode.centre)
+        return moved.chain(self.make_target(rows, monitor), search.position)
 
     def refit_batch(
         self,
@@ -149,7 +161,7 @@ class WarmStart:
         means = self._run(self._at_mode(rows, monitor), stream, effort, may_give_up=True)
         if means is None:
             own = WarmStart.tuned(self.family, rows, seed, monitor, is_shared=False)
-            target = (own.effects or own.family).target(rows, monitor)
+            target = own.make_target(rows, monitor)
             means = own._run(own.tuning.chain(target, own.position), stream, effort)
         assert means is not None
         return means
@@ -176,7 +188,8 @@ class WarmStart:
     def _lengths(self, effort: float) -> tuple[int, int]:
         """Return the transitions that leave the mode, and those that are kept."""
         settling = 2 + self.draws // 12  # more if they correlate
-        settling += 0 if self.effects is None else _EFFECTS_SETTLING
+        if self.has_groups:
+            settling += _EFFECTS_SETTLING
         return settling, _BATCHES * ceil(effort * self.draws / _BATCHES)
 
     def _summarise(

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.criteria import warn_of_weights
-from borps._analysis.predict import model_rows
 from borps._analysis.selection import one_per_family, quantile_indices, single_index, thinned
 from borps._inference.design_variance import has_unequal_units
 from borps._inference.samples import Posterior
@@ -102,11 +101,11 @@ def _pointwise(posterior: Posterior, index: int, rows: Integers) -> Floats:
     """Return what each observation adds to the log posterior: (chain, draw, observation)."""
     design = posterior.design
     family, draws = thinned(posterior, index)
-    X = model_rows(design)[0]
+    table = posterior.scaled_table()
 
     def compute(block: slice) -> Floats:
         own = rows[block]
-        log_p = family.log_probability(posterior.scaled(X[own]), design.codes[own], draws)
+        log_p = family.held_out(table, table.pattern[own], draws)
         return log_p if design.weights is None else design.weights[own, None] * log_p
 
     values = stack_blocks(compute, len(rows), len(draws), threads=1)

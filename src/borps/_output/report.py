@@ -113,7 +113,7 @@ def of_estimates(estimates: Estimates) -> Report:
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
     unreached = reach.unreached_quantiles(estimates, estimates.scale)
     rows, levels = describe_data(design)
-    sampler = f'sampler "{estimates.posterior.sampler}"'
+    sampler = f'sampler "{estimates.parts[0].posterior.sampler}"'
     name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
     heading = [
         f"Bayesian ordinal quantile regression ({name}): {design.formula or design.outcome}",

@@ -4,9 +4,9 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family
-from borps._inference.estimates import Estimates
+from borps._inference.estimates import FitEstimates
 from borps._inference.linearisation import Linearisation
-from borps._inference.rules import Percentiles, Rule, VarianceFormula
+from borps._inference.rules import Percentiles, Rule, SandwichFormula, VarianceFormula
 from borps._inference.samples import Posterior, Replicates
 from borps._utils.types import Floats, State
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
@@ -18,7 +18,7 @@ _PRIORS: dict[str, tuple[type[AnyPrior], tuple[str, ...]]] = {
 }
 
 
-def fit_to_state(estimates: Estimates) -> State:
+def fit_to_state(estimates: FitEstimates) -> State:
     """Return a fit's estimates as plain data, without the design."""
     posterior = _posterior_to_state(estimates.posterior)
     formula = _formula_to_state(estimates.rule)
@@ -26,29 +26,29 @@ def fit_to_state(estimates: Estimates) -> State:
     return {"posterior": posterior, "scale": estimates.scale, "robust": robust}
 
 
-def fit_from_state(state: State, design: Design) -> Estimates:
+def fit_from_state(state: State, design: Design) -> FitEstimates:
     """Invert `fit_to_state`."""
     posterior = _posterior_from_state(state["posterior"], design)
     if (robust := state["robust"]) is None:
-        return Estimates(posterior, posterior, Rule(), state["scale"])
+        return FitEstimates(posterior, posterior, Rule(), state["scale"])
     steps = Linearisation.around(posterior, robust["steps"])
     rule = _formula_from_state(robust["variance_formula"], design)
-    return Estimates(posterior, steps, rule, state["scale"])
+    return FitEstimates(posterior, steps, rule, state["scale"])
 
 
-def bootstrap_to_state(estimates: Estimates) -> State:
+def bootstrap_to_state(estimates: FitEstimates) -> State:
     """Return a bootstrap's estimates as plain data, without its fit's."""
     assert isinstance(estimates.samples, Replicates)
     formula = _formula_to_state(estimates.rule)
     return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": formula}
 
 
-def bootstrap_from_state(state: State, fit: Estimates) -> Estimates:
+def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     """Invert `bootstrap_to_state`."""
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
     rule = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
-    return Estimates(fit.posterior, replicates, rule, fit.scale)
+    return FitEstimates(fit.posterior, replicates, rule, fit.scale)
 
 
 def _formula_to_state(rule: Rule) -> State | None:
@@ -60,7 +60,8 @@ def _formula_to_state(rule: Rule) -> State | None:
 def _formula_from_state(state: State, design: Design) -> VarianceFormula:
     # Format 2 stored a survey's degrees of freedom without regard to which rows were used.
     df = state["df"] if design.survey is None else design.survey.degrees_of_freedom
-    return VarianceFormula(state["name"], state["multipliers"], df)
+    kind = SandwichFormula if state["name"] == "robust" else VarianceFormula
+    return kind(state["name"], state["multipliers"], df)
 
 
 def _prior_to_state(prior: AnyPrior) -> State:

@@ -102,9 +102,10 @@ def alhamzawi(
     schedule.check_memory(len(names) + data.levels)
     options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
 
-    family: Family = AlhamzawiFamily(data, q, not modified, lasso)
+    inner = AlhamzawiFamily(data, q, not modified, lasso)
+    family: Family = inner
     if is_grouped := design.groups is not None:
-        family, schedule = LongitudinalFamily(family, data, variance), schedule.with_groups()
+        family, schedule = LongitudinalFamily(inner, data, variance), schedule.with_groups()
     table = data.unscaled() if modified else _inputs.table_with_intercept(data)
 
     def reported(parameters: Floats) -> tuple[Parameters, Parameters]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from borps._data.matrix import INTERCEPT
 from borps._data.table import Table
-from borps._families.family import Family, exponentiated
-from borps._families.grouped import GroupedFamily
+from borps._families.family import exponentiated
 from borps._families.laplace import LaplaceFamily
+from borps._families.random_effects import GroupedFamily
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 from borps.priors import NormalPrior, PaperPrior
@@ -70,11 +70,13 @@ class AlhamzawiFamily(_UnscaledFamily):
 class LongitudinalFamily(GroupedFamily):
     """Alhamzawi's random intercepts, whose variance is inverse-gamma with (shape, scale)."""
 
-    def __init__(self, inner: Family, table: Table, variance_prior: tuple[float, float]) -> None:
+    def __init__(
+        self, inner: LaplaceFamily, table: Table, variance_prior: tuple[float, float]
+    ) -> None:
         super().__init__(inner, table, (INTERCEPT,))
+        self._sweep = inner.sweep
         self.variance_prior = shape, scale = variance_prior
         self.sd_prior = (2 * shape + 1, 0.0, scale)
 
     def sweep(self, rows: kernel.Rows, monitor: kernel.Monitor, parameters: Floats) -> kernel.Sweep:
-        assert isinstance(self.inner, LaplaceFamily)
-        return self.inner.sweep(rows, monitor, parameters, self.variance_prior)
+        return self._sweep(rows, monitor, parameters, self.variance_prior)

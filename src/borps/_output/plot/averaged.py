@@ -64,7 +64,7 @@ class _Layout:
     ) -> "_Layout":
         options, fitted = RunOptions.checked(threads=threads), estimates.quantiles
         if of == "quantile":
-            shown = sorted(fitted[i] for i in quantile_indices(estimates.posterior, quantile))
+            shown = sorted(fitted[i] for i in quantile_indices(estimates, quantile))
             averager = Averager.checked(estimates, shown, options, of=of, **choices)
             return cls(averager, [estimates.family.name], [f"{q:g}" for q in shown])
         models = models_shown(estimates, quantile)

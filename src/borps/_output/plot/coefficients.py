@@ -13,7 +13,7 @@ from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas, offsets
 from borps._output.plot.forest import Rows, draw_effect_axis, limits, print_numbers
-from borps._output.plot.labels import UNITS
+from borps._output.plot.labels import UNITS, interval_name
 from borps._output.plot.quantiles import plot_quantiles
 from borps._output.plot.terms import choose_terms, curved_terms, split_name
 
@@ -107,7 +107,7 @@ def plot_coefficients(
 
 def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
     where = f", q = {estimates.quantiles[0]:g}" if with_quantile else ""
-    return f"{estimates.family.name}{where}, {100 * level:g}% {estimates.rule.name} interval"
+    return f"{estimates.family.name}{where}, {interval_name(estimates, level)}"
 
 
 def _draw_forest(
@@ -197,7 +197,11 @@ def _draw_curve(
 def _styles(results: Sequence[_Slopes]) -> list[tuple[str, str, str]]:
     """Give each method its own colour, so that swapping the two results changes nothing."""
     keys = [
-        (not each.family.is_one_quantile, each.family.name, each.rule.name != "posterior")
+        (
+            not each.family.is_one_quantile,
+            each.family.name,
+            each.interval_method.name != "posterior",
+        )
         for each in (result.estimates for result in results)
     ]
     places = [int(key[0]) for key in keys]

@@ -11,7 +11,7 @@ from borps._analysis.selection import nearest_median, quantile_indices
 from borps._analysis.tables import warn_of_intervals
 from borps._inference.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, PLAIN, AxesLike, Canvas
-from borps._output.plot.labels import UNITS
+from borps._output.plot.labels import UNITS, interval_name
 from borps._utils.types import Quantiles
 from borps._utils.wording import listing
 
@@ -33,12 +33,12 @@ def plot_groups(
     ax: AxesLike,
 ) -> "Figure":
     """Draw a panel for each random effect and quantile: by default, the nearest to the median."""
-    groups, posterior = require_groups(estimates, 'plot("groups")'), estimates.posterior
+    groups = require_groups(estimates, 'plot("groups")')
     shown = list(groups.terms if terms is None else [terms] if isinstance(terms, str) else terms)
     if not shown or any(term not in groups.terms for term in shown):
         raise ValueError(f"terms must be some of {listing(groups.terms)}, not {terms!r}.")
     indices = quantile_indices(
-        posterior, nearest_median(posterior) if quantile is None else quantile
+        estimates, nearest_median(estimates) if quantile is None else quantile
     )
     scale = choose_scale(estimates, scale)
     table = group_effects(estimates, scale, level)[["estimate", "lower", "upper"]]
@@ -71,7 +71,7 @@ def plot_groups(
     canvas.label(
         f"Group's effect{UNITS[scale]}", groups.name if is_named else f"{groups.name}, by rank"
     )
-    canvas.add_legend({f"{100 * level:g}% {estimates.rule.name} interval": (bars, dots)})
+    canvas.add_legend({interval_name(estimates, level): (bars, dots)})
     return canvas.finish()
 
 

@@ -56,7 +56,12 @@ def capitalised(words: str) -> str:
 
 def interval_title(estimates: Estimates, level: float) -> str:
     """Say what the marks and intervals are."""
-    return f"Estimates and {100 * level:g}% {estimates.rule.name} intervals{over_groups(estimates)}"
+    return f"Estimates and {interval_name(estimates, level)}s{over_groups(estimates)}"
+
+
+def interval_name(estimates: Estimates, level: float) -> str:
+    """Return "95% robust interval" or the like."""
+    return f"{100 * level:g}% {estimates.interval_method.name} interval"
 
 
 def over_groups(estimates: Estimates) -> str:

@@ -18,6 +18,7 @@ from borps._output.plot.canvas import MARKERS, PLAIN, AxesLike, Canvas, colours,
 from borps._output.plot.curves import Curve, Grid, Names, draw_curves
 from borps._output.plot.labels import (
     capitalised,
+    interval_name,
     interval_title,
     joined,
     no_interaction_note,
@@ -113,7 +114,7 @@ def plot_shares(
     entries["Observed"] = bars
     panel.set_yticks(y, labels, **PLAIN)
     panel.set_ylim(-0.6, len(labels) - 0.4)
-    title = f"Fitted shares with {100 * level:g}% {estimates.rule.name} intervals"
+    title = f"Fitted shares with {interval_name(estimates, level)}s"
     canvas.add_legend(entries, [title, off_median_note(estimates, shown)], models_name(models))
     canvas.label("Share of the observations", design.outcome)
     return canvas.finish()
@@ -173,14 +174,13 @@ def level_panels(estimand: Estimand) -> dict[int, str]:
 
 def models_shown(estimates: Estimates, quantile: Quantiles | None) -> dict[str, int]:
     """Return the position of each model to draw, by its name in the legend."""
-    posterior = estimates.posterior
-    indices = one_per_family(posterior, quantile_indices(posterior, quantile))
+    indices = one_per_family(estimates, quantile_indices(estimates, quantile))
     if not estimates.family.is_one_quantile:
         return {estimates.family.name: indices[0]}
     if len(indices) == 1:
-        return {f"BORPS, q = {posterior.quantiles[indices[0]]:g}": indices[0]}
-    indices.sort(key=posterior.quantiles.__getitem__)
-    return {f"{posterior.quantiles[index]:g}": index for index in indices}
+        return {f"BORPS, q = {estimates.quantiles[indices[0]]:g}": indices[0]}
+    indices.sort(key=estimates.quantiles.__getitem__)
+    return {f"{estimates.quantiles[index]:g}": index for index in indices}
 
 
 def models_name(models: Collection[str]) -> str:

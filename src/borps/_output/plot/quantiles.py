@@ -47,9 +47,7 @@ def plot_quantiles(
     """Draw a curve for each quantile, and a panel for each subgroup."""
     design, frame = estimates.design, estimates.design.variables
     grid = Grid.of(frame[choose_variable(frame, variable)])
-    indices = sorted(
-        quantile_indices(estimates.posterior, quantile), key=estimates.quantiles.__getitem__
-    )
+    indices = sorted(quantile_indices(estimates, quantile), key=estimates.quantiles.__getitem__)
     scale = scales.check_scale(
         scale or estimates.scale, design, is_logistic=estimates.family.has_log_odds
     )
@@ -142,8 +140,8 @@ def _mapped(on_scale: pinned.Pinned, index: int, matrices: Matrices) -> Quantity
 
     def statistic(samples: Samples) -> Floats:
         family, parameters = thinned(samples, index, _DRAWS)
-        X = samples.scaled(matrices[samples.design])
-        latent = family.latent_quantile(X, parameters, samples.quantiles[index])
+        rows = samples.scaled_rows(matrices[samples.design])
+        latent = family.conditional_quantile(rows, parameters, samples.quantiles[index])
         return on_scale.map(samples, index, parameters)(latent)
 
     return on_scale.estimates.evaluate(statistic)
@@ -159,8 +157,10 @@ def _positions(estimates: Estimates, drawn: Floats, index: int, matrices: Matric
     def statistic(samples: Samples) -> Floats:
         family, parameters = thinned(samples, index, _DRAWS)
         own, origin, unit = _in_spacings(samples, index)
-        X = samples.scaled(matrices[samples.design])
-        latent = (family.latent_quantile(X, parameters, samples.quantiles[index]) - origin) / unit
+        rows = samples.scaled_rows(matrices[samples.design])
+        latent = (
+            family.conditional_quantile(rows, parameters, samples.quantiles[index]) - origin
+        ) / unit
         pairs = zip(latent.T, own.T, strict=True)
         return latent + np.array([np.interp(z, cuts, drawn - cuts) for z, cuts in pairs]).T
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from borps._analysis.selection import nearest_median, quantile_indices
 from borps._inference.estimates import Estimates
-from borps._inference.samples import Replicates
 from borps._output.plot.canvas import AxesLike, Canvas, colours
 from borps._output.plot.terms import choose_terms
 from borps._utils.types import Quantiles
@@ -20,9 +19,8 @@ def plot_traces(
     estimates: Estimates, *, quantile: Quantiles | None, terms: Sequence[str] | None, ax: AxesLike
 ) -> "Figure":
     """Draw the chosen slopes, or else every parameter, at one quantile."""
-    if isinstance(estimates.samples, Replicates) or len(estimates.parts) > 1:
+    if (posterior := estimates.only_chains) is None:
         raise ValueError('Only a single fit has chains to trace: call plot("trace") on the fit.')
-    posterior = estimates.posterior
     design, quantiles = posterior.design, posterior.quantiles
     quantile = nearest_median(posterior) if quantile is None else quantile
     index, *others = quantile_indices(posterior, quantile)

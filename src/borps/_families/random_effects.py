@@ -1,0 +1,671 @@
+"""Random effects around any family: z gains w'b, with one b ~ N(0, Sigma) for each group.
+
+The parameters are the inner family's, and then those of Sigma. The effects are not among them:
+
+- `GroupedFamily.target` integrates them out, which finds the mode and gives the criteria.
+- That takes a pass over the rows for every node, so chains keep them, in `EffectCoordinates`.
+- Predictions find them again from the training rows, through `KnownGroups`, or average over them.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import lgamma, log
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table, distinct_rows
+from borps._families.family import (
+    VALUES_AT_ONCE,
+    Covariates,
+    Family,
+    IndependentFamily,
+    TargetMaker,
+    plain_sum,
+)
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers, State
+from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic
+
+SD_PRIOR_MEAN = 1.0  # in error SDs: groups hold over 90% of the variance with probability 0.05
+LKJ_SHAPE = 2.0  # the least whole number that keeps a correlation away from ±1
+_START_SD = 0.5  # in error SDs
+
+# Nodes along each axis, by the number of effects. A fit adds nodes until the next count agrees.
+_NODE_COUNTS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 41), 3: (5, 7, 11, 17)}
+_CHECKED_DRAWS = 6
+# In the whole log-likelihood. With more groups an error that they share moves estimates less.
+_TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
+_WORTH_A_WARNING = 5  # tolerances: the finest rule is better than its distance from the last one
+_MOST_NODE_VALUES = 5e7  # groups times nodes, which a target holds in memory
+
+# Averages over the population take the trapezoid rule, which beats Gauss-Hermite when groups differ
+# by more than the error does.
+_GRID_END = 4.2  # SDs; beyond lie 3e-5 of the groups
+_WIDEST_STEP = 0.85  # SDs
+_LATENT_STEP = 1.0  # every error's CDF is smooth over this; the Laplace kink costs under 1e-3
+_MOST_STEPS = 100  # on each side; a posterior's rare huge SD must not set the cost
+_FEWEST_FOR_KERNEL = 16  # rows that share their effect; fewer would mostly be padding there
+_NODES_AT_ONCE = 8  # in one call of the kernel's sums, whose cutpoints then stay in cache
+_SECANT_STEPS, _SECANT_TOLERANCE = 12, 1e-3  # the second is in log odds, before the last step
+
+# Groups enough to fill the kernel's blocks, yet so few that one group's prediction is quick.
+GROUP_BATCH = 128
+_REMEMBERED = 2  # sets of parameters: a posterior's draws, and a bootstrap's replicates
+_TABLES: weakref.WeakKeyDictionary[Design, Table] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The covariance of effects on the columns (the user's W - centre) / scale.
+
+    Those columns have unit scale, so that one prior serves any units. The parameters are k SDs, and
+    then the inverse hyperbolic tangents of the partial correlations (1, 0), (2, 0) and (2, 1).
+    """
+
+    names: tuple[str, ...]
+    centre: Floats
+    scale: Floats
+
+    @property
+    def k(self) -> int:
+        """The number of effects in each group."""
+        return len(self.names)
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The row and column of each correlation."""
+        return [(i, j) for i in range(self.k) for j in range(i)]
+
+    def labels(self) -> tuple[str, ...]:
+        """Name the entries of `reported`."""
+        names = self.names
+        correlations = [f"correlation of {names[j]} and {names[i]}" for i, j in self.pairs]
+        return (*(f"SD of {name}" for name in names), *correlations)
+
+    def factor(self, values: Floats) -> Floats:
+        """Return the Cholesky factor L, as (..., k, k)."""
+        factor = np.zeros((*values.shape[:-1], self.k, self.k))
+        rest = values[..., : self.k].copy()
+        for place, (i, j) in enumerate(self.pairs, self.k):
+            factor[..., i, j] = rest[..., i] * np.tanh(values[..., place])
+            rest[..., i] /= np.cosh(values[..., place])
+        factor[..., range(self.k), range(self.k)] = rest
+        return factor
+
+    def user_factor(self, values: Floats) -> Floats:
+        """Return F, such that F u are the effects on the user's columns for standard normal u."""
+        to_user = np.diag(1 / self.scale)
+        to_user[0] -= self.centre / self.scale
+        return to_user @ self.factor(values)
+
+    def reported(self, values: Floats, column_sd: Floats) -> Floats:
+        """Return the SDs and then the correlations, on the user's columns."""
+        factor = self.user_factor(values)
+        sd = np.linalg.norm(factor, axis=-1)
+        unit = factor / sd[..., None]
+        correlations = [
+            (unit[..., i, :] * unit[..., j, :]).sum(-1)[..., None] for i, j in self.pairs
+        ]
+        return np.concatenate([sd, *correlations], axis=-1)
+
+    def log_lkj_constant(self, shape: float) -> float:
+        """Return what normalises the kernel's density of the correlations."""
+        shapes = [shape + (self.k - 2 - j) / 2 for _, j in self.pairs]
+        return sum(lgamma(2 * a) - 2 * lgamma(a) - (2 * a - 1) * log(2) for a in shapes)
+
+
+def with_groups(family: IndependentFamily, design: Design) -> Family:
+    """Return the family with the design's random effects, if it has any."""
+    return family if design.groups is None else GroupedFamily.around(family, design)
+
+
+class GroupedFamily(Family):
+    """A family with random effects.
+
+    Parameters
+    ----------
+    inner
+        The model within a group.
+    table, names
+        The training rows, from which the effects are found, and each effect's name.
+    nodes, quadrature_error
+        Gauss-Hermite nodes along each axis, and the error that is left if the most were too few.
+    sd_prior_mean, lkj_shape
+        Each SD is exponential with this mean, in error SDs. The correlations are LKJ.
+    """
+
+    tag = "grouped"
+    score_step = 0.25  # above the noise of the quadrature
+
+    def __init__(
+        self,
+        inner: IndependentFamily,
+        table: Table,
+        names: tuple[str, ...],
+        *,
+        nodes: int | None = None,
+        sd_prior_mean: float = SD_PRIOR_MEAN,
+        lkj_shape: float = LKJ_SHAPE,
+        quadrature_error: float = 0.0,
+    ) -> None:
+        assert table.grouping is not None
+        super().__init__(inner.terms, inner.level_weights)
+        self.inner, self.table, self.grouping = inner, table, table.grouping
+        self._take_traits(inner)
+        self.anchor, self.size, self.blocks = inner.anchor, inner.size, dict(inner.blocks)
+        self.covariance = Covariance(names, table.grouping.centre, table.grouping.scale)
+        labels = self.covariance.labels()
+        self.between = self.add_block(
+            "group", len(labels), "group_parameter", "group {}", self.covariance.reported, labels
+        )
+        self.nodes = nodes or _NODE_COUNTS[len(names)][0]
+        self.quadrature_error = quadrature_error
+        self.sd_prior_mean, self.lkj_shape = sd_prior_mean, lkj_shape
+        self.sd_prior = (0.0, 1 / (sd_prior_mean * inner.unit), 0.0)  # as the kernel takes it
+        # About the posterior SD of a small SD.
+        self.sd_scale = 2 * inner.unit / np.sqrt(self.grouping.count)
+
+    def _take_traits(self, inner: Family) -> None:
+        self.name = inner.name
+        self.error_distribution = inner.error_distribution
+        self.quantiles = inner.quantiles
+        self.seed_key = inner.seed_key
+        self.unit = inner.unit
+        self.bound = inner.bound
+        self.default_scale = inner.default_scale
+        self.has_log_odds = inner.has_log_odds
+        self.has_spread = inner.has_spread
+        self.has_submodels = inner.has_submodels
+        self.has_one_mode = inner.has_one_mode
+        self.has_weak_prior = inner.has_weak_prior
+        self.is_one_quantile = inner.is_one_quantile
+        self.repeats_quantiles = inner.repeats_quantiles
+        self.marginal_likelihood_refusal = inner.marginal_likelihood_refusal
+
+    @classmethod
+    def around(cls, inner: IndependentFamily, design: Design, **settings: Any) -> Self:
+        """Give a family the design's random effects."""
+        assert design.groups is not None
+        if design not in _TABLES:  # the families of one design share it
+            _TABLES[design] = Table.from_design(design)
+        return cls(inner, _TABLES[design], design.groups.terms, **settings)
+
+    def settings(self) -> State:
+        return {
+            "inner": self.inner,
+            "nodes": self.nodes,
+            "sd_prior_mean": self.sd_prior_mean,
+            "lkj_shape": self.lkj_shape,
+            "quadrature_error": self.quadrature_error,
+        }
+
+    @classmethod
+    def restore(cls, design: Design, level_weights: Floats, settings: State) -> Self:
+        return cls.around(design=design, **settings)
+
+    @property
+    def within_group(self) -> IndependentFamily:
+        return self.inner
+
+    def with_inner(self, inner: IndependentFamily) -> Family:
+        settings: State = self.settings() | {"inner": inner}
+        return GroupedFamily(table=self.table, names=self.covariance.names, **settings)
+
+    # Sampling
+
+    def prepare(self, table: Table) -> Table:
+        return self.inner.prepare(table)
+
+    def target(
+        self, rows: kernel.Rows, monitor: kernel.Monitor, nodes: int | None = None
+    ) -> kernel.IntegratedTarget:
+        points, weights = gauss_hermite(nodes or self.nodes, self.covariance.k)
+        shared = self.target_keywords(rows, monitor)
+        return kernel.IntegratedTarget(nodes=points, weights=weights, **shared)
+
+    def target_keywords(self, rows: kernel.Rows, monitor: kernel.Monitor) -> State:
+        """Return what every kernel target with random effects needs."""
+        return {
+            "inner": self.inner.target(rows, monitor),
+            "sd_scale": self.sd_scale,
+            "sd_prior": self.sd_prior,
+            "concentration": self.lkj_shape,
+        }
+
+    def chain_target(
+        self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats
+    ) -> TargetMaker:
+        return EffectCoordinates(self, rows, monitor, centre, factor).target
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        k = self.covariance.k
+        between = [_START_SD * self.inner.unit] * k + [0.0] * len(self.covariance.pairs)
+        return np.concatenate([self.inner.start(rng), between])
+
+    def rough_sd(self) -> Floats:
+        sd, k = self.inner.rough_sd(), self.covariance.k
+        level = self.terms + self.anchor  # it moves with the groups' mean effect
+        sd[level] = np.hypot(sd[level], _START_SD * self.inner.unit / np.sqrt(self.grouping.count))
+        correlations = [min(0.5, 3 / np.sqrt(self.grouping.count))] * len(self.covariance.pairs)
+        return np.concatenate([sd, [self.sd_scale / 2] * k, correlations])
+
+    def log_prior_constant(self) -> float:
+        sds = self.covariance.k * float(np.log(self.sd_prior[1]))
+        correlations = self.covariance.log_lkj_constant(self.lkj_shape)
+        return self.inner.log_prior_constant() + sds + correlations
+
+    def coefficients(self, parameters: Floats) -> Floats:
+        return self.inner.coefficients(parameters[:, : self.inner.size])
+
+    # The quadrature
+
+    def finer_nodes(self) -> int:
+        """Return the next number of nodes, or the present one if it is the largest."""
+        counts = _NODE_COUNTS[self.covariance.k]
+        return next((nodes for nodes in counts if nodes > self.nodes), self.nodes)
+
+    def with_enough_nodes(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> Self:
+        """Add nodes until more change nothing, and record any error that is left.
+
+        The draws that are tried run from the smallest total SD to nearly the largest.
+        """
+        k, groups = self.covariance.k, self.grouping.count
+        order = np.argsort(draws[:, self.between][:, :k].sum(axis=1))
+        tried = draws[order[(np.linspace(0.02, 0.98, _CHECKED_DRAWS) * len(order)).astype(int)]]
+        tolerance = max(_TOLERANCE, _TOLERANCE_FOR_A_GROUP * np.sqrt(groups))
+        family, values = copy(self), self.target(rows, monitor).log_likelihood(tried)
+        vars(family).pop("known", None)
+        while (nodes := family.finer_nodes()) > family.nodes:
+            if len(gauss_hermite(nodes, k)[1]) * groups > _MOST_NODE_VALUES:
+                break
+            finer = self.target(rows, monitor, nodes).log_likelihood(tried)
+            error = float(np.sqrt(np.mean((finer - values) ** 2)))
+            family.quadrature_error = error if error > _WORTH_A_WARNING * tolerance else 0.0
+            if error <= tolerance:
+                break
+            family.nodes, values = nodes, finer
+        return family
+
+    def warnings(self) -> list[Diagnostic]:
+        diagnostics: list[Diagnostic] = []
+        pairs = self.grouping.codes * self.table.levels + self.table.codes
+        if len(np.unique(pairs)) == self.grouping.count:
+            message = (
+                "The outcome never varies within a group, so the prior decides how far groups "
+                "differ, and with that the size of the slopes. Fit one row for each group, without "
+                "groups."
+            )
+            diagnostics.append((message, DataWarning))
+        if self.quadrature_error:
+            message = (
+                "Groups differ so much that the log-likelihood, with their effects integrated out, "
+                f"may be off by {self.quadrature_error:.2g}. The posterior draws are not affected, "
+                "but criteria, bootstraps and the choice among submodels are approximate."
+            )
+            diagnostics.append((message, ConvergenceWarning))
+        return diagnostics
+
+    # The training rows
+
+    @cached_property
+    def known(self) -> "KnownGroups":
+        """What the training rows say of each group."""
+        return KnownGroups(copy(self))  # a cycle would keep its arrays after the fit is deleted
+
+    def effect_sd(self, parameters: Floats) -> Floats:
+        table, factor = self.table, self.covariance.factor(parameters[:, self.between])
+        W = self.grouping.W[table.first]
+        moments = W.T * table.counts @ W / table.counts.sum()
+        return np.sqrt(np.einsum("dik,ij,djk->d", factor, moments, factor))
+
+    def group_effects(self, parameters: Floats, batch: int) -> Floats:
+        factor = self.covariance.user_factor(parameters[:, self.between])
+        return np.asarray(np.einsum("dij,djg->dgi", factor, self.known.draws(parameters)(batch)))
+
+    def group_log_likelihood(self, parameters: Floats) -> Floats:
+        return self.known.log_likelihood(parameters)
+
+    def held_out(self, table: Table, patterns: Integers, parameters: Floats) -> Floats:
+        return self.known.held_out(patterns, parameters)
+
+    def contributions(
+        self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
+    ) -> Floats:
+        codes = self.grouping.codes
+        sizes = np.bincount(codes[table.first], table.total_weights(table.counts))
+        return (combine(self.group_log_likelihood(parameters)) / sizes[:, None])[codes]
+
+    # Predictions. Adding an effect to the location is the same as taking it from every cutpoint.
+
+    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
+        values = np.empty((len(rows), self.cuts, len(parameters)))
+        for members, effect in self._effects(rows, parameters):
+            values[members] = effect.cdf(self.inner, rows.X[members], parameters)
+        return values
+
+    def sum_cumulative(
+        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+    ) -> Floats:
+        by_row, by_draw = np.empty((len(rows), self.cuts)), np.zeros((self.cuts, len(parameters)))
+        for members, effect in self._effects(rows, parameters):
+            X = rows.X[members]
+            if weights is None:
+                by_row[members] = effect.sum_cdf(self.inner, X, parameters, None)
+            else:
+                by_draw += effect.sum_cdf(self.inner, X, parameters, weights[members])
+        return np.minimum(by_row, len(parameters)) if weights is None else by_draw
+
+    def conditional_quantile(self, rows: Covariates, parameters: Floats, quantile: float) -> Floats:
+        """Return a known group's own quantile, or that of the whole population."""
+        values = self.inner.latent_quantile(rows.X, parameters, quantile)
+        for members, effect in self._effects(rows, parameters):
+            if rows.groups[members[0]] >= 0:
+                values[members] += effect.values @ effect.weights
+                continue
+            for row in members:
+                values[row] = effect.latent_quantile(
+                    self.inner, rows.X[[row]], parameters, quantile
+                )
+        return values
+
+    def _effects(self, rows: Covariates, parameters: Floats) -> Iterator[tuple[Integers, "Effect"]]:
+        """Yield the rows that share a group and w, with their effect w'b."""
+        if len(rows) == 0:
+            return
+        factor = self.covariance.user_factor(parameters[:, self.between])
+        examples, kind = distinct_rows([*rows.W.T, rows.groups])
+        members = np.split(np.argsort(kind, kind="stable"), np.cumsum(np.bincount(kind))[:-1])
+        for own, w, group in zip(members, rows.W[examples], rows.groups[examples], strict=True):
+            loading = np.einsum("i,dij->dj", w, factor)  # w'b = loading'u, with u standard normal
+            if group < 0:
+                yield own, Effect.normal(np.linalg.norm(loading, axis=1))
+            else:
+                yield own, self.known.effect(int(group), loading, parameters)
+
+
+@cache
+def gauss_hermite(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
+    """Return the product rule for N(0, I), without the corners whose weight is negligible."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    index = np.indices([nodes] * dimensions).reshape(dimensions, -1).T
+    index = index[np.linalg.norm(points[index], axis=1) <= 1.2 * points[-1]]
+    return points[index], (weights / weights.sum())[index].prod(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The distribution of an effect on the location: the values that it takes in each draw.
+
+    Its methods take the model within groups. That reads its own parameters from the first columns.
+    """
+
+    values: Floats  # (draw, node)
+    weights: Floats  # of each node
+
+    @classmethod
+    def normal(cls, sd: Floats) -> Self:
+        """Return a normal effect with this SD in each draw, on nodes close enough for them all."""
+        density = max(1 / _WIDEST_STEP, sd.max() / _LATENT_STEP)
+        steps = min(int(np.ceil(_GRID_END * density)), _MOST_STEPS)
+        nodes = np.linspace(-_GRID_END, _GRID_END, 2 * steps + 1)
+        weights = np.exp(-(nodes**2) / 2)
+        return cls(np.outer(sd, nodes), weights / weights.sum())
+
+    def _shifted(self, z: Floats, at_once: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yield z less the effect, as (draw, node and value), with those nodes' weights."""
+        for start in range(0, len(self.weights), at_once):
+            nodes = slice(start, start + at_once)
+            yield (
+                (z[:, None] - self.values[:, nodes, None]).reshape(len(z), -1),
+                self.weights[nodes],
+            )
+
+    def cdf(
+        self, inner: IndependentFamily, X: Floats, parameters: Floats, z: Floats | None = None
+    ) -> Floats:
+        """Return P(latent + effect < z) as (rows, values, draws). By default z is the cutpoints."""
+        z = parameters[:, inner.delta] if z is None else z
+        total = np.zeros((len(X), *z.T.shape))
+        for shifted, weights in self._shifted(z, 1 + VALUES_AT_ONCE // max(total.size, 1)):
+            values = inner.latent_cdf(X, parameters, shifted)
+            total += np.einsum("rnvd,n->rvd", values.reshape(len(X), -1, *z.T.shape), weights)
+        return np.minimum(total, 1.0, out=total)
+
+    def sum_cdf(
+        self, inner: IndependentFamily, X: Floats, parameters: Floats, weights: Floats | None
+    ) -> Floats:
+        """Sum `cdf` as `Family.sum_cumulative` does."""
+        z = parameters[:, inner.delta]
+        if len(X) < _FEWEST_FOR_KERNEL:
+            return plain_sum(lambda b: self.cdf(inner, X[b], parameters), len(X), z.size, weights)
+        parts = []
+        for shifted, shares in self._shifted(z, _NODES_AT_ONCE):
+            sums = inner.sum_latent_cdf(X, parameters, shifted, weights)
+            if weights is None:
+                parts.append(shares @ sums.reshape(len(X), len(shares), -1))
+            else:
+                parts.append(np.tensordot(shares, sums.reshape(len(shares), inner.cuts, -1), 1))
+        return np.asarray(sum(parts))
+
+    def latent_quantile(
+        self, inner: IndependentFamily, row: Floats, parameters: Floats, quantile: float
+    ) -> Floats:
+        """Return a quantile of latent + effect for one row, as (1, columns), by secant steps."""
+        from scipy.special import logit, ndtri
+
+        def miss(at: Floats) -> Floats:
+            below = self.cdf(inner, row, parameters, at[:, None])[0, 0]
+            return logit(np.clip(below, 1e-15, 1 - 1e-15)) - logit(quantile)
+
+        sd = np.sqrt(self.values**2 @ self.weights)
+        low, median, high, own = (
+            inner.latent_quantile(row, parameters, q)[0] for q in (0.25, 0.5, 0.75, quantile)
+        )
+        at = median + np.sign(quantile - 0.5) * np.hypot(own - median, sd * ndtri(quantile))
+        typical = 2 * logit(0.75) / np.hypot(high - low, 2 * sd * ndtri(0.75))
+        slope, error = typical, miss(at)
+        for _ in range(_SECANT_STEPS):  # the log odds are nearly linear, so a few steps suffice
+            step = -error / slope
+            at = at + step
+            if np.abs(error).max() < _SECANT_TOLERANCE:
+                break
+            previous, error = error, miss(at)
+            slope = np.divide(error - previous, step, out=typical.copy(), where=step != 0)
+            slope = np.clip(slope, typical / 20, typical * 20)
+        return at
+
+
+class EffectCoordinates:
+    """Coordinates for each group's effects, in which a chain keeps them: see `ConditionalTarget`.
+
+    Each group gets the Gaussian likelihood that gives its effects' moments at the mode, and the way
+    in which that moves with the parameters. Being kept by group, they serve resamples too.
+
+    Parameters
+    ----------
+    family, rows, monitor
+        The model, all of its rows, and what can stop the work.
+    centre, factor
+        The Laplace approximation, N(centre, factor factor'), of the unconstrained parameters.
+    """
+
+    def __init__(
+        self,
+        family: GroupedFamily,
+        rows: kernel.Rows,
+        monitor: kernel.Monitor,
+        centre: Floats,
+        factor: Floats,
+    ) -> None:
+        target, own, k = family.target(rows, monitor), slice(family.inner.size), family.covariance.k
+        reference = target.constrain(centre[None])[0]
+        u, shares = target.effect_posteriors(reference)
+        mean = np.einsum("ng,ngi->gi", shares, u)
+        covariance = np.einsum("ng,ngi,ngj->gij", shares, u - mean, u - mean)
+        values, vectors = np.linalg.eigh(covariance)
+        precision = vectors / np.clip(values, 1e-14, 1.0)[:, None] @ vectors.swapaxes(1, 2)
+
+        steps = (
+            np.ascontiguousarray(factor.T) / 2
+        )  # above the quadrature's noise, within the support
+        moves, shifts = np.zeros((family.size, own.stop)), np.zeros((family.size, mean.size))
+        for j, step in enumerate(steps):
+            ends = target.constrain(centre + np.stack([step, -step]))
+            ends[:, family.between] = reference[family.between]
+            ahead, behind = (
+                np.einsum("ngi,ng->gi", *target.effect_posteriors(end)) for end in ends
+            )
+            if np.isfinite(ahead + behind).all():
+                moves[j], shifts[j] = (ends[0] - ends[1])[own], (ahead - behind).ravel()
+        sizes = np.abs(moves).max(axis=0) + 1e-300
+        response = (np.linalg.pinv(moves / sizes) @ shifts).T.reshape(-1, k, own.stop) / sizes
+
+        inverse = np.linalg.inv(family.covariance.factor(reference[family.between]))
+        self.family, self.origins, self.reference = family, rows.origins, reference[own]
+        self.gaussians = {
+            "linear": inverse.T @ precision @ mean[..., None],
+            "response": inverse.T @ precision @ response,
+            "curvature": inverse.T @ (precision - np.eye(k)) @ inverse,
+        }
+
+    def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
+        """Return the target that a chain should run on."""
+        if not rows.single_copies:  # a stratified resample: a fraction of a group has no effects
+            return self.family.target(rows, monitor)
+        which = np.searchsorted(self.origins, rows.origins)
+        keywords: State = {name: values[which] for name, values in self.gaussians.items()}
+        keywords |= self.family.target_keywords(rows, monitor)
+        return kernel.ConditionalTarget(reference=self.reference, **keywords)
+
+
+class KnownGroups:
+    """The posterior of each group's standardised effects u, given a family's parameters.
+
+    It is worked out for a batch of groups when first asked, and remembered: predictions ask for a
+    block of rows at a time, from threads, and always with the same parameters.
+    """
+
+    def __init__(self, family: GroupedFamily) -> None:
+        self.family = family
+        self._effects, self._held_out = Memo(), LargeMemo()
+
+    def log_likelihood(self, parameters: Floats) -> Floats:
+        """Return each group's, with its effects integrated out: (groups, draws)."""
+        at, batches = np.array(parameters, order="C"), np.unique(self._batch_of).tolist()
+        return np.hstack([self._target(batch).group_log_likelihood(at) for batch in batches]).T
+
+    def draws(self, parameters: Floats) -> Callable[[int], Floats]:
+        """Return what gives a batch's u, drawn once for each sample: (draws, k, groups)."""
+
+        def compute(batch: int) -> Floats:
+            # A fixed seed makes predictions repeat, and agree with the table of effects.
+            stream = kernel.Stream(np.random.SeedSequence([self.family.seed_key, batch]))
+            drawn = self._target(batch).draw_effects(np.array(parameters, order="C"), stream)
+            return drawn.astype(np.float32)
+
+        return self._effects.lookup("draws", parameters, compute)
+
+    def effect(self, group: int, loading: Floats, parameters: Floats) -> Effect:
+        """Return one group's loading'u.
+
+        Each of several parameter vectors gets a draw, so that intervals carry the effect's own
+        uncertainty. A single vector gets the whole posterior, as nodes and weights.
+        """
+        batch, place = divmod(group, GROUP_BATCH)
+        if len(parameters) > 1:
+            drawn = np.einsum("dj,dj->d", loading, self.draws(parameters)(batch)[..., place])
+            return Effect(drawn[:, None], np.ones(1))
+
+        def compute(batch: int) -> Floats:
+            return np.dstack(self._target(batch).effect_posteriors(parameters[0]))
+
+        nodes = self._effects.lookup("nodes", parameters, compute)(batch)[:, place]
+        return Effect(loading @ nodes[:, :-1].T, nodes[:, -1])
+
+    def held_out(self, patterns: Integers, parameters: Floats) -> Floats:
+        """Return log P(an observation | the others of its group): (patterns, draws)."""
+
+        def compute(batch: int) -> Floats:
+            # Without one of its rows a group's posterior is wider, and needs more nodes.
+            target = self._target(batch, self.family.finer_nodes())
+            return target.held_out(np.array(parameters, order="C")).T.astype(np.float32, order="C")
+
+        of_batch = self._held_out.lookup("held out", parameters, compute)
+        places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
+        return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
+
+    def _target(self, batch: int, nodes: int | None = None) -> kernel.IntegratedTarget:
+        rows = self._table.merged(self._table.counts * (self._batch_of == batch))
+        return self.family.target(rows, kernel.Monitor(), nodes)
+
+    @cached_property
+    def _table(self) -> Table:
+        return self.family.prepare(self.family.table)
+
+    @cached_property
+    def _batch_of(self) -> Integers:
+        return self.family.grouping.codes[self.family.table.first] // GROUP_BATCH
+
+    @cached_property
+    def _place_in_batch(self) -> Integers:
+        sizes = np.bincount(self._batch_of)
+        rank = np.argsort(np.argsort(self._batch_of, kind="stable"))
+        return rank - (np.cumsum(sizes) - sizes)[self._batch_of]
+
+
+class Memo:
+    """Arrays computed from the latest sets of parameters. It is empty when unpickled."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._pages: list[
+            tuple[Hashable, Floats, dict[int, Floats], dict[int, threading.Lock]]
+        ] = []
+
+    def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
+        return type(self), ()
+
+    def lookup(
+        self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
+    ) -> Callable[[int], Floats]:
+        """Return `compute`, made to run once for each argument with these parameters."""
+        with self._lock:
+            same = (p for p in self._pages if p[0] == owner and np.array_equal(p[1], parameters))
+            if (page := next(same, None)) is None:
+                page = (owner, parameters.copy(order="K"), {}, {})
+            self._pages = [page, *(p for p in self._pages if p is not page)][:_REMEMBERED]
+        _, _, results, locks = page
+
+        def remembered(key: int) -> Floats:
+            with locks.setdefault(key, threading.Lock()):
+                if key not in results:
+                    results[key] = compute(key)
+            return results[key]
+
+        return remembered
+
+
+class LargeMemo(Memo):
+    """A memo of rows times draws, which is too much for every family to keep.
+
+    Only those used last keep their arrays. The list of them is weak, so that arrays still go
+    when their owner does.
+    """
+
+    _latest: ClassVar[list["weakref.ref[LargeMemo]"]] = []
+
+    def lookup(
+        self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
+    ) -> Callable[[int], Floats]:
+        # No lock, which a fork could copy while held. A race only keeps or drops one memo more.
+        others = [memo for ref in LargeMemo._latest if (memo := ref()) and memo is not self]
+        LargeMemo._latest = [weakref.ref(memo) for memo in [self, *others][:_REMEMBERED]]
+        for memo in others[_REMEMBERED - 1 :]:
+            memo._pages = []
+        return super().lookup(owner, parameters, compute)

@@ -1,0 +1,161 @@
+"""Laplace's approximation: a log density's mode, its curvature there, and each row's score.
+
+Derivatives come from differences along the columns of a `factor`, which are about one posterior SD
+long. The Laplace likelihood's second derivative jumps, so its average over that width is a better
+guide than its value at a point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._families import Family
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers
+
+# The optimiser need only come within a fraction of an SD: Newton's steps finish the search.
+_OPTIMISER = {"gtol": 0.02, "ftol": 0.0, "maxfun": 400, "maxcor": 20}
+_MOST_ROUNDS = 8  # of measuring the curvature; two usually do
+_LEAST_CURVATURE = 1e-3  # so each round widens the differences at most thirtyfold
+_CONVERGED_CURVATURE = (0.3, 3.0)  # within these, the differences were about one SD wide
+_BOUNDARY_CURVATURE = 16.0  # a step that leaves the support is cut to a quarter
+_BFGS_TOLERANCE = 0.1  # twice the rise in log density that a last, unchecked step may promise
+_MOST_STEPS = 200
+_SHORTEST_STEP = 1e-6  # as a share of Newton's
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The Gaussian N(centre, factor factor') that preconditions HMC, and the trajectory.
+
+    `factor` is the Cholesky factor of the inverse mass matrix. A trajectory lasts `length` quarter
+    periods, in `steps` integration steps on average.
+    """
+
+    centre: Floats
+    factor: Floats
+    steps: float = 1.0
+    length: float = 1.0
+
+    def chain(self, target: kernel.Target, start: Floats) -> kernel.SplitHMC:
+        """Return a chain at `start` with this tuning."""
+        return kernel.SplitHMC(target, start, self.centre, self.factor, self.steps, self.length)
+
+
+def curvature(target: kernel.Target, centre: Floats, factor: Floats) -> Floats:
+    """Return minus the Hessian by u, where the point is centre + factor u."""
+    steps = np.ascontiguousarray(factor.T)
+    ahead, behind = (target.evaluate(centre + sign * steps) for sign in (1, -1))
+    found = (behind[1] - ahead[1]) @ factor / 2
+    outside = np.flatnonzero(~np.isfinite(ahead[0] + behind[0]))  # steps past the support
+    found[outside] = found[:, outside] = 0.0
+    found[outside, outside] = _BOUNDARY_CURVATURE
+    return (found + found.T) / 2
+
+
+def whitened(target: kernel.Target, guess: Tuning, *, finds_mode: bool) -> Tuning:
+    """Return the Gaussian with the target's curvature: at its mode, or else at the guess's centre.
+
+    Each round measures the curvature over the last round's SDs, until the two agree.
+    """
+    low, high = _CONVERGED_CURVATURE
+    for _ in range(_MOST_ROUNDS):
+        values, vectors = np.linalg.eigh(curvature(target, guess.centre, guess.factor))
+        values = np.maximum(np.abs(values), _LEAST_CURVATURE)
+        guess = replace(guess, factor=triangular(guess.factor @ (vectors / np.sqrt(values))))
+        if finds_mode:
+            chain = guess.chain(target, guess.centre)
+            chain.find_mode()
+            guess = replace(guess, centre=chain.position)
+        if low < values.min() and values.max() < high:
+            break
+    return guess
+
+
+def approximate_at_mode(family: Family, target: kernel.Target, rng: np.random.Generator) -> Tuning:
+    """Return the Laplace approximation at the mode nearest to the family's start."""
+    from scipy.optimize import minimize
+
+    origin, rough_sd = target.unconstrain(family.start(rng)[None])[0], family.rough_sd()
+
+    def objective(step: Floats) -> tuple[float, Floats]:
+        value, gradient = target.evaluate((origin + rough_sd * step)[None])
+        return min(-value[0], 1e100), -gradient[0] * rough_sd
+
+    start = np.zeros_like(origin)
+    found = minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER)
+    return whitened(target, Tuning(origin + rough_sd * found.x, np.diag(rough_sd)), finds_mode=True)
+
+
+def nearby_mode(
+    evaluate: Callable[[Floats], tuple[float, Floats]],
+    starts: list[Floats],
+    free: Integers,
+    covariance: Floats,
+) -> tuple[Floats, float, Floats, Floats]:
+    """Maximise over the `free` entries by BFGS, from the first start that has a density.
+
+    A search through submodels finds thousands of modes, each close to a known one. SciPy's
+    optimisers spend longer in setting up than this takes, with a `covariance` that is nearly right.
+
+    Returns
+    -------
+    point, value, gradient, step
+        The last point that was evaluated, and the step from there that is too small to check.
+    """
+    for point in starts:
+        value, gradient = evaluate(point)
+        if value > -np.inf:
+            break
+    length = 1.0
+    for _ in range(_MOST_STEPS):
+        step = np.zeros(len(point))
+        step[free] = length * covariance @ gradient[free]
+        if step @ gradient < _BFGS_TOLERANCE and length == 1:
+            return point, value, gradient, step
+        new_value, new_gradient = evaluate(point + step)
+        if not new_value > value:
+            length /= 4
+            if length < _SHORTEST_STEP:
+                break
+            continue
+        move, change = step[free], (gradient - new_gradient)[free]
+        if (along := move @ change) > 0:
+            turned = covariance @ change / along
+            half = np.outer(move, (1 / along + turned @ change / along) / 2 * move - turned)
+            covariance = covariance + half + half.T
+        point, value, gradient, length = point + step, new_value, new_gradient, 1.0
+    return point, value, gradient, np.zeros(len(point))
+
+
+def row_scores(
+    family: Family,
+    table: Table,
+    target: kernel.Target,
+    centre: Floats,
+    factor: Floats,
+    monitor: kernel.Monitor,
+) -> Floats:
+    """Return one observation's gradient by u, for each row of the data: (row, axis)."""
+    steps = family.score_step * factor.T
+    points = target.constrain(np.ascontiguousarray(centre + np.vstack([steps, -steps])))
+
+    def difference(log_p: Floats) -> Floats:
+        monitor.check()
+        ahead, behind = np.hsplit(log_p, 2)
+        return (ahead - behind) / (2 * family.score_step)
+
+    return family.contributions(table, points, difference, threads=1)
+
+
+def triangular(root: Floats) -> Floats:
+    """Return the Cholesky factor of root root', without squaring the condition number."""
+    from scipy.linalg.lapack import dgeqrf  # NumPy's wrapper costs more than a small QR does
+
+    packed = dgeqrf(root.T)[0].T
+    factor = packed * np.tri(len(root)) * np.copysign(1.0, packed.diagonal())
+    # A stuck chain can leave a pivot at zero; any positive one still gives a valid transition.
+    np.fill_diagonal(factor, np.maximum(factor.diagonal(), 1e-15 * np.abs(factor).max(axis=1)))
+    return factor
