@@ -11,27 +11,21 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps._analysis import (
-    check,
-    contrasts,
-    criteria,
-    effects,
-    groups,
-    hypotheses,
-    predict,
-    reach,
-    scales,
-    spread,
-)
-from borps._analysis.compare import compare as compare_estimates
-from borps._analysis.scenarios import Averager
+from borps._analysis import check, contrasts, criteria, effects, groups, hypotheses, predict, scales
+from borps._analysis.averages import Averager
+from borps._analysis.hypotheses import spread
+from borps._analysis.loo import compare as compare_estimates
+from borps._analysis.scales import with_unreached_note
 from borps._analysis.tables import warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import bootstrap, fitting, joint_fitting, matching, pooling
-from borps._inference.estimates import Estimates, FitEstimates
-from borps._inference.intervals import choose_intervals, with_intervals
+from borps._inference import fitting
+from borps._inference.bootstrap.run import run_bootstrap
 from borps._inference.samples import Posterior
+from borps._inference.uncertainty import pooling
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.pooling import check_imputations, imputation_warnings
+from borps._inference.uncertainty.robust import choose_intervals, with_intervals
 from borps._output import arviz, plot, report
 from borps._runtime.options import RunOptions
 from borps._storage import results as stored
@@ -354,14 +348,12 @@ class Model:
             If the data cannot identify the model, or the fitted scale nears zero for some rows.
         """
         checked = check_quantiles(quantiles)
-        default = joint_fitting.SCHEDULES[check_choice("form", form, joint_fitting.SCHEDULES)]
+        default = fitting.JOINT_SCHEDULES[check_choice("form", form, fitting.JOINT_SCHEDULES)]
         schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         intervals = choose_intervals(intervals, self._design)
-        posterior = joint_fitting.fit_joint(
-            *checked_data(self), checked, form, prior, schedule, options
-        )
+        posterior = fitting.fit_joint(*checked_data(self), checked, form, prior, schedule, options)
         scale = scale or posterior.family.default_scale
         return JointFit(self, with_intervals(posterior, self._table, intervals, scale, options))
 
@@ -406,7 +398,7 @@ class _Result:
         """
         chosen = scales.choose_scale(self._estimates, scale)
         table = scales.point_table(self._estimates, "beta", chosen)
-        return reach.marked(table, self._estimates, chosen)
+        return with_unreached_note(table, self._estimates, chosen)
 
     def cutpoints(self, scale: str | None = None, level: float | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
@@ -451,7 +443,7 @@ class _Result:
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         table = scales.summarise(estimates, chosen, level)
         warn_of_intervals(estimates, level)
-        return reach.marked(table, estimates, chosen)
+        return with_unreached_note(table, estimates, chosen)
 
     def contrast(
         self,
@@ -964,7 +956,7 @@ class _WithSpread(_Result):
         FormWarning
             If the linear form lacks a curve or an interaction, which can pass for a spread.
         """
-        table = spread.spread(self._estimates, level)
+        table = spread(self._estimates, level)
         warn_of_intervals(self._estimates, level)
         return table
 
@@ -1101,8 +1093,10 @@ class Fit(_Result):
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
         design, table = checked_data(self._model)
         codes = None if clusters is None else design.cluster_codes(clusters)
-        found, rule = bootstrap.run(self._posterior, table, replicates, codes, options)
-        return Bootstrap(self, replace(self._estimates, samples=found, rule=rule))
+        found, interval_method = run_bootstrap(self._posterior, table, replicates, codes, options)
+        return Bootstrap(
+            self, replace(self._estimates, samples=found, interval_method=interval_method)
+        )
 
     def criteria(
         self,
@@ -1315,8 +1309,8 @@ class Pooled(_WithSpread):
     def __init__(self, fits: Sequence[Fit | Bootstrap]) -> None:
         self._fits = tuple(fits)
         members = [fit._estimates for fit in fits]
-        matching.check_imputations(members)
-        emit(matching.imputation_warnings(members))
+        check_imputations(members)
+        emit(imputation_warnings(members))
         self._estimates = pooling.PooledEstimates(tuple(members))
 
     @property

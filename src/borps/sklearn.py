@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._data.cells import is_frequency_table
-from borps._data.checks import redundant_columns
-from borps._data.frames import read_single_column
-from borps._utils.arguments import check_choice, check_quantiles
-from borps._utils.extras import require
+from borps._data.checks import is_frequency_table, redundant_columns
+from borps._data.reading import read_single_column
+from borps._utils.arguments import check_choice, check_quantiles, require
 from borps._utils.types import Floats, Frame, Seed, Vector
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn

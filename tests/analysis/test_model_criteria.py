@@ -14,9 +14,8 @@ from reference import (
 from scipy import special, stats
 
 import borps
-from borps._analysis.criteria import dic
+from borps._analysis.criteria import dic, log_evidence
 from borps._analysis.loo import _held_out
-from borps._inference.evidence import log_evidence
 
 # Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
 short_fits = pytest.mark.filterwarnings("ignore:LOO.*unreliable")

@@ -13,7 +13,7 @@ from scipy import interpolate, special, stats
 
 import borps
 from borps._analysis import pinned
-from borps._analysis.maps import monotone_cubic
+from borps._analysis.pinned import monotone_cubic
 
 QUANTILES = [0.1, 0.5, 0.9]
 BOUNDS = np.array([-1.3, -0.5, 0.5, 1.3])

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import borps
-from borps._data import WholeTerm, design_from_arrays, design_from_formula
+from borps._data import Term, design_from_arrays, design_from_formula
 from borps._storage.design import design_from_state, design_to_state, upgrade_design_1
 
 ROW = np.arange(60)
@@ -131,11 +131,11 @@ def test_whole_terms_are_the_formulas_even_from_format_1(data, y):
     state = design_to_state(design)
     old = {key: state[key] for key in state.keys() - {"whole_terms", "survey", "groups"}}
     expected = (
-        WholeTerm("site", (0, 1), ("site",)),
-        WholeTerm("np.log(age)", (2,), ("age",)),
-        WholeTerm("bs(dose, df=3)", (3, 4, 5), ("dose",)),
-        WholeTerm("site:np.log(age)", (6, 7), ("site", "age")),
+        Term("site", (0, 1), ("site",)),
+        Term("np.log(age)", (2,), ("age",)),
+        Term("bs(dose, df=3)", (3, 4, 5), ("dose",)),
+        Term("site:np.log(age)", (6, 7), ("site", "age")),
     )
     assert design.whole_terms == design_from_state(upgrade_design_1(old)).whole_terms == expected
     plain = design_from_arrays(data[["site", "age"]], y).whole_terms
-    assert plain == (expected[0], WholeTerm("age", (2,), ("age",)))
+    assert plain == (expected[0], Term("age", (2,), ("age",)))

@@ -7,9 +7,9 @@ import reference
 from reference import ordinal_data
 
 import borps
-from borps._inference import bootstrap as _bootstrap
-from borps._inference.refits import ShortChains
-from borps._inference.resample import Resampler
+from borps._inference.bootstrap.refits import ShortChains
+from borps._inference.bootstrap.resample import Resampler
+from borps._runtime.seeds import child_seed
 
 X, Y = ordinal_data()
 WEIGHTS = np.random.default_rng(1).uniform(0.2, 3, size=300)
@@ -38,9 +38,9 @@ def resamples(monkeypatch):
 @pytest.mark.parametrize("outlying", [20, 0.5], ids=["as planned", "often extended"])
 def test_a_batch_gives_what_its_resamples_give_alone(monkeypatch, weights, outlying):
     fit = borps.Model(X, Y, weights=weights).fit([0.25, 0.5], rng=0)
-    monkeypatch.setattr("borps._mcmc.refit._OUTLYING", outlying)
+    monkeypatch.setattr("borps._inference.bootstrap.short_chains._OUTLYING", outlying)
     batched = fit.bootstrap(40, rng=1).estimates("sigma")
-    monkeypatch.setattr("borps._inference.refits._BATCH_SIZE", 1)
+    monkeypatch.setattr("borps._inference.bootstrap.refits._BATCH_SIZE", 1)
     np.testing.assert_allclose(fit.bootstrap(40, rng=1).estimates("sigma"), batched, rtol=1e-9)
 
 
@@ -83,7 +83,7 @@ def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n,
     X, y = ordinal_data(n)
     fit = borps.Model(X, y).fit(q, rng=0)
     first = fit.bootstrap(200, rng=1)
-    refit, child_seed = ShortChains.__call__, _bootstrap.child_seed
+    refit = ShortChains.__call__
     monkeypatch.setattr(  # the same resamples, with other chains
         ShortChains,
         "__call__",

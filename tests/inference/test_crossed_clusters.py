@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import borps
-from borps._inference.design_variance import design_deviations
+from borps._inference.uncertainty.design_variance import design_deviations
 
 BOTH = ["subject", "item"]
 TERMS = ["by_subject", "by_item", "within"]

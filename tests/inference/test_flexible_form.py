@@ -11,10 +11,10 @@ import reference
 from scipy import special, stats
 
 import borps
-from borps._analysis.spread import doubt
-from borps._inference.form_search import search
-from borps._inference.refits import choose_refit
-from borps._inference.resample import Resamples
+from borps._analysis.hypotheses import form_caveat
+from borps._inference.bootstrap.refits import choose_refit
+from borps._inference.bootstrap.resample import Resamples
+from borps._inference.flexible.search import search
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps.model import checked_data
@@ -233,10 +233,10 @@ def test_the_linear_form_names_what_it_lacks():
         with pytest.warns(borps.FormWarning, match=lacks):
             assert "probability" not in result.spread()
         assert "does not explain" not in str(result)
-        assert "may be false" in doubt(result._estimates)
+        assert "may be false" in form_caveat(result._estimates)
 
     mended = borps.Model.from_formula("y ~ a + I(a**2) + b + a:b", frame).fit_joint(rng=0)
-    assert doubt(mended._estimates) is None
+    assert form_caveat(mended._estimates) is None
     assert "does not explain" in str(mended)
 
 

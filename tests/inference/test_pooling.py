@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import borps
-from borps._inference.pooling import Rubin
-from borps._inference.quantity import Wald
+from borps._inference.uncertainty.pooling import Rubin
+from borps._inference.uncertainty.quantity import Wald
 
 
 def imputations(count=4):

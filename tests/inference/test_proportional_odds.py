@@ -10,7 +10,7 @@ from scipy import special
 
 import borps
 from borps._families import ProportionalFamily
-from borps._inference.joint_fitting import fit_joint
+from borps._inference.fitting import fit_joint
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import DEFAULT_SCHEDULE
 from borps._runtime.options import RunOptions

@@ -11,7 +11,7 @@ from reference import Z_LIMIT, ordinal_data
 from scipy import linalg, special, stats
 
 import borps
-from borps._inference.resample import Resampler
+from borps._inference.bootstrap.resample import Resampler
 
 FORMULA = "health ~ bmi + income + age + sex"
 DESIGN = {"weights": "weight", "clusters": "psu", "strata": "stratum"}

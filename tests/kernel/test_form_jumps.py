@@ -10,12 +10,12 @@ from scipy import special, stats
 
 import borps
 from borps._families import FlexibleFamily
-from borps._inference.form_search import search
+from borps._inference.flexible.search import search
 from borps.model import checked_data
 
 x, LEVELS = np.array([-1.0, 0.0, 1.0]), 4
 COUNTS = np.array([[16, 22, 9, 3], [12, 8, 11, 19], [7, 9, 12, 22]])
-SD = np.array([10 * stats.logistic.std(), 0.7, 0.7, 0.25, 0.25, 0.4])  # beta, tails, blocks
+SD = np.array([10 * stats.logistic.std(), 0.7, 0.7, 0.25, 0.25, 0.4])  # beta, tails, components
 ODDS = np.array([1.2, 0.1, 0.3])  # spread, bend, curve
 FORMS = np.array(list(product([False, True], repeat=3)))
 
@@ -86,7 +86,7 @@ def test_density_and_gradient(kernel, weighted):
 
 
 def log_likelihood(theta):
-    """Return the log-likelihood for rows of (beta, tails, blocks, the cutpoints' log-odds)."""
+    """Return the log-likelihood for rows of (beta, tails, components, the cutpoints' log-odds)."""
     z, curve = stats.zscore(x), stats.zscore(x**2)  # the rows are balanced, so these are orthogonal
     powers = np.exp(theta[:, 1:3])
     cutpoints = inverse(
@@ -102,17 +102,17 @@ def log_likelihood(theta):
 
 
 def statistics(theta):
-    """Return an indicator of each form, the parameters whose sign is fixed, and all squares."""
+    """Return an indicator of each submodel, the parameters whose sign is fixed, and all squares."""
     is_form = ((theta[..., None, 3:6] != 0) == FORMS).all(axis=-1)
     return np.concatenate([is_form, theta[..., :5], theta[..., :6] ** 2], axis=-1)
 
 
 @cache
 def enumerated():
-    """Return importance draws of every form, and their log weights without the blocks' odds."""
+    """Return importance draws of every submodel, and log weights without the prior odds."""
     samples, log_weights = [], []
-    for index, form in enumerate(FORMS):
-        kept = np.r_[True, True, True, form, True, True, True]
+    for index, submodel in enumerate(FORMS):
+        kept = np.r_[True, True, True, submodel, True, True, True]
         centre = np.array([0.6, 0, 0, 0, 0, 0, -1.2, 0, 1.1])[kept]
         covariance = np.diag(np.array([0.2, 0.7, 0.7, 0.2, 0.2, 0.2, 0.2, 0.2, 0.2])[kept] ** 2)
         for count in (2000, 2000, 12_000):
@@ -134,9 +134,9 @@ def test_chains_match_the_enumeration_of_forms():
     model = borps.Model(x.repeat(LEVELS), np.tile(np.arange(LEVELS), 3), counts=COUNTS.ravel())
     posterior = model.fit_joint(form="flexible", draws=20_000, threads=1, rng=0)._posterior
     family, (draws,) = posterior.family, posterior.parameters
-    blocks = (family.beta, family.tails, family.gamma, family.kappa, family.alpha)
-    mean, error = reference.chain_mean(statistics(np.dstack([draws[..., b] for b in blocks])))
-    assert mean[: len(FORMS)].min() > 1 / 300, "a rarer form is kept at random"
+    components = (family.beta, family.tails, family.gamma, family.kappa, family.alpha)
+    mean, error = reference.chain_mean(statistics(np.dstack([draws[..., b] for b in components])))
+    assert mean[: len(FORMS)].min() > 1 / 300, "a rarer submodel is kept at random"
 
     theta, log_weights = enumerated()
 

@@ -12,7 +12,7 @@ import reference
 from grouped_cases import LIKELIHOODS, Q, cdf, covariance_factor, inner_family
 from scipy import special, stats
 
-from borps._data.table import Grouping, Table
+from borps._data.table import ScaledGroups, Table
 from borps._families.random_effects import GroupedFamily
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import Schedule
@@ -41,7 +41,7 @@ def rank_scores(kernel, likelihood, k, stretch, rng):
     first = np.argsort(y, kind="stable")
     table = Table(
         *(x[:, None], y.astype(np.int32), 4, first, np.ones(n, int), None, np.argsort(first)),
-        *(np.zeros(1), np.ones(1), Grouping(GROUP, 12, W, np.zeros(k), np.ones(k))),
+        *(np.zeros(1), np.ones(1), ScaledGroups(GROUP, 12, W, np.zeros(k), np.ones(k))),
     )
     inner = inner_family(likelihood, table.level_weights())
     target = {

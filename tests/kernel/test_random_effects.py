@@ -93,7 +93,7 @@ def test_the_prior_is_the_documented_one(kernel, k):
 def test_a_group_drawn_twice_is_two_groups(kernel, unit):
     family, parameters = family_of("logistic", DATA, 2)
     table, times = family.table, unit * np.array([2, 0, 1, 3] * 3)
-    counts = table.counts * times[table.grouping.codes[table.first]]
+    counts = table.counts * times[table.groups.codes[table.first]]
     rows = table.merged(counts)
     target = family.target(rows, kernel.Monitor(), 27)
     exact = BruteForce("logistic", DATA, parameters[0], 2).log_likelihood
@@ -103,7 +103,7 @@ def test_a_group_drawn_twice_is_two_groups(kernel, unit):
     fixed = parameters[:, : family.inner.size].copy()
     grouped, plain = (
         family.inner.target(each, kernel.Monitor()).log_likelihood(fixed)
-        for each in (rows, replace(table, grouping=None).merged(counts))
+        for each in (rows, replace(table, groups=None).merged(counts))
     )
     assert grouped == pytest.approx(plain)  # the copies carry the rows' whole weight
     counts[np.flatnonzero(counts)[0]] += 1
@@ -165,6 +165,6 @@ def test_bad_targets_are_refused(kernel):
         with pytest.raises(ValueError, match=r"must|wrong length"):
             kernel.IntegratedTarget(**good | change)
     with pytest.raises(ValueError, match="must have groups"):
-        family.target(replace(family.table, grouping=None).rows(), monitor)
+        family.target(replace(family.table, groups=None).rows(), monitor)
     with pytest.raises(ValueError, match="entries"):
         family.target(rows, monitor).held_out(parameters[:, 1:].copy())

@@ -33,8 +33,8 @@ def test_faults_name_the_parameter():
 
 def test_divergences_and_a_low_acceptance_rate_warn(monkeypatch):
     def far_too_wide(*arguments):
-        tuning, position = warm_up(*arguments)
-        return replace(tuning, factor=300 * tuning.factor), position
+        preconditioner, position = warm_up(*arguments)
+        return replace(preconditioner, factor=300 * preconditioner.factor), position
 
     warm_up = chains.warm_up
     monkeypatch.setattr(chains, "warm_up", far_too_wide)

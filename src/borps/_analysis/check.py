@@ -5,18 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from borps._analysis.predict import model_rows
-from borps._analysis.selection import single_index, thinned
-from borps._analysis.sums import mean_over_draws, total_over_rows
-from borps._analysis.tables import noted
+from borps._analysis.predict import mean_over_draws, model_rows, total_over_rows
+from borps._analysis.tables import noted, single_index, thinned
 from borps._analysis.variables import (
     choose_variables,
     distinct_values,
     is_categorical,
     weighted_quantiles,
 )
-from borps._inference.estimates import Estimates, FitEstimates
-from borps._inference.quantity import Wald, narrowed
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.quantity import Wald, narrowed
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails

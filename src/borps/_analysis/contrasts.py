@@ -7,13 +7,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from borps._analysis import pinned, reach, scales, spread
-from borps._analysis.selection import quantile_indices
-from borps._analysis.tables import draws_table, noted, ordered_product, tabulate, warn_of_intervals
-from borps._inference.estimates import Estimates
-from borps._inference.free_form import free_form
-from borps._inference.intervals import across_quantiles
-from borps._inference.quantity import Quantity, Wald
+from borps._analysis import pinned, scales
+from borps._analysis.hypotheses import form_caveat
+from borps._analysis.scales import unreached_note, unreached_quantiles
+from borps._analysis.tables import (
+    draws_table,
+    noted,
+    ordered_product,
+    quantile_indices,
+    tabulate,
+    warn_of_intervals,
+)
+from borps._inference.flexible.saturated import saturated_fit
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.quantity import Quantity, Wald
+from borps._inference.uncertainty.robust import across_quantiles
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._utils.arguments import interval_tails
@@ -45,7 +53,7 @@ def contrast(
     names, weights = _read_terms(terms, estimates.design.terms)
     identity, unreached = (
         np.eye(len(estimates.quantiles)),
-        reach.unreached_quantiles(estimates, scale),
+        unreached_quantiles(estimates, scale),
     )
     used, notes = estimates, []
     if between is None:
@@ -68,7 +76,7 @@ def contrast(
         table = tabulate(quantity.columns(level), index)
     else:
         table = draws_table(quantity.draws(estimates.draw_count), index)
-    return noted(table, [*notes, reach.unreached_note(unreached, scale)])
+    return noted(table, [*notes, unreached_note(unreached, scale)])
 
 
 def _change(estimates: Estimates, matrix: Floats, scale: str) -> Quantity:
@@ -76,7 +84,7 @@ def _change(estimates: Estimates, matrix: Floats, scale: str) -> Quantity:
         return scales.evaluate(estimates, "beta", scale).combined(matrix)
     each = []
     for part in estimates.parts:
-        (free,) = run_on_threads([partial(free_form, part)], 1)
+        (free,) = run_on_threads([partial(saturated_fit, part)], 1)
         theirs = scales.evaluate(free, "beta", scale).combined(matrix)
         estimate = matrix @ scales.OnScale(part, "beta", scale).estimate().ravel()
         # The estimate's distance from the free form's may be its bias, so it counts as error.
@@ -92,7 +100,7 @@ def _remarks(estimates: Estimates, used: Estimates, scale: str) -> list[str | No
     return [
         _JOINT_SANDWICH if used.interval_method.name != estimates.interval_method.name else None,
         _OTHER_UNITS if scale not in pinned.SCALES and estimates.family.cuts > 1 else None,
-        spread.doubt(estimates),
+        form_caveat(estimates),
     ]
 
 

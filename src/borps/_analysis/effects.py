@@ -5,9 +5,8 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from borps._analysis.averaged_rows import AveragedRows
+from borps._analysis.averages import AveragedRows, Averager, Comparison, Scenario
 from borps._analysis.predict import group_note, working_likelihood_note
-from borps._analysis.scenarios import Averager, Comparison, Scenario
 from borps._analysis.tables import (
     beside,
     draws_table,
@@ -17,8 +16,8 @@ from borps._analysis.tables import (
     warn_of_intervals,
 )
 from borps._analysis.variables import check_number, choose_values, choose_variables, is_categorical
-from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.quantity import Quantity
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Change
 from borps._utils.wording import counted, listing

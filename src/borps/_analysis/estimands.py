@@ -7,9 +7,8 @@ from typing import Self
 import numpy as np
 
 from borps._data import Design
-from borps._data.bounds import closed_edges, scores_of
-from borps._data.outcome import non_answers
-from borps._inference.links import Logit
+from borps._data.outcome import closed_edges, non_answers, scores_of
+from borps._inference.uncertainty.quantity import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._utils.wording import listing

@@ -9,15 +9,20 @@ import pandas as pd
 
 from borps._analysis import pinned
 from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
-from borps._analysis.selection import at_quantile, nearest_median, thinned
-from borps._analysis.tables import noted, ordered_product, tabulate
+from borps._analysis.tables import (
+    at_quantile,
+    nearest_median,
+    noted,
+    ordered_product,
+    tabulate,
+    thinned,
+)
 from borps._data.groups import Groups
 from borps._families.random_effects import GROUP_BATCH
 from borps._inference.diagnose import group_warnings
-from borps._inference.estimates import Estimates
-from borps._inference.links import Link, Logit, SquareRoot
-from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.quantity import Link, Logit, Quantity, SquareRoot
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 

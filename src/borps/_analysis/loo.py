@@ -1,34 +1,41 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from borps._analysis.selection import thinned
+from borps._analysis.tables import single_index, thinned
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference.design_variance import (
+from borps._inference.samples import Posterior
+from borps._inference.uncertainty.design_variance import (
     design_deviations,
     is_two_way,
     sampling_units,
     totals_by,
 )
-from borps._inference.evidence import HIGHEST_PARETO_K
-from borps._inference.samples import Posterior
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.pooling import is_same_partition, reordered_variable
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
-from borps._utils.arguments import check_choice
-from borps._utils.types import Floats, Integers
+from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.types import Floats, Integers, Quantiles
+from borps._utils.wording import listing
 from borps._warnings import BorpsWarning, warn
 
+HIGHEST_PARETO_K = 0.7  # Vehtari et al. (2024): beyond it, importance sampling cannot be trusted
 _FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
 # Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
 _NARROW_LOG_RATIOS = 1.0
 _ROWS_AT_ONCE = 16  # with 4,000 draws they fill a second-level cache
-_KERNEL_GAIN = 16
+_KERNEL_GAIN = (
+    16  # the kernel's own LOO, for rows with narrow ratios, makes the call 3.9 times faster
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +127,7 @@ def pointwise(
             wide = np.flatnonzero(~(found[:, 2] < _NARROW_LOG_RATIOS))
             found[:, 2] = 0.0
             for part in np.array_split(wide, 1 + len(wide) // _ROWS_AT_ONCE):
-                found[part] = _held_out(log_p(rows[part]), weights[block][part])
+                found[part] = _smoothed(log_p(rows[part]), weights[block][part])
             return found
 
     else:
@@ -145,7 +152,7 @@ def pointwise(
 
         def work(block: slice) -> Floats:
             totals = cluster_totals(block) if by_group is None else by_group[block]
-            return _held_out(totals, np.ones(len(totals)))
+            return _smoothed(totals, np.ones(len(totals)))
 
     # The kernel holds nothing for a row, and wants several of its own blocks at a time.
     width = len(draws) // (1 if units is not None else _KERNEL_GAIN) + 1
@@ -165,7 +172,7 @@ def pointwise(
     return Pointwise(design, (held_out / sizes)[unit_of], (fitted / sizes)[unit_of], unreliable)
 
 
-def _held_out(log_p: Floats, weights: Floats) -> Floats:
+def _smoothed(log_p: Floats, weights: Floats) -> Floats:
     """Return each row's log predictive probability without it and with it, and its Pareto k."""
     from arviz_stats.base import array_stats
 
@@ -189,3 +196,106 @@ def _log_mean_exp(values: Floats) -> Floats:
     # SciPy's logsumexp takes several times as long on blocks of this size.
     peak = values.max(axis=1)
     return np.log(np.exp(values - peak[:, None]).mean(axis=1)) + peak
+
+
+# --- Which model predicts better? Paired differences of LOO.
+
+
+def compare(
+    results: Mapping[str, Estimates],
+    quantile: Quantiles | None,
+    leave_out: str,
+    options: RunOptions,
+) -> pd.DataFrame:
+    """Return each model's LOO, and how far it falls short of the best one's.
+
+    Imputations are paired in order, and any result with fewer of them is used again in turn.
+    """
+    if len(results) < 2:
+        raise ValueError("compare needs at least two fits, as in compare({'a': a, 'b': b}).")
+    indices = _quantile_indices(results, quantile)
+    data_sets = range(max(len(each.parts) for each in results.values()))
+    rounds = [{name: r.parts[i % len(r.parts)] for name, r in results.items()} for i in data_sets]
+    for fits in rounds:
+        _check_rows(fits, leave_out, by_label=len(rounds) == 1)
+    values = {
+        name: [_held_out_of(part, indices[name], name, leave_out, options) for part in result.parts]
+        for name, result in results.items()
+    }
+
+    def total(name: str, less: str | None = None) -> tuple[float, float]:
+        """Return a total and its standard error, by Rubin's rules over any imputations."""
+        each = []
+        for i, fits in enumerate(rounds):
+            own = values[name][i % len(values[name])]
+            other = 0.0 if less is None else values[less][i % len(values[less])]
+            # Any model's groups or clusters show that the rows are not independent.
+            fewest = min(fits.values(), key=lambda f: (f.sampling_df, not is_two_way(f.design)))
+            each.append(total_and_error(fewest.design, own - other, fewest.clusters))
+        totals, errors = np.transpose(each)
+        between = (1 + 1 / len(each)) * totals.var(ddof=1) if len(each) > 1 else 0.0
+        return float(totals.mean()), float(np.sqrt(np.mean(errors**2) + between))
+
+    elpd = {name: total(name)[0] for name in results}
+    names = sorted(elpd, key=elpd.__getitem__, reverse=True)
+    rows = [(elpd[name], *total(name, less=names[0])) for name in names]
+    columns = ["elpd_loo", "difference", "difference_se"]
+    return pd.DataFrame(rows, pd.Index(names, name="name"), columns)
+
+
+def _quantile_indices(
+    results: Mapping[str, Estimates], quantile: Quantiles | None
+) -> dict[str, int]:
+    """Find each result's model. A joint form is one model, whichever quantile BORPS is read at."""
+    wanted = () if quantile is None else check_quantiles(quantile)
+    lacking = [name for name, each in results.items() if not set(wanted) <= set(each.quantiles)]
+    if len(lacking) < len(results):
+        lacking = [name for name in lacking if results[name].family.is_one_quantile]
+    if lacking:
+        raise ValueError(
+            f"The quantile {listing(wanted)} was not fitted in {listing(lacking)}. Fit it there, "
+            "or leave quantile out."
+        )
+    return {
+        name: single_index(each, quantile, "predictions") if each.family.is_one_quantile else 0
+        for name, each in results.items()
+    }
+
+
+def _held_out_of(
+    fit: FitEstimates, index: int, name: str, leave_out: str, options: RunOptions
+) -> Floats:
+    table = Table.from_design(fit.design)
+    return pointwise(fit.posterior, index, table, leave_out, options, f" of {name!r}").held_out
+
+
+def _check_rows(fits: Mapping[str, FitEstimates], leave_out: str, *, by_label: bool) -> None:
+    """Refuse rows that cannot be paired. Imputations cut from one frame have other labels."""
+    earlier: dict[str, Design] = {}
+    for name, fit in fits.items():
+        check_request(fit.posterior, leave_out)
+        for other_name, other in earlier.items():
+            if difference := _difference(other, fit.design, leave_out, by_label):
+                raise ValueError(
+                    f"{name!r} and {other_name!r} were fitted on different rows: their "
+                    f"{difference} differ. Build both models on the same rows and outcome, in the "
+                    "same order; drop the rows that either lacks first, or choose them with "
+                    "subset=."
+                )
+        earlier[name] = fit.design
+
+
+def _difference(first: Design, other: Design, leave_out: str, by_label: bool) -> str | None:
+    """Name what keeps two models' rows from being paired, if anything does."""
+    if len(first.codes) != len(other.codes):
+        return f"numbers of rows ({len(other.codes):,} and {len(first.codes):,})"
+    if by_label and not first.index.equals(other.index):
+        return "row labels"
+    if not np.array_equal(first.codes, other.codes):
+        return "outcomes"
+    if not np.allclose(first.total_weights, other.total_weights, rtol=1e-9, atol=0):
+        return "weights or counts"
+    if name := reordered_variable(first, other):
+        return f"orders of {name!r}"
+    mine, theirs = (units_of(design, leave_out) for design in (first, other))
+    return None if mine is None or theirs is None or is_same_partition(mine, theirs) else leave_out

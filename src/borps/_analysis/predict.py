@@ -7,20 +7,61 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.estimands import Estimand, in_order
-from borps._analysis.selection import single_index, thinned
-from borps._analysis.sums import block_width, by_location
-from borps._analysis.tables import noted, ordered_product, warn_of_intervals
+from borps._analysis.tables import noted, ordered_product, single_index, thinned, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
-from borps._families import Covariates
-from borps._inference.estimates import Estimates
-from borps._inference.links import Logit
+from borps._families import Covariates, Family
 from borps._inference.samples import Samples
-from borps._runtime.blocks import stack_blocks
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.quantity import Logit
+from borps._runtime.blocks import stack_blocks, sum_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.arguments import check_memory
 from borps._utils.types import Floats, Frame, Integers, Quantiles
+
+# --- Sum a family's cumulative probabilities over rows or over draws, in blocks on threads.
+
+
+def by_location(family: Family, X: Floats, parameters: Floats) -> Integers:
+    """Return an order in which neighbouring rows are alike, which the kernel's sums exploit."""
+    slopes = parameters[:, family.beta].mean(axis=0)
+    return np.argsort(np.einsum("ij,j->i", X, slopes), kind="stable")
+
+
+def block_width(draws: int) -> int:
+    """Return a row's width for `stack_blocks`: these sums like about a thousand rows at a time."""
+    return 1 + draws // 63
+
+
+def mean_over_draws(family: Family, rows: Covariates, parameters: Floats, threads: int) -> Floats:
+    """Return the mean cumulative probabilities: (rows, cuts)."""
+    order, count = by_location(family, rows.X, parameters), len(parameters)
+
+    def work(block: slice) -> Floats:
+        return family.sum_cumulative(rows[order[block]], parameters) / count
+
+    return stack_blocks(work, len(rows), block_width(count), threads)[np.argsort(order)]
+
+
+def total_over_rows(
+    family: Family,
+    rows: Covariates,
+    weights: Floats,
+    parameters: Floats,
+    threads: int,
+    bar: Progress | None = None,
+) -> Floats:
+    """Return the weighted total of the cumulative probabilities: (cuts, draws)."""
+    order = by_location(family, rows.X, parameters)
+
+    def work(block: slice) -> Floats:
+        return family.sum_cumulative(rows[order[block]], parameters, weights[order[block]])
+
+    return sum_blocks(work, len(rows), block_width(len(parameters)), threads, bar)
+
+
+# --- Conditional quantiles and level probabilities, row by row.
 
 Matrices = dict[Design, Covariates]  # the same rows, as each imputation's model takes them
 

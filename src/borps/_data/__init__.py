@@ -3,16 +3,15 @@
 from borps._data.build import design_from_arrays, design_from_formula
 from borps._data.design import Design
 from borps._data.groups import Groups
-from borps._data.matrix import WholeTerm
-from borps._data.replicate_weights import ReplicateWeights
-from borps._data.survey import Survey
+from borps._data.matrix import Term
+from borps._data.survey import ReplicateWeights, Survey
 
 __all__ = [
     "Design",
     "Groups",
     "ReplicateWeights",
     "Survey",
-    "WholeTerm",
+    "Term",
     "design_from_arrays",
     "design_from_formula",
 ]

@@ -1,42 +1,335 @@
 """The two ways to a Design: from X and y, and from a formula."""
 
+import math
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from borps._data.assemble import (
-    Sample,
-    as_pandas,
-    check_covariate,
-    plain_design,
-    transformed_design,
-)
-from borps._data.cells import is_frequency_table
-from borps._data.checks import check_width
-from borps._data.columns import Column
-from borps._data.context import capture
+from borps._data.checks import check_width, empty_cells, is_frequency_table
 from borps._data.design import Design
-from borps._data.formula import has_intercept, parse_formula
-from borps._data.frames import read_frame, read_single_column
+from borps._data.formula import ParsedFormula, Use, capture, has_intercept, parse_formula
 from borps._data.groups import make_groups, split_random_term
-from borps._data.matrix import Term
-from borps._data.outcome import code_outcome
-from borps._data.replicate_weights import ReplicateWeights
-from borps._data.roles import Roles, read_roles
+from borps._data.labels import spelling_variants, warn_of_variants, whole_labels
+from borps._data.matrix import (
+    MatrixColumn,
+    Scaling,
+    centre_and_scale,
+    full_rank_matrix,
+    locate,
+    matrix_columns,
+    rescaled,
+)
+from borps._data.outcome import Outcome, code_outcome
+from borps._data.reading import Column, Frame, native, read_frame, read_single_column
+from borps._data.rows import RowSelection, select_rows
+from borps._data.survey import (
+    MOST_NAMES,
+    SEVERAL_FACTORS,
+    ReplicateWeights,
+    Survey,
+    clustered_survey,
+    how_to_combine,
+    named_columns,
+    replicate_columns,
+    replicated_survey,
+)
 from borps._data.transforms import Transforms, transformed_outcome
-from borps._utils.types import Frame, Vector
+from borps._data.variables import Variable, check_categories, warn_of_odd_numbers
+from borps._utils.types import Floats, Vector
 from borps._warnings import DataWarning, warn
+
+# --- The columns that describe the rows: their counts, weights, sampling design and groups.
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The keywords that were given, each read as a column."""
+
+    columns: dict[str, Column]
+    clusters: list[Column]  # nested or crossed
+    strata: list[Column]  # whose combinations are the strata
+    replicate_weights: ReplicateWeights | None
+    replicates: list[Column]
+    names: set[str]  # of the data's columns that they use
+
+    def select_rows(self, variables: Sequence[Column], missing: str) -> RowSelection:
+        """Choose the rows. A missing group is a missing value like any other."""
+        needed = [*variables, *(c for role, c in self.columns.items() if role == "groups")]
+        counts, weights, subset = map(self.columns.get, ("counts", "weights", "subset"))
+        others = [*self.columns.values(), *self.clusters, *self.strata, *self.replicates]
+        return select_rows(needed, counts, weights, subset, others, missing)
+
+    def survey(self, rows: RowSelection) -> Survey | None:
+        """Return the sampling design, if one was declared."""
+        if self.replicate_weights is not None:
+            weights = self.columns["weights"]
+            return replicated_survey(self.replicate_weights, self.replicates, weights, rows)
+        if not self.clusters and not self.strata:
+            return None
+        return clustered_survey(self.clusters, self.strata, rows)
+
+
+def read_roles(table: Frame, has_formula: bool, **keywords: object) -> Roles:
+    """Read each keyword's values. With a formula, they may be names of columns of `table`."""
+    data = table if has_formula else None
+    given = {role: values for role, values in keywords.items() if values is not None}
+    _check_combination(set(given))
+    replicates = given.pop("replicate_weights", None)
+    if not isinstance(replicates, ReplicateWeights | None):
+        raise TypeError(
+            "replicate_weights must say how they were made, as in "
+            'borps.ReplicateWeights(columns, "jackknife").'
+        )
+    names: set[str] = set()
+    found = {}
+    for role, values in given.items():
+        if named := _column_names(values, table):
+            found[role] = _named_columns(named, role, data)
+            names.update(named)
+        else:
+            found[role] = _given_columns(values, role)
+    clusters, strata = found.pop("clusters", []), found.pop("strata", [])
+    columns = {role: column for role, (column,) in found.items()}
+    if replicates is None:
+        return Roles(columns, clusters, strata, None, [], names)
+    names.update(named_columns(replicates))
+    weights = replicate_columns(replicates, data)
+    return Roles(columns, clusters, strata, replicates, weights, names)
+
+
+def _column_names(values: object, table: Frame) -> list[str]:
+    """Return the names that a keyword gives, or none if it gives a value for each row."""
+    if isinstance(values, str):
+        return [values]
+    if not isinstance(values, list | tuple | pd.Index) or len(values) > MOST_NAMES:
+        return []
+    if not all(isinstance(value, str) for value in values) or len(set(values)) < len(values):
+        return []
+    is_one_for_each_row = table.names and np.shape(table.fetch(0))[:1] == (len(values),)
+    return [] if is_one_for_each_row else list(values)
+
+
+def _named_columns(names: list[str], role: str, data: Frame | None) -> list[Column]:
+    _refuse_several(names, role)
+    if data is None:
+        selection = f'"{names[0]}"' if len(names) == 1 else names
+        raise TypeError(
+            f"{role} can name a column only with a formula. Pass {role}=data[{selection}], "
+            "and leave that column out of X."
+        )
+    return [data.column(name) for name in names]
+
+
+def _given_columns(values: Any, role: str) -> list[Column]:
+    values = native(values)
+    is_table = isinstance(values, Mapping) or len(getattr(values, "shape", ())) == 2
+    if is_table and role in ("strata", "clusters", "groups"):
+        frame = read_frame(values, role)
+        if len(names := frame.own_names()) > 1:
+            _refuse_several(names, role)
+            return [frame.column(name) for name in names]
+    return [read_single_column(values, role)]
+
+
+def _refuse_several(names: Sequence[str], role: str) -> None:
+    if len(names) == 1 or role in ("clusters", "strata"):
+        return
+    message = f"{role} takes one column, but was given {len(names)}."
+    if role == "groups":
+        message += f" {SEVERAL_FACTORS} {how_to_combine(names, role)}"
+    raise ValueError(message)
+
+
+def _check_combination(given: set[str]) -> None:
+    design = sorted(given & {"weights", "clusters", "strata", "replicate_weights"})
+    if "groups" in given and design:
+        raise ValueError(
+            f"Random effects cannot be combined with {' or '.join(design)}. For effects within a "
+            "group keep the groups alone; for population averages pass them as clusters=."
+        )
+    if "replicate_weights" in given and given & {"clusters", "strata"}:
+        raise ValueError(
+            "replicate_weights already carry the clusters and strata. Give one or the other."
+        )
+    if "replicate_weights" in given and "weights" not in given:
+        raise ValueError("replicate_weights need the full sample's weights too, as weights=.")
+    if {"strata", "counts"} <= given and "clusters" not in given:
+        raise ValueError(
+            "strata without clusters make each row a sampling unit, which a row with a count is "
+            "not. Repeat each row by its count, or give the clusters."
+        )
+
+
+# --- Make the model matrix and the remembered variables from checked columns.
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedColumns:
+    """The checked columns of a model, and the rows of them that it uses."""
+
+    covariates: Sequence[Column]
+    outcome: Outcome
+    rows: RowSelection
+    standardize: bool
+
+
+def check_covariate(
+    column: Column, rows: RowSelection, uses: set[Use], formula: str = ""
+) -> Column:
+    """Return categories cut to the kept rows, or numbers left whole to save a copy."""
+    if column.levels is None and uses != {"categorical"}:
+        warn_of_odd_numbers(column.take(rows.kept), formula)
+        return column
+    found = column.take(rows.kept).as_categories()
+    if column.levels is None:
+        found = replace(found, levels=tuple(whole_labels(found.levels)))
+    is_deliberate = uses == {"categorical"} or ("bare" not in uses and column.dtype != "time")
+    check_categories(found, column.levels or (), rows.n_obs, is_deliberate)
+    if column.dtype == "text" and uses != {"inside"}:  # an expression may tidy the labels
+        variants = spelling_variants(found.levels or ())
+        warn_of_variants(column.name, variants, "convert it with .astype('category')")
+    return found
+
+
+def _kept_values(column: Column, rows: RowSelection | None) -> Any:
+    return column.take(rows.kept).values if rows and column.levels is None else column.values
+
+
+def as_pandas(columns: Sequence[Column], rows: RowSelection | None) -> pd.DataFrame:
+    """Return float64 and categorical columns, so that no transform overflows a small integer."""
+    return pd.DataFrame(
+        {
+            c.name: Variable(c.name, None, c.levels, c.dtype == "ordered").as_pandas(
+                _kept_values(c, rows)
+            )
+            for c in columns
+        }
+    )
+
+
+def _check_dummies(covariates: Sequence[Column], term_columns: Sequence[Sequence[str]]) -> None:
+    """Refuse too wide a model before any dummy is made."""
+    dummies = {c.name: len(c.levels) - 1 for c in covariates if c.levels is not None}
+    width = sum(math.prod(dummies.get(n, 1) for n in names) for names in term_columns if names)
+    check_width(width, sorted(dummies, key=dummies.__getitem__, reverse=True))
+
+
+def _matrix(
+    terms: Sequence[MatrixColumn],
+    covariates: Sequence[Column],
+    rows: RowSelection,
+    standardize: bool,
+    explain: Callable[[list[str]], str] = lambda names: "",
+) -> tuple[Floats, tuple[str, ...], Scaling | None]:
+    if not isinstance(standardize, bool | np.bool_):
+        raise TypeError(f"standardize must be True or False, not {standardize!r}.")
+    single_levelled = [c.name for c in covariates if c.levels is not None and len(c.levels) == 1]
+    X, names = full_rank_matrix(terms, len(rows), single_levelled, explain)
+    if not standardize:
+        return X, names, None
+    scaling = centre_and_scale(X, rows.total_weights)
+    return rescaled(X, scaling), names, scaling
+
+
+def _categorical_variable(column: Column, reference: object = None) -> Variable:
+    levels = column.levels or ()
+    codes = column.values.astype(np.min_scalar_type(-len(levels)))
+    position = levels.index(reference) if reference in levels else 0
+    return Variable(column.name, codes, levels, column.dtype == "ordered", position)
+
+
+def plain_design(
+    checked: CheckedColumns,
+    formula: str | None,
+    input_names: tuple[str, ...] | None,
+) -> Design:
+    """Build a design whose terms are the columns themselves and their dummies."""
+    covariates, outcome, rows, standardize = (
+        checked.covariates,
+        checked.outcome,
+        checked.rows,
+        checked.standardize,
+    )
+    _check_dummies(covariates, [[column.name] for column in covariates])
+    terms = [
+        t for c in covariates for t in matrix_columns(c, rows.kept if c.levels is None else None)
+    ]
+    X, names, scaling = _matrix(terms, covariates, rows, standardize)
+    variables = []
+    for column in covariates:
+        if column.levels is None and column.name in names:
+            is_whole = bool(standardize) and _is_whole(_kept_values(column, rows))
+            variables.append(Variable(column.name, None, is_whole=is_whole))
+        elif column.levels is not None and len(column.levels) > 1:
+            variables.append(_categorical_variable(column))
+    return Design(X, names, formula, outcome, rows, tuple(variables), input_names, None, scaling)
+
+
+def _is_whole(values: Any) -> bool:
+    if values.dtype.kind != "f":
+        return True
+    return all(np.array_equal(part, np.rint(part)) for part in (values[:100], values))
+
+
+def transformed_design(
+    checked: CheckedColumns,
+    formula: str,
+    parsed: ParsedFormula,
+    transforms: Transforms,
+) -> Design:
+    """Build a design whose terms formulaic makes."""
+    covariates, outcome, rows, standardize = (
+        checked.covariates,
+        checked.outcome,
+        checked.rows,
+        checked.standardize,
+    )
+    _check_dummies(covariates, parsed.term_columns)
+    frame = as_pandas(covariates, rows)
+    terms, sources, references = transforms.learn(frame, rows.counts)
+
+    def explain(names: list[str]) -> str:
+        used = dict.fromkeys(uses for _, columns, uses in sources if set(columns) & set(names))
+        return "; ".join(filter(None, (empty_cells(frame, uses) for uses in used)))
+
+    X, names, scaling = _matrix(terms, covariates, rows, standardize, explain)
+    variables = []
+    for column in covariates:
+        if column.levels is not None:
+            variables.append(_categorical_variable(column, references.get(column.name)))
+            continue
+        values = np.array(_kept_values(column, rows), dtype=np.float64)
+        # Learning the transforms again needs the exact values, which z-scores have lost.
+        is_in_matrix = column.name in names and not standardize
+        is_in_matrix = is_in_matrix and np.array_equal(X[:, names.index(column.name)], values)
+        variables.append(Variable(column.name, None if is_in_matrix else values))
+    return Design(
+        X,
+        names,
+        formula,
+        outcome,
+        rows,
+        tuple(variables),
+        None,
+        transforms,
+        scaling,
+        locate(sources, names),
+    )
+
+
+# --- The two ways to a Design: from X and y, and from a formula.
 
 _FREQUENCY_NAME = re.compile(r"freq(uency)?|counts?", re.IGNORECASE)
 _MOST_TABLE_LEVELS = 20
 
 
 def design_from_arrays(
-    X: Frame,
+    X: object,
     y: Vector,
     *,
     levels: object = None,
@@ -108,13 +401,13 @@ def design_from_arrays(
     rows = roles.select_rows([*columns, response], missing)
     outcome = code_outcome(response, rows.kept, levels, rows.n_obs)
     covariates = [check_covariate(column, rows, {"bare"}) for column in columns]
-    design = plain_design(Sample(covariates, outcome, rows, standardize), None, names)
+    design = plain_design(CheckedColumns(covariates, outcome, rows, standardize), None, names)
     return _with_roles(design, roles)
 
 
 def design_from_formula(
     formula: str,
-    data: Frame,
+    data: object,
     *,
     levels: object = None,
     missing: str = "raise",
@@ -194,17 +487,17 @@ def design_from_formula(
         response, kept = transformed_outcome(fixed.outcome, sources, rows.counts, borrowed), None
     outcome = code_outcome(response, kept, levels, rows.n_obs)
     covariates = [check_covariate(column, rows, uses[column.name], formula) for column in columns]
-    sample = Sample(covariates, outcome, rows, standardize)
+    checked = CheckedColumns(covariates, outcome, rows, standardize)
     if fixed.is_plain and not (random and random.uses):
-        design = plain_design(sample, formula, None)
+        design = plain_design(checked, formula, None)
     else:
         transforms = Transforms(fixed_part, dot_columns, borrowed)
-        design = transformed_design(sample, formula, fixed, transforms)
+        design = transformed_design(checked, formula, fixed, transforms)
     if not (random_term and random):
         return _with_roles(design, roles)
 
     intercept, slopes = has_intercept(random_term.effects), None
-    terms: list[Term] = []
+    terms: list[MatrixColumn] = []
     if random.uses:
         slopes, columns_used = Transforms(random_part, (), borrowed), as_pandas(covariates, rows)
         # A factor is coded against its first level, whose effect only an intercept can carry.

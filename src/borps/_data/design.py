@@ -9,30 +9,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from borps._data.bounds import check_bounds, cutpoint_values, interval_ends, level_edges
-from borps._data.cells import loaded_terms, singled_out
-from borps._data.clusters import code_clusters
-from borps._data.columns import Column
+from borps._data.checks import loaded_terms, singled_out
 from borps._data.groups import Groups
 from borps._data.labels import Label
 from borps._data.matrix import (
     INTERCEPT,
+    MatrixColumn,
     Scaling,
     Sources,
     Term,
-    WholeTerm,
     locate,
+    matrix_columns,
     rescaled,
     stack,
-    terms_of,
     unscaled,
 )
-from borps._data.new_rows import NewRows, read_new_rows
-from borps._data.outcome import Outcome
+from borps._data.outcome import Outcome, check_bounds, cutpoint_values, interval_ends, level_edges
+from borps._data.reading import Column
 from borps._data.rows import RowSelection, shared_index
-from borps._data.survey import Survey
+from borps._data.survey import Survey, code_clusters
 from borps._data.transforms import Transforms
-from borps._data.variables import Variable
+from borps._data.variables import NewRows, Variable, read_new_rows
 from borps._utils.types import Floats, Frame, Integers, Vector
 from borps._utils.wording import listing
 
@@ -66,7 +63,7 @@ class Design:
     _input_names: tuple[str, ...] | None  # every column of an X given without a formula
     _transforms: Transforms | None  # None where the terms are just columns and their dummies
     _scaling: Scaling | None  # the centre and scale taken out of each column
-    _whole_terms: tuple[WholeTerm, ...] | None = None  # None where they are found on demand
+    _whole_terms: tuple[Term, ...] | None = None  # None where they are found on demand
     survey: Survey | None = None
     groups: Groups | None = None
 
@@ -169,14 +166,14 @@ class Design:
         return self._rows.n_outside_subset
 
     @cached_property
-    def whole_terms(self) -> tuple[WholeTerm, ...]:
+    def whole_terms(self) -> tuple[Term, ...]:
         """The terms as the formula has them; without one, a term for each column of the data."""
         if self._whole_terms is not None:
             return self._whole_terms
         sources: Sources = []
         if self._transforms is None:
             for v in self._variables:
-                terms = terms_of(Column(v.name, v.values, "category", v.levels))
+                terms = matrix_columns(Column(v.name, v.values, "category", v.levels))
                 sources.append((v.name, [term.name for term in terms], (v.name,)))
             return locate(sources, self.terms)
         try:
@@ -185,11 +182,11 @@ class Design:
             sources = [(name, [name], ()) for name in self.terms]
         return locate(sources, self.terms)
 
-    def factors(self, term: WholeTerm) -> frozenset[str]:
+    def factors(self, term: Term) -> frozenset[str]:
         """Return what the formula multiplies to make a term. I(a * b) is a single factor."""
         return self._factors.get(term.name, frozenset([term.name]))
 
-    def contains(self, outer: WholeTerm, inner: WholeTerm) -> bool:
+    def contains(self, outer: Term, inner: Term) -> bool:
         """Say whether one term is an interaction of another, as a:b is of a."""
         return self.factors(inner) < self.factors(outer)
 
@@ -223,7 +220,9 @@ class Design:
         """
         rows = read_new_rows(new, self._variables, self._input_names)
         if self._transforms is None:
-            matrix = stack([term for c in rows.columns for term in terms_of(c)], len(rows.index))
+            matrix = stack(
+                [term for c in rows.columns for term in matrix_columns(c)], len(rows.index)
+            )
         elif len(rows.index) == 0:
             matrix = np.empty((0, len(self.terms)))
         else:
@@ -313,9 +312,9 @@ class Design:
     ) -> None:
         """Learn the transforms again, which must reproduce the stored columns."""
 
-        def stored_terms() -> list[Term]:
+        def stored_terms() -> list[MatrixColumn]:
             pairs = [(j, name) for j, name in enumerate(names) if name != INTERCEPT]
-            return [Term(name, unscaled(stored, j, scaling)) for j, name in pairs]
+            return [MatrixColumn(name, unscaled(stored, j, scaling)) for j, name in pairs]
 
         transforms.prepare(self._training_frame, self.counts, stored_terms)
 

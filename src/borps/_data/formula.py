@@ -1,14 +1,89 @@
-"""Parse a formula, and find out which columns it uses and how."""
+"""A formula's text: its columns, its Python, and the names that it borrows from its caller."""
 
 import ast
 import builtins
+import copy
+import importlib
+import io
+import pickle
 import re
+import sys
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from types import ModuleType
 from typing import Any, Literal
 
-from borps._data.aliases import STRING, quoted_throughout, read_alias, with_aliases, without_aliases
+import numpy as np
+import pandas as pd
+
+from borps._utils.types import State
 from borps._utils.wording import listing, separator_in, suggest_column
+
+# --- Safe names for what a formula's Python code cannot spell, or would confuse.
+#
+# formulaic makes identifiers of quoted names by blanking their odd characters, so that two names
+# can become one, and it lets a column hide a function. It is given aliases instead. Each alias
+# holds its name in hexadecimal, so it is unique, and can be undone without a table.
+
+STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_NAME = re.compile(rf"{STRING}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<called>\w+)(\.(?P<method>\w+)|\()")
+_MODULES = ("np", "pd", "contr")
+_ALIAS = re.compile(r"_borps_(quoted|called)_([0-9a-f]*)_")
+
+
+def with_aliases(text: str, columns: Collection[str]) -> str:
+    """Replace each name in backticks, and each called function that a column would hide."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match["quoted"] is not None:
+            return f"_borps_quoted_{match['quoted'].encode().hex()}_"
+        name, method = match["called"], match["method"]
+        is_function = not method or (name in _MODULES and not hasattr(pd.Series, method))
+        if name in columns and is_function:
+            return f"_borps_called_{name.encode().hex()}_{match[0][len(name) :]}"
+        return match[0]
+
+    return _NAME.sub(replace, text)
+
+
+def quoted_throughout(code: str) -> str:
+    """Quote a name wherever a piece of code uses it, if it does so once, as formulaic would."""
+    quoted = {_name(match): match[0] for match in _ALIAS.finditer(code) if match[1] == "quoted"}
+    variable = rf"{STRING}|(?<![\w.])[^\W\d]\w*\b(?!\(|\s*=[^=])"
+    return re.sub(variable, lambda match: quoted.get(match[0], match[0]), code)
+
+
+def without_aliases(text: str) -> str:
+    """Return the text as the user wrote it."""
+    return _ALIAS.sub(lambda m: f"`{_name(m)}`" if m[1] == "quoted" else _name(m), text)
+
+
+def read_alias(identifier: str) -> tuple[str, bool]:
+    """Return the name that an identifier stands for, and whether it is a hidden function."""
+    match = _ALIAS.fullmatch(identifier)
+    return (_name(match), match[1] == "called") if match else (identifier, False)
+
+
+def alias_values(
+    text: str, columns: Mapping[str, pd.Series], others: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Return the column, or else the other value, that each alias in the text stands for."""
+    values = {}
+    for match in _ALIAS.finditer(text):
+        name = _name(match)
+        is_column = match[1] == "quoted" and name in columns
+        values[match[0]] = (
+            columns[name] if is_column else others.get(name, vars(builtins).get(name))
+        )
+    return values
+
+
+def _name(match: re.Match[str]) -> str:
+    return bytes.fromhex(match[2]).decode()
+
+
+# --- Parse a formula, and find out which columns it uses and how.
 
 # How a name is used: as a factor itself, as C(name), within an expression, or as a function.
 Use = Literal["bare", "categorical", "inside", "called"]
@@ -225,3 +300,198 @@ def _unknown_name(
         if use == "inside":
             remedy += " Pass anything that is not a column in context={...}."
     return ValueError(f"The formula uses {name!r}, which is not a column of the data. {remedy}")
+
+
+# --- Let a formula use &, | and ~ on boolean columns, which reach it as the numbers 0 and 1.
+
+
+def formula_columns(code: str, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the columns as some code is to see them."""
+    has_logic = any(operator in code for operator in "&|~")
+    return {
+        name: _Logical(column) if has_logic and column.dtype.kind == "f" else column
+        for name, column in frame.items()
+    }
+
+
+class _Logical(pd.Series):
+    """A column that is booleans to &, | and ~, and numbers to + and -.
+
+    Plain booleans would not do: pandas takes their + for "or", and refuses their -.
+    """
+
+    def __and__(self, other: Any) -> pd.Series:
+        return _Logical(_truth(self) & _truth(other), self.index)
+
+    def __or__(self, other: Any) -> pd.Series:
+        return _Logical(_truth(self) | _truth(other), self.index)
+
+    def __invert__(self) -> pd.Series:
+        return _Logical(~_truth(self), self.index)
+
+    def __rand__(self, other: Any) -> pd.Series:
+        return other & pd.Series(self) if _has_own_logic(other) else self & other
+
+    def __ror__(self, other: Any) -> pd.Series:
+        return other | pd.Series(self) if _has_own_logic(other) else self | other
+
+    def __add__(self, other: Any) -> pd.Series:
+        return pd.Series(self, dtype=np.float64) + other
+
+    def __radd__(self, other: Any) -> pd.Series:
+        return other + pd.Series(self, dtype=np.float64)
+
+    def __sub__(self, other: Any) -> pd.Series:
+        return pd.Series(self, dtype=np.float64) - other
+
+    def __rsub__(self, other: Any) -> pd.Series:
+        return other - pd.Series(self, dtype=np.float64)
+
+    def __neg__(self) -> pd.Series:
+        return -pd.Series(self, dtype=np.float64)
+
+
+def _has_own_logic(left: object) -> bool:
+    """Say whether pandas gives a meaning to this left operand with numbers, as in (x > 0) & a."""
+    return isinstance(left, pd.Series) and left.dtype.kind != "f"
+
+
+def _truth(operand: Any) -> Any:
+    values = np.asarray(operand)
+    if not ((values == 0) | (values == 1)).all():
+        name = getattr(operand, "name", None)
+        raise ValueError(
+            f"&, | and ~ need True or False, but {repr(name) if name else 'an operand'} has other "
+            "values. Put each comparison in brackets, as in (age > 60) & smoker"
+        )
+    return values.astype(bool)
+
+
+# --- Store values that are not plain data, so that a model opens even where they do not.
+
+
+def freeze(value: object) -> bytes | None:
+    """Return a value's own pickle, or None if it has none."""
+    try:
+        return pickle.dumps(value, protocol=4)
+    except Exception:  # pickling runs the value's own code
+        return None
+
+
+def thaw(frozen: bytes | None) -> object:
+    """Return the value, or None if its class is not to be had here."""
+    try:
+        return None if frozen is None else pd.read_pickle(io.BytesIO(frozen))  # of any pandas
+    except Exception:
+        return None
+
+
+# --- Keep the names that a formula borrows from its caller, and store them as plain data.
+
+
+@dataclass(frozen=True)
+class _Saved:
+    """Stands for a loaded value until it is needed: its "module:name", or else its pickle."""
+
+    address: str | None
+    frozen: bytes | None
+
+
+@dataclass(frozen=True)
+class _CopyOnly:
+    """Carries a value that cannot be pickled, such as a lambda, into a copy of a model."""
+
+    value: object
+
+    def __deepcopy__(self, memo: object) -> "_CopyOnly":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return tuple, ()
+
+
+def capture(context: Mapping[str, Any], names: Collection[str], n_rows: int) -> State:
+    """Take the named values, copying the plain ones so that later changes do not reach us."""
+    captured = {}
+    for name in sorted(names):
+        value = context[name]
+        if not isinstance(value, type) and getattr(value, "shape", ())[:1] == (n_rows,):
+            raise ValueError(
+                f"{name!r} in context has a value for each row. Add it to the data as a column, "
+                "so that its rows are checked and dropped with the others."
+            )
+        is_data = _is_plain(value) or isinstance(value, pd.Series | pd.DataFrame)
+        captured[name] = copy.deepcopy(value) if is_data else value
+    return captured
+
+
+def context_to_state(context: Mapping[str, Any]) -> State:
+    """Store data by value, and functions and modules by where they can be imported from."""
+    return {name: _to_entry(value) for name, value in context.items()}
+
+
+def context_from_state(state: Mapping[str, Any]) -> State:
+    """Read a stored context, importing nothing yet."""
+    return {name: _from_entry(entry) for name, entry in state.items()}
+
+
+def resolve(context: Mapping[str, Any]) -> State:
+    """Import whatever was stored by its address, and open what was pickled."""
+    resolved = dict(context)
+    for name, value in context.items():
+        if isinstance(value, _Saved):
+            resolved[name] = _look_up(value.address) if value.address else thaw(value.frozen)
+            if resolved[name] is None:
+                raise ValueError(
+                    f"The formula uses {name!r} from its context, which could not be restored "
+                    "when the model was loaded, so new rows cannot be encoded. Build the model "
+                    "again; a function is restored only if it can be imported by name."
+                )
+    return resolved
+
+
+def _to_entry(value: object) -> State:
+    if _is_plain(value):
+        return {"value": copy.deepcopy(value)}
+    if isinstance(value, _Saved):
+        return {"address": value.address, "frozen": value.frozen}
+    if address := _address(value):
+        return {"address": address}
+    frozen = freeze(value)
+    return {"address": None} | ({"frozen": frozen} if frozen else {"live": _CopyOnly(value)})
+
+
+def _from_entry(entry: Mapping[str, Any]) -> Any:
+    if isinstance(entry.get("live"), _CopyOnly):
+        return entry["live"].value
+    return entry["value"] if "value" in entry else _Saved(entry["address"], entry.get("frozen"))
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) in (list, tuple, set, frozenset):
+        return all(map(_is_plain, value))
+    if type(value) is dict:
+        return _is_plain(list(value.items()))
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return not value.dtype.hasobject
+    return value is None or type(value) in (bool, int, float, str, bytes, range)
+
+
+def _address(value: object) -> str | None:
+    if isinstance(value, ModuleType):
+        return f"{value.__name__}:"
+    name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)
+    # Compiled ufuncs do not say which module they belong to.
+    homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else []
+    for module in [getattr(value, "__module__", None), *homes]:
+        if name and module in sys.modules and _look_up(f"{module}:{name}") is value:
+            return f"{module}:{name}"
+    return None
+
+
+def _look_up(address: str) -> Any:
+    module, _, name = address.partition(":")
+    try:
+        return reduce(getattr, name.split(".") if name else [], importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return None

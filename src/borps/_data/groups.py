@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from borps._data.aliases import read_alias, with_aliases, without_aliases
-from borps._data.clusters import SEVERAL_FACTORS, code_labels, distinct_labels
-from borps._data.columns import Column
+from borps._data.formula import read_alias, with_aliases, without_aliases
 from borps._data.labels import Label, canonical, spelling_variants, warn_of_variants
-from borps._data.matrix import INTERCEPT, Scaling, Term, centre_and_scale, full_rank_matrix
+from borps._data.matrix import INTERCEPT, MatrixColumn, Scaling, centre_and_scale, full_rank_matrix
+from borps._data.reading import Column
 from borps._data.rows import RowSelection
+from borps._data.survey import SEVERAL_FACTORS, code_labels, distinct_labels
 from borps._data.transforms import Transforms
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
@@ -135,7 +135,7 @@ def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
 def make_groups(
     column: Column,
     rows: RowSelection,
-    slopes: list[Term],
+    slopes: list[MatrixColumn],
     transforms: Transforms | None,
     has_intercept: bool,
     standardize: bool,
@@ -143,7 +143,9 @@ def make_groups(
     """Code the groups, and refuse random effects that the data cannot tell from noise."""
     found = code_labels(column.take(rows.kept))
     name, labels, codes = column.name, found.levels or (), found.values.astype(np.int64)
-    terms = (INTERCEPT,) * has_intercept + tuple(term.name for term in slopes)
+    terms = tuple(column.name for column in slopes)
+    if has_intercept:
+        terms = (INTERCEPT, *terms)
     if not 0 < len(terms) <= _MOST_RANDOM_EFFECTS:
         raise ValueError(f"The random term has {len(terms)} effects {terms}. {_SUPPORTED}")
     if len(labels) == 1:

@@ -14,7 +14,7 @@ from borps._data.checks import (
     is_constant,
     row_blocks,
 )
-from borps._data.columns import Column
+from borps._data.reading import Column
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
@@ -26,7 +26,7 @@ Sources = list[tuple[str, Sequence[str], tuple[str, ...]]]
 
 
 @dataclass(frozen=True)
-class WholeTerm:
+class Term:
     """A term as the formula has it: a factor, spline or interaction is one."""
 
     name: str
@@ -35,7 +35,7 @@ class WholeTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class MatrixColumn:
     """A recipe for one column of the matrix: some rows of an array, or a dummy of them."""
 
     name: str
@@ -49,28 +49,28 @@ class Term:
         return values if self.level is None else values == self.level
 
 
-def terms_of(column: Column, rows: Integers | None = None) -> list[Term]:
+def matrix_columns(column: Column, rows: Integers | None = None) -> list[MatrixColumn]:
     """Return a numeric column's one term, or a dummy for each level but the first."""
     if column.levels is None:
-        return [Term(column.name, column.values, rows)]
+        return [MatrixColumn(column.name, column.values, rows)]
     return [
-        Term(f"{column.name}[T.{label}]", column.values, rows, level)
+        MatrixColumn(f"{column.name}[T.{label}]", column.values, rows, level)
         for level, label in enumerate(column.levels)
         if level > 0
     ]
 
 
-def locate(sources: Sources, names: Sequence[str]) -> tuple[WholeTerm, ...]:
+def locate(sources: Sources, names: Sequence[str]) -> tuple[Term, ...]:
     """Find the whole terms among the matrix's columns, leaving out any that has none there."""
     position = {name: j for j, name in enumerate(names)}
     found = [
-        WholeTerm(name, tuple(position[c] for c in columns if c in position), variables)
+        Term(name, tuple(position[c] for c in columns if c in position), variables)
         for name, columns, variables in sources
     ]
     return tuple(term for term in found if term.columns)
 
 
-def stack(terms: Sequence[Term], n: int) -> Floats:
+def stack(terms: Sequence[MatrixColumn], n: int) -> Floats:
     """Copy the terms into a new C-ordered float64 matrix."""
     matrix = np.empty((n, len(terms)))
     for block in row_blocks(n, len(terms)):
@@ -80,7 +80,7 @@ def stack(terms: Sequence[Term], n: int) -> Floats:
 
 
 def full_rank_matrix(
-    terms: Sequence[Term],
+    terms: Sequence[MatrixColumn],
     n: int,
     single_levelled: Sequence[str],
     explain: Callable[[list[str]], str] = lambda names: "",
@@ -140,8 +140,8 @@ def centre_and_scale(
         column = X[:, j].copy() if rows is None else X[rows, j]
         centre[j] = (share * column).sum()
         column -= centre[j]
-        reach = np.abs(column).max()  # keeps the squares finite in any unit
-        scale[j] = reach * np.sqrt((share * (column / reach) ** 2).sum())
+        largest = np.abs(column).max()  # keeps the squares finite in any unit
+        scale[j] = largest * np.sqrt((share * (column / largest) ** 2).sum())
     return centre, scale
 
 

@@ -101,8 +101,8 @@ def _errors(distinct: Floats) -> list[float]:
     start = int((half[size - 1 :] - half[: len(half) - size + 1]).argmin())
     low, high = half[start], half[start + size - 1]
     while True:
-        reach = _ERROR_GAP * float(high - low)
-        near = half[(half >= low - reach) & (half <= high + reach)]
+        margin = _ERROR_GAP * float(high - low)
+        near = half[(half >= low - margin) & (half <= high + margin)]
         if (near[0], near[-1]) == (low, high):
             # Zero is no error, however far off: it is how "none" is written.
             return [float(v) for v in distinct[(half < low) | (half > high)] if v != 0]

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from borps._data.checks import LARGEST_VALUE
-from borps._data.columns import LONGEST_EXACT_INTEGER, Column
 from borps._data.labels import offenders
+from borps._data.reading import LONGEST_EXACT_INTEGER, Column
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn

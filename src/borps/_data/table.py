@@ -18,7 +18,7 @@ _ALWAYS_EXPANDABLE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class ScaledGroups:
     """Each row's group, and the columns of the random effects at unit scale."""
 
     codes: Integers
@@ -28,7 +28,7 @@ class Grouping:
     scale: Floats
 
     @classmethod
-    def from_design(cls, design: Design) -> "Grouping | None":
+    def from_design(cls, design: Design) -> "ScaledGroups | None":
         """Centre the slopes' columns, if an intercept can absorb that, and scale them."""
         if (groups := design.groups) is None:
             return None
@@ -56,7 +56,7 @@ class Table:
     pattern: Integers  # the pattern of each row of X
     centre: Floats
     column_sd: Floats
-    grouping: Grouping | None = None  # a pattern then lies within one group
+    groups: ScaledGroups | None = None  # a pattern then lies within one group
 
     @classmethod
     def from_design(cls, design: Design) -> "Table":
@@ -83,7 +83,7 @@ class Table:
             counts = np.broadcast_to(counts[0], counts.shape)
         levels = len(design.fitted_levels)
         table = cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
-        return replace(table, grouping=Grouping.from_design(design))
+        return replace(table, groups=ScaledGroups.from_design(design))
 
     def unscaled(self) -> "Table":
         """Return the table with its columns left as they are."""
@@ -136,19 +136,23 @@ class Table:
         return self.merged(self.counts)
 
     def _pack(self, order: Integers, weights: Floats, counts: Integers | Floats) -> kernel.Rows:
-        groups: State = {}
-        if self.grouping is not None:
-            order, weights, groups = self._with_groups(self.grouping, order, weights, counts)
+        keywords: State = {}
+        if self.groups is not None:
+            order, weights, keywords = self._with_groups(self.groups, order, weights, counts)
         return kernel.Rows(
-            self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd, **groups
+            self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd, **keywords
         )
 
     def _with_groups(
-        self, grouping: Grouping, order: Integers, weights: Floats, counts: Integers | Floats
+        self,
+        groups: ScaledGroups,
+        order: Integers,
+        weights: Floats,
+        counts: Integers | Floats,
     ) -> tuple[Integers, Floats, State]:
         """Repeat the rows of each group as often as it counts, if that is a whole number."""
-        owner, times = grouping.codes[self.first], counts / self.counts
-        copies = np.zeros(grouping.count)
+        owner, times = groups.codes[self.first], counts / self.counts
+        copies = np.zeros(groups.count)
         copies[owner] = times
         if not np.allclose(copies[owner], times, rtol=1e-9, atol=0):
             raise ValueError(
@@ -156,13 +160,13 @@ class Table:
                 "lie within one cluster. Leave clusters out, and the groups are resampled."
             )
         repeats = (copies if (copies % 1 == 0).all() else copies > 0).astype(np.intp)
-        each = repeats[grouping.codes[order]]
+        each = repeats[groups.codes[order]]
         order, weights = np.repeat(order, each), np.repeat(weights / each, each)
         which_copy = np.arange(len(order)) - np.repeat(np.cumsum(each) - each, each)
-        origins = np.repeat(np.arange(grouping.count), repeats)
+        origins = np.repeat(np.arange(groups.count), repeats)
         keywords = {
-            "group": np.searchsorted(origins, grouping.codes[order]) + which_copy,
-            "W": grouping.W[order],
+            "group": np.searchsorted(origins, groups.codes[order]) + which_copy,
+            "W": groups.W[order],
             "copies": copies[origins] / repeats[origins],
             "origins": origins,
         }

@@ -1,15 +1,13 @@
 """One likelihood and its parameters in each file. Importing a family registers its tag."""
 
-from borps._families.family import Block, Covariates, Family, IndependentFamily
+from borps._families.family import Covariates, Family, IndependentFamily, ParameterBlock
 from borps._families.flexible import FlexibleFamily
 from borps._families.joint import JointFamily
-from borps._families.laplace import LaplaceFamily
-from borps._families.paper import PaperFamily
+from borps._families.laplace import LaplaceFamily, PaperFamily
 from borps._families.proportional import ProportionalFamily
 from borps._families.random_effects import GroupedFamily, with_groups
 
 __all__ = [
-    "Block",
     "Covariates",
     "Family",
     "FlexibleFamily",
@@ -18,6 +16,7 @@ __all__ = [
     "JointFamily",
     "LaplaceFamily",
     "PaperFamily",
+    "ParameterBlock",
     "ProportionalFamily",
     "with_groups",
 ]

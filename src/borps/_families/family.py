@@ -46,7 +46,7 @@ def exponentiated(values: Floats, column_sd: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Block:
+class ParameterBlock:
     """A named run of parameters."""
 
     name: str
@@ -130,7 +130,7 @@ class Family(ABC):
         # The cutpoint with most data on both sides is the best known; the rest hang from it.
         self.anchor = int(np.abs(self.cumulative_share - 0.5).argmin())
         self.size = 0
-        self.blocks: dict[str, Block] = {}
+        self.blocks: dict[str, ParameterBlock] = {}
         self.beta = self.add_block("beta", terms, "term", "{}", per_unit)
         self.delta = self.add_block("delta", self.cuts, "cutpoint", "cutpoint {}")
 
@@ -145,7 +145,7 @@ class Family(ABC):
     ) -> slice:
         """Append a block to the parameters, and return its place."""
         place = slice(self.size, self.size + length)
-        self.blocks[name] = Block(name, place, dimension, label, transform, labels)
+        self.blocks[name] = ParameterBlock(name, place, dimension, label, transform, labels)
         self.size += length
         return place
 

@@ -7,17 +7,18 @@ is 1 + x'gamma - x'kappa and the right tail's s + k is 1 + x'gamma + x'kappa, ea
 in the linear form. So z rises with e, and quantiles cannot cross. The slopes at q are
 beta + gamma e_q + kappa g(e_q).
 
-A *form* keeps some of the optional blocks, and holds the others at exactly zero. This family has
-them all, so it reads the draws of every form.
+A *submodel* keeps some of the optional components, and holds the others at exactly zero. This
+family has them all, so it reads the draws of every submodel.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from borps._data.table import Table
-from borps._families.additions import Addition
 from borps._families.family import per_unit
 from borps._families.joint import (
     LEAST_LINEAR_SCALE,
@@ -28,6 +29,87 @@ from borps._families.joint import (
 )
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
+
+# --- Curves and interactions that the location may need, as functions of the formula's columns.
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Products of the columns `first` and `second`, or a natural spline in a sum of the `first`."""
+
+    first: tuple[int, ...]
+    second: tuple[int, ...] = ()
+    knots: tuple[float, ...] = ()
+    weights: tuple[float, ...] = (1.0,)  # in that sum
+
+    def __call__(self, X: Floats) -> Floats:
+        if self.second:
+            products = X[:, self.first, None] * X[:, None, self.second]
+            return products.reshape(len(X), len(self.first) * len(self.second))
+        x = X[:, self.first] @ self.weights
+        values = self._spline(np.clip(x, self.knots[0], self.knots[-1]))
+        beyond = np.column_stack(
+            [np.minimum(x - self.knots[0], 0), np.maximum(x - self.knots[-1], 0)]
+        )
+        return values + beyond @ self._spline([self.knots[0], self.knots[-1]], 1)
+
+    @cached_property
+    def _spline(self) -> "CubicSpline":
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(self.knots, np.eye(len(self.knots)), bc_type="natural")
+
+
+@dataclass(frozen=True, eq=False)
+class Addition:
+    """Columns features @ mixing - [1, X] @ projection, which enter a submodel together.
+
+    On the fitted rows they are orthonormal, and orthogonal to the constant and to X. So the slopes
+    of X stay those of the location's least-squares projection.
+    """
+
+    name: str  # in formula syntax, where that can say it
+    kind: str  # "curve", "finer curve", "product" or "index curve"
+    features: Features
+    mixing: Floats
+    projection: Floats
+    prior_sd: float  # of each coefficient
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return self.mixing.shape[1]
+
+    def columns(self, X: Floats) -> Floats:
+        """Return the columns for scaled rows."""
+        return self.features(X) @ self.mixing - self.projection[0] - X @ self.projection[1:]
+
+    def to_state(self) -> State:
+        """Return plain data."""
+        return {
+            "name": self.name,
+            "kind": self.kind,
+            "first": self.features.first,
+            "second": self.features.second,
+            "knots": self.features.knots,
+            "weights": self.features.weights,
+            "mixing": self.mixing,
+            "projection": self.projection,
+            "prior_sd": self.prior_sd,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Addition":
+        """Invert `to_state`."""
+        features = Features(state["first"], state["second"], state["knots"], state["weights"])
+        rest = state["mixing"], state["projection"], state["prior_sd"]
+        return cls(state["name"], state["kind"], features, *rest)
+
+
+# --- The flexible form: the joint model with bends, curves and interactions.
 
 # Of a whole term's part in the scale. At two prior SDs the scale halves within one SD of the term.
 _SPREAD_PRIOR_SD = 0.25
@@ -84,7 +166,8 @@ class FlexibleFamily(JointFamily):
             labels = tuple(f"{name}[{names[:j].count(name)}]" for j, name in enumerate(names))
             self.alpha = self.add_block("alpha", sum(sizes), "added_column", "{}", labels=labels)
 
-        # The places of each optional block: every whole term's spread, their bends, the additions.
+        # The places of each optional component: every whole term's spread, their bends, the
+        # additions.
         starts = self.alpha.start + np.cumsum([0, *sizes])
         self.optional: list[Integers] = [
             *(block.start + np.array(t) for block in (self.gamma, self.kappa) for t in whole_terms),

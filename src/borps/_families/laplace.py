@@ -1,14 +1,16 @@
-"""The BORPS posterior at one quantile, with sigma fixed at 1."""
+"""The BORPS posterior at one quantile: with sigma fixed at 1, or free as in the paper."""
 
 from math import lgamma
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, IndependentFamily, exponentiated
+from borps._families.family import CUTPOINT_BOUND, Family, IndependentFamily, exponentiated
 from borps._runtime.cpu import kernel
 from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
 from borps.priors import LassoPrior, NormalPrior
+
+# --- The BORPS posterior at one quantile, with sigma fixed at 1.
 
 
 def error_sd(q: float) -> float:
@@ -135,3 +137,31 @@ class LaplaceFamily(IndependentFamily):
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         return X @ parameters[:, self.beta].T + error_quantile(np.array(quantile), self.q)
+
+
+# --- The BORPS posterior as the paper states it, with a free error scale sigma.
+
+
+class PaperFamily(LaplaceFamily):
+    """Lays out the paper's draws. They are read at sigma = 1, through the likelihood alone."""
+
+    tag = "paper"
+    has_free_scale = True
+    marginal_likelihood_refusal = (
+        "The marginal likelihood means nothing under the paper's prior: the arbitrary widths of "
+        'its priors on the scale and the cutpoints decide it. Fit with sampler="auto", or compare '
+        'by "loo".'
+    )
+
+    def __init__(self, terms: int, level_weights: Floats, quantile: float) -> None:
+        super().__init__(terms, level_weights, quantile, NormalPrior())
+        self.name, self.has_weak_prior = "BORPS (paper's sampler)", False
+        self.sigma = self.add_block("sigma", 1, None, "sigma")
+        self._identified = LaplaceFamily(terms, level_weights, quantile, NormalPrior(0.0, 1e30))
+        self._identified.bound = np.inf  # a flat prior, since these columns are not scaled
+
+    def settings(self) -> State:
+        return {"quantile": self.q}
+
+    def at_unit_scale(self, parameters: Floats) -> tuple[Family, Floats]:
+        return self._identified, parameters[:, : self.delta.stop] / parameters[:, self.sigma]

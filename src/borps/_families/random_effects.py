@@ -154,12 +154,12 @@ class GroupedFamily(Family):
         lkj_shape: float = LKJ_SHAPE,
         quadrature_error: float = 0.0,
     ) -> None:
-        assert table.grouping is not None
+        assert table.groups is not None
         super().__init__(inner.terms, inner.level_weights)
-        self.inner, self.table, self.grouping = inner, table, table.grouping
+        self.inner, self.table, self.groups = inner, table, table.groups
         self._take_traits(inner)
         self.anchor, self.size, self.blocks = inner.anchor, inner.size, dict(inner.blocks)
-        self.covariance = Covariance(names, table.grouping.centre, table.grouping.scale)
+        self.covariance = Covariance(names, table.groups.centre, table.groups.scale)
         labels = self.covariance.labels()
         self.between = self.add_block(
             "group", len(labels), "group_parameter", "group {}", self.covariance.reported, labels
@@ -169,7 +169,7 @@ class GroupedFamily(Family):
         self.sd_prior_mean, self.lkj_shape = sd_prior_mean, lkj_shape
         self.sd_prior = (0.0, 1 / (sd_prior_mean * inner.unit), 0.0)  # as the kernel takes it
         # About the posterior SD of a small SD.
-        self.sd_scale = 2 * inner.unit / np.sqrt(self.grouping.count)
+        self.sd_scale = 2 * inner.unit / np.sqrt(self.groups.count)
 
     def _take_traits(self, inner: Family) -> None:
         self.name = inner.name
@@ -251,8 +251,8 @@ class GroupedFamily(Family):
     def rough_sd(self) -> Floats:
         sd, k = self.inner.rough_sd(), self.covariance.k
         level = self.terms + self.anchor  # it moves with the groups' mean effect
-        sd[level] = np.hypot(sd[level], _START_SD * self.inner.unit / np.sqrt(self.grouping.count))
-        correlations = [min(0.5, 3 / np.sqrt(self.grouping.count))] * len(self.covariance.pairs)
+        sd[level] = np.hypot(sd[level], _START_SD * self.inner.unit / np.sqrt(self.groups.count))
+        correlations = [min(0.5, 3 / np.sqrt(self.groups.count))] * len(self.covariance.pairs)
         return np.concatenate([sd, [self.sd_scale / 2] * k, correlations])
 
     def log_prior_constant(self) -> float:
@@ -275,7 +275,7 @@ class GroupedFamily(Family):
 
         The draws that are tried run from the smallest total SD to nearly the largest.
         """
-        k, groups = self.covariance.k, self.grouping.count
+        k, groups = self.covariance.k, self.groups.count
         order = np.argsort(draws[:, self.between][:, :k].sum(axis=1))
         tried = draws[order[(np.linspace(0.02, 0.98, _CHECKED_DRAWS) * len(order)).astype(int)]]
         tolerance = max(_TOLERANCE, _TOLERANCE_FOR_A_GROUP * np.sqrt(groups))
@@ -294,8 +294,8 @@ class GroupedFamily(Family):
 
     def warnings(self) -> list[Diagnostic]:
         diagnostics: list[Diagnostic] = []
-        pairs = self.grouping.codes * self.table.levels + self.table.codes
-        if len(np.unique(pairs)) == self.grouping.count:
+        pairs = self.groups.codes * self.table.levels + self.table.codes
+        if len(np.unique(pairs)) == self.groups.count:
             message = (
                 "The outcome never varies within a group, so the prior decides how far groups "
                 "differ, and with that the size of the slopes. Fit one row for each group, without "
@@ -320,7 +320,7 @@ class GroupedFamily(Family):
 
     def effect_sd(self, parameters: Floats) -> Floats:
         table, factor = self.table, self.covariance.factor(parameters[:, self.between])
-        W = self.grouping.W[table.first]
+        W = self.groups.W[table.first]
         moments = W.T * table.counts @ W / table.counts.sum()
         return np.sqrt(np.einsum("dik,ij,djk->d", factor, moments, factor))
 
@@ -337,7 +337,7 @@ class GroupedFamily(Family):
     def contributions(
         self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
     ) -> Floats:
-        codes = self.grouping.codes
+        codes = self.groups.codes
         sizes = np.bincount(codes[table.first], table.total_weights(table.counts))
         return (combine(self.group_log_likelihood(parameters)) / sizes[:, None])[codes]
 
@@ -610,7 +610,7 @@ class KnownGroups:
 
     @cached_property
     def _batch_of(self) -> Integers:
-        return self.family.grouping.codes[self.family.table.first] // GROUP_BATCH
+        return self.family.groups.codes[self.family.table.first] // GROUP_BATCH
 
     @cached_property
     def _place_in_batch(self) -> Integers:

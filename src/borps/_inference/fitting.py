@@ -1,6 +1,6 @@
-"""From checked data to the BORPS posterior at each quantile, with its warnings."""
+"""From checked data to a posterior with its warnings, for BORPS and for the joint forms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,13 +8,16 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Family, LaplaceFamily, PaperFamily, with_groups
+from borps._families import Family, LaplaceFamily, PaperFamily, ProportionalFamily, with_groups
+from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
 from borps._inference.diagnose import (
     convergence_warning,
     family_trouble,
     group_warnings,
     undecided_terms,
 )
+from borps._inference.flexible.sampling import find_mixture, sample_mixture
+from borps._inference.flexible.search import missing_terms
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
@@ -22,8 +25,10 @@ from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats
-from borps._warnings import Diagnostic, emit
+from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
+
+# --- From checked data to the BORPS posterior at each quantile, with its warnings.
 
 SCHEDULES = {"auto": DEFAULT_SCHEDULE, "collapsed": DEFAULT_SCHEDULE, "paper": paper.PAPER_SCHEDULE}
 
@@ -148,3 +153,154 @@ def _fit_as_published(
     remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
     troubles = [family_trouble(posterior, index, known) for index, known in enumerate(runaways)]
     return posterior, convergence_warning(troubles, remedy)
+
+
+# --- From checked data to the joint model's posterior, in each of its forms, with its warnings.
+
+Fitted = tuple[Posterior, list[Diagnostic]]
+
+JOINT_SCHEDULES = {
+    "linear": Schedule(draws=1000, warmup=500, chains=4, reruns=(4,)),
+    "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(4,)),  # it adapts less
+    "proportional": DEFAULT_SCHEDULE,
+}
+_SEVERAL_MODES = (
+    "If long chains still disagree, the posterior has several modes and the data cannot support "
+    "this model."
+)
+
+
+def fit_joint(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    form: str,
+    prior: object,
+    schedule: Schedule,
+    options: RunOptions,
+) -> Posterior:
+    """Sample the joint model once, to be read at each quantile."""
+    if not isinstance(prior, NormalPrior | None):
+        raise TypeError(f"prior must be None or borps.NormalPrior(...), not {prior!r}.")
+    if form != "proportional" and prior is not None:
+        raise ValueError(
+            f'form="{form}" has priors of its own. Use form="proportional", or Model.fit.'
+        )
+    if form != "proportional":
+        _refuse_without_spread(design, form)
+    schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
+    if design.groups is not None:
+        schedule = schedule.with_groups()
+    fit: dict[str, Callable[..., Fitted]] = {
+        "linear": _fit_linear,
+        "flexible": _fit_flexible,
+        "proportional": partial(_fit_proportional, prior),
+    }
+    posterior, diagnostics = fit[form](design, table, quantiles, schedule, options)
+    diagnostics = undecided_terms(posterior, table, options) + diagnostics
+    return replace(posterior, sampler="joint", prior=prior, warnings=emit(diagnostics))
+
+
+def _fit_proportional(
+    prior: NormalPrior | None,
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles, prior=prior)
+    families = [with_groups(family, design)]
+    posterior, troubles = sample_posterior(design, table, families, schedule, options)
+    return posterior, convergence_warning(troubles, schedule.advice())
+
+
+def _fit_linear(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    def run(log_odds_cutpoints: bool, schedule: Schedule) -> tuple[Posterior, list[str]]:
+        shape = len(design.terms), table.level_weights(), quantiles
+        family = with_groups(JointFamily(*shape, log_odds_cutpoints=log_odds_cutpoints), design)
+        return sample_posterior(design, table, [family], schedule, options)
+
+    # Neither coordinates suit all data. Strong effects fix the cutpoints themselves; weak ones
+    # leave a ridge between the cutpoints and the tails, which log-odds straighten.
+    posterior, troubles = run(False, replace(schedule, reruns=()))
+    if any(troubles) and schedule.may_rerun:
+        posterior, troubles = run(True, schedule)
+    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
+    diagnostics = _unidentified(posterior) + mixing
+    (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
+    if missing:
+        posterior = replace(posterior, findings=posterior.findings | {"missing_terms": missing})
+        diagnostics.append((form_warning(missing), FormWarning))
+    return posterior, diagnostics
+
+
+def _fit_flexible(
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    schedule: Schedule,
+    options: RunOptions,
+) -> Fitted:
+    mixture = find_mixture(design, table, quantiles, options)
+    emit(mixture.family.warnings())  # a printed fit repeats them with its groups
+    posterior, troubles = sample_mixture(mixture, design, table, schedule, options)
+    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
+    return posterior, _unidentified(posterior) + mixing
+
+
+def form_warning(missing: Sequence[str]) -> str:
+    """Say what the linear form lacks, and what to do."""
+    has_spline = any(name.startswith("bs(") for name in missing)
+    splines = " (a spline replaces its term)" if has_spline else ""
+    return (
+        f"The data show what the formula lacks: {' + '.join(missing)}. The linear form mistakes a "
+        "missing curve or interaction for a spread, so its slopes may change with the quantile "
+        f'where the truth does not. Use form="flexible", or add to the formula{splines}.'
+    )
+
+
+def _refuse_without_spread(design: Design, form: str) -> None:
+    """Refuse data that cannot show a spread."""
+    if len(design.fitted_levels) == 2:
+        raise ValueError(
+            f"The joint model needs at least three levels, and {design.outcome} has two, which "
+            'cannot tell a shift from a change in spread. Use form="proportional", or Model.fit.'
+        )
+    if not design.terms:
+        raise ValueError(
+            f'form="{form}" needs a term: without one, nothing shows the shape of the error. '
+            'Use form="proportional".'
+        )
+
+
+def _unidentified(posterior: Posterior) -> list[Diagnostic]:
+    """Check that the data identify the error's distribution, and that its scale stays positive."""
+    design = posterior.design
+    diagnostics: list[Diagnostic] = []
+    if len(design.fitted_levels) == 3 and all(len(np.unique(x)) == 2 for x in design.X.T):
+        message = (
+            "With three levels and only binary covariates the data cannot identify the error's "
+            "distribution, so the prior decides how the joint model's slopes change with the "
+            "quantile."
+        )
+        diagnostics.append((message, DataWarning))
+
+    gamma = posterior.block("gamma")[0].mean(axis=(0, 1))
+    scale = 1 + np.einsum("ij,j->i", design.X, gamma) - (posterior.centre * gamma).sum()
+    if narrow := int((scale < LEAST_LINEAR_SCALE).sum()):
+        culprit = np.argmin((design.X[scale.argmin()] - posterior.centre) * gamma)
+        message = (
+            f"The fitted scale is near zero (under {LEAST_LINEAR_SCALE} of its average) for "
+            f"{narrow:,} of {len(scale):,} rows, chiefly through {design.terms[culprit]!r}. The "
+            "slopes by quantile do not describe those rows. Transform that term, or look for "
+            "outliers in it."
+        )
+        diagnostics.append((message, DataWarning))
+    return diagnostics

@@ -9,7 +9,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Block, Covariates, Family
+from borps._families import Covariates, Family, ParameterBlock
 from borps._utils.types import Floats, Integers, State
 from borps._utils.wording import counted
 from borps.priors import AnyPrior
@@ -102,7 +102,7 @@ class Samples:
         block = self.family.blocks[name]
         return block.transform(self._all_blocks()[..., block.slice], self.column_sd)
 
-    def labels(self, block: Block) -> list[str]:
+    def labels(self, block: ParameterBlock) -> list[str]:
         """Name the entries along a block's dimension."""
         shared = {"term": self.design.terms, "cutpoint": cutpoint_names(self.design), None: [""]}
         return list(block.labels or shared[block.dimension])

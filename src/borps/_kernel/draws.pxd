@@ -163,7 +163,7 @@ cdef inline void truncated_laplaces(
 ) noexcept nogil:
     # ALD(centre, 1, q) on [low, high], by the inverse CDF.
     cdef double[BLOCK] u, left, right, fall
-    cdef double left_scale = 1.0 / (1.0 - q), right_scale = 1.0 / q, reach
+    cdef double left_scale = 1.0 / (1.0 - q), right_scale = 1.0 / q, signed_scale
     cdef Py_ssize_t i
     fill_uniform(generator, u, n)
     laplace_falls(centre, q, low, high, n, left, right)
@@ -173,5 +173,5 @@ cdef inline void truncated_laplaces(
         fall[i] = larger(1.0 - larger(u[i] * left_scale, -u[i] * right_scale), 1e-17)
     apply_log(fall, n)
     for i in range(n):
-        reach = left_scale if u[i] < 0.0 else -right_scale
-        out[i] = clamp(clamp(centre[i], low, high) + reach * fall[i], low, high)
+        signed_scale = left_scale if u[i] < 0.0 else -right_scale
+        out[i] = clamp(clamp(centre[i], low, high) + signed_scale * fall[i], low, high)

@@ -321,8 +321,8 @@ cdef class GroupedTarget(Target):
         for j in range(first, first + self.k):
             unconstrained[j] += self.sd_scale * log(-expm1(-parameters[j] / self.sd_scale))
 
-    cdef void pull_back(self, double* gradient) noexcept nogil:
-        self.inner.pull_back(gradient)
+    cdef void apply_chain_rule(self, double* gradient) noexcept nogil:
+        self.inner.apply_chain_rule(gradient)
 
     cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
         cdef double total = self.inner.extra_log_prior(parameters, gradient), sd, inverse, shape

@@ -114,7 +114,7 @@ cdef class Target:
         # Also turns the likelihood's gradient into the posterior's, by the unconstrained entries.
         cdef double total = self.extra_log_prior(parameters, gradient), deviation
         cdef Py_ssize_t j
-        self.pull_back(gradient + self.slopes)
+        self.apply_chain_rule(gradient + self.slopes)
         for j in range(self.size):
             deviation = unconstrained[j] - self.mean[j]
             total -= 0.5 * self.precision[j] * deviation * deviation
@@ -193,7 +193,7 @@ cdef class Target:
         log_jacobian[0] += t - softplus
         return self.gap_scales[c] * softplus
 
-    cdef void pull_back(self, double* gradient) noexcept nogil:
+    cdef void apply_chain_rule(self, double* gradient) noexcept nogil:
         # From cutpoints to their unconstrained entries: a gap moves every cutpoint beyond it.
         cdef Py_ssize_t c
         for c in range(self.cuts - 1, self.anchor, -1):

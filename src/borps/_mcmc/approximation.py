@@ -27,7 +27,7 @@ _SHORTEST_STEP = 1e-6  # as a share of Newton's
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
+class Preconditioner:
     """The Gaussian N(centre, factor factor') that preconditions HMC, and the trajectory.
 
     `factor` is the Cholesky factor of the inverse mass matrix. A trajectory lasts `length` quarter
@@ -40,7 +40,7 @@ class Tuning:
     length: float = 1.0
 
     def chain(self, target: kernel.Target, start: Floats) -> kernel.SplitHMC:
-        """Return a chain at `start` with this tuning."""
+        """Return a chain at `start` with this preconditioner."""
         return kernel.SplitHMC(target, start, self.centre, self.factor, self.steps, self.length)
 
 
@@ -55,7 +55,7 @@ def curvature(target: kernel.Target, centre: Floats, factor: Floats) -> Floats:
     return (found + found.T) / 2
 
 
-def whitened(target: kernel.Target, guess: Tuning, *, finds_mode: bool) -> Tuning:
+def whitened(target: kernel.Target, guess: Preconditioner, *, finds_mode: bool) -> Preconditioner:
     """Return the Gaussian with the target's curvature: at its mode, or else at the guess's centre.
 
     Each round measures the curvature over the last round's SDs, until the two agree.
@@ -74,7 +74,9 @@ def whitened(target: kernel.Target, guess: Tuning, *, finds_mode: bool) -> Tunin
     return guess
 
 
-def approximate_at_mode(family: Family, target: kernel.Target, rng: np.random.Generator) -> Tuning:
+def approximate_at_mode(
+    family: Family, target: kernel.Target, rng: np.random.Generator
+) -> Preconditioner:
     """Return the Laplace approximation at the mode nearest to the family's start."""
     from scipy.optimize import minimize
 
@@ -86,7 +88,9 @@ def approximate_at_mode(family: Family, target: kernel.Target, rng: np.random.Ge
 
     start = np.zeros_like(origin)
     found = minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER)
-    return whitened(target, Tuning(origin + rough_sd * found.x, np.diag(rough_sd)), finds_mode=True)
+    return whitened(
+        target, Preconditioner(origin + rough_sd * found.x, np.diag(rough_sd)), finds_mode=True
+    )
 
 
 def nearby_mode(

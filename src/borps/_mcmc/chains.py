@@ -7,11 +7,10 @@ import numpy as np
 
 from borps._data.table import Table
 from borps._families import Family
-from borps._mcmc import independence
-from borps._mcmc.approximation import Tuning, approximate_at_mode
+from borps._mcmc.approximation import Preconditioner, approximate_at_mode
 from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._mcmc.schedule import Chain, Check, Draws, Schedule, run_until_converged
-from borps._mcmc.warmup import warm_up
+from borps._mcmc.warmup import scattered_start, warm_up
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
@@ -45,7 +44,9 @@ def sample(
     return run_until_converged(samplers, schedule, options, check)
 
 
-def _shared_mode(family: Family, rows: kernel.Rows, monitor: kernel.Monitor) -> Tuning | None:
+def _shared_mode(
+    family: Family, rows: kernel.Rows, monitor: kernel.Monitor
+) -> Preconditioner | None:
     if not family.has_one_mode:
         return None
     return approximate_at_mode(family, family.target(rows, monitor), np.random.default_rng(0))
@@ -53,7 +54,7 @@ def _shared_mode(family: Family, rows: kernel.Rows, monitor: kernel.Monitor) -> 
 
 def _run_chain(
     family: Family,
-    mode: Tuning | None,
+    mode: Preconditioner | None,
     rows: kernel.Rows,
     sweep_rows: kernel.Rows | None,
     schedule: Schedule,
@@ -64,20 +65,24 @@ def _run_chain(
     rng, stream = chain_randomness(seed)
     mode = mode or approximate_at_mode(family, family.target(rows, monitor), rng)
     target = family.chain_target(rows, monitor, mode.centre, mode.factor)(rows, monitor)
-    if start := independence.from_mode(target, rows, mode, rng, stream, schedule.warmup):
+    if start := independence_from_mode(target, rows, mode, rng, stream, schedule.warmup):
         position, warmup = start
-        tuning, independent = mode, 1
+        preconditioner, independent = mode, 1
     else:
         warmup = schedule.warmup
-        tuning, position = warm_up(target, mode, warmup, rng, stream)
+        preconditioner, position = warm_up(target, mode, warmup, rng, stream)
         independent = 0
         if family.has_costly_gradient:
-            independent = independence.after_warm_up(target, tuning, position, warmup, stream)
+            independent = independence_after_warm_up(
+                target, preconditioner, position, warmup, stream
+            )
     sweep, period = None, 1
     if sweep_rows is not None:
         sweep = family.sweep(sweep_rows, monitor, target.constrain(position[None])[0])
-        period = _sweep_period(rows, sweep_rows, _PROPOSAL_COST * independent or tuning.steps)
-    chain = tuning.chain(target, position)
+        period = _sweep_period(
+            rows, sweep_rows, _PROPOSAL_COST * independent or preconditioner.steps
+        )
+    chain = preconditioner.chain(target, position)
     return kept_draws(chain, stream, schedule, warmup, sweep, period, independent)
 
 
@@ -117,3 +122,62 @@ def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, gradients: float) 
     sweep_cost = sweep_rows.size * (32 + 0.3 * p + 0.04 * p * p)
     transition_cost = gradients * rows.size * (2 + 0.2 * p)
     return int(np.ceil(sweep_cost / (_SWEEP_SHARE * transition_cost)))
+
+
+# --- Decide whether a chain may trade HMC for independent proposals, which need no gradient.
+
+TRIAL_DRAWS = 64
+# Proposals from the mode have nothing to adapt, and the trial has already forgotten the start. So
+# a warm-up no longer than any of the defaults ends with it. A longer one is run in full.
+_LONGEST_CUT_SHORT = 500
+# From the mode, proposals pay from an acceptance of about 0.75. This allows for the trial's error.
+_LEAST_ACCEPTANCE_AT_MODE = 0.88
+_ROWS_EACH = 100  # times parameters^1.5; with fewer rows that trial seldom succeeds
+_LEAST_WARMUP = 100  # a shorter one does not measure how far the posterior is from normal
+# Proposals for each draw, and what they need to be as precise as HMC, in the tails too: the least
+# acceptance, the longest trajectory and the fewest steps. A long trajectory marks one skewed
+# direction, in whose tail proposals would stick; many parameters only lower the acceptance.
+_RULES = ((1, 0.92, 1.03, 1.0), (2, 0.85, 1.03, 1.0), (2, 0.68, 1.01, 1.5))
+
+
+def independence_from_mode(
+    target: kernel.Target,
+    rows: kernel.Rows,
+    mode: Preconditioner,
+    rng: np.random.Generator,
+    stream: kernel.Stream,
+    warmup: int,
+) -> tuple[Floats, int] | None:
+    """Try the Gaussian at the mode. If it serves, return the position and length of the warm-up."""
+    # Gain: 1.9 times on a fit of many rows and few columns.
+    if warmup < TRIAL_DRAWS or rows.groups or rows.size < _ROWS_EACH * target.size**1.5:
+        return None
+    chain = mode.chain(target, scattered_start(target, mode, rng))
+    kernel.run_hmc(chain, stream, TRIAL_DRAWS, independent=1)
+    if chain.acceptance < _LEAST_ACCEPTANCE_AT_MODE:
+        return None
+    if warmup <= _LONGEST_CUT_SHORT:
+        return chain.position, TRIAL_DRAWS
+    kernel.run_hmc(chain, stream, warmup - TRIAL_DRAWS, independent=1)
+    return chain.position, warmup
+
+
+def independence_after_warm_up(
+    target: kernel.Target,
+    preconditioner: Preconditioner,
+    position: Floats,
+    warmup: int,
+    stream: kernel.Stream,
+) -> int:
+    """Try the adapted Gaussian. Return how many proposals a draw needs, or 0 to stay with HMC."""
+    # Gain: 1.95 times on a fit that is nearly normal, but has too few rows for the first route.
+    rules = [
+        (proposals, least)
+        for proposals, least, longest, fewest in _RULES
+        if preconditioner.length <= longest and preconditioner.steps >= fewest
+    ]
+    if warmup < _LEAST_WARMUP or not rules:
+        return 0
+    chain = preconditioner.chain(target, position)
+    kernel.run_hmc(chain, stream, TRIAL_DRAWS, independent=1)
+    return next((proposals for proposals, least in rules if chain.acceptance >= least), 0)

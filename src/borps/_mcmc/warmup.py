@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from borps._mcmc.approximation import Tuning, triangular
+from borps._mcmc.approximation import Preconditioner, triangular
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
@@ -21,37 +21,41 @@ _LEAST_SHRINKAGE = 0.3  # pseudo-draws; they keep the scatter matrices positive 
 
 def warm_up(
     target: kernel.Target,
-    tuning: Tuning,
+    preconditioner: Preconditioner,
     iterations: int,
     rng: np.random.Generator,
     stream: kernel.Stream,
-) -> tuple[Tuning, Floats]:
+) -> tuple[Preconditioner, Floats]:
     """Adapt the tuning at the mode for one chain's kept draws, and return where the chain is."""
-    position = scattered_start(target, tuning, rng)
+    position = scattered_start(target, preconditioner, rng)
     done = 0
     for share in (*_WINDOW_ENDS, 1.0):
         window = round(share * iterations) - done
-        chain = tuning.chain(target, position)
+        chain = preconditioner.chain(target, position)
         trace = kernel.run_hmc(chain, stream, window, adapt=True, trace=True)
-        tuning, position = replace(tuning, steps=chain.steps), chain.position
+        preconditioner, position = replace(preconditioner, steps=chain.steps), chain.position
         # The first window is spent on leaving the start.
         if done > 0 and share < 1.0 and window >= _SHORTEST_WINDOW:
             positions, gradients = trace[:, target.size : -target.size], trace[:, -target.size :]
-            tuning = _adapt_mass_matrix(tuning, positions, gradients)
+            preconditioner = _adapt_mass_matrix(preconditioner, positions, gradients)
         done += window
-    return tuning, position
+    return preconditioner, position
 
 
-def scattered_start(target: kernel.Target, tuning: Tuning, rng: np.random.Generator) -> Floats:
+def scattered_start(
+    target: kernel.Target, preconditioner: Preconditioner, rng: np.random.Generator
+) -> Floats:
     """Return a position away from the mode, but not beyond a cliff that the Gaussian misses."""
     step = _START_SPREAD * rng.standard_normal(target.size)
     lengths = np.append(0.5 ** np.arange(6), 0.0)
-    candidates = tuning.centre + np.outer(lengths, tuning.factor @ step)
+    candidates = preconditioner.centre + np.outer(lengths, preconditioner.factor @ step)
     values, _ = target.evaluate(candidates)
     return candidates[np.argmax(values >= values[-1] - step @ step)]
 
 
-def _adapt_mass_matrix(tuning: Tuning, positions: Floats, gradients: Floats) -> Tuning:
+def _adapt_mass_matrix(
+    preconditioner: Preconditioner, positions: Floats, gradients: Floats
+) -> Preconditioner:
     """Return the Gaussian nearest to the draws in Fisher divergence.
 
     Its covariance is the geometric mean of Cov(position) and Cov(gradient)^-1. Sampling noise
@@ -72,9 +76,9 @@ def _adapt_mass_matrix(tuning: Tuning, positions: Floats, gradients: Floats) -> 
     miss = np.linalg.solve(change, positions.T).T + gradients @ change
     widest = np.sqrt(1 + np.linalg.eigvalsh(miss.T @ miss)[-1] / (2 * count))
     shift = mean_position + change @ (change.T @ mean_gradient) / widest**2
-    return Tuning(
-        centre=tuning.centre + tuning.factor @ shift,
-        factor=triangular(tuning.factor @ change),
-        steps=tuning.steps,
+    return Preconditioner(
+        centre=preconditioner.centre + preconditioner.factor @ shift,
+        factor=triangular(preconditioner.factor @ change),
+        steps=preconditioner.steps,
         length=min(widest, _LONGEST_TRAJECTORY),
     )

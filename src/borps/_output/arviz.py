@@ -6,13 +6,12 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.criteria import warn_of_weights
-from borps._analysis.selection import one_per_family, quantile_indices, single_index, thinned
-from borps._inference.design_variance import has_unequal_units
+from borps._analysis.tables import one_per_family, quantile_indices, single_index, thinned
 from borps._inference.samples import Posterior
+from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._mcmc.diagnostics import SAMPLE_STATS
 from borps._runtime.blocks import stack_blocks
-from borps._utils.arguments import check_memory
-from borps._utils.extras import require
+from borps._utils.arguments import check_memory, require
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._warnings import BorpsWarning, warn
 
@@ -31,7 +30,7 @@ def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: b
 
     def arranged(name: str, values: Floats, by_quantile: bool, *dimension: str) -> Floats:
         """Put the chains first, and a quantile's axis after the draws."""
-        dims[name] = ["q"] * by_quantile + list(dimension)
+        dims[name] = ["q", *dimension] if by_quantile else list(dimension)
         return np.moveaxis(values[indices], 0, 2) if by_quantile else values[0].copy()
 
     coefficients = {"beta": posterior.beta, "delta": posterior.delta}

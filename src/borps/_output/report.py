@@ -8,13 +8,15 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from borps._analysis import groups, pinned, reach, scales, spread
+from borps._analysis import groups, pinned, scales
+from borps._analysis.hypotheses import spread_notes
+from borps._analysis.scales import unreached_note, unreached_quantiles
 from borps._data import Design
-from borps._inference.design_variance import describe_design
 from borps._inference.diagnose import describe_sampling
-from borps._inference.estimates import Estimates
-from borps._inference.matching import imputation_warnings
 from borps._inference.samples import Replicates
+from borps._inference.uncertainty.design_variance import describe_design
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.pooling import imputation_warnings
 from borps._utils.wording import counted
 
 _WIDTH = 100
@@ -111,7 +113,7 @@ def of_estimates(estimates: Estimates) -> Report:
     if estimates.scale == "ratio":
         shown.append(scales.signed_scale(estimates))
     unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
-    unreached = reach.unreached_quantiles(estimates, estimates.scale)
+    unreached = unreached_quantiles(estimates, estimates.scale)
     rows, levels = describe_data(design)
     sampler = f'sampler "{estimates.parts[0].posterior.sampler}"'
     name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
@@ -130,7 +132,7 @@ def of_estimates(estimates: Estimates) -> Report:
     if unstable:
         notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
     if unreached:
-        notes.append(f"{_UNREACHED} {reach.unreached_note(unreached, estimates.scale)}")
+        notes.append(f"{_UNREACHED} {unreached_note(unreached, estimates.scale)}")
     if estimates.scale == "outcome":
         notes.append(
             f"Its levels meet at {', '.join(f'{b:.10g}' for b in design.cutpoint_values)}."
@@ -139,7 +141,7 @@ def of_estimates(estimates: Estimates) -> Report:
     can_pin = estimates.scale not in pinned.SCALES and family.cuts > 1 and design.terms
     if family.is_one_quantile and is_outer and can_pin:
         notes.append(_TAIL_BIAS)
-    notes += spread.notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
+    notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     warnings = [message for part in estimates.parts for message in part.posterior.warnings]
     for part in estimates.parts:
         warnings += part.samples.warnings if isinstance(part.samples, Replicates) else ()
@@ -161,13 +163,11 @@ def _columns(
     }
     last = tables[shown[-1]]
     pairs = list(last.index)
+    labels = {q: f"{q:g} {_UNREACHED}" for q in unreached}
     columns = [
         (
             "quantile",
-            [
-                f"{q:g}" + f" {_UNREACHED}" * (q in unreached) if term == pairs[0][1] else ""
-                for q, term in pairs
-            ],
+            [labels.get(q, f"{q:g}") if term == pairs[0][1] else "" for q, term in pairs],
         ),
         (last.index.names[1], [term for _, term in pairs]),
     ]

@@ -131,7 +131,8 @@ def run_on_executor(
 
     Batches that the executor loses, as a process pool does when a worker dies, are run here.
     """
-    size = int(np.ceil(np.sqrt(len(tasks))))
+    # About the root of the number of replicates, both in a batch and in all.
+    size = max(1, round(len(tasks) / np.sqrt(sum(sizes))))
     cancellation = _Cancellation()
     results: dict[int, Result] = {}
     pending: dict[Future[list[Result]], int] = {}

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from borps._data import Design, Groups, Survey, WholeTerm
-from borps._data.context import context_from_state, context_to_state
-from borps._data.frozen import freeze, thaw
+from borps._data import Design, Groups, Survey, Term
+from borps._data.formula import context_from_state, context_to_state, freeze, thaw
 from borps._data.outcome import Outcome
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
@@ -47,7 +46,7 @@ def design_from_state(state: State) -> Design:
         _input_names=state["input_names"],
         _transforms=state["transforms"] and _transforms_from_state(state["transforms"]),
         _scaling=state["scaling"],
-        _whole_terms=whole and tuple(WholeTerm(name, at, uses) for name, at, uses in whole),
+        _whole_terms=whole and tuple(Term(name, at, uses) for name, at, uses in whole),
         survey=state["survey"] and _survey_from_state(state["survey"]),
         groups=state["groups"] and _groups_from_state(state["groups"]),
     )

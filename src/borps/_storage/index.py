@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from borps._data.frozen import freeze, thaw
+from borps._data.formula import freeze, thaw
 from borps._data.labels import plain_label
 from borps._utils.types import State
 

@@ -4,10 +4,15 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family
-from borps._inference.estimates import FitEstimates
-from borps._inference.linearisation import Linearisation
-from borps._inference.rules import Percentiles, Rule, SandwichFormula, VarianceFormula
 from borps._inference.samples import Posterior, Replicates
+from borps._inference.uncertainty.estimates import (
+    FitEstimates,
+    IntervalMethod,
+    Percentiles,
+    SandwichFormula,
+    VarianceFormula,
+)
+from borps._inference.uncertainty.robust import Linearisation
 from borps._utils.types import Floats, State
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
@@ -21,7 +26,7 @@ _PRIORS: dict[str, tuple[type[AnyPrior], tuple[str, ...]]] = {
 def fit_to_state(estimates: FitEstimates) -> State:
     """Return a fit's estimates as plain data, without the design."""
     posterior = _posterior_to_state(estimates.posterior)
-    formula = _formula_to_state(estimates.rule)
+    formula = _formula_to_state(estimates.interval_method)
     robust = formula and {"variance_formula": formula, "steps": estimates.samples.parameters}
     return {"posterior": posterior, "scale": estimates.scale, "robust": robust}
 
@@ -30,16 +35,16 @@ def fit_from_state(state: State, design: Design) -> FitEstimates:
     """Invert `fit_to_state`."""
     posterior = _posterior_from_state(state["posterior"], design)
     if (robust := state["robust"]) is None:
-        return FitEstimates(posterior, posterior, Rule(), state["scale"])
+        return FitEstimates(posterior, posterior, IntervalMethod(), state["scale"])
     steps = Linearisation.around(posterior, robust["steps"])
-    rule = _formula_from_state(robust["variance_formula"], design)
-    return FitEstimates(posterior, steps, rule, state["scale"])
+    interval_method = _formula_from_state(robust["variance_formula"], design)
+    return FitEstimates(posterior, steps, interval_method, state["scale"])
 
 
 def bootstrap_to_state(estimates: FitEstimates) -> State:
     """Return a bootstrap's estimates as plain data, without its fit's."""
     assert isinstance(estimates.samples, Replicates)
-    formula = _formula_to_state(estimates.rule)
+    formula = _formula_to_state(estimates.interval_method)
     return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": formula}
 
 
@@ -47,14 +52,18 @@ def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     """Invert `bootstrap_to_state`."""
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
-    rule = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
-    return FitEstimates(fit.posterior, replicates, rule, fit.scale)
+    interval_method = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
+    return FitEstimates(fit.posterior, replicates, interval_method, fit.scale)
 
 
-def _formula_to_state(rule: Rule) -> State | None:
-    if not isinstance(rule, VarianceFormula):
+def _formula_to_state(interval_method: IntervalMethod) -> State | None:
+    if not isinstance(interval_method, VarianceFormula):
         return None
-    return {"name": rule.name, "multipliers": rule.multipliers, "df": rule.df}
+    return {
+        "name": interval_method.name,
+        "multipliers": interval_method.multipliers,
+        "df": interval_method.df,
+    }
 
 
 def _formula_from_state(state: State, design: Design) -> VarianceFormula:

@@ -1,8 +1,10 @@
 """Check the arguments of the public methods, before any sampling."""
 
+import importlib
 import numbers
 import os
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -91,3 +93,31 @@ def check_memory(what: str, numbers_held: int, remedy: str) -> None:
             f"{what} would need {8 * numbers_held / 2**30:,.0f} GiB of memory, and the limit on "
             f"this machine is {limit / 2**30:,.0f} GiB. {remedy}"
         )
+
+
+# --- Import an optional library, or say how to install it.
+
+# Module: the name to install it by, and our extra that brings it.
+_EXTRAS = {
+    "arviz": ("arviz", "arviz"),
+    "matplotlib": ("matplotlib", "plot"),
+    "sklearn": ("scikit-learn", "sklearn"),
+    "statsmodels": ("statsmodels", "baselines"),
+}
+
+
+def require(module: str, purpose: str) -> Any:
+    """Return a module of an optional library, which `purpose` needs."""
+    library = module.partition(".")[0]
+    try:
+        importlib.import_module(library)
+    except ModuleNotFoundError as error:
+        if error.name != library:  # it is there but broken, which installing would not mend
+            raise
+        name, extra = _EXTRAS[library]
+        raise ModuleNotFoundError(
+            f"{purpose} needs {name}. Install it with: pip install {name} "
+            f'(or, in a checkout of borps: pip install ".[{extra}]").',
+            name=library,
+        ) from None
+    return importlib.import_module(module)

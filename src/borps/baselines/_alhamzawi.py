@@ -110,7 +110,9 @@ def alhamzawi(
 
     def reported(parameters: Floats) -> tuple[Parameters, Parameters]:
         beta, delta, log_penalty, *sd = (parameters[..., b.slice] for b in family.blocks.values())
-        others = [*cutpoint_names(design), "lambda", *["group SD"] * is_grouped]
+        others = [*cutpoint_names(design), "lambda"]
+        if is_grouped:
+            others.append("group SD")
         values = np.dstack([delta, np.exp(log_penalty), *sd])
         return Parameters.of_draws(names, beta), Parameters.of_draws(others, values)
 

@@ -15,8 +15,7 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._inference.samples import cutpoint_names
 from borps._runtime.blas import one_blas_thread
-from borps._utils.arguments import check_memory
-from borps._utils.extras import require
+from borps._utils.arguments import check_memory, require
 from borps._utils.types import Floats, Integers
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.baselines import _inputs

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from borps._inference.diagnose import chain_trouble
-from borps._inference.quantity import Quantity, Sampled, Wald
+from borps._inference.uncertainty.quantity import Quantity, SampleQuantity, Wald
 from borps._storage.format import unwrap, wrap
 from borps._utils.types import Floats, State
 from borps._warnings import UnstableRatioWarning, warn
-from borps.baselines._criteria import RahmanModel
+from borps.baselines._rahman import RahmanModel
 
 # The keys of the stored state, in the order of each class's fields.
 _PARAMETER_KEYS = ("names", "estimate", "draws", "standard_error", "degrees_of_freedom")
@@ -39,7 +39,7 @@ class Parameters:
 
     def _quantity(self) -> Quantity:
         if self.draws is not None:
-            return Sampled(self.estimate, np.concatenate(self.draws).T)
+            return SampleQuantity(self.estimate, np.concatenate(self.draws).T)
         errors = np.asarray(self.standard_error)[:, None]  # enough for intervals, one at a time
         return Wald(self.estimate, errors, self.degrees_of_freedom)
 

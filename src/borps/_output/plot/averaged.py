@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from borps._analysis.averages import Averager
 from borps._analysis.effects import averages, effects, interaction_note
 from borps._analysis.predict import group_note, working_likelihood_note
-from borps._analysis.scenarios import Averager
-from borps._analysis.selection import quantile_indices
+from borps._analysis.tables import quantile_indices
 from borps._analysis.variables import MOST_SUBGROUPS, choose_variable, is_categorical
-from borps._inference.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import (
     MARKERS,
     PLAIN,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from borps._output.plot.labels import letters_in, wrap
-from borps._utils.extras import require
+from borps._utils.arguments import require
 from borps._utils.types import Floats
 from borps._utils.wording import counted
 

@@ -1,5 +1,6 @@
 """The slopes: against the quantile as in the paper, or at a single one as a forest plot."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,19 +8,64 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from borps._analysis import scales, spread
-from borps._analysis.reach import unreached_quantiles
+from borps._analysis import scales
+from borps._analysis.hypotheses import form_caveat
+from borps._analysis.scales import unreached_quantiles
 from borps._analysis.tables import warn_of_intervals
-from borps._inference.estimates import Estimates
+from borps._analysis.variables import is_categorical
+from borps._data import Design, Term
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas, offsets
 from borps._output.plot.forest import Rows, draw_effect_axis, limits, print_numbers
 from borps._output.plot.labels import UNITS, interval_name
 from borps._output.plot.quantiles import plot_quantiles
-from borps._output.plot.terms import choose_terms, curved_terms, split_name
+from borps._utils.wording import listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# --- Choose the slopes that are drawn, and name them.
+
+_BASIS_COLUMN = re.compile(r"\)\[\d+\]")  # as in bs(age, df=4)[1]
+
+
+def choose_terms(wanted: Sequence[str] | None, designs: Sequence[Design]) -> list[str]:
+    """Return the slopes that the user named, singly or by their whole term: all, for None."""
+    known = {term: [term] for design in designs for term in design.terms}
+    if wanted is None:
+        return list(known)
+    for design in designs:
+        known = {t.name: [design.terms[j] for j in t.columns] for t in design.whole_terms} | known
+    chosen = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not chosen or any(term not in known for term in chosen):
+        raise ValueError(f"terms must be some of {listing(known, 12)}, not {wanted!r}.")
+    return list(dict.fromkeys(slope for term in chosen for slope in known[term]))
+
+
+def split_name(column: str, designs: Sequence[Design]) -> tuple[str, str]:
+    """Return a slope's term and its categories: ("arm:sex", "B, F") for "arm[T.B]:sex[T.F]"."""
+    for design in designs:
+        for term in design.whole_terms:
+            if column not in (design.terms[j] for j in term.columns):
+                continue
+            factors = [re.escape(name) + r"(?:\[(?:T\.)?(.*)\])?" for name in term.name.split(":")]
+            if match := re.fullmatch(":".join(factors), column, re.DOTALL):
+                return term.name, ", ".join(filter(None, match.groups()))
+    return column, ""
+
+
+def curved_terms(design: Design) -> list[Term]:
+    """Return the splines and polynomials: their coefficients, one at a time, are not effects."""
+    numeric = {name for name, column in design.variables.items() if not is_categorical(column)}
+    return [
+        term
+        for term in design.whole_terms
+        if numeric & set(term.variables) and _BASIS_COLUMN.search(design.terms[term.columns[0]])
+    ]
+
+
+# --- The slopes: against the quantile as in the paper, or at a single one as a forest plot.
 
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _UNSTABLE = "Unstable ratio: its sign and size mislead"
@@ -62,7 +108,7 @@ def plot_coefficients(
     designs = [each.estimates.design for each in results]
     shown, remarks = (
         choose_terms(terms, designs),
-        [spread.doubt(each.estimates) for each in results],
+        [form_caveat(each.estimates) for each in results],
     )
     if not shown:
         raise ValueError('The model has no slopes to draw. Use plot("shares").')
@@ -117,7 +163,7 @@ def _draw_forest(
     designs = [each.estimates.design for each in results]
     rows = Rows.of([split_name(term, designs) for term in shown], len(results))
     canvas = Canvas.of([""], "", ax, panel_inches=(5.0, rows.inches))
-    panel, keys, reach = canvas.axes[0], {}, []
+    panel, keys, in_view = canvas.axes[0], {}, []
     has_sound = not all(each.unstable for each in results)
     for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
         (colour, marker, _), table = style, result.table.droplevel("quantile")
@@ -137,8 +183,8 @@ def _draw_forest(
         keys[number] = (bars, dots)
         print_numbers(panel, y, ends, colour if len(results) > 1 else "black")
         # An exploded interval runs off the panel, so that the sound ones stay readable.
-        reach += list(estimate if result.unstable and has_sound else ends.ravel())
-    draw_effect_axis(canvas, np.array(reach), 1.0 if is_odds else 0.0, is_log=is_odds)
+        in_view += list(estimate if result.unstable and has_sound else ends.ravel())
+    draw_effect_axis(canvas, np.array(in_view), 1.0 if is_odds else 0.0, is_log=is_odds)
     rows.name(canvas)
     return canvas, keys
 
@@ -154,7 +200,7 @@ def _draw_panels(
     null, keys = 1.0 if is_odds else 0.0, {}
     for panel, term in zip(canvas.axes, shown, strict=True):
         panel.axhline(null, color=GREY, linewidth=0.8)
-        reach = [null]
+        in_view = [null]
         for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
             if term in result.estimates.design.terms:
                 rows = result.table.xs(term, level="term").sort_index()
@@ -163,10 +209,10 @@ def _draw_panels(
                 beyond = rows[rows.index.isin(result.unreached) & ~unstable]
                 if len(beyond):
                     panel.plot(beyond.index, beyond["estimate"], **_HOLLOW, mec=style[0])
-                reach += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
+                in_view += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
         if is_odds or any(0 < len(r.unstable) < len(r.estimates.quantiles) for r in results):
             # An exploded interval runs off the panel, so that the sound ones stay readable.
-            panel.set_ylim(*limits(np.array(reach), is_log=is_odds))
+            panel.set_ylim(*limits(np.array(in_view), is_log=is_odds))
         panel.set_xlim(0, 1)
         if len(quantiles) <= 5 and np.diff(quantiles).min(initial=1) > 0.14:
             panel.set_xticks(quantiles, [f"{q:g}" for q in quantiles])

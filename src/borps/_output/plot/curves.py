@@ -9,7 +9,7 @@ import pandas as pd
 
 from borps._analysis.variables import distinct_values, is_categorical, weighted_quantiles
 from borps._data import Design
-from borps._inference.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import (
     DASHES,
     GREY,

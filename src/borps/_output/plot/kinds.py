@@ -4,11 +4,11 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-from borps._inference.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.averaged import plot_averages, plot_effects
 from borps._output.plot.canvas import hand_over
 from borps._output.plot.coefficients import plot_coefficients
-from borps._output.plot.groups import plot_groups
+from borps._output.plot.forest import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
 from borps._output.plot.traces import plot_traces

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from borps._analysis.effects import interaction_note
 from borps._analysis.predict import working_likelihood_note
-from borps._inference.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.wording import listing
 
 # Of a latent quantity, such as a slope, on each scale.

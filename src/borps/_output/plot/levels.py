@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import check
+from borps._analysis.averages import Averager, Scenario
 from borps._analysis.estimands import Estimand
 from borps._analysis.predict import matrices_of, row_estimands
-from borps._analysis.scenarios import Averager, Scenario
-from borps._analysis.selection import one_per_family, quantile_indices
-from borps._analysis.tables import warn_of_intervals
+from borps._analysis.tables import one_per_family, quantile_indices, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_labels
-from borps._inference.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import MARKERS, PLAIN, AxesLike, Canvas, colours, offsets
 from borps._output.plot.curves import Curve, Grid, Names, draw_curves
 from borps._output.plot.labels import (

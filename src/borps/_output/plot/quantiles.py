@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from borps._analysis import pinned, scales, spread
+from borps._analysis import pinned, scales
+from borps._analysis.hypotheses import form_caveat
 from borps._analysis.predict import Matrices, matrices_of
-from borps._analysis.reach import unreached_quantiles
-from borps._analysis.selection import quantile_indices, thinned
-from borps._analysis.tables import warn_of_intervals
+from borps._analysis.scales import unreached_quantiles
+from borps._analysis.tables import quantile_indices, thinned, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
-from borps._inference.estimates import Estimates
-from borps._inference.quantity import Quantity
 from borps._inference.samples import Samples
+from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.quantity import Quantity
 from borps._output.plot.canvas import GREY, PLAIN, AxesLike, Canvas, graded_colours
 from borps._output.plot.curves import Curve, Grid, Names, draw_curves, observed_rows
 from borps._output.plot.labels import interval_title, no_interaction_note, wrap
@@ -84,7 +84,7 @@ def plot_quantiles(
     notes = [
         interval_title(estimates, level),
         f"Along the bottom: a histogram of {grid.name}.",
-        spread.doubt(estimates),
+        form_caveat(estimates),
         no_interaction_note(estimates, [grid.name], by),
     ]
     if len(indices) == 1 and curves[0].series not in entries:  # subgroups took its place

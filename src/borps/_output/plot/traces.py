@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from borps._analysis.selection import nearest_median, quantile_indices
-from borps._inference.estimates import Estimates
+from borps._analysis.tables import nearest_median, quantile_indices
+from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import AxesLike, Canvas, colours
-from borps._output.plot.terms import choose_terms
+from borps._output.plot.coefficients import choose_terms
 from borps._utils.types import Quantiles
 
 if TYPE_CHECKING:

@@ -1,0 +1,422 @@
+"""Averages of the outcome's distribution over some rows, with variables set or moved."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import product
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis.estimands import Estimand, in_order
+from borps._analysis.predict import model_rows, total_over_rows
+from borps._analysis.tables import at_each, quantile_indices, reported_indices, thinned
+from borps._analysis.variables import MOST_SUBGROUPS, set_values, subgroup_codes, subgroup_labels
+from borps._data import Design
+from borps._data.table import distinct_rows
+from borps._families import Covariates
+from borps._inference.samples import Posterior, Samples
+from borps._inference.uncertainty.design_variance import sampling_units
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates, Statistic
+from borps._inference.uncertainty.quantity import Exponentiated, Linked, Logit, Quantity
+from borps._runtime.blocks import stack_blocks
+from borps._runtime.options import RunOptions
+from borps._runtime.run import Progress
+from borps._utils.types import Floats, Frame, Integers, Quantiles
+from borps._warnings import DataWarning, warn
+
+# --- Whom an average describes: its rows, their weights and their subgroups.
+
+_FEWEST_PRESENT = 0.75  # share of the subjects; with fewer, an occasion describes other people
+_MOST_SHIFT = 0.1  # in SDs of the latent variable, the usual limit for an imbalance
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedRows:
+    """The rows of an average, for one fit."""
+
+    design: Design
+    frame: pd.DataFrame  # their variables
+    weights: Floats
+    subgroups: Integers
+    groups: Integers | None  # each row's group of random effects, or -1 for a new one
+    fitted: Integers | None  # their places among the fitted rows, if they are some of those
+    note: str | None = None
+
+    @classmethod
+    def of(
+        cls,
+        fit: FitEstimates,
+        data: Frame,
+        at: Mapping[str, Sequence[Hashable]],
+        subgroups: pd.Index | None,
+    ) -> Self:
+        """Take the fitted rows or the user's. Where `at` sets occasions, subjects count once."""
+        design, frame = fit.design, fit.design.variables
+        places: Integers | None = np.arange(len(frame))
+        groups = None if design.groups is None else design.groups.codes
+        weights, note = design.total_weights, None
+        if data is not None:
+            frame, groups = design.read_rows(data, {name: each[0] for name, each in at.items()})
+            places = _places_among_fitted(design, frame, at)
+            weights = np.ones(len(frame)) if places is None else weights[places]
+            note = f"Averaged over the {len(frame):,} rows that were given."
+        rows = cls(design, frame, weights, subgroup_codes(frame, subgroups), groups, places, note)
+        subjects = subjects_with_occasions(fit, list(at))
+        if subjects is None or places is None:
+            return rows
+        if design.weights is not None:
+            return replace(rows, note="Rows count by their survey weights, and not by subject.")
+        own = distinct_rows([subjects[places], rows.subgroups])[1]
+        note = (
+            f"Each of {len(np.unique(subjects[places])):,} subjects counts once, at every occasion."
+        )
+        return replace(rows, weights=1 / np.bincount(own)[own], note=note)
+
+
+def _places_among_fitted(
+    design: Design, frame: pd.DataFrame, unused: Mapping[str, object]
+) -> Integers | None:
+    """Recognise fitted rows by their labels and values, so that they keep their weights."""
+    if not (design.index.is_unique and frame.index.is_unique):
+        is_all = design.index.equals(frame.index)
+        places = np.arange(len(frame)) if is_all else np.array([-1])
+    else:
+        places = design.index.get_indexer(frame.index)
+    if (places < 0).any():
+        return None
+    fitted = design.variables.iloc[places]
+    for name in frame.columns.difference(list(unused)):
+        mine, theirs = frame[name].to_numpy(), fitted[name].to_numpy()
+        is_numeric = frame[name].dtype.kind == "f"
+        if not (np.allclose(mine, theirs, 1e-9, 0) if is_numeric else (mine == theirs).all()):
+            return None
+    return np.asarray(places)
+
+
+def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
+    """Warn if a weighted model is averaged over rows whose weights it cannot know."""
+    design = each[0].design
+    if any(rows.fitted is None for rows in each) and np.ptp(design.total_weights) > 0:
+        warn(
+            "The model has weights or counts, but not every row of data is a fitted one with its "
+            "index and values, so they all count equally. To keep the weights, pass only such "
+            "rows, and set variables with at=.",
+            DataWarning,
+        )
+
+
+def subjects_with_occasions(fit: FitEstimates, names: Sequence[str]) -> Integers | None:
+    """Return each row's group or cluster, if these variables label the occasions within it.
+
+    They do if they have few values, and no value comes twice in a group or cluster.
+    """
+    design, units = fit.design, sampling_units(fit.design, fit.clusters)
+    if not names or units is None or design.n_obs > len(design.X):
+        return None
+    frame = design.variables
+    codes = [pd.factorize(frame[name])[0] for name in names]
+    few = [each for each in codes if each.max() < MOST_SUBGROUPS]
+    candidates = [] if design.groups is None else [design.groups.codes]
+    for subjects in candidates or units.factors:
+        has_repeats = len(np.unique(subjects)) < len(subjects)
+        if has_repeats and few and len(distinct_rows([subjects, *few])[0]) == len(subjects):
+            return subjects
+    return None
+
+
+def warn_of_dropout(fit: FitEstimates, occasions: pd.Index) -> None:
+    """Warn if `by` labels occasions, and the subjects differ much from one to another."""
+    name, design = occasions.name, fit.design
+    if (subjects := subjects_with_occasions(fit, [name])) is None:
+        return
+    codes, weights = subgroup_codes(design.variables, occasions), design.total_weights
+    present, everyone = np.bincount(codes), len(np.unique(subjects))
+    # What the rows' other variables predict, were the occasion the same in all of them.
+    family, draws = fit.posterior.at(0)
+    alike = design.variables.assign(**{name: occasions[0]})
+    usable = design.can_encode(alike)
+    location = fit.posterior.scaled(design.encode(alike[usable])[0]) @ draws[:, family.beta].mean(0)
+    totals = np.bincount(codes[usable], weights[usable])
+    means = np.bincount(codes[usable], weights[usable] * location)[totals > 0] / totals[totals > 0]
+    shift = np.ptp(means) / np.hypot(family.unit, location.std())
+    if present.min() < _FEWEST_PRESENT * everyone or shift > _MOST_SHIFT:
+        warn(
+            f"by={name!r} averages over the subjects who are present at each value, and they "
+            f"differ: {present.min():,} of {everyone:,} are at {occasions[present.argmin()]}, "
+            f"and their other variables move the outcome by up to {shift:.2f} SD. To describe "
+            f"everyone at each, use at={{{name!r}: {occasions.tolist()}}}.",
+            DataWarning,
+        )
+
+
+# --- Averages of the outcome's distribution over some rows, with variables set or moved.
+
+_MOST_LOST = 0.25  # share of the weight that a step may take beyond the model's reach
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The rows with one variable set to `value`, or moved by it; or else as observed."""
+
+    variable: str | None = None
+    value: Hashable = None
+    is_step: bool = False
+    at: tuple[tuple[str, Hashable], ...] = ()  # further variables that are set
+
+    def frame(self, rows: AveragedRows) -> pd.DataFrame:
+        """Return the rows' variables under this scenario."""
+        frame = rows.frame.copy()
+        for name, value in self.at:
+            frame[name] = value
+        if self.variable is not None:
+            values = frame[self.variable].to_numpy() + self.value if self.is_step else self.value
+            frame[self.variable] = values
+        return frame
+
+    def usable_rows(self, rows: AveragedRows) -> np.ndarray:
+        """Mark the rows that a step leaves within the model's reach, such as a spline's range."""
+        every_row = np.ones(len(rows.frame), dtype=bool)
+        if not self.is_step:
+            return every_row
+        usable = rows.design.can_encode(self.frame(rows))
+        # With more lost, the rest do not stand for the data: all are tried, and so refused.
+        return usable if rows.weights @ ~usable <= _MOST_LOST * rows.weights.sum() else every_row
+
+    def matrix(self, rows: AveragedRows, usable: np.ndarray, *, population: bool) -> Covariates:
+        """Return the usable rows, in the user's units."""
+        if self == Scenario() and rows.fitted is not None:
+            return model_rows(rows.design, population=population)[0][rows.fitted[usable]]
+        try:
+            found = model_rows(rows.design, self.frame(rows)[usable], population=True)[0]
+        except ValueError as error:
+            raise ValueError(
+                f"The model cannot be evaluated{self._describe()}. {error}{self._advice()}"
+            ) from None
+        if rows.groups is not None and not population:
+            return replace(found, groups=rows.groups[usable])
+        return found
+
+    def _describe(self) -> str:
+        changes = [f"{name!r} set to {value!r}" for name, value in self.at]
+        if self.variable is not None:
+            how = "moved by" if self.is_step else "set to"
+            changes.insert(0, f"{self.variable!r} {how} {self.value!r}")
+        return f" with {' and '.join(changes)}" if changes else ""
+
+    def _advice(self) -> str:
+        if self.variable is None:
+            return ""
+        return (
+            " For an effect between two values it can take, use "
+            f"effects({self.variable!r}, (start, end))."
+        )
+
+
+# An average under one scenario, compared with that under a second if there is one.
+Comparison = tuple[Scenario, Scenario | None]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Averager:
+    """Averages a result over the rows of each subgroup, at each setting of `at`."""
+
+    estimates: Estimates
+    indices: list[int]  # of the quantiles
+    estimand: Estimand
+    at: dict[str, list[Hashable]]
+    subgroups: pd.Index | None
+    rows: dict[Samples, AveragedRows]  # for the posterior and the samples of each part
+    population: bool  # whether to average over random effects, or use each row's own
+    draws: int | None
+    options: RunOptions
+
+    @classmethod
+    def checked(
+        cls,
+        estimates: Estimates,
+        quantile: Quantiles | None,
+        options: RunOptions,
+        *,
+        by: str | None = None,
+        of: str = "level",
+        comparison: str | None = None,
+        data: Frame = None,
+        at: object = None,
+        population: bool = True,
+        draws: int | None = None,
+    ) -> Self:
+        """Check the user's choices. `comparison` is None for averages."""
+        design = estimates.design
+        choose = quantile_indices if of == "quantile" else reported_indices
+        indices = choose(estimates, quantile)
+        estimand = Estimand.checked(
+            design, of, comparison, [estimates.quantiles[i] for i in indices]
+        )
+        settings = set_values(design, at)
+        frame = design.variables
+        if data is not None:
+            frame = design.read_rows(data, {name: each[0] for name, each in settings.items()})[0]
+        subgroups = subgroup_labels(design, by, frame)
+        if subgroups is not None and subgroups.name in settings:
+            raise ValueError(f"by and at both name {by!r}: by picks rows, and at sets them.")
+        rows = {}
+        for part in estimates.parts:
+            rows[part.posterior] = rows[part.samples] = AveragedRows.of(
+                part, data, settings, subgroups
+            )
+        warn_of_lost_weights(list(rows.values()))
+        if subgroups is not None and data is None:
+            warn_of_dropout(estimates.parts[0], subgroups)
+        return cls(
+            estimates=estimates,
+            indices=indices,
+            estimand=estimand,
+            at=settings,
+            subgroups=subgroups,
+            rows=rows,
+            population=population,
+            draws=draws,
+            options=options,
+        )
+
+    @property
+    def first_rows(self) -> AveragedRows:
+        """Those of the first imputation, for what all of them share."""
+        return self.rows[self.estimates.parts[0].posterior]
+
+    def evaluate(self, comparisons: Sequence[Comparison]) -> tuple[Quantity, Floats]:
+        """Return the estimand, as (quantile, comparison and setting, subgroup, label).
+
+        With it come the averaged CDFs, as (side, quantile, the same, subgroup, cutpoint).
+        """
+        with Progress(self.options.progress, 0, "Averaging") as bar:
+            cumulative = cache(self._cumulative(comparisons, bar))
+            quantity = self.estimates.evaluate(
+                cumulative,
+                row_error=partial(self._row_error, comparisons),
+                link=self.estimand.link(),
+                then=self.estimand.of_sides,
+            )
+        if self.estimand.is_ratio:
+            quantity = Exponentiated.of(quantity)
+        return quantity, self.estimates.mean(cumulative)
+
+    def draws_of(self, quantity: Quantity, comparisons: Sequence[Comparison]) -> Floats:
+        """Return draws of what `evaluate` gave, along a last axis.
+
+        Draws from a t distribution keep every contrast exact. Where they would leave an average's
+        range, the CDF's log-odds are drawn in their place.
+        """
+        count, link = self.draws or self.estimates.draw_count, self.estimand.link()
+        if link is None or not isinstance(quantity, Linked):
+            return quantity.draws(count)
+        drawn = quantity.plain.draws(count)
+        if link.low <= drawn.min() and drawn.max() <= link.high:
+            return drawn
+        with Progress(self.options.progress, 0, "Averaging") as bar:
+            cumulative = self.estimates.evaluate(
+                self._cumulative(comparisons, bar),
+                row_error=partial(self._row_error, comparisons),
+                link=Logit(),
+            )
+        return self.estimand.of_sides(in_order(cumulative.draws(count)))
+
+    def _cumulative(self, comparisons: Sequence[Comparison], bar: Progress) -> Statistic:
+        """Return the averaged CDFs, as (side, quantile, comparison, subgroup, cutpoint, sample)."""
+
+        @cache
+        def average(samples: Samples, scenario: Scenario, limit: Scenario) -> Floats:
+            return self._average(samples, scenario, limit, bar)
+
+        return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
+
+    def _row_error(self, comparisons: Sequence[Comparison], part: FitEstimates) -> Floats | None:
+        """Return a root of what sampling the rows adds to those.
+
+        A posterior takes the rows as given, and so does any result with rows that it never saw.
+        """
+        if not part.interval_method.samples_rows or self.rows[part.posterior].fitted is None:
+            return None
+        parts = partial(self._row_parts, part.posterior)
+        return part.sampling_root(self._each_side(comparisons, part.posterior, parts))
+
+    def _each_side(
+        self,
+        comparisons: Sequence[Comparison],
+        samples: Samples,
+        compute: Callable[[Scenario, Scenario], Floats],
+    ) -> Floats:
+        """Stack (quantile, ...) results as (side, quantile, comparison and setting, ...).
+
+        `compute` gets a scenario, and the one that limits which rows both sides can use.
+        """
+        each = []
+        for comparison, values in product(comparisons, product(*self.at.values())):
+            at = tuple(zip(self.at, values, strict=True))
+            sides = [replace(side, at=at) for side in comparison if side is not None]
+            limit = Scenario() if sides[0].usable_rows(self.rows[samples]).all() else sides[0]
+            each.append([compute(side, limit) for side in sides])
+        return np.moveaxis(np.array(each), 0, 2)
+
+    def _shares(self, rows: AveragedRows, usable: np.ndarray) -> tuple[Integers, Floats]:
+        """Return each usable row's subgroup, and its share of that subgroup's weight."""
+        codes, weights = rows.subgroups[usable], rows.weights[usable]
+        totals = np.bincount(codes, weights, 1 if self.subgroups is None else len(self.subgroups))
+        if not totals.all():
+            raise ValueError(
+                "The step takes every row of a subgroup beyond the values that "
+                "the model can take. Use a smaller one, or a pair of values (start, end)."
+            )
+        return codes, weights / totals[codes]
+
+    def _average(
+        self, samples: Samples, scenario: Scenario, limit: Scenario, bar: Progress
+    ) -> Floats:
+        """Return (quantile, subgroup, cutpoint, sample), over the rows that `limit` can use."""
+        rows = self.rows[samples]
+        usable = limit.usable_rows(rows)
+        codes, shares = self._shares(rows, usable)
+        X = scenario.matrix(rows, usable, population=self.population)
+        examples, pattern = distinct_rows([codes, *X.columns()])
+        X, shares = samples.scaled_rows(X[examples]), np.bincount(pattern, shares).astype(float)
+        members = [codes[examples] == code for code in range(codes.max() + 1)]
+
+        def at(index: int) -> Floats:
+            family, parameters = thinned(samples, index, self.draws)
+            threads = self.options.threads
+            return np.stack(
+                [
+                    total_over_rows(family, X[m], shares[m], parameters, threads, bar)
+                    for m in members
+                ]
+            )
+
+        return np.stack(at_each(samples, self.indices, at))
+
+    def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
+        """Return each observation's part in an average: (quantile, subgroup, cutpoint, row)."""
+        design, rows = posterior.design, self.rows[posterior]
+        assert rows.fitted is not None
+        usable = limit.usable_rows(rows)
+        codes, shares = self._shares(rows, usable)
+        X = posterior.scaled_rows(scenario.matrix(rows, usable, population=self.population))
+
+        def at(index: int) -> Floats:
+            family, draws = posterior.at(index)
+            mean = draws.mean(axis=0, keepdims=True)
+            cumulative = stack_blocks(
+                lambda block: family.cumulative(X[block], mean), len(X), family.size, threads=1
+            )
+            return cumulative[..., 0].T
+
+        values, places = np.stack(at_each(posterior, self.indices, at)), rows.fitted[usable]
+        found = np.zeros((len(values), codes.max() + 1, values.shape[1], len(design.X)))
+        for code in range(found.shape[1]):
+            own = codes == code
+            centred = values[..., own] - (values[..., own] @ shares[own])[..., None]
+            found[:, code][..., places[own]] = (
+                centred * shares[own] / design.total_weights[places[own]]
+            )
+        return found

@@ -1,0 +1,1 @@
+"""The bootstrap: draw resamples, refit each, and warn of what went wrong."""

@@ -1,0 +1,242 @@
+"""The ways to refit resamples. Each is sent to workers, so it holds only what it needs."""
+
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Protocol, Self
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._families import Family, PaperFamily
+from borps._inference.bootstrap.resample import Resamples
+from borps._inference.bootstrap.short_chains import Means, WarmStart
+from borps._inference.flexible.search import find_mode, local_optima
+from borps._inference.flexible.submodels import Submodel, SubmodelSpace, flexible_part
+from borps._inference.samples import Posterior
+from borps._mcmc import paper
+from borps._mcmc.schedule import Schedule
+from borps._runtime.cpu import kernel
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads
+from borps._runtime.seeds import child_seed
+from borps._utils.types import Floats
+from borps.priors import PaperPrior
+
+# Chains run this many at a time, since the Python around one would keep threads waiting.
+_BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
+
+
+class Refit(Protocol):
+    """Gives the posterior means of each family on resamples."""
+
+    @property
+    def default_replicates(self) -> int:
+        """How many resamples it can afford."""
+
+    @property
+    def batch_size(self) -> int:
+        """How many resamples make one task."""
+
+    def __call__(
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> list[Means]:
+        """Refit a batch. What a resample gives does not depend on the batch that it is in."""
+
+    def lengthened(self, multiple: float) -> Self:
+        """Return a refit whose Monte Carlo variance is this many times smaller."""
+
+
+@dataclass(frozen=True, eq=False)
+class ShortChains:
+    """Refits a resample from the full fit."""
+
+    starts: list[WarmStart]
+    table: Table
+    multiple: float = 1
+    default_replicates = 1000
+
+    @classmethod
+    def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> Self:
+        """Tune a chain for each family on the full data."""
+        own = posterior.family.prepare(table)
+        rows = own.rows()
+        tasks = [
+            partial(WarmStart.tuned, family, rows, child_seed(options.seed, 0, family.seed_key))
+            for family in posterior.families
+        ]
+        return cls(run_on_threads(tasks, options.threads), own)
+
+    @property
+    def batch_size(self) -> int:
+        if self.table.groups is not None:  # the kernel's batches cannot repeat a group
+            return 1
+        values = len(self.table.first) * (1 + len(self.table.centre))
+        return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
+
+    def __call__(
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> list[Means]:
+        table, multiple, indices = self.table, self.multiple, resamples.indices
+        stream = kernel.Stream(seed)  # the quantiles share its numbers
+        rows = cache(lambda k: table.merged(resamples.counts[k]))
+        batch = cache(lambda: (table.merged(table.counts), table.total_weights(resamples.counts)))
+
+        def alone(start: WarmStart, k: int) -> Means:
+            own = child_seed(seed, indices[k]), kernel.Stream(stream, indices[k])
+            return start.refit(rows(k), multiple, *own, monitor)
+
+        def refit(start: WarmStart) -> Means:
+            if len(indices) == 1:
+                return Means.joined(alone(start, k) for k in range(len(indices)))
+            means, needs_more = start.refit_batch(
+                resamples.source, *batch(), multiple, stream, indices.start, monitor
+            )
+            for k in np.flatnonzero(needs_more).tolist():
+                for field, value in zip(means, alone(start, k), strict=True):
+                    field[k] = value[0]
+            return means
+
+        return [refit(start) for start in self.starts]
+
+    def lengthened(self, multiple: float) -> Self:
+        return replace(self, multiple=multiple)
+
+
+@dataclass(frozen=True, eq=False)
+class PaperChains:
+    """Refits a resample from the paper's start values, with one chain as long as the fit's."""
+
+    table: Table
+    families: list[PaperFamily]
+    prior: PaperPrior
+    schedule: Schedule
+    default_replicates = 100  # as in the paper
+    batch_size = 1
+
+    @classmethod
+    def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> Self:
+        """Take the fit's own prior and lengths."""
+        assert isinstance(posterior.prior, PaperPrior)
+        families = [family for family in posterior.families if isinstance(family, PaperFamily)]
+        schedule = Schedule(draws=posterior.parameters.shape[2], warmup=posterior.warmup, chains=1)
+        return cls(table.unscaled(), families, posterior.prior, schedule)
+
+    def __call__(
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> list[Means]:
+        (counts,), (index,) = resamples.counts, resamples.indices
+        starts = paper.row_sum_quantiles(self.table, counts)
+        rows, found = self.table.expanded(counts), []
+        chain = partial(paper.run_paper_chain, rows, starts, self.prior)
+        for family in self.families:
+            draws = chain(family, self.schedule, child_seed(seed, index, family.seed_key), monitor)
+            mean = family.coefficients(draws).mean(axis=1)
+            over_sigma = family.at_unit_scale(draws)[1].mean(axis=0)
+            ran_away = bool(paper.runaway(family, draws, starts, self.prior))
+            fields = np.append(over_sigma, 1.0), mean, over_sigma[None], 0 * mean, ran_away
+            found.append(Means(*(np.array([field]) for field in fields)))
+        return found
+
+    def lengthened(self, multiple: float) -> Self:
+        return self  # it reports no Monte Carlo error, so none is asked of it
+
+
+def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Refit:
+    """Return the refit that suits how the posterior was sampled."""
+    if posterior.sampler == "paper":
+        return PaperChains.of(posterior, table, options)
+    if posterior.family.has_submodels:
+        return ReweighedSubmodels.of(posterior, table, options)
+    return ShortChains.of(posterior, table, options)
+
+
+# --- Refit the flexible form on a resample, with its submodels weighed afresh.
+#
+# A chain that mixes over submodels is too slow to run a thousand times. So a replicate is the full
+# fit's posterior mean, moved by as much as the resample moves the weighted mean of the submodels'
+# modes.
+
+_BUDGET = 10_000  # less than a fit's, since only the move of the submodels' mean is used
+_OWN_MODE = 0.03  # a submodel with this weight climbs to its mode; the others take one Newton step
+
+
+@dataclass(frozen=True, eq=False)
+class ReweighedSubmodels:
+    """Refits a resample from the modes of the full fit's submodels."""
+
+    family: Family
+    table: Table  # with the family's added columns
+    space: tuple[
+        Floats, Floats, float
+    ]  # the rest of a `SubmodelSpace`, whose target cannot be sent
+    submodels: list[Submodel]
+    log_weights: Floats  # less each submodel's peak
+    shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
+    default_replicates = 1000
+    batch_size = 1
+
+    @classmethod
+    def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> "ReweighedSubmodels":
+        """Find the submodels again, under the fit's own odds and design effect."""
+        family, draws = posterior.at(0)
+        table = posterior.scaled_table(table)
+        own, findings = family.prepare(table), posterior.findings
+
+        def task(monitor: kernel.Monitor) -> "ReweighedSubmodels":
+            mean = draws.mean(axis=0, keepdims=True)
+            centre = family.target(own.rows(), monitor).unconstrain(mean)[0]
+            components = np.array(
+                [mean[0, each[0]] != 0 for each in flexible_part(family).optional]
+            )
+            space, submodel = find_mode(
+                family, table, findings["log_odds"], monitor, components, centre
+            )
+            space = replace(space, design_effect=findings["design_effect"])
+            space, roots = local_optima(space, space.fit(submodel.components, submodel.mode))
+            rng = np.random.default_rng(child_seed(options.seed, 0))
+            submodels, weights = space.sample(roots, _BUDGET, rng)
+            rest = space.log_odds, space.information, space.design_effect
+            refit = cls(family, own, rest, submodels, np.log(weights) - [f.peak for f in submodels])
+            point, coefficients = refit._means(space)
+            exact = family.coefficients(draws).mean(axis=1)
+            return replace(refit, shifts=(centre - point, exact - coefficients))
+
+        return run_on_threads([task], 1)[0]
+
+    def __call__(
+        self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> list[Means]:
+        assert self.shifts is not None
+        (counts,) = resamples.counts
+        target = self.family.target(self.table.merged(counts), monitor)
+        found = self._means(SubmodelSpace(self.family, target, *self.space))
+        point, coefficients = (a + b for a, b in zip(found, self.shifts, strict=True))
+        parameters, coefficients = target.constrain(point[None]), coefficients[None]
+        return [Means.at_unit_scale(parameters, coefficients, 0 * coefficients)]
+
+    def lengthened(self, multiple: float) -> Self:
+        return self  # it has no Monte Carlo error
+
+    def _means(self, space: SubmodelSpace) -> tuple[Floats, Floats]:
+        """Return the weighted means of the submodels' modes, and of the coefficients there."""
+        modes, peaks = (
+            np.array([submodel.mode for submodel in self.submodels]),
+            np.empty(len(self.submodels)),
+        )
+        for index, submodel in enumerate(self.submodels):
+            value, gradient = space.evaluate(submodel.mode)
+            whitened = gradient[submodel.kept] @ submodel.factor
+            modes[index, submodel.kept] += submodel.factor @ whitened
+            peaks[index] = value + whitened @ whitened / 2
+        is_rough = np.ones(len(peaks), dtype=bool)
+        while True:
+            log_weights = self.log_weights + peaks
+            weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
+            if not len(heavy := np.flatnonzero(is_rough & (weights >= _OWN_MODE))):
+                break
+            for index in heavy.tolist():
+                submodel = self.submodels[index]
+                submodel = space.at_mode(replace(submodel, mode=modes[index]), submodel.mode)
+                modes[index], peaks[index], is_rough[index] = submodel.mode, submodel.peak, False
+        coefficients = self.family.coefficients(space.target.constrain(modes))
+        return weights @ modes, weights @ coefficients

@@ -1,0 +1,183 @@
+"""Sample the flexible form: a search finds the probable submodels, and chains jump among them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._families import Family
+from borps._inference.diagnose import chain_trouble
+from borps._inference.flexible.search import addition_names, search
+from borps._inference.flexible.submodels import Submodel, SubmodelSpace, flexible_part, spread_tests
+from borps._inference.samples import Findings, Posterior, cutpoint_names
+from borps._mcmc.approximation import curvature
+from borps._mcmc.chains import kept_draws
+from borps._mcmc.schedule import Chain, Schedule, run_until_converged
+from borps._runtime.cpu import kernel
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads
+from borps._runtime.seeds import chain_randomness, child_seed
+from borps._utils.types import Floats
+
+_BUDGET = 60_000  # a probability then errs by about 0.02
+_PLAUSIBLE = (
+    0.05  # components this probable stay free while a term is tested, lest it stand in for them
+)
+_OWN_CURVATURE = 0.02  # a submodel with this weight is worth a curvature of its own
+_CURVATURE_LIMITS = (0.1, 10.0)  # as multiples of the shared one, which is a fair guide
+_SEARCH_KEY = 1  # names its random stream; the chains have the family's key, 0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """The submodels that chains visit, with how often each is proposed."""
+
+    family: Family
+    rows: kernel.Rows
+    submodels: list[Submodel]
+    chances: Floats
+    findings: Findings
+
+    def run_chain(
+        self, schedule: Schedule, seed: np.random.SeedSequence, monitor: kernel.Monitor
+    ) -> Chain:
+        """Return one chain's kept draws, with their statistics."""
+        rng, stream = chain_randomness(seed)
+        origin = np.zeros(self.family.size)
+        kept = np.zeros((len(self.submodels), len(origin)))
+        for row, submodel in zip(kept, self.submodels, strict=True):
+            row[submodel.kept] = 1.0
+        # Random effects need a step along every parameter, those that the best submodel lacks too.
+        best, steps = self.submodels[self.chances.argmax()], np.diag(self.family.rough_sd())
+        steps[np.ix_(best.kept, best.kept)] = best.factor
+        whole = self.family.chain_target(self.rows, monitor, best.mode, steps)(self.rows, monitor)
+        target = kernel.SubmodelMixture(
+            whole,
+            centres=[submodel.mode for submodel in self.submodels],
+            kept=kept,
+            factors=[submodel.factor for submodel in self.submodels],
+            peaks=[submodel.peak for submodel in self.submodels],
+            chances=self.chances,
+            current=rng.choice(len(self.submodels), p=self.chances),
+        )
+        # Chains start apart, but not beyond a cliff that the Gaussian misses.
+        starts = np.outer([1.5, 1.0, 0.5, 0.25, 0.0], rng.standard_normal(len(origin)))
+        values = target.evaluate(starts)[0]
+        start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
+        chain = kernel.SplitHMC(target, start, origin, np.eye(len(origin)))
+        kernel.run_hmc(chain, stream, schedule.warmup, adapt=True)
+        return kept_draws(chain, stream, schedule, schedule.warmup)
+
+
+def find_mixture(
+    design: Design, table: Table, quantiles: tuple[float, ...], options: RunOptions
+) -> Mixture:
+    """Search, and keep the additions that some sampled submodel has."""
+
+    def task(monitor: kernel.Monitor) -> Mixture:
+        found = search(design, table, quantiles, monitor)
+        space, rng = found.space, np.random.default_rng(child_seed(options.seed, _SEARCH_KEY))
+        submodels, weights = space.sample(found.optima, _BUDGET, rng)
+        best, plausible = found.optima[0], weights @ [f.components for f in submodels] >= _PLAUSIBLE
+        generous = space.fit(plausible, best.mode, best.gradient)
+        tests = spread_tests(space, generous, design, found.deviations)
+        if space.design_effect > 1:  # the draws within a submodel are not deflated
+            whole = replace(space, design_effect=1.0)
+            submodels = [whole.fit(submodel.components, submodel.mode) for submodel in submodels]
+
+        # The chains' jumps correct these chances for the error of whichever Gaussian a submodel
+        # has.
+        log_chances = np.log(weights)
+        for index in np.flatnonzero(weights >= _OWN_CURVATURE):
+            refined = _with_own_curvature(space, submodels[index])
+            log_chances[index] += refined.log_weight - submodels[index].log_weight
+            submodels[index] = refined
+        chances = np.exp(log_chances - np.logaddexp.reduce(log_chances))
+
+        inner, is_used = (
+            flexible_part(space.family),
+            np.any([f.components for f in submodels], axis=0),
+        )
+        is_used |= ~inner.in_location
+        used = list(compress(inner.additions, is_used[inner.in_location]))
+        family = space.family.with_inner(inner.with_additions(used))
+        stays = np.append(is_used, True)[space.owner]
+        place = np.cumsum(stays) - 1
+        submodels = [replace(f, mode=f.mode[stays], kept=place[f.kept]) for f in submodels]
+        findings: Findings = {
+            "spread_tests": tests,
+            "design_effect": space.design_effect,
+            "log_odds": space.log_odds[is_used],
+        }
+        return Mixture(family, family.prepare(table).rows(), submodels, chances, findings)
+
+    return run_on_threads([task], 1)[0]
+
+
+def _with_own_curvature(space: SubmodelSpace, submodel: Submodel) -> Submodel:
+    """Measure a submodel's curvature over one SD along each of its axes."""
+    factor = np.zeros((len(submodel.mode), len(submodel.kept)))
+    factor[submodel.kept] = submodel.factor
+    values, vectors = np.linalg.eigh(curvature(space.target, submodel.mode, factor))
+    root = np.linalg.solve(
+        submodel.factor.T, vectors * np.sqrt(np.clip(values, *_CURVATURE_LIMITS))
+    )
+    return replace(submodel, factor=space.covariance_factor(root @ root.T, submodel.kept))
+
+
+def sample_mixture(
+    mixture: Mixture, design: Design, table: Table, schedule: Schedule, options: RunOptions
+) -> tuple[Posterior, list[str]]:
+    """Run the chains, and name the additions that most draws have. Return any trouble too."""
+    posterior_of = partial(
+        Posterior,
+        design=design,
+        families=(mixture.family,),
+        centre=table.centre,
+        column_sd=table.column_sd,
+        sampler="joint",
+        prior=None,
+        warmup=schedule.warmup,
+    )
+
+    def check(_: int, parameters: Floats, stats: Floats) -> str:
+        return mixing_trouble(posterior_of(parameters=parameters[None], sample_stats=stats[None]))
+
+    draws = run_until_converged([(0, mixture.run_chain)], schedule, options, check)
+    inner = flexible_part(mixture.family)
+    firsts = [places[0] for places in inner.optional]
+    probabilities = (draws.parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
+    findings: Findings = {
+        "additions": addition_names(inner, probabilities > 0.5),
+        "lengths": draws.lengths,
+    }
+    posterior = posterior_of(
+        parameters=draws.parameters,
+        sample_stats=draws.sample_stats,
+        findings=mixture.findings | findings,
+    )
+    return posterior, draws.troubles
+
+
+def mixing_trouble(posterior: Posterior) -> str:
+    """Judge what is reported, and not the components that are zero in nearly every draw."""
+    family, (draws,) = flexible_part(posterior.family), posterior.parameters
+    design, terms = posterior.design, [repr(term) for term in posterior.design.terms]
+    beta, gamma, kappa = (draws[..., each] for each in (family.beta, family.gamma, family.kappa))
+    changes = (gamma != 0) | (kappa != 0)
+    varies = changes.any(axis=(0, 1)) & ~changes.all(axis=(0, 1))
+    # The slopes two error units to each side of the median are about those at 0.1 and 0.9.
+    values = [beta, beta - 2 * gamma + kappa, beta + 2 * gamma + kappa]
+    names = [term + tail for tail in ("", " in the lower tail", " in the upper") for term in terms]
+    values += [changes[..., varies], draws[..., family.delta]]
+    names += [f"the change of {term}" for term, flag in zip(terms, varies, strict=True) if flag]
+    names += [f"the cutpoint {name}" for name in cutpoint_names(design)]
+    for name, block in posterior.family.blocks.items():
+        if name == "tail_power" or name not in family.blocks:
+            values.append(draws[..., block.slice])
+            names += [f"the {block.label.format(label)}" for label in posterior.labels(block)]
+    assert posterior.sample_stats is not None
+    return chain_trouble(np.concatenate(values, axis=-1), names, posterior.sample_stats[0])

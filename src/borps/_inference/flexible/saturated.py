@@ -1,0 +1,45 @@
+"""The flexible form with every spread and bend in, for the interval of a change across quantiles.
+
+Averaging over submodels sets a small change to exactly zero in most draws. That makes a good
+estimate, and an interval that is too sure of it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._inference.flexible.search import find_mode
+from borps._inference.flexible.submodels import flexible_part
+from borps._inference.uncertainty.estimates import FitEstimates
+from borps._inference.uncertainty.robust import Axes, Scorer, from_steps, root_of, sandwich
+from borps._runtime.cpu import kernel
+
+_PLAUSIBLE = 0.1  # curves and interactions this probable stay in, lest a spread stand in for them
+
+
+def saturated_fit(fit: FitEstimates, monitor: kernel.Monitor) -> FitEstimates:
+    """Return that submodel's mode, with a sandwich if the fit's intervals are robust."""
+    posterior, (family, draws) = fit.posterior, fit.posterior.at(0)
+    scorer = Scorer(posterior, Table.from_design(fit.design), fit.clusters)
+    inner, mean = flexible_part(family), draws.mean(axis=0, keepdims=True)
+    probabilities = (draws[:, [places[0] for places in inner.optional]] != 0).mean(axis=0)
+    components = ~inner.in_location | (probabilities >= _PLAUSIBLE)
+    start = family.target(scorer.rows, monitor).unconstrain(mean)[0]
+    space, submodel = find_mode(
+        family, scorer.table, posterior.findings["log_odds"], monitor, components, start
+    )
+    submodel = space.measured_at(submodel.mode).fit(components, submodel.mode)
+
+    factor = np.zeros((family.size, len(submodel.kept)))
+    factor[submodel.kept] = submodel.factor
+    axes, covariance, df = (
+        Axes(space.target, submodel.mode, factor),
+        np.eye(len(submodel.kept)),
+        np.inf,
+    )
+    if fit.interval_method.samples_rows and fit.design.groups is None:
+        _, meat, guard = scorer.meat(family, axes, monitor)
+        covariance, df = sandwich(meat, covariance, guard)[0], fit.sampling_df
+    at_mode = replace(posterior, parameters=space.target.constrain(submodel.mode[None])[None, None])
+    return FitEstimates(at_mode, *from_steps(at_mode, axes.points(root_of(covariance))[None], df))

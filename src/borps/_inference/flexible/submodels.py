@@ -1,0 +1,442 @@
+"""Laplace's approximation to each submodel's posterior, and a sample of the probable submodels.
+
+A submodel is a boolean vector over the family's optional components. All points here are
+unconstrained, and hold zeros for the components that are out. One curvature matrix serves every
+submodel, so a submodel costs only the few gradients that find its mode.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._families import Family, FlexibleFamily
+from borps._inference.uncertainty.design_variance import degrees_of_freedom, design_deviations
+from borps._mcmc import approximation
+from borps._mcmc.approximation import row_scores
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers
+
+_MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
+_SMALL_RISE = 2.0  # in log weight: after less, the curvature has hardly changed
+_MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log weight of the best
+_FEW_COMPONENTS = 20  # with more, only the most doubtful are forced, and samples are smaller
+_LEAST_SIZE = 50  # of the sample around each optimum
+_LEAST_CURVATURE = 1e-10  # in units of the rough SDs
+
+
+def flexible_part(family: Family) -> FlexibleFamily:
+    """Return the flexible family, from within any random effects."""
+    inner = family.within_group
+    assert isinstance(inner, FlexibleFamily)
+    return inner
+
+
+@dataclass(frozen=True, eq=False)
+class Submodel:
+    """One submodel at its mode."""
+
+    components: np.ndarray
+    kept: Integers  # the places of its parameters
+    mode: Floats
+    peak: float  # the log density there
+    gradient: Floats  # there, by every parameter
+    factor: Floats  # A, where A A' is the covariance of those that are kept
+    log_constant: float  # the submodel's prior odds, and its priors' normalising constants
+
+    @cached_property
+    def log_weight(self) -> float:
+        """The log posterior probability, up to a constant that all submodels share."""
+        return self.log_constant + self.peak + float(np.linalg.slogdet(self.factor)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class SubmodelSpace:
+    """All submodels of one family on one set of rows.
+
+    The likelihood is raised to the power 1 / `design_effect`, as if there were fewer rows.
+    """
+
+    family: Family
+    target: kernel.Target
+    log_odds: Floats  # the prior's, that each component is in
+    information: Floats  # the curvature, without the optional components' priors
+    design_effect: float = 1.0
+
+    @cached_property
+    def places(self) -> list[Integers]:
+        """Those of each component's parameters."""
+        return flexible_part(self.family).optional
+
+    @cached_property
+    def prior(self) -> Floats:
+        """The precision matrix of the optional components' priors."""
+        own = flexible_part(self.family).optional_precision
+        return np.pad(own, (0, self.family.size - len(own)))
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """Minus the Hessian of the log density."""
+        return self.information / self.design_effect + self.prior
+
+    @cached_property
+    def owner(self) -> Integers:
+        """Each parameter's component, or -1 for those that every submodel has."""
+        owner = np.full(self.family.size, -1)
+        for component, places in enumerate(self.places):
+            owner[places] = component
+        return owner
+
+    @cached_property
+    def log_constants(self) -> Floats:
+        """What each component adds to a submodel's `log_constant`."""
+        volumes = [np.linalg.slogdet(self.prior[np.ix_(each, each)])[1] for each in self.places]
+        return self.log_odds + np.array(volumes) / 2
+
+    @cached_property
+    def _by_size(self) -> list[tuple[Integers, Integers, Floats]]:
+        """Stacks of the components that have one size, with their places and their curvatures."""
+        sizes = np.array([len(each) for each in self.places])
+        alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
+        stacks = [
+            (components, np.array([self.places[b] for b in components])) for components in alike
+        ]
+        return [
+            (components, at, self.curvature[at[..., None], at[:, None]])
+            for components, at in stacks
+        ]
+
+    @cached_property
+    def origin(self) -> Floats:
+        """A point that every submodel has: no effects, and the levels' own shares."""
+        return self.target.unconstrain(self.family.start(np.random.default_rng(0))[None])[0]
+
+    def evaluate(self, point: Floats) -> tuple[float, Floats]:
+        """Return the log density and its gradient."""
+        (value,), (gradient,) = self.target.evaluate(point[None])
+        if self.design_effect == 1:
+            return value, gradient
+        share = 1 / self.design_effect
+        restored = (1 - share) * (self.prior @ point)  # the prior is not deflated
+        return share * value - restored @ point / 2, share * gradient - restored
+
+    def measured_at(self, point: Floats) -> "SubmodelSpace":
+        """Return the space with the curvature at this point, by differences of gradients."""
+        sd = self.family.rough_sd() / 2
+        scaled = approximation.curvature(self.target, point, np.diag(sd))
+        values, vectors = np.linalg.eigh(scaled - self.prior * np.outer(sd, sd))
+        root = vectors * np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) / sd[:, None]
+        return replace(self, information=root @ root.T)
+
+    def fit(
+        self, components: np.ndarray, start: Floats, gradient: Floats | None = None
+    ) -> Submodel:
+        """Find a submodel's mode from a point nearby, at which the gradient may be known."""
+        is_kept = np.append(components, True)[self.owner]
+        kept, point = np.flatnonzero(is_kept), start * is_kept
+        factor = self.covariance_factor(self.curvature[kept][:, kept], kept)
+        guess = point.copy()
+        if gradient is not None:
+            guess[kept] += factor @ ((gradient - self.curvature @ (point - start))[kept] @ factor)
+        constant = float(self.log_constants[components].sum())
+        return self.at_mode(
+            Submodel(components, kept, guess, np.nan, point, factor, constant), point
+        )
+
+    def covariance_factor(self, curvature: Floats, kept: Integers) -> Floats:
+        """Return the root that draws the optional components, and then the rest given them.
+
+        A whitened parameter then means nearly the same in every submodel.
+        """
+        from scipy.linalg.lapack import dtrtri
+
+        order = (self.owner[kept] >= 0).argsort(kind="stable")
+        back = order.argsort()
+        root = np.linalg.cholesky(curvature[order][:, order]).T
+        return np.asarray(dtrtri(root)[0][back][:, back])
+
+    def at_mode(self, submodel: Submodel, fallback: Floats) -> Submodel:
+        """Find a submodel's mode from its guess, or from `fallback` if that has no density."""
+        point, value, gradient, step = approximation.nearby_mode(
+            self.evaluate,
+            [submodel.mode, fallback, self.origin],
+            submodel.kept,
+            submodel.factor @ submodel.factor.T,
+        )
+        peak = value + float(step @ gradient) / 2
+        return replace(
+            submodel, mode=point + step, peak=peak, gradient=gradient - self.curvature @ step
+        )
+
+    def toggled(self, submodel: Submodel, component: int) -> Submodel:
+        """Return the submodel with one component put in or taken out."""
+        components = submodel.components.copy()
+        components[component] = not components[component]
+        return self.fit(components, submodel.mode, submodel.gradient)
+
+    def log_odds_given(self, submodel: Submodel) -> Floats:
+        """Predict each component's posterior log odds of being in, given the others here."""
+        # A component that is out is judged by its gradient and curvature, with the other parameters
+        # free; one that is in by its mode and covariance. The two formulas differ in one sign.
+        across = self.curvature[:, submodel.kept] @ submodel.factor
+        across[submodel.kept] = submodel.factor
+        vector = submodel.gradient.copy()
+        vector[submodel.kept] = submodel.mode[submodel.kept]
+        odds = self.log_constants.copy()
+        for components, places, curvature in self._by_size:
+            is_in, root, own = (
+                submodel.components[components],
+                across[places],
+                vector[places][..., None],
+            )
+            matrix = root @ root.swapaxes(1, 2)
+            matrix[~is_in] = (curvature - matrix)[~is_in]
+            if places.shape[1] == 1:  # most components, and far quicker
+                square, volume = (own**2 / matrix).ravel(), np.log(np.abs(matrix)).ravel()
+            else:
+                square = (own * np.linalg.solve(matrix, own)).sum(axis=(1, 2))
+                volume = np.linalg.slogdet(matrix)[1]
+            odds[components] += (square + np.where(is_in, volume, -volume)) / 2
+        return odds
+
+    def greedy_search_remeasured(
+        self, submodel: Submodel, allowed: np.ndarray | bool = True
+    ) -> tuple["SubmodelSpace", Submodel]:
+        """Change one component at a time while that helps. The space returned is measured there."""
+        space, submodel = self, self.fit(submodel.components, submodel.mode)
+        for _ in range(_MOST_ROUNDS):
+            before = submodel.log_weight
+            submodel = space.greedy_search(submodel, allowed)
+            if submodel.log_weight < before + _SMALL_RISE:
+                break
+            space = space.measured_at(submodel.mode)
+            submodel = space.fit(submodel.components, submodel.mode)
+        return space, submodel
+
+    def greedy_search(self, submodel: Submodel, allowed: np.ndarray | bool = True) -> Submodel:
+        """Climb with the present curvature."""
+        while True:
+            gains = np.where(submodel.components, -1, 1) * self.log_odds_given(submodel) * allowed
+            trials = (self.toggled(submodel, b) for b in np.argsort(-gains) if gains[b] > 0)
+            if not (
+                better := next((f for f in trials if f.log_weight > submodel.log_weight), None)
+            ):
+                return submodel
+            submodel = better
+
+    def sample(
+        self, starts: list[Submodel], budget: int, rng: np.random.Generator
+    ) -> tuple[list[Submodel], Floats]:
+        """Return probable submodels and weights that add up to 1. The work is about `budget`.
+
+        A probable submodel that lies behind improbable ones would be met in few samples, and then
+        have far too much weight. So each local optimum that can be found is a root.
+        """
+        optima = {submodel.components.tobytes(): submodel for submodel in starts}
+        searched: set[bytes] = set()
+        for _ in range(_MOST_OPTIMA + 2):
+            best = sorted(optima.values(), key=lambda submodel: -submodel.log_weight)[:_MOST_OPTIMA]
+            best = [
+                submodel for submodel in best if submodel.log_weight > best[0].log_weight - _FAINT
+            ]
+            if not (
+                waiting := [
+                    submodel for submodel in best if submodel.components.tobytes() not in searched
+                ]
+            ):
+                break
+            searched.add(waiting[0].components.tobytes())
+            optima = {
+                submodel.components.tobytes(): submodel for submodel in self._escapes(waiting[0])
+            } | optima
+        size = budget // (len(best) * max(len(self.log_odds), _FEW_COMPONENTS))
+        return self._sample_around(best, max(size, _LEAST_SIZE), rng)
+
+    def _escapes(self, submodel: Submodel) -> list[Submodel]:
+        """Force each component out or in, let the others adapt, and climb freely from there."""
+        odds, ends = self.log_odds_given(submodel), []
+        tried = np.flatnonzero(submodel.components | (odds > -_FAINT))
+        for component in tried[np.argsort(np.abs(odds[tried]))[:_FEW_COMPONENTS]].tolist():
+            others = np.arange(len(submodel.components)) != component
+            ends.append(
+                self.greedy_search(self.greedy_search(self.toggled(submodel, component), others))
+            )
+        return ends
+
+    def _sample_around(
+        self, starts: list[Submodel], size: int, rng: np.random.Generator
+    ) -> tuple[list[Submodel], Floats]:
+        """Reach every submodel from its nearest root, by changing components in a fixed order.
+
+        After each component, a submodel with under 1 / size of the weight survives at random, with
+        its weight raised to match (Fearnhead and Clifford, 2003). So improbable submodels keep
+        their
+        share.
+        """
+        submodels, log_weights = [], []
+        for index, root in enumerate(starts):
+            for submodel, log_weight in zip(*self._descendants(root, size, rng), strict=True):
+                if (
+                    np.argmin([(submodel.components != each.components).sum() for each in starts])
+                    == index
+                ):
+                    submodels.append(submodel)
+                    log_weights.append(log_weight)
+        weights = np.exp(np.array(log_weights) - max(log_weights))
+        return submodels, weights / weights.sum()
+
+    def _descendants(
+        self, root: Submodel, size: int, rng: np.random.Generator
+    ) -> tuple[list[Submodel], Floats]:
+        # Additions come first, so that one component can take another's place by way of both.
+        submodels, log_weights = [root], np.array([root.log_weight])
+        odds = self.log_odds_given(root)[None]
+        for component in np.lexsort((-np.abs(odds[0]), root.components)):
+            gain = -odds[:, component] if root.components[component] else odds[:, component]
+            parents, raised = _survivors(log_weights + gain, log_weights, size, rng)
+            if not len(parents):
+                continue
+            new = [self.toggled(submodels[parent], component) for parent in parents]
+            changes = [
+                f.log_weight - submodels[p].log_weight for f, p in zip(new, parents, strict=True)
+            ]
+            log_weights = np.append(log_weights, log_weights[parents] + changes + raised)
+            chosen, raised = _survivors(log_weights, log_weights, size, rng)
+            born = [
+                self.log_odds_given(new[i - len(submodels)]) for i in chosen if i >= len(submodels)
+            ]
+            odds, submodels = (
+                np.vstack([odds[chosen[chosen < len(submodels)]], *born]),
+                submodels + new,
+            )
+            submodels, log_weights = [submodels[i] for i in chosen], log_weights[chosen] + raised
+        return submodels, log_weights
+
+
+def _survivors(
+    log_weights: Floats, among: Floats, size: int, rng: np.random.Generator
+) -> tuple[Integers, Floats]:
+    """Sample systematically, and return the chosen with minus the log of each one's chance."""
+    log_chances = np.minimum(log_weights - np.logaddexp.reduce(among) + np.log(size), 0.0)
+    marks = np.floor(np.cumsum(np.exp(log_chances)) + rng.random())
+    chosen = np.flatnonzero(np.diff(marks, prepend=0))
+    return chosen, -log_chances[chosen]
+
+
+# --- Tests of single components given the rest of a submodel, and what a sampling design does to
+# them.
+
+_LEAST_INFORMATION = 0.05  # of the prior's: with less, the data do not measure that direction
+_DECISIVE_TAIL = 0.02  # about the p-value at which a component becomes probable
+_DECISIVE_ODDS = 5.0  # log odds
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """The evidence on some parameters, with the rest of a submodel free.
+
+    It is given along axes on which their prior is standard normal, and the data's information is
+    diagonal.
+    """
+
+    gradient: Floats  # of the log-likelihood, at zero
+    information: Floats
+    design_effect: float  # Rao and Scott's: the mean over the axes, by how well each is measured
+
+    @classmethod
+    def of(
+        cls, space: SubmodelSpace, submodel: Submodel, places: Integers, deviations: Floats | None
+    ) -> "Score":
+        """Measure it by the quadratic approximation at the submodel's mode."""
+        rest = np.setdiff1d(submodel.kept, places)
+        curvature = space.curvature
+        axes = np.zeros((len(curvature), len(places)))
+        axes[places] = np.linalg.inv(np.linalg.cholesky(space.prior[np.ix_(places, places)])).T
+        axes[rest] = -np.linalg.solve(curvature[np.ix_(rest, rest)], curvature[rest] @ axes)
+        values, vectors = np.linalg.eigh(axes.T @ curvature @ axes)
+        axes = axes @ vectors
+        at_zero = submodel.gradient + curvature[:, places] @ submodel.mode[places]
+        tempered = np.maximum(values - 1, 1e-12)
+        information, effect = space.design_effect * tempered, 1.0
+        if deviations is not None:
+            variances = np.square(deviations @ axes).sum(axis=0)
+            effect = float((variances / values).sum() / (information / values).sum())
+        return cls(space.design_effect * (at_zero @ axes), information, effect)
+
+    def chi_squared(self, rise: float, design_effect: float) -> tuple[float, int]:
+        """Return a statistic and its degrees of freedom, from the rise of the log density's peak.
+
+        The prior, the design and the deflation all scale that likelihood ratio. It is scaled back
+        so that its mean under the null is the degrees of freedom.
+        """
+        df = max(int((self.information > _LEAST_INFORMATION).sum()), 1)
+        shares = self.information / (design_effect + self.information)
+        mean = max(shares.sum(), _LEAST_INFORMATION) * self.design_effect / design_effect
+        return float(df * 2 * max(rise, 0.0) / mean), df
+
+    def log_bayes_factor(self, design_effect: float) -> float:
+        """Return the log Bayes factor for these parameters, had there been fewer rows."""
+        gradient, curvature = self.gradient / design_effect, 1 + self.information / design_effect
+        return float((gradient**2 / curvature - np.log(curvature)).sum() / 2)
+
+
+def score_deviations(
+    space: SubmodelSpace, submodel: Submodel, design: Design, table: Table
+) -> Floats:
+    """Return D, where D'D is the design's covariance of the log-likelihood's gradient."""
+    sd = space.family.rough_sd()
+    scores = row_scores(
+        space.family, table, space.target, submodel.mode, np.diag(sd), kernel.Monitor()
+    )
+    return design_deviations(design, scores / sd)
+
+
+def deflated(
+    space: SubmodelSpace,
+    submodel: Submodel,
+    prior_log_odds: Floats,
+    deviations: Floats,
+    design: Design,
+) -> SubmodelSpace:
+    """Return the space with its evidence deflated by the design effect.
+
+    The likelihood can take only one, the components' mean. A component whose own is larger, as for
+    a term that is constant within clusters, pays the difference in its odds. Its own is first
+    raised by the ratio of F to chi-squared, since few clusters estimate it poorly.
+    """
+    from scipy.special import chdtri, fdtri
+
+    scores = [Score.of(space, submodel, places, deviations) for places in space.places]
+    measured = [(score.information / (1 + score.information)).mean() for score in scores]
+    mean = max(1.0, float(np.average([s.design_effect for s in scores], weights=measured)))
+    log_odds = prior_log_odds.copy()
+    for component, score in enumerate(scores):
+        k = len(score.gradient)
+        f = fdtri(k, degrees_of_freedom(design), 1 - _DECISIVE_TAIL)
+        own = score.log_bayes_factor(
+            max(mean, score.design_effect * k * f / chdtri(k, _DECISIVE_TAIL))
+        )
+        if log_odds[component] + own < _DECISIVE_ODDS:
+            log_odds[component] += min(own - score.log_bayes_factor(mean), 0.0)
+    return replace(space, design_effect=mean, log_odds=log_odds)
+
+
+def spread_tests(
+    space: SubmodelSpace, submodel: Submodel, design: Design, deviations: Floats | None
+) -> list[tuple[str, float, int]]:
+    """Test each whole term's spread and bend together, given the rest of this submodel."""
+    count, tests = len(flexible_part(space.family).whole_terms), []
+    for index, term in enumerate(design.whole_terms):
+        own, ends = [index, count + index], []
+        for is_in in (False, True):
+            components = submodel.components.copy()
+            components[own] = is_in
+            ends.append(space.fit(components, submodel.mode, submodel.gradient))
+        score = Score.of(
+            space, submodel, np.concatenate([space.places[b] for b in own]), deviations
+        )
+        rise = ends[1].peak - ends[0].peak
+        tests.append((term.name, *score.chi_squared(rise, space.design_effect)))
+    return tests

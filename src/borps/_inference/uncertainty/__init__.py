@@ -1,0 +1,1 @@
+"""From samples to intervals: posterior, robust, bootstrap and pooled."""

@@ -1,0 +1,155 @@
+"""Guard robust variances against collapse.
+
+A fit passes through the few rows or clusters that alone inform a direction, such as a rare level
+of a factor. Their residuals are then near zero, and so is any variance that is made from them.
+`thin_rows` and `Guard` mend a sandwich where that is foreseen. `collapsed_terms` judges the
+result of any method, sandwich or resampling, against the posterior.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from borps._data import Design
+from borps._inference.samples import Posterior
+from borps._inference.uncertainty.design_variance import sampling_units
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._utils.types import Floats, Integers
+from borps._utils.wording import listing
+
+# A direction is thin if it rests on fewer units than a tenth of all, within these limits. With more
+# a t test keeps about its size, and a small design must not be thin in every direction.
+_FEWEST_UNITS = (1.5, 6.5)
+_THIN_SHARE = 0.5  # of a direction's information, held by such units
+_COLLAPSED = 0.25  # a variance under this share of the posterior's is suspect
+_CHANCE = 0.001  # that a sound variance is taken for a collapsed one
+
+
+def has_clusters(design: Design, clusters: Integers | None = None) -> bool:
+    """Say whether the sampling units are known to hold several rows."""
+    survey = sampling_units(design, clusters)
+    if survey is None or survey.clusters is None:
+        return False
+    return survey.n_clusters < design.n_obs
+
+
+def thin_rows(posterior: Posterior, clusters: Integers | None) -> np.ndarray:
+    """Mark the rows of each sampling unit that has high leverage on the model matrix."""
+    design, survey = posterior.design, sampling_units(posterior.design, clusters)
+    Z = np.column_stack([np.ones(len(design.X)), posterior.scaled(design.X)])
+    Z *= np.sqrt(design.total_weights)[:, None]
+    values, vectors = np.linalg.eigh(Z.T @ Z)
+    Z = Z @ (vectors / np.sqrt(np.maximum(values, 1e-14 * values[-1])))
+    leverage = np.einsum("ij,ij->i", Z, Z)
+    if survey is None or survey.clusters is None:
+        counts = 1 if design.counts is None else design.counts
+        return leverage / counts > 1 / np.clip(design.n_obs / 10, *_FEWEST_UNITS)
+    by_factor = [_in_thin_cluster(Z, leverage, codes) for codes in survey.factors]
+    return np.asarray(np.any(by_factor, axis=0))
+
+
+def _in_thin_cluster(Z: Floats, leverage: Floats, clusters: Integers) -> np.ndarray:
+    totals = np.bincount(clusters, leverage)
+    limit = 1 / np.clip(np.count_nonzero(totals) / 10, *_FEWEST_UNITS)
+    is_thin = np.zeros(len(Z), dtype=bool)
+    for cluster in np.flatnonzero(totals > limit):  # a total bounds the largest eigenvalue
+        own = clusters == cluster
+        is_thin[own] = np.linalg.eigvalsh(Z[own].T @ Z[own])[-1] > limit
+    return is_thin
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """Gives thin directions at least the model's variance, times the others' design effect."""
+
+    information: Floats  # the thin rows' part of the curvature
+    mean_weight: float  # of those rows, which is a design effect of their own
+    has_clusters: bool
+
+    def within(self, block: tuple[Integers, ...]) -> Self:
+        """Return the guard for some of the parameters."""
+        return replace(self, information=self.information[block])
+
+    def floored(self, meat: Floats, root: Floats) -> Floats:
+        """Raise a meat that was whitened by `root`, so that the whole curvature is the identity."""
+        shares, axes = np.linalg.eigh(root.T @ self.information @ root)
+        thin, rest = axes[:, shares > _THIN_SHARE], axes[:, shares <= _THIN_SHARE]
+        others = np.linalg.eigvalsh(rest.T @ meat @ rest) if rest.size else np.ones(1)
+        # What is constant within a cluster has the largest design effect, as a thin direction is.
+        typical = others.max() if self.has_clusters else others.mean()
+        variances, turn = np.linalg.eigh(thin.T @ meat @ thin)
+        thin, floor = thin @ turn, max(typical, self.mean_weight, 1.0)
+        return np.asarray(meat + (thin * np.maximum(floor - variances, 0.0)) @ thin.T)
+
+
+def collapsed_terms(estimates: Estimates) -> list[str]:
+    """Name the whole terms with a contrast whose variance is too far below the posterior's.
+
+    A strong prior holds refits together, so only a sandwich is judged under one.
+    """
+    names: list[str] = []
+    for part in estimates.parts:
+        if part.interval_method.samples_rows and (
+            part.interval_method.is_sandwich or part.family.has_weak_prior
+        ):
+            names += _collapsed(part)
+    return list(dict.fromkeys(names))
+
+
+def _collapsed(estimates: FitEstimates) -> list[str]:
+    samples = estimates.samples.beta_over_sigma[:, 0].swapaxes(1, 2)
+    roots = estimates.interval_method.quantity(samples.mean(axis=-1), samples).root()
+    df = min(estimates.interval_method.df, estimates.sampling_df)
+    if not estimates.interval_method.is_sandwich:
+        df = min(df, estimates.samples.count - 1)
+    names = []
+    for root, chains in zip(roots, estimates.posterior.beta_over_sigma, strict=True):
+        draws = np.concatenate(chains)
+        for term in estimates.design.whole_terms:
+            own = list(term.columns)
+            ratio = least_variance_ratio(root[own], draws[:, own])
+            if ratio < _least_by_chance(len(own), df):
+                names.append(term.name)
+    return names
+
+
+def least_variance_ratio(root: Floats, draws: Floats) -> float:
+    """Return the least ratio, over all contrasts, of the variance R R' to that of the draws."""
+    centred = draws - draws.mean(axis=0)
+    sd = centred.std(axis=0)
+    if len(draws) <= 2 * draws.shape[1] or not (sd > 0).all():
+        return np.inf  # too few draws to compare with
+    _, lengths, axes = np.linalg.svd(centred / sd / np.sqrt(len(draws)), full_matrices=False)
+    whitened = axes @ (root / sd[:, None]) / np.maximum(lengths, 1e-12)[:, None]
+    return float(np.linalg.eigvalsh(whitened @ whitened.T)[0])
+
+
+def _least_by_chance(columns: int, df: float) -> float:
+    """Return about the lowest that a Wishart matrix's least eigenvalue falls, over its mean."""
+    from scipy.special import chdtri
+
+    if df < columns:
+        return -np.inf
+    lowest = chdtri(df - columns + 1, 1 - _CHANCE) / df * (1 - np.sqrt((columns - 1) / df))
+    return min(_COLLAPSED, float(lowest))
+
+
+def collapse_warning(names: list[str]) -> str:
+    """Say that these terms' intervals cannot be trusted."""
+    return (
+        f"The robust standard error of {listing(names)}, or of a contrast within it, is under "
+        "half of its posterior SD. That usually means that only a few rows or clusters inform it, "
+        "and its interval is then too narrow. Merge rare categories, or compare with "
+        'intervals="posterior".'
+    )
+
+
+def floor_warning(design: Design, names: list[str]) -> str:
+    """Say that these terms' variances were raised."""
+    units = "clusters" if has_clusters(design) else "rows"
+    return (
+        f"The robust standard error of {listing(names)} rests on so few {units} that it would be "
+        "too narrow. It was raised to what the model and the other terms' design effect imply, "
+        "so it is not robust. Merge rare categories, or look for outliers."
+    )

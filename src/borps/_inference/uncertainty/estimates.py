@@ -1,0 +1,265 @@
+"""Estimates: a point, samples of every parameter block, and a method for intervals.
+
+A report writes one *statistic*, a function of `Samples`, and `Estimates.evaluate` gives it its
+uncertainty. That is why each table, test and plot serves every kind of result.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from borps._data import Design
+from borps._families import Family
+from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.uncertainty.design_variance import (
+    degrees_of_freedom,
+    design_deviations,
+    has_unequal_units,
+    is_two_way,
+)
+from borps._inference.uncertainty.quantity import (
+    Link,
+    Linked,
+    Quantity,
+    SampleQuantity,
+    Wald,
+    normal_draws,
+)
+from borps._utils.arguments import interval_tails
+from borps._utils.types import Floats, Integers
+
+# --- The methods that turn samples into intervals.
+
+
+class IntervalMethod:
+    """Posterior intervals, which take the rows as given. Subclasses allow for their sampling."""
+
+    name = "posterior"
+    samples_rows = False
+    is_sandwich = False
+    df = np.inf  # of the covariance
+    percentiles: Literal["linear", "weibull"] = "linear"
+
+    def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
+        """Give estimates their samples' uncertainty, and an independent one with root `extra`."""
+        if extra is not None:
+            samples = samples + normal_draws(extra, samples.shape[-1])
+        return SampleQuantity(estimate, samples, self.percentiles)
+
+    def describe(self, samples: Samples) -> str:
+        """Say where the intervals come from."""
+        return f"{self.name} intervals from {samples.describe()}"
+
+    def shortcoming(self, samples: Samples, level: float) -> str | None:
+        """Say why these intervals are too narrow, if they are."""
+        if not has_unequal_units(samples.design):
+            return None
+        remedy = "" if is_two_way(samples.design) else ", or take intervals from fit.bootstrap()"
+        return (
+            "Posterior intervals treat survey weights as numbers of observations and ignore the "
+            "sampling design, so they usually understate the uncertainty. Fit with "
+            f'intervals="robust"{remedy}.'
+        )
+
+
+class Percentiles(IntervalMethod):
+    """Percentile intervals of a bootstrap, by the (B + 1) alpha rule."""
+
+    name = "bootstrap"
+    samples_rows = True
+    percentiles = "weibull"
+
+    def shortcoming(self, samples: Samples, level: float) -> str | None:
+        needed = int(np.ceil(1 / interval_tails(level)[0] - 1 - 1e-9))
+        if samples.count >= needed:
+            return None
+        return (
+            f"A {100 * level:g}% interval needs at least {needed} replicates. With "
+            f"{samples.count} it is their whole range, which is too narrow."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceFormula(IntervalMethod):
+    """Student's t intervals, with variance sum(multipliers * (samples - their mean) ** 2)."""
+
+    name: str = field()
+    multipliers: Floats
+    df: float = field()
+    samples_rows = True
+
+    def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
+        deviations = (samples - samples.mean(axis=-1, keepdims=True)) * np.sqrt(self.multipliers)
+        if extra is not None:
+            deviations = np.concatenate([deviations, extra], axis=-1)
+        refits = 0 if self.is_sandwich else len(self.multipliers)
+        return Wald(estimate, deviations, self.df, refits)
+
+    def describe(self, samples: Samples) -> str:
+        return f"{super().describe(samples)}, on {self.df:,.10g} degrees of freedom"
+
+    def shortcoming(self, samples: Samples, level: float) -> str | None:
+        return None
+
+
+class SandwichFormula(VarianceFormula):
+    """The same for small steps along a sandwich's axes, which are no refits."""
+
+    is_sandwich = True
+
+
+# --- Estimates: a point, samples of every parameter block, and a method for intervals.
+
+_STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
+
+Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
+# For an average over the rows: a root of the covariance that their sampling adds, if it counts.
+RowError = Callable[["FitEstimates"], Floats | None]
+
+
+class Estimates(ABC):
+    """What a result holds: the estimates of one data set, or of each imputation.
+
+    It has no posterior of its own, so that a report cannot read one imputation's by mistake.
+    """
+
+    @property
+    @abstractmethod
+    def parts(self) -> tuple["FitEstimates", ...]:
+        """The estimates of each data set."""
+
+    @abstractmethod
+    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
+        """Return one quantity, given one for each of the `parts`."""
+
+    # The parts share these, so they are the first one's.
+
+    @property
+    def design(self) -> Design:
+        """The data's names and labels."""
+        return self.parts[0].posterior.design
+
+    @property
+    def family(self) -> Family:
+        """The first family, for what all of them share."""
+        return self.parts[0].posterior.family
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        """The quantiles, in the order that the user gave."""
+        return self.parts[0].posterior.quantiles
+
+    @property
+    def scale(self) -> str:
+        """The reporting scale, where a call names none."""
+        return self.parts[0].default_scale
+
+    @property
+    def interval_method(self) -> IntervalMethod:
+        """What kind of intervals there are."""
+        return self.parts[0].interval_method
+
+    @property
+    def draw_count(self) -> int:
+        """The number of posterior draws in a fit."""
+        return self.parts[0].posterior.count
+
+    @property
+    def sampling_df(self) -> float:
+        """The degrees of freedom of a total's variance under the design."""
+        return min(degrees_of_freedom(part.design, part.clusters) for part in self.parts)
+
+    @property
+    def only_chains(self) -> Posterior | None:
+        """The posterior of a single fit. A bootstrap and a pool have no chains of their own."""
+        first, *others = self.parts
+        return None if others or isinstance(first.samples, Replicates) else first.posterior
+
+    def mean(self, statistic: Statistic) -> Floats:
+        """Return a statistic's posterior mean."""
+        return np.mean([statistic(part.posterior).mean(axis=-1) for part in self.parts], axis=0)
+
+    def evaluate(
+        self,
+        statistic: Statistic,
+        point: Statistic | None = None,
+        row_error: RowError | None = None,
+        link: Link | None = None,
+        then: Callable[[Floats], Floats] | None = None,
+    ) -> Quantity:
+        """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s.
+
+        An average over the rows also varies with which rows were sampled. `row_error` gives
+        that variance, which is independent of the parameters' if the model's probabilities hold.
+        What is reported may be a smooth function, `then`, of such averages, sample by sample.
+        A bounded result names the `link` on whose scale its intervals are made.
+        """
+        if len(self.parts) == 1 and not self.interval_method.samples_rows:
+            link = None  # a posterior's percentiles are the same on every scale
+        plain, linked = [], []
+        for part in self.parts:
+            values = statistic(part.samples)
+            central = values if part.samples is part.posterior else None
+            if point is not None or central is None:
+                central = (point or statistic)(part.posterior)
+            extra = None if row_error is None else row_error(part)
+            if then is not None:
+                extra = None if extra is None else _delta_method(then, central, extra)
+                values, central = then(values), then(central)
+            estimate = central.mean(axis=-1)
+            plain.append(part.interval_method.quantity(estimate, values, extra))
+            if link is not None:
+                extra = None if extra is None else extra * link.derivative(estimate)[..., None]
+                linked.append(
+                    part.interval_method.quantity(link(central).mean(axis=-1), link(values), extra)
+                )
+        pooled = self.pooled(plain)
+        return (
+            pooled if link is None else Linked(pooled.estimate, pooled, self.pooled(linked), link)
+        )
+
+    def describe_intervals(self) -> str:
+        """Say where the intervals come from."""
+        return self.interval_method.describe(self.parts[0].samples)
+
+    def shortcoming(self, level: float) -> str | None:
+        """Say why intervals of this level are too narrow, if they are."""
+        found = (part.interval_method.shortcoming(part.samples, level) for part in self.parts)
+        return next(filter(None, found), None)
+
+
+@dataclass(frozen=True, eq=False)
+class FitEstimates(Estimates):
+    """Those of one data set. The posterior gives the point, and `samples` its uncertainty."""
+
+    posterior: Posterior
+    samples: Samples
+    interval_method: IntervalMethod
+    default_scale: str = "ratio"
+
+    @property
+    def parts(self) -> tuple["FitEstimates", ...]:
+        return (self,)
+
+    def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
+        return quantities[0]
+
+    def sampling_root(self, values: Floats) -> Floats:
+        """Return a root of the sampling covariance of weighted totals of (..., row) values."""
+        flat = values.reshape(-1, values.shape[-1]).T
+        deviations = design_deviations(self.design, flat, self.clusters)
+        return deviations.T.reshape(*values.shape[:-1], -1)
+
+    @property
+    def clusters(self) -> Integers | None:
+        """Each row's unit, if a bootstrap resampled clusters or groups without a design."""
+        return self.samples.clusters if isinstance(self.samples, Replicates) else None
+
+
+def _delta_method(function: Callable[[Floats], Floats], samples: Floats, root: Floats) -> Floats:
+    """Return a root of a function's covariance, given its argument's samples and root."""
+    centre, step = samples.mean(axis=-1, keepdims=True), _STEP * root
+    return (function(centre + step) - function(centre - step)) / (2 * _STEP)

@@ -1,0 +1,348 @@
+"""An array of estimates with their uncertainty: what every table is made from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from borps._utils.arguments import interval_tails
+from borps._utils.types import Floats
+
+# --- Scales on which a bounded quantity is nearly normal, so that a t interval suits it.
+
+# Keeps the log-odds of 0 and 1 finite. Below it, one less a CDF is mostly rounding error.
+_PADDING = 1e-12
+
+
+class Link(ABC):
+    """An increasing map. It is applied to every sample, before any SD is taken or pooled."""
+
+    @abstractmethod
+    def __call__(self, values: Floats) -> Floats:
+        """Return values on the link's scale."""
+
+    @abstractmethod
+    def inverse(self, linked: Floats) -> Floats:
+        """Return values on their own scale, and within their bounds."""
+
+    @abstractmethod
+    def derivative(self, values: Floats) -> Floats:
+        """Return the link's slope at these values."""
+
+
+@dataclass(frozen=True)
+class Logit(Link):
+    """For what lies between two bounds: a probability, a mean score or a correlation."""
+
+    low: float = 0.0
+    high: float = 1.0
+
+    def __call__(self, values: Floats) -> Floats:
+        above, below = self._distances(values)
+        return np.log(above / below)
+
+    def inverse(self, linked: Floats) -> Floats:
+        from scipy.special import expit
+
+        share = np.clip((1 + 2 * _PADDING) * expit(linked) - _PADDING, 0.0, 1.0)
+        return np.asarray(self.low + (self.high - self.low) * share)
+
+    def derivative(self, values: Floats) -> Floats:
+        above, below = self._distances(values)
+        return (1 / above + 1 / below) / (self.high - self.low)
+
+    def _distances(self, values: Floats) -> tuple[Floats, Floats]:
+        share = np.clip((values - self.low) / (self.high - self.low), 0.0, 1.0)
+        return share + _PADDING, 1 - share + _PADDING
+
+
+@dataclass(frozen=True)
+class SquareRoot(Link):
+    """For an SD or a share of variance. A logarithm would give those near zero a long tail."""
+
+    high: float = np.inf
+
+    def __call__(self, values: Floats) -> Floats:
+        return np.sqrt(values)
+
+    def inverse(self, linked: Floats) -> Floats:
+        return np.minimum(np.maximum(linked, 0.0) ** 2, self.high)
+
+    def derivative(self, values: Floats) -> Floats:
+        return 0.5 / np.sqrt(values)
+
+
+# --- An array of estimates with their uncertainty: what every table is made from.
+
+_NORMAL_ROWS = 4096  # of normal draws made at once
+_SINGULAR = 1e-10  # of a correlation matrix's eigenvalue
+_CHANCE = 1e-4  # that a normal sample's tail count is taken for a departure from normality
+
+
+class Test(NamedTuple):
+    """A Wald test: chi-squared, or F where the covariance has finite degrees of freedom."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity(ABC):
+    """Estimates of any shape. Arrays that describe their uncertainty have one more axis, last."""
+
+    estimate: Floats
+
+    @abstractmethod
+    def root(self) -> Floats:
+        """Return R, where R R' is the covariance. That is never held whole, and may be singular."""
+
+    @abstractmethod
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        """Return the ends of a central interval."""
+
+    @abstractmethod
+    def draws(self, count: int) -> Floats:
+        """Return samples, whose percentiles give any contrast its interval.
+
+        They are its own if it has any, and otherwise `count` from its t distribution. Seeds are
+        fixed, so the same column of two quantities belongs to the same sample.
+        """
+
+    @abstractmethod
+    def combined(self, matrix: Floats) -> "Quantity":
+        """Return linear combinations of the entries in C order, one for each row of the matrix."""
+
+    @cached_property
+    def sd(self) -> Floats:
+        """The posterior SD, or the standard error."""
+        root = self.root()
+        return np.sqrt(np.einsum("...k,...k->...", root, root))
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        """Return the columns that every table has."""
+        lower, upper = self.interval(level)
+        return {"estimate": self.estimate, "sd": self.sd, "lower": lower, "upper": upper}
+
+    def excludes_zero(self, level: float) -> np.ndarray:
+        """Say for each entry whether its interval does."""
+        lower, upper = self.interval(level)
+        return (lower > 0) | (upper < 0)
+
+    @property
+    def covariance_df(self) -> float:
+        """The degrees of freedom with which the covariance is known."""
+        return np.inf
+
+    def test(self) -> Test:
+        """Test whether a vector of estimates is zero."""
+        statistic = quadratic_form(self.estimate, self.root())
+        return wald_test(statistic, len(self.estimate), self.covariance_df)
+
+
+def quadratic_form(vector: Floats, root: Floats) -> float:
+    """Return v' (R R')^-1 v, or NaN if R R' is singular."""
+    sd = np.sqrt(np.square(root).sum(axis=1))
+    if not (sd > 0).all():
+        return np.nan
+    values, vectors = np.linalg.eigh((root / sd[:, None]) @ (root / sd[:, None]).T)
+    return float(((vector / sd @ vectors) ** 2 / values).sum()) if values[0] > _SINGULAR else np.nan
+
+
+def wald_test(chi_squared: float, entries: int, df: float) -> Test:
+    """Refer a Wald statistic to its distribution, given the covariance's degrees of freedom.
+
+    With finite ones it is Hotelling's T^2: the adjusted Wald F of Korn and Graubard (1990).
+    """
+    from scipy.special import chdtrc, fdtrc
+
+    if np.isinf(df):
+        return Test(chi_squared, entries, float(chdtrc(entries, chi_squared)))
+    denominator = df - entries + 1
+    f = chi_squared * denominator / (df * entries) if denominator > 0 else np.nan
+    return Test(f, entries, float(fdtrc(entries, denominator, f)))
+
+
+@dataclass(frozen=True, eq=False)
+class SampleQuantity(Quantity):
+    """Intervals are percentiles of the samples; "weibull" is NumPy's (B + 1) alpha rule."""
+
+    samples: Floats
+    method: Literal["linear", "weibull"] = "linear"
+
+    def root(self) -> Floats:
+        count = self.samples.shape[-1]
+        deviations = self.samples - self.samples.mean(axis=-1, keepdims=True)
+        return deviations / (np.sqrt(count - 1) if count > 1 else np.nan)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        # NumPy sorts faster than it selects, and then selects from sorted values at once.
+        ordered = np.sort(self.samples)
+        lower, upper = np.quantile(ordered, interval_tails(level), axis=-1, method=self.method)
+        return lower, upper
+
+    def draws(self, count: int) -> Floats:
+        return self.samples
+
+    def combined(self, matrix: Floats) -> Self:
+        samples = matrix @ self.samples.reshape(self.estimate.size, -1)
+        return replace(self, estimate=matrix @ self.estimate.ravel(), samples=samples)
+
+    def test(self) -> Test:
+        """Where one entry's samples contradict Wald's normal tail, count their own tail.
+
+        The test then agrees with the percentile interval, however skewed the samples are.
+        """
+        from scipy.special import bdtr, bdtrc, chdtri
+
+        wald = super().test()
+        if wald.df > 1 or np.isnan(wald.p_value):
+            return wald
+        count, tail = self.samples.size, wald.p_value / 2
+        beyond = int(min((self.samples <= 0).sum(), (self.samples >= 0).sum()))
+        if min(bdtr(beyond, count, tail), bdtrc(beyond - 1, count, tail)) > _CHANCE:
+            return wald
+        p_value = min(2 * (beyond + 0.5) / (count + 1), 1.0)
+        return Test(float(chdtri(1, p_value)), 1, p_value)
+
+
+@dataclass(frozen=True, eq=False)
+class Wald(Quantity):
+    """Intervals are the estimate plus or minus Student's t times the standard error."""
+
+    deviations: Floats
+    df: float = np.inf
+    replicates: int = 0  # this many of the deviations, the first, are those of refits
+
+    def root(self) -> Floats:
+        return self.deviations
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return t_interval(self.estimate, self.sd, self.df, level)
+
+    def draws(self, count: int) -> Floats:
+        if not self.replicates:
+            return t_draws(self.estimate, [self.deviations], self.df, count)
+        own, rest = np.split(self.deviations, [self.replicates], axis=-1)
+        spread = own * np.sqrt(self.replicates - 1) + normal_draws(rest, self.replicates)
+        return self.estimate[..., None] + spread
+
+    def combined(self, matrix: Floats) -> Self:
+        deviations = matrix @ self.deviations.reshape(self.estimate.size, -1)
+        return replace(self, estimate=matrix @ self.estimate.ravel(), deviations=deviations)
+
+    @property
+    def covariance_df(self) -> float:
+        return self.df
+
+
+@dataclass(frozen=True, eq=False)
+class Linked(Quantity):
+    """The estimate and SD of `plain`, with intervals and draws made on a link's scale."""
+
+    plain: Quantity
+    linked: Quantity
+    link: Link
+
+    def root(self) -> Floats:
+        return self.plain.root()
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        is_exact = self.sd == 0  # as is the probability of a level that nobody chose
+        lower, upper = (
+            np.where(is_exact, self.estimate, self.link.inverse(end))
+            for end in self.linked.interval(level)
+        )
+        return lower, upper
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        return self.linked.columns(level) | super().columns(level)
+
+    def draws(self, count: int) -> Floats:
+        return self.link.inverse(self.linked.draws(count))
+
+    def combined(self, matrix: Floats) -> Quantity:
+        return self.plain.combined(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class Exponentiated(Quantity):
+    """A ratio, whose estimate, interval and draws are those of its logarithm."""
+
+    logarithm: Quantity
+
+    @classmethod
+    def of(cls, logarithm: Quantity) -> Self:
+        """Exponentiate a quantity."""
+        return cls(np.exp(logarithm.estimate), logarithm)
+
+    def root(self) -> Floats:
+        if isinstance(self.logarithm, SampleQuantity):
+            return SampleQuantity(self.estimate, np.exp(self.logarithm.samples)).root()
+        return self.estimate[..., None] * self.logarithm.root()
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        lower, upper = self.logarithm.interval(level)
+        with np.errstate(over="ignore"):
+            return np.exp(lower), np.exp(upper)
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        return self.logarithm.columns(level) | super().columns(level)
+
+    def draws(self, count: int) -> Floats:
+        return np.exp(self.logarithm.draws(count))
+
+    def combined(self, matrix: Floats) -> Self:
+        """Return products of powers, which are linear combinations of the logarithms."""
+        return self.of(self.logarithm.combined(matrix))
+
+
+def t_interval(
+    estimate: Floats, sd: Floats, df: Floats | float, level: float
+) -> tuple[Floats, Floats]:
+    """Return the estimate plus and minus Student's t times its standard error."""
+    from scipy.special import stdtrit
+
+    half_width = stdtrit(df, interval_tails(level)[1]) * sd
+    return estimate - half_width, estimate + half_width
+
+
+def normal_draws(root: Floats, count: int, seed: int = 0) -> Floats:
+    """Return draws with mean 0 and covariance R R'. A column of R always meets the same normals."""
+    rng, total = np.random.default_rng(seed), np.zeros((*root.shape[:-1], count))
+    for start in range(0, root.shape[-1], _NORMAL_ROWS):
+        part = root[..., start : start + _NORMAL_ROWS]
+        total += part @ rng.standard_normal((part.shape[-1], count))
+    return total
+
+
+def t_draws(estimate: Floats, roots: Sequence[Floats], df: Floats | float, count: int) -> Floats:
+    """Return multivariate t draws, whose scale matrix is the sum of these roots' covariances."""
+    from scipy.special import chdtri
+
+    # Mirrored pairs keep the mean exact, and evenly spaced radii keep the tails.
+    pairs = -(-count // 2)
+    half = np.sum([normal_draws(root, pairs, seed) for seed, root in enumerate(roots)], axis=0)
+    finite = np.minimum(df, 1e9)[..., None]
+    half *= np.sqrt(finite / chdtri(finite, (np.arange(pairs) + 0.5) / pairs))
+    return estimate[..., None] + np.concatenate([half, -half], axis=-1)[..., :count]
+
+
+def narrowed(root: Floats) -> Floats:
+    """Return a root of the same covariance, with no more columns than it has entries."""
+    flat = root.reshape(-1, root.shape[-1])
+    if flat.shape[1] <= len(flat):
+        return root
+    return np.asarray(np.linalg.qr(flat.T, mode="r")).T.reshape(*root.shape[:-1], -1)
+
+
+def symmetric_root(root: Floats) -> Floats:
+    """Return a square root of the same covariance that does not depend on the columns' order."""
+    flat = root.reshape(-1, root.shape[-1])
+    sd = np.sqrt(np.square(flat).sum(axis=1, keepdims=True)) + np.finfo(np.float64).tiny
+    values, vectors = np.linalg.eigh((flat / sd) @ (flat / sd).T)
+    square = sd * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return np.asarray(square).reshape(*root.shape[:-1], -1)

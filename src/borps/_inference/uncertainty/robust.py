@@ -1,0 +1,372 @@
+"""Robust intervals from one fit, by linearisation (Binder, 1983), and when a fit gets them."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._families import Family
+from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.uncertainty.collapse import (
+    Guard,
+    collapse_warning,
+    collapsed_terms,
+    floor_warning,
+    has_clusters,
+    thin_rows,
+)
+from borps._inference.uncertainty.design_variance import (
+    covariance_root,
+    degrees_of_freedom,
+    has_design,
+    unit_deviations,
+)
+from borps._inference.uncertainty.estimates import (
+    Estimates,
+    FitEstimates,
+    IntervalMethod,
+    SandwichFormula,
+    VarianceFormula,
+)
+from borps._inference.uncertainty.pooling import PooledEstimates
+from borps._mcmc import approximation
+from borps._mcmc.approximation import Preconditioner, row_scores, whitened
+from borps._runtime.blas import one_blas_thread
+from borps._runtime.cpu import kernel
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads
+from borps._utils.arguments import check_choice
+from borps._utils.types import Floats, Integers
+from borps._warnings import DataWarning, Diagnostic, emit
+
+# --- Robust intervals from one fit, by linearisation (Binder, 1983).
+#
+# With A the curvature of the log posterior, J the design's covariance of the weighted scores and P
+# the prior's curvature, the covariance is the sandwich A^-1 (J + P) A^-1. P keeps the prior's width
+# for what the data say little about; elsewhere it is negligible. Directions that too few units
+# inform are guarded, as `collapse` explains.
+#
+# The sandwich is handed on as pairs of samples a small step to each side of the posterior mean. Any
+# statistic of those samples then has its delta-method variance, with no derivative written.
+
+_STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is smaller still
+_FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
+_MOST_FORMS = 64  # draws whose forms stand for all of them
+_FLATTEST = 0.7  # curvature within a form, as a share of what the draws imply
+_NOTABLE_RISE = 2.0  # of a variance by the guard, from which on the user is told
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linearisation(Samples):
+    """Small steps along the sandwich's axes."""
+
+    def describe(self) -> str:
+        """Say what the samples are."""
+        return "linearisation"
+
+    @classmethod
+    def around(cls, posterior: Posterior, parameters: Floats) -> "Linearisation":
+        """Return these steps, as (family, 1, step, parameter), at error scale 1."""
+        return cls(
+            design=posterior.design,
+            families=tuple(posterior.at(i)[0] for i in range(len(posterior.families))),
+            centre=posterior.centre,
+            column_sd=posterior.column_sd,
+            parameters=parameters,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """Coordinates about a point: `centre` + `factor` @ these are unconstrained parameters."""
+
+    target: kernel.Target
+    centre: Floats
+    factor: Floats
+
+    def points(self, directions: Floats) -> Floats:
+        """Return the parameters a step along each column of `directions`, and then a step back."""
+        steps = _STEP * (self.factor @ directions).T
+        return self.target.constrain(np.ascontiguousarray(self.centre + np.vstack([steps, -steps])))
+
+    def curvature(self, target: kernel.Target) -> Floats:
+        """Return minus the Hessian of a log density in these coordinates."""
+        return approximation.curvature(target, self.centre, self.factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """One family's covariance along some axes, with the guard and without."""
+
+    axes: Axes
+    covariance: Floats
+    unguarded: Floats
+    deviations: Floats  # of the scores: a row for each sampling unit, where that is asked for
+
+
+class Scorer:
+    """Works out the meat of a fit's sandwiches.
+
+    Parameters
+    ----------
+    posterior, table
+        The fit and its rows.
+    clusters
+        Each row's unit, where the model has no design of its own.
+    """
+
+    def __init__(
+        self, posterior: Posterior, table: Table, clusters: Integers | None = None
+    ) -> None:
+        self.posterior, self.clusters = posterior, clusters
+        self.table = posterior.scaled_table(table)
+        self.prepared = posterior.family.prepare(self.table)
+        self.rows = self.prepared.rows()
+        with one_blas_thread():
+            weights = posterior.design.total_weights * thin_rows(posterior, clusters)
+        self.thin = np.bincount(table.pattern, weights).astype(np.float64)  # by pattern
+
+    def meat(
+        self, family: Family, axes: Axes, monitor: kernel.Monitor
+    ) -> tuple[Floats, Floats, Guard | None]:
+        """Return the scores' unit deviations, the meat J + P, and any guard that it needs."""
+        table, design = self.table, self.posterior.design
+        scores = row_scores(family, table, axes.target, axes.centre, axes.factor, monitor)
+        deviations = unit_deviations(design, scores, self.clusters)
+
+        def curvature_of(weights: Floats) -> Floats:
+            some = replace(self.prepared, weights=None).merged(weights)
+            return axes.curvature(family.target(some, monitor))
+
+        units = (
+            np.arange(len(table.first))
+            if design.groups is None
+            else design.groups.codes[table.first]
+        )
+        prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
+        meat, guard = _score_covariance(design, deviations) + _positive_part(prior), None
+        if self.thin.any():
+            weight = 1.0 if table.weights is None else np.average(table.weights, weights=self.thin)
+            is_clustered = has_clusters(design, self.clusters)
+            guard = Guard(curvature_of(self.thin) - prior, weight, is_clustered)
+        return deviations, meat, guard
+
+    def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
+        """Return the sandwich at one family's posterior mean."""
+        family, draws = self.posterior.at(index)
+        target = family.target(self.rows, monitor)
+        unconstrained = target.unconstrain(np.array(draws, order="C"))
+        centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
+        is_in = draws != 0  # a parameter that is out of a draw's form is exactly zero there
+        if is_in.all():
+            has_moved = np.ptp(unconstrained, axis=0) > 0
+            width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
+            guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
+            axes = Axes(target, centre, whitened(target, guess, finds_mode=False).factor)
+            curvature = np.eye(family.size)
+        else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
+            axes = Axes(target, centre, np.diag(_FIRST_WIDTH * family.rough_sd()))
+            curvature = axes.curvature(target)
+        deviations, meat, guard = self.meat(family, axes, monitor)
+
+        def covariance(guard: Guard | None) -> Floats:
+            if is_in.all():
+                return sandwich(meat, curvature, guard)[0]
+            return _over_forms(
+                meat, curvature, guard, unconstrained / axes.factor.diagonal(), is_in
+            )
+
+        unguarded = covariance(None)
+        guarded = unguarded if guard is None else covariance(guard)
+        return Sandwich(
+            axes, guarded, unguarded, deviations if keeps_deviations else deviations[:0].copy()
+        )
+
+
+def linearise(
+    posterior: Posterior, table: Table, options: RunOptions, *, across_quantiles: bool = False
+) -> tuple[Linearisation, VarianceFormula, list[Diagnostic]]:
+    """Return the samples and the rule of robust intervals, and what to warn of.
+
+    BORPS's quantiles are fitted to the same rows. With `across_quantiles` the samples have the
+    covariance between them too, and are as many times more.
+    """
+    design, scorer, count = posterior.design, Scorer(posterior, table), len(posterior.families)
+    tasks = [partial(scorer.at_mean, index, across_quantiles) for index in range(count)]
+    each = run_on_threads(tasks, options.threads)
+    with one_blas_thread():
+        if across_quantiles:
+            whole = _score_covariance(design, np.hstack([found.deviations for found in each]))
+            for found, places in zip(each, np.split(np.arange(len(whole)), count), strict=True):
+                # What the prior and the guard add. A two-way floor is in the whole already.
+                added = found.covariance - _score_covariance(design, found.deviations)
+                whole[np.ix_(places, places)] += added
+            roots = np.split(root_of(whole), count)
+        else:
+            roots = [root_of(found.covariance) for found in each]
+        steps = np.array([found.axes.points(root) for found, root in zip(each, roots, strict=True)])
+        names = _raised_terms(design, each) if scorer.thin.any() else []
+    diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
+    return *from_steps(posterior, steps, degrees_of_freedom(design)), diagnostics
+
+
+def _score_covariance(design: Design, deviations: Floats) -> Floats:
+    root = covariance_root(design, deviations)
+    return root.T @ root
+
+
+def from_steps(
+    posterior: Posterior, steps: Floats, df: float
+) -> tuple[Linearisation, VarianceFormula]:
+    """Return samples and a rule for (family, step, parameter), as `Axes.points` gives them."""
+    interval_method = SandwichFormula("robust", np.full(steps.shape[1], 1 / (2 * _STEP**2)), df)
+    return Linearisation.around(posterior, steps[:, None]), interval_method
+
+
+def root_of(covariance: Floats) -> Floats:
+    """Return R, where R R' is a covariance that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
+
+
+def _raised_terms(design: Design, sandwiches: list[Sandwich]) -> list[str]:
+    """Name the whole terms with a contrast whose variance the guard raised much."""
+    names = []
+    for term, found in product(design.whole_terms, sandwiches):
+        own = found.axes.factor[list(term.columns)]  # slopes are sampled as they are
+        new, old = own @ found.covariance @ own.T, own @ found.unguarded @ own.T
+        supplied = np.linalg.eigvals(np.linalg.pinv(new, rcond=1e-10) @ (new - old)).real
+        if supplied.max() > 1 - 1 / _NOTABLE_RISE:
+            names.append(term.name)
+    return list(dict.fromkeys(names))
+
+
+def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floats, Floats]:
+    """Return the sandwich, and the inverse of the curvature."""
+    values, vectors = np.linalg.eigh(curvature)
+    root = vectors / np.sqrt(np.abs(values))
+    middle = root.T @ meat @ root
+    if guard is not None:
+        middle = guard.floored(middle, root)
+    return root @ middle @ root.T, root @ root.T
+
+
+def _over_forms(
+    meat: Floats, curvature: Floats, guard: Guard | None, draws: Floats, is_in: np.ndarray
+) -> Floats:
+    """Return each form's own sandwich, averaged, plus the variation between forms."""
+    spaced = np.linspace(0, len(draws) - 1, _MOST_FORMS).astype(int)
+    forms, times = np.unique(is_in[spaced], axis=0, return_counts=True)
+    within, bread = np.zeros((2, *meat.shape))
+    posterior = np.cov(draws.T)
+    # How far each parameter ranges while it is in, which bounds its variance within any form.
+    while_in = np.square(draws).sum(axis=0) / np.maximum(is_in.sum(axis=0), 1)
+    widest = posterior + np.diag(np.maximum(while_in - posterior.diagonal(), 0) * ~is_in.all(0))
+    for form, share in zip(forms, times / _MOST_FORMS, strict=True):
+        block = np.ix_(form, form)
+        own_guard = None if guard is None else guard.within(block)
+        own, inverse = sandwich(meat[block], _bounded(curvature[block], widest[block]), own_guard)
+        within[block] += share * own
+        bread[block] += share * inverse
+    # The posterior's covariance less that within forms, in axes that do not depend on the columns.
+    values, vectors = np.linalg.eigh(posterior + bread)
+    is_varying = values > 1e-12 * values.max()
+    axes = vectors[:, is_varying] * np.sqrt(values[is_varying])
+    whiten = vectors[:, is_varying] / np.sqrt(values[is_varying])
+    return within + axes @ _positive_part(whiten.T @ (posterior - bread) @ whiten) @ axes.T
+
+
+def _bounded(curvature: Floats, covariance: Floats) -> Floats:
+    """Raise a curvature that implies far more variance than the draws have.
+
+    The mean of several forms is no form's mode, and the density there can be flat in a direction.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    if not values[0] > 1e-12 * values[-1]:  # too few draws to judge by
+        return curvature
+    root, inverse = vectors * np.sqrt(values), vectors / np.sqrt(values)
+    values, vectors = np.linalg.eigh(root.T @ curvature @ root)
+    axes = inverse @ vectors
+    return np.asarray(axes * np.maximum(np.abs(values), _FLATTEST) @ axes.T)
+
+
+def _positive_part(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0.0)) @ vectors.T
+
+
+# --- Choose a fit's intervals, and attach them to its posterior.
+
+
+def choose_intervals(intervals: str | None, design: Design) -> str:
+    """Return "posterior" or "robust", or refuse before any sampling."""
+    if intervals is None:
+        return "robust" if has_design(design) else "posterior"
+    check_choice("intervals", intervals, ("posterior", "robust"))
+    if intervals == "robust" and design.groups is not None:
+        raise ValueError(
+            'intervals="robust" does not work with random effects. For intervals that do not rest '
+            "on the model, use fit.bootstrap(), which resamples whole groups."
+        )
+    return intervals
+
+
+def with_intervals(
+    posterior: Posterior, table: Table, intervals: str, scale: str, options: RunOptions
+) -> FitEstimates:
+    """Return a fit's estimates."""
+    if intervals == "posterior":
+        return FitEstimates(posterior, posterior, IntervalMethod(), scale)
+    steps, interval_method, diagnostics = linearise(posterior, table, options)
+    if names := collapsed_terms(FitEstimates(posterior, steps, interval_method)):
+        diagnostics.append((collapse_warning(names), DataWarning))
+    warnings = posterior.warnings + emit(diagnostics)
+    return FitEstimates(replace(posterior, warnings=warnings), steps, interval_method, scale)
+
+
+def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
+    """Replace the posterior covariance of a working likelihood, which makes tests too liberal."""
+    is_working = estimates.family.is_one_quantile and estimates.design.groups is None
+    if estimates.interval_method.samples_rows or not is_working:
+        return estimates
+    return _linearised(estimates, options, across_quantiles=False)
+
+
+def across_quantiles(estimates: Estimates, options: RunOptions) -> Estimates:
+    """Return estimates whose samples belong together from one quantile to the next.
+
+    Those of a joint form do, and a bootstrap's. BORPS's separate fits need their joint sandwich.
+    """
+    first = estimates.parts[0]
+    if len(first.posterior.families) == 1 or isinstance(first.samples, Replicates):
+        return estimates
+    return _linearised(estimates, options, across_quantiles=True)
+
+
+def _linearised(estimates: Estimates, options: RunOptions, *, across_quantiles: bool) -> Estimates:
+    parts, unsaid = [], []
+    for part in estimates.parts:
+        design, posterior = part.design, part.posterior
+        steps, interval_method, diagnostics = linearise(
+            posterior, Table.from_design(design), options, across_quantiles=across_quantiles
+        )
+        if not (part.interval_method.samples_rows or has_design(design) or design.groups):
+            interval_method = replace(interval_method, df=np.inf)
+        parts.append(replace(part, samples=steps, interval_method=interval_method))
+        unsaid += [each for each in diagnostics if each[0] not in posterior.warnings]
+    emit(list(dict.fromkeys(unsaid)))
+    return _joined(parts)
+
+
+def with_posterior_intervals(estimates: Estimates) -> Estimates:
+    """Return the same fits, with the uncertainty that their posteriors give."""
+    return _joined(
+        [replace(p, samples=p.posterior, interval_method=IntervalMethod()) for p in estimates.parts]
+    )
+
+
+def _joined(parts: list[FitEstimates]) -> Estimates:
+    return parts[0] if len(parts) == 1 else PooledEstimates(tuple(parts))
