@@ -1,4 +1,4 @@
-"""Run the named parts, or all of those on speed, and print Markdown tables."""
+"""Run the named parts, or all of them, and print Markdown tables."""
 
 import argparse
 import importlib
@@ -7,16 +7,15 @@ import platform
 
 import borps
 
-SPEED_PARTS = ["peers", "reports", "builds", "threads", "scaling", "latency"]
-OTHER_PARTS = ["mix", "joint", "groups", "survey", "sizes"]
+PARTS = ["peers", "groups", "reports", "builds", "threads", "scaling", "latency", "mix"]
 
 
 def main() -> None:
     """Read the command line and run each part."""
     parser = argparse.ArgumentParser(prog="python dev.py benchmark", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(SPEED_PARTS + OTHER_PARTS)}")
-    parts = parser.parse_args().parts or SPEED_PARTS
-    if unknown := set(parts) - {*SPEED_PARTS, *OTHER_PARTS}:
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := set(parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     print(f"{borps.build_info()} on {platform.platform()}, {os.cpu_count()} cores")
     for part in parts:

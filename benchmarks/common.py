@@ -16,7 +16,6 @@ from arviz_stats.base import array_stats
 import borps
 
 ROOT = Path(__file__).parents[1]
-PUBLISHED = Path(os.environ.get("BORPS_BENCHMARK_DATA", ROOT.parent / "shared" / "data"))
 FIVE_QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
 Data = tuple[np.ndarray, np.ndarray]
 
@@ -32,8 +31,8 @@ def simulated(rows: int, columns: int, levels: int) -> Data:
 
 def published(name: str) -> tuple[str, Data]:
     """Return a label and one of bqror's data sets, or a stand-in of its shape if it is absent."""
-    path = PUBLISHED / f"{name}.csv"
-    if not path.exists():
+    folder = os.environ.get("BORPS_OUTSIDE_DATA")
+    if not folder or not (path := Path(folder, f"{name}.csv")).exists():
         shape = {"education": (3923, 11, 4), "tax_policy": (1164, 7, 3)}[name]
         return f"simulated stand-in (no {name}.csv)", simulated(*shape)
     frame = pd.read_csv(path)

@@ -12,12 +12,17 @@ from study import (
     coverage,
     crossed,
     dropout,
+    groups,
     markdown,
     outcomes,
     reversal,
     runner,
     scales,
     sensitivity,
+    sizes,
+    spread,
+    survey,
+    tails,
 )
 from study.plan import FULL, QUICK
 
@@ -31,6 +36,11 @@ PARTS = {
     "scales": scales,
     "dropout": dropout,
     "crossed": crossed,
+    "spread": spread,
+    "tails": tails,
+    "survey": survey,
+    "sizes": sizes,
+    "groups": groups,
 }
 
 

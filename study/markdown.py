@@ -21,3 +21,8 @@ def intervals(rows: pd.DataFrame, places: int = 3) -> pd.Series:
         return f"{estimate} (none)" if np.isnan(row["lower"]) else f"{estimate} ({lower}, {upper})"
 
     return rows.apply(write, axis=1)
+
+
+def percentages(shares: pd.DataFrame) -> pd.DataFrame:
+    """Write shares in percent, and nothing where there were no cases."""
+    return shares.astype(float).map(lambda x: "" if np.isnan(x) else f"{100 * x:z.1f}")

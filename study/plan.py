@@ -22,6 +22,12 @@ def seed(*names: object) -> list[int]:
     return [crc32(str(name).encode()) for name in names]
 
 
+def short_fit(model: borps.Model, method: str, rng: int, **settings: Any) -> borps.Fit:
+    """Fit BORPS, or a form of the joint model, on the spacing scale."""
+    settings = {"quantiles": QUANTILES, "scale": "spacing", "rng": rng, **SHORT, **settings}
+    return model.fit(**settings) if method == "BORPS" else model.fit_joint(form=method, **settings)
+
+
 class Cell(NamedTuple):
     """One of the paper's 24 settings."""
 
@@ -51,9 +57,13 @@ class Effort:
     runs: int  # on the first data set of each cell; also the data sets with a constant effect
     replicates: int  # of the bootstrap, on simulated data
     application_replicates: int
-    outcomes: int | None  # of each set of real ones; None is all
+    outcomes: int | None  # of each set of real outcomes or simulated designs; None is all
     samples: int  # from each population
     schedule: dict[str, int]  # overrides every sampler's own
+
+    def repeats(self, count: int) -> range:
+        """Return the numbers of a design's data sets, given how many a full run has."""
+        return range(count if self.outcomes is None else 1)
 
     def settings(self, *purpose: object) -> dict[str, Any]:
         """Return the keywords of one Bayesian fit."""

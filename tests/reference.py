@@ -1,5 +1,6 @@
 """Calculations that share no code with borps, and simulated data for tests."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,13 @@ from scipy import optimize, special, stats
 # Over some 2,000 comparisons, a true null fails one at this z about once in 700 runs of new seeds.
 Z_LIMIT = 5.0
 P_LIMIT = 2 * stats.norm.sf(Z_LIMIT)
-PUBLISHED_DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
 def published(name):
     """Return X and y of a data set that is not ours to ship, or skip the test."""
-    path = PUBLISHED_DATA / f"{name}.csv"
-    if not path.exists():
-        pytest.skip(f"{name}.csv comes from the R package bqror (GPL) and is not distributed here")
+    folder = os.environ.get("BORPS_OUTSIDE_DATA")
+    if not folder or not (path := Path(folder, f"{name}.csv")).exists():
+        pytest.skip(f"{name}.csv, of the R package bqror (GPL), is not in BORPS_OUTSIDE_DATA")
     frame = pd.read_csv(path)
     if name == "education":
         frame["fam_income"] = np.sqrt(frame["fam_income"])

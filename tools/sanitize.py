@@ -6,6 +6,11 @@ import sys
 
 from tools.environment import ROOT, Environment, run
 
+TESTS = ["tests/kernel", "tests/mcmc", "tests/inference/flexible/test_submodel_jumps.py"]
+TESTS += [
+    "tests/baselines/test_baseline_proofs.py",
+    "tests/baselines/test_longitudinal_baseline.py",
+]
 SETUP = [
     "-Dboundscheck=true",
     "-Db_sanitize=address,undefined",
@@ -44,6 +49,6 @@ def check(arguments: list[str]) -> None:
         "--capture=sys",
         "--max-worker-restart=0",
         "-o",
-        "testpaths=tests/kernel",
+        "testpaths=" + " ".join(TESTS),
     ]
     environment.run("pytest", *options, *arguments, env=variables)

@@ -1094,9 +1094,7 @@ class Fit(_Result):
         design, table = checked_data(self._model)
         codes = None if clusters is None else design.cluster_codes(clusters)
         found, interval_method = run_bootstrap(self._posterior, table, replicates, codes, options)
-        return Bootstrap(
-            self, replace(self._estimates, samples=found, interval_method=interval_method)
-        )
+        return Bootstrap(self, replace(self._estimates, samples=found, method=interval_method))
 
     def criteria(
         self,

@@ -33,9 +33,7 @@ _FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
 # Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
 _NARROW_LOG_RATIOS = 1.0
 _ROWS_AT_ONCE = 16  # with 4,000 draws they fill a second-level cache
-_KERNEL_GAIN = (
-    16  # the kernel's own LOO, for rows with narrow ratios, makes the call 3.9 times faster
-)
+_KERNEL_BLOCKS = 16  # the kernel holds nothing for a row, so its blocks can be this much longer
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +152,7 @@ def pointwise(
             totals = cluster_totals(block) if by_group is None else by_group[block]
             return _smoothed(totals, np.ones(len(totals)))
 
-    # The kernel holds nothing for a row, and wants several of its own blocks at a time.
-    width = len(draws) // (1 if units is not None else _KERNEL_GAIN) + 1
+    width = len(draws) // (1 if units is not None else _KERNEL_BLOCKS) + 1
     with Progress(options.progress, 0, "Leaving out") as bar:
         held_out, fitted, pareto_k = stack_blocks(work, len(counts), width, options.threads, bar).T
     limit = min(HIGHEST_PARETO_K, 1 - 1 / np.log10(len(draws)))

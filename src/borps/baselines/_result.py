@@ -11,7 +11,7 @@ from borps._inference.uncertainty.quantity import Quantity, SampleQuantity, Wald
 from borps._storage.format import unwrap, wrap
 from borps._utils.types import Floats, State
 from borps._warnings import UnstableRatioWarning, warn
-from borps.baselines._rahman import RahmanModel
+from borps.baselines._criteria import RahmanModel
 
 # The keys of the stored state, in the order of each class's fields.
 _PARAMETER_KEYS = ("names", "estimate", "draws", "standard_error", "degrees_of_freedom")

@@ -111,7 +111,7 @@ class SandwichFormula(VarianceFormula):
     is_sandwich = True
 
 
-# --- Estimates: a point, samples of every parameter block, and a method for intervals.
+# --- Estimates
 
 _STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
 
@@ -160,7 +160,7 @@ class Estimates(ABC):
     @property
     def interval_method(self) -> IntervalMethod:
         """What kind of intervals there are."""
-        return self.parts[0].interval_method
+        return self.parts[0].method
 
     @property
     def draw_count(self) -> int:
@@ -237,7 +237,7 @@ class FitEstimates(Estimates):
 
     posterior: Posterior
     samples: Samples
-    interval_method: IntervalMethod
+    method: IntervalMethod
     default_scale: str = "ratio"
 
     @property

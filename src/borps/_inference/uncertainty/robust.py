@@ -355,7 +355,7 @@ def _linearised(estimates: Estimates, options: RunOptions, *, across_quantiles: 
         )
         if not (part.interval_method.samples_rows or has_design(design) or design.groups):
             interval_method = replace(interval_method, df=np.inf)
-        parts.append(replace(part, samples=steps, interval_method=interval_method))
+        parts.append(replace(part, samples=steps, method=interval_method))
         unsaid += [each for each in diagnostics if each[0] not in posterior.warnings]
     emit(list(dict.fromkeys(unsaid)))
     return _joined(parts)
@@ -364,7 +364,7 @@ def _linearised(estimates: Estimates, options: RunOptions, *, across_quantiles: 
 def with_posterior_intervals(estimates: Estimates) -> Estimates:
     """Return the same fits, with the uncertainty that their posteriors give."""
     return _joined(
-        [replace(p, samples=p.posterior, interval_method=IntervalMethod()) for p in estimates.parts]
+        [replace(p, samples=p.posterior, method=IntervalMethod()) for p in estimates.parts]
     )
 
 

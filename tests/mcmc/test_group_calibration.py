@@ -16,6 +16,7 @@ from borps._data.table import ScaledGroups, Table
 from borps._families.random_effects import GroupedFamily
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import Schedule
+from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 
 GROUP = np.repeat(np.arange(12), [1, 1, 2, 2, 3, 3, 4, 4, 5, 6, 8, 21])
@@ -23,7 +24,7 @@ SD_MEAN = 0.6  # of the SDs' prior, in error SDs
 SCHEDULE, THINNING = Schedule(draws=400, warmup=150, chains=1), 8
 
 
-def rank_scores(kernel, likelihood, k, stretch, rng):
+def rank_scores(likelihood, k, stretch, rng):
     """Return the normal score of each true parameter's rank, for one simulated data set."""
     n, unit = len(GROUP), inner_family(likelihood, np.ones(4)).unit
     x, W = rng.normal(size=n), np.column_stack([np.ones(n), rng.normal(size=(n, k - 1))])
@@ -58,10 +59,10 @@ def rank_scores(kernel, likelihood, k, stretch, rng):
     return special.ndtri(ranks / (len(draws) + 1))
 
 
-def least_p_value(kernel, likelihood, k, stretch, count):
+def least_p_value(likelihood, k, stretch, count):
     """Test the scores' mean, their variance and their shape, for each parameter."""
     rng = np.random.default_rng(0)
-    scores = np.array([rank_scores(kernel, likelihood, k, stretch, rng) for _ in range(count)])
+    scores = np.array([rank_scores(likelihood, k, stretch, rng) for _ in range(count)])
     tails = [stats.norm.sf(scores.sum(axis=0) / np.sqrt(count))]
     tails.append(stats.chi2.sf((scores**2).sum(axis=0), count))
     shape = stats.kstest(scores, stats.norm.cdf, axis=0).pvalue
@@ -72,6 +73,6 @@ def least_p_value(kernel, likelihood, k, stretch, count):
 @pytest.mark.parametrize(
     ("likelihood", "k"), [*((name, 1) for name in LIKELIHOODS), ("laplace", 2), ("logistic", 3)]
 )
-def test_ranks_are_uniform(kernel, likelihood, k):
-    control = least_p_value(kernel, likelihood, k, 2.0, 60)
-    assert least_p_value(kernel, likelihood, k, 1.0, 200) > reference.P_LIMIT > control
+def test_ranks_are_uniform(likelihood, k):
+    control = least_p_value(likelihood, k, 2.0, 60)
+    assert least_p_value(likelihood, k, 1.0, 200) > reference.P_LIMIT > control

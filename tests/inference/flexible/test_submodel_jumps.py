@@ -11,6 +11,7 @@ from scipy import special, stats
 import borps
 from borps._families import FlexibleFamily
 from borps._inference.flexible.search import search
+from borps._runtime.cpu import kernel
 from borps.model import checked_data
 
 x, LEVELS = np.array([-1.0, 0.0, 1.0]), 4
@@ -41,7 +42,7 @@ def cumulative(cutpoints, location, spread, bend, powers):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_density_and_gradient(kernel, weighted):
+def test_density_and_gradient(weighted):
     X, y = reference.ordinal_data(300, (0.5, -0.5, 0.2), (-1.0, 0.0, 1.0))
     rng = np.random.default_rng(0)
     design, table = checked_data(borps.Model(X, y, weights=rng.random(300) if weighted else None))

@@ -1,16 +1,20 @@
 """How often `test()` and `check()` reject at 5%: under the null, and with a parabola left out."""
 
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import borps
-from benchmarks.common import print_table
-from benchmarks.simulation import fit, rates
+from study.markdown import percentages
+from study.plan import Effort, short_fit
+from study.runner import Task, noting_warnings
 
 _DATA_SETS, _ROWS, _CLUSTERS = 400, 900, 30
 _DATA_SETS_OF = {"flexible": 200}  # which costs most
+_CASES = [(method, "posterior") for method in ("proportional", "linear", "flexible", "BORPS")]
+_CASES += [("proportional", "clustered"), ("BORPS", "clustered")]
 _OUTCOMES = ["factor", "spline", "interaction", "spread", "check, true", "check, parabola"]
 _NULL_TERMS = {"factor": "site", "spline": "bs(u, df=4)", "interaction": "x:b"}
 
@@ -18,7 +22,8 @@ _NULL_TERMS = {"factor": "site", "spline": "bs(u, df=4)", "interaction": "x:b"}
 def draw(rng: np.random.Generator, is_clustered: bool, parabola: float) -> pd.DataFrame:
     """Return data with logistic errors, in which only x and b have an effect."""
     cluster = np.arange(_ROWS) % _CLUSTERS
-    shared = 0.5 * is_clustered * rng.normal(size=(2, _CLUSTERS))[:, cluster]
+    cluster_sd = 0.5 if is_clustered else 0.0
+    shared = cluster_sd * rng.normal(size=(2, _CLUSTERS))[:, cluster]
     x, b = rng.normal(size=_ROWS) + shared[0], rng.integers(2, size=_ROWS)
     z = 0.9 * x + 0.6 * b + parabola * (x**2 - 1) + shared[1] + rng.logistic(size=_ROWS)
     data = pd.DataFrame(
@@ -38,7 +43,7 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
         )
         # A Wald statistic rests on the draws' covariance, which takes more of them than a mean.
         chosen = "robust" if is_clustered else intervals
-        return fit(model, method, seed, quantiles=0.25, intervals=chosen, draws=1000)
+        return short_fit(model, method, seed, quantiles=0.25, intervals=chosen, draws=1000)
 
     rejects = fitted("y ~ x * b + site + bs(u, df=4)", data).test().loc[0.25, "p_value"] < 0.05
     found = {name: rejects[term] for name, term in _NULL_TERMS.items()}
@@ -55,18 +60,22 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
     return found
 
 
-def row(method: str, intervals: str) -> list[str]:
-    """Return one row of the table."""
-    count = _DATA_SETS_OF.get(method, _DATA_SETS)
+def _analyse(method: str, intervals: str, number: int) -> pd.DataFrame:
+    with noting_warnings():
+        found = pd.DataFrame([trial(method, intervals, number)], dtype=float)
+    return found.assign(model=f"{method}, {intervals}")
+
+
+def tasks(effort: Effort) -> list[Task]:
+    """Give each model its data sets."""
     return [
-        f"{method}, {intervals}",
-        f"{count:,}",
-        *rates(partial(trial, method, intervals), count, _OUTCOMES),
+        partial(_analyse, method, intervals, number)
+        for method, intervals in _CASES[: effort.outcomes]
+        for number in effort.repeats(_DATA_SETS_OF.get(method, _DATA_SETS))
     ]
 
 
-def main() -> None:
-    """Print the rates in percent."""
-    cases = [(method, "posterior") for method in ("BORPS", "proportional", "linear", "flexible")]
-    cases += [("BORPS", "clustered"), ("proportional", "clustered")]
-    print_table(["model", "data sets", *_OUTCOMES], [row(*case) for case in cases])
+def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
+    """Give each test's rate of rejection."""
+    rates = rows.groupby("model", sort=False).mean().reindex(columns=_OUTCOMES)
+    return {"Rejections at 5%, in %": percentages(rates)}

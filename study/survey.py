@@ -3,19 +3,22 @@
 The truth is the same model's fit to the whole population, in which no effect has a spread.
 """
 
-import warnings
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import borps
-from benchmarks.common import print_table
-from benchmarks.simulation import fit, rates
+from study.markdown import percentages
+from study.plan import Effort, short_fit
 from study.population import population, sample
+from study.runner import Task, noting_warnings
 
 _SAMPLES, _IMPUTATIONS = 500, 20
 _FORMULA = "y ~ x + u + b"
+_CASES = [(method, False) for method in ("proportional", "linear", "flexible", "BORPS")]
+_CASES += [("proportional", True)]  # with imputations
 _OUTCOMES = ["slopes", "effects", "averages", "spread", "slopes, posterior"]
 Truth = dict[str, np.ndarray]
 
@@ -61,7 +64,9 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
     ]
     # An imputation's chain can be shorter, since the pooled estimate averages over all of them.
     short = {"draws": 60, "warmup": 60} if is_incomplete else {}
-    fits = [fit(model, method, seed * _IMPUTATIONS + i, **short) for i, model in enumerate(models)]
+    fits = [
+        short_fit(model, method, seed * _IMPUTATIONS + i, **short) for i, model in enumerate(models)
+    ]
     result = borps.pool(fits) if is_incomplete else fits[0]
     found = {name: covered(table, truth[name]) for name, table in tables(result).items()}
     if method in ("linear", "flexible"):
@@ -78,21 +83,26 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
 @cache
 def census(method: str) -> Truth:
     """Return the estimates from the whole population."""
-    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+    with noting_warnings():
         model = borps.Model.from_formula(_FORMULA, population())
-        whole = fit(model, method, 0, draws=100, warmup=50)
+        whole = short_fit(model, method, 0, draws=100, warmup=50)
         return {name: table["estimate"].to_numpy() for name, table in tables(whole).items()}
 
 
-def row(method: str, is_incomplete: bool) -> list[str]:
-    """Return one row of the table."""
+def _analyse(method: str, is_incomplete: bool, number: int) -> pd.DataFrame:
     truth = census("linear" if method == "flexible" else method)
-    label = method + f", {_IMPUTATIONS} imputations" * is_incomplete
-    return [label, *rates(partial(trial, method, truth, is_incomplete), _SAMPLES, _OUTCOMES)]
+    with noting_warnings():
+        found = pd.DataFrame([trial(method, truth, is_incomplete, number)])
+    return found.assign(model=f"{method}, {_IMPUTATIONS} imputations" if is_incomplete else method)
 
 
-def main() -> None:
-    """Print the coverage of 95% intervals, and the false findings of spread, in percent."""
-    cases = [(method, False) for method in ("BORPS", "proportional", "linear", "flexible")]
-    cases += [("proportional", True), ("linear", True)]
-    print_table([f"{_SAMPLES} samples", *_OUTCOMES], [row(*case) for case in cases])
+def tasks(effort: Effort) -> list[Task]:
+    """Give each model the same samples."""
+    cases = _CASES[: effort.outcomes]
+    return [partial(_analyse, *case, n) for case in cases for n in effort.repeats(_SAMPLES)]
+
+
+def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
+    """Give the coverage of 95% intervals, and the false findings of spread."""
+    rates = rows.groupby("model", sort=False).mean().reindex(columns=_OUTCOMES)
+    return {"Coverage, and false findings of spread, in %": percentages(rates)}
