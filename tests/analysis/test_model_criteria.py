@@ -15,7 +15,7 @@ from scipy import special, stats
 
 import borps
 from borps._analysis.criteria import dic, log_evidence
-from borps._analysis.loo import _held_out
+from borps._analysis.loo import _smoothed
 
 # Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
 short_fits = pytest.mark.filterwarnings("ignore:LOO.*unreliable")
@@ -198,6 +198,6 @@ def test_a_repeated_draw_keeps_loo_finite_and_marks_it(repeats):
     log_p = -np.sort(np.random.default_rng(0).exponential(size=100))[::-1]
     first = 12 if repeats == 10 else 0  # the tail is the first 20
     log_p[first : first + repeats] = log_p[first]
-    held_out, _, pareto_k = _held_out(log_p[None], np.ones(1))[0]
+    held_out, _, pareto_k = _smoothed(log_p[None], np.ones(1))[0]
     assert held_out == pytest.approx(-np.log(np.exp(-log_p).mean()))
     assert pareto_k == np.inf

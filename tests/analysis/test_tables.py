@@ -43,7 +43,7 @@ def test_tests_and_plots_take_the_threads_that_they_are_given(fit, pyplot, monke
         asked.append(threads)
         return run(tasks, threads, *rest)
 
-    for module in (blocks, borps._inference.linearisation):
+    for module in (blocks, borps._inference.uncertainty.robust):
         monkeypatch.setattr(module, "run_on_threads", record)
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)  # a single block starts no thread
     monkeypatch.setattr("borps._runtime.options.available_cores", lambda: 7)

@@ -127,19 +127,19 @@ def test_what_the_formula_has_is_not_offered_again():
     assert names == {"bs(a, df=4):g", "b:g"}
 
 
-def test_thinning_the_forms_keeps_their_probabilities():
+def test_thinning_the_submodels_keeps_their_probabilities():
     model = borps.Model.from_formula("y ~ a + b", simulated(300, lambda f, e: f.a + f.b + e))
     found = search(*checked_data(model), (0.5,), kernel.Monitor())
-    space, best = found.space, found.roots[0]
-    every = np.array(list(product([False, True], repeat=len(best.blocks))))
-    exact = special.softmax([space.form(b, best.mode).log_weight for b in every]) @ every
+    space, best = found.space, found.optima[0]
+    every = np.array(list(product([False, True], repeat=len(best.components))))
+    exact = special.softmax([space.fit(b, best.mode).log_weight for b in every]) @ every
     estimates = []
     for seed in range(20):
-        forms, weights = space._sample_around(found.roots, 25, np.random.default_rng(seed))
-        estimates.append(weights @ [form.blocks for form in forms])
+        submodels, weights = space._sample_around(found.optima, 25, np.random.default_rng(seed))
+        estimates.append(weights @ [each.components for each in submodels])
     error = np.std(estimates, axis=0, ddof=1) / np.sqrt(20)
     assert (np.abs(np.mean(estimates, axis=0) - exact) < reference.Z_LIMIT * error).all()
-    assert (np.abs(best.blocks - exact) > reference.Z_LIMIT * error).any()
+    assert (np.abs(best.components - exact) > reference.Z_LIMIT * error).any()
 
 
 def test_copies_within_clusters_add_no_evidence():
