@@ -69,7 +69,11 @@ def test_typing_the_defaults_changes_nothing(fit, draws, warmup):
     [
         (SMALL.fit, [(50, 1)], "warm-up of 50"),
         (SMALL.fit_joint, [(50, 1), (50, 1), (200, 4)], "log-odds; warm-up of 200; rerun 4 times"),
-        (partial(SMALL.fit_joint, form="flexible"), [(50, 1), (200, 4)], "200; rerun 4 times"),
+        (
+            partial(SMALL.fit_joint, form="flexible"),
+            [(50, 1), (100, 2), (200, 4)],
+            "200; rerun 4 times",
+        ),
         (GROUPED.fit, [(50, 1), (200, 4), (500, 10)], "warm-up of 500; rerun 10 times"),
     ],
     ids=["borps", "linear", "flexible", "groups"],

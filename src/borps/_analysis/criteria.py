@@ -15,7 +15,7 @@ from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads
+from borps._runtime.run import run_on_threads, showing_time
 from borps._runtime.seeds import child_seed, root_seed
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats, Seed
@@ -43,17 +43,19 @@ def criteria(
         on_threads = partial(_call_target, family, rows, threads)
         found: dict[str, float] = {}
         if "dic" in chosen:
-            found |= dic(partial(on_threads, kernel.Target.log_likelihood), draws, where)
+            with showing_time(options.progress, "Averaging the deviance"):
+                found |= dic(partial(on_threads, kernel.Target.log_likelihood), draws, where)
         if "loo" in chosen:
             found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
         if "marginal_likelihood" in chosen:
             constant = family.log_prior_constant()
-            found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
-                partial(on_threads, lambda target, part: target.log_densities(part) + constant),
-                family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
-                child_seed(options.seed, family.seed_key),
-                where=where,
-            )
+            with showing_time(options.progress, "Weighing the evidence"):
+                found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
+                    partial(on_threads, lambda target, part: target.log_densities(part) + constant),
+                    family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
+                    child_seed(options.seed, family.seed_key),
+                    where=where,
+                )
         return found
 
     results = at_each(posterior, quantile_indices(posterior, None), compute)
@@ -118,8 +120,8 @@ def dic(
 # --- The log marginal likelihood, by importance sampling around posterior draws.
 
 _DEGREES_OF_FREEDOM = 6  # polynomial tails keep the weights bounded for a log-concave posterior
-_BATCH = 4000  # one batch usually reaches the wanted error
-_MOST_BATCHES = 10
+_PAIRS = 500  # in a batch; one or two batches usually reach the wanted error
+_MOST_BATCHES = 40
 _WANTED_ERROR = 0.01  # in log units: a Bayes factor to about 1%
 _FEWEST_EFFECTIVE = 200  # with fewer, the error estimate is itself unreliable
 
@@ -133,7 +135,7 @@ def log_evidence(
     ----------
     log_density : callable
         Maps points (k, d) to the normalised log prior plus the log-likelihood (k,), with -inf
-        outside the support. It is called on this thread, with a few thousand points at a time.
+        outside the support. It is called on this thread, with a thousand points at a time.
     draws : ndarray of shape (m, d)
         Posterior draws in the same unconstrained coordinates. They only place the proposal.
     rng : int or numpy.random.Generator or None
@@ -161,30 +163,49 @@ def log_evidence(
     generator, size = np.random.default_rng(root_seed(rng)), draws.shape[1]
     # Whitened, since SciPy takes a covariance with entries of very different sizes for singular.
     proposal = stats.multivariate_t(np.zeros(size), df=_DEGREES_OF_FREEDOM)
-    log_weights = np.empty(0)
+    log_weights, controls = np.empty((2, 0)), np.empty(0)
     with one_blas_thread():
         factor = _covariance_factor(draws)
         if factor is None:
             distrust("there are too few distinct draws to estimate it")
             return np.nan, np.nan
         for _ in range(_MOST_BATCHES):
-            white = proposal.rvs(_BATCH, random_state=generator).reshape(_BATCH, size)
-            points = draws.mean(axis=0) + white @ factor.T
-            log_weights = np.append(log_weights, log_density(points) - proposal.logpdf(white))
+            white = proposal.rvs(_PAIRS, random_state=generator).reshape(_PAIRS, size)
+            points = draws.mean(axis=0) + np.vstack([white, -white]) @ factor.T
+            log_proposal = proposal.logpdf(white)
+            new = log_density(points).reshape(2, _PAIRS) - log_proposal
+            log_weights = np.hstack([log_weights, new])
+            normal = np.exp(stats.norm.logpdf(white).sum(axis=1) - log_proposal)
+            controls = np.append(controls, normal)
+            estimate, error = _controlled_mean(log_weights, controls)
             effective = 1 / np.square(special.softmax(log_weights)).sum()
-            error = float(np.sqrt(max(1 / effective - 1 / len(log_weights), 0.0)))
             if error < _WANTED_ERROR:
                 break
 
     if not effective >= _FEWEST_EFFECTIVE:
-        distrust(f"{len(log_weights):,} importance draws are worth only {effective:.0f}")
+        distrust(f"{log_weights.size:,} importance draws are worth only {effective:.0f}")
     else:
         with np.errstate(all="ignore"):
-            pareto_k = array_stats.psislw(-log_weights)[1]  # it negates its argument
+            pareto_k = array_stats.psislw(-log_weights.ravel())[1]  # it negates its argument
         if pareto_k > loo.HIGHEST_PARETO_K:
             distrust(f"its importance weights have Pareto k {pareto_k:.2f}, over 0.7")
-    log_volume = np.log(np.diag(factor)).sum()
-    return float(special.logsumexp(log_weights) - np.log(len(log_weights)) + log_volume), error
+    return estimate + float(np.log(np.diag(factor)).sum()), error
+
+
+def _controlled_mean(log_weights: Floats, controls: Floats) -> tuple[float, float]:
+    """Return the log of the mean weight, and its standard error, from (2, pair) log weights.
+
+    The two of a pair lie opposite each other, which cancels the posterior's skew. The `controls`
+    are the weights that a normal posterior would have: their mean is 1, and regressing on them
+    cancels what the proposal's heavy tails cost. Together they save three quarters of the points.
+    """
+    peak = log_weights.max()
+    weights, centred = np.exp(log_weights - peak).mean(axis=0), controls - controls.mean()
+    # A slope beyond the mean weight could only come of a few huge weights.
+    slope = np.clip(weights @ centred / (centred @ centred), 0.0, weights.mean())
+    values = weights - slope * (controls - 1)
+    error = values.std(ddof=1) / values.mean() / np.sqrt(len(values))
+    return float(peak + np.log(values.mean())), float(error)
 
 
 def _covariance_factor(draws: Floats) -> Floats | None:

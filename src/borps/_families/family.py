@@ -228,6 +228,10 @@ class Family(ABC):
         """Return another model within groups, with any random effects as they are here."""
         return inner
 
+    def in_each_coordinates(self) -> list["Family"]:
+        """Return this model once for each of the coordinates in which it can be sampled."""
+        return [self]
+
     def chain_target(
         self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats
     ) -> TargetMaker:

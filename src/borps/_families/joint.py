@@ -10,10 +10,13 @@ logistic distribution. With e_q the error's q-quantile, the slopes at q are beta
 cutpoints are delta - e_q.
 """
 
+from copy import copy
+
 import numpy as np
 
 from borps._families.family import (
     CUTPOINT_BOUND,
+    Family,
     IndependentFamily,
     exponentiated,
     per_unit,
@@ -90,6 +93,11 @@ class JointFamily(IndependentFamily):
             "prior_sds": self.prior_sds,
             "log_odds_cutpoints": self.log_odds_cutpoints,
         }
+
+    def in_each_coordinates(self) -> list[Family]:
+        other = copy(self)
+        other.log_odds_cutpoints = not self.log_odds_cutpoints
+        return [self, other]
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
         return kernel.JointTarget(

@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import pairwise
 from math import lgamma, log
 from typing import Any, ClassVar, Self
 
@@ -38,6 +39,9 @@ _START_SD = 0.5  # in error SDs
 
 # Nodes along each axis, by the number of effects. A fit adds nodes until the next count agrees.
 _NODE_COUNTS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 41), 3: (5, 7, 11, 17)}
+# A held-out probability is a ratio of two integrals, whose errors mostly cancel.
+_HELD_OUT_NODE_COUNTS = {1: (5, *_NODE_COUNTS[1]), 2: (5, *_NODE_COUNTS[2]), 3: _NODE_COUNTS[3]}
+_HELD_OUT_TOLERANCE = 0.02  # in the elpd of a batch of groups, and of each row
 _CHECKED_DRAWS = 6
 # In the whole log-likelihood. With more groups an error that they share moves estimates less.
 _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
@@ -270,14 +274,15 @@ class GroupedFamily(Family):
         counts = _NODE_COUNTS[self.covariance.k]
         return next((nodes for nodes in counts if nodes > self.nodes), self.nodes)
 
-    def with_enough_nodes(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> Self:
-        """Add nodes until more change nothing, and record any error that is left.
+    def spanning(self, draws: Floats) -> Floats:
+        """Return a few draws that run from the smallest total SD to nearly the largest."""
+        order = np.argsort(draws[:, self.between][:, : self.covariance.k].sum(axis=1))
+        places = np.linspace(0.02, 0.98, _CHECKED_DRAWS) * len(order)
+        return np.ascontiguousarray(draws[order[places.astype(int)]])
 
-        The draws that are tried run from the smallest total SD to nearly the largest.
-        """
-        k, groups = self.covariance.k, self.groups.count
-        order = np.argsort(draws[:, self.between][:, :k].sum(axis=1))
-        tried = draws[order[(np.linspace(0.02, 0.98, _CHECKED_DRAWS) * len(order)).astype(int)]]
+    def with_enough_nodes(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> Self:
+        """Add nodes until more change nothing at these draws, and record any error that is left."""
+        k, groups, tried = self.covariance.k, self.groups.count, self.spanning(draws)
         tolerance = max(_TOLERANCE, _TOLERANCE_FOR_A_GROUP * np.sqrt(groups))
         family, values = copy(self), self.target(rows, monitor).log_likelihood(tried)
         vars(family).pop("known", None)
@@ -511,9 +516,8 @@ class EffectCoordinates:
         values, vectors = np.linalg.eigh(covariance)
         precision = vectors / np.clip(values, 1e-14, 1.0)[:, None] @ vectors.swapaxes(1, 2)
 
-        steps = (
-            np.ascontiguousarray(factor.T) / 2
-        )  # above the quadrature's noise, within the support
+        # Half an SD is above the quadrature's noise, and within the support.
+        steps = np.ascontiguousarray(factor.T) / 2
         moves, shifts = np.zeros((family.size, own.stop)), np.zeros((family.size, mean.size))
         for j, step in enumerate(steps):
             ends = target.constrain(centre + np.stack([step, -step]))
@@ -592,13 +596,26 @@ class KnownGroups:
         """Return log P(an observation | the others of its group): (patterns, draws)."""
 
         def compute(batch: int) -> Floats:
-            # Without one of its rows a group's posterior is wider, and needs more nodes.
-            target = self._target(batch, self.family.finer_nodes())
+            target = self._target(batch, self._held_out_nodes(batch, parameters))
             return target.held_out(np.array(parameters, order="C")).T.astype(np.float32, order="C")
 
         of_batch = self._held_out.lookup("held out", parameters, compute)
         places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
         return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
+
+    def _held_out_nodes(self, batch: int, parameters: Floats) -> int:
+        """Return the fewest nodes that agree with the next number, on the held-out total."""
+        counts = _HELD_OUT_NODE_COUNTS[self.family.covariance.k]
+        counts = counts[: counts.index(self.family.finer_nodes()) + 1]
+        tried, rows = self.family.spanning(parameters), self._table.counts[self._batch_of == batch]
+        values = self._target(batch, counts[0]).held_out(tried)
+        for nodes, more in pairwise(counts):
+            finer = self._target(batch, more).held_out(tried)
+            change = (finer - values).mean(axis=0)
+            if max(abs(change @ rows), np.abs(change).max()) <= _HELD_OUT_TOLERANCE:
+                return nodes
+            values = finer
+        return counts[-1]
 
     def _target(self, batch: int, nodes: int | None = None) -> kernel.IntegratedTarget:
         rows = self._table.merged(self._table.counts * (self._batch_of == batch))

@@ -23,7 +23,7 @@ from borps._mcmc import paper
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads
+from borps._runtime.run import run_on_threads, showing_time
 from borps._utils.types import Floats
 from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
@@ -110,7 +110,8 @@ def sample_posterior(
             partial(family.with_enough_nodes, rows, np.concatenate(chains))
             for family, chains in zip(families, draws.parameters, strict=True)
         ]
-        families = run_on_threads(checks, options.threads)
+        with showing_time(options.progress, "Checking the quadrature"):
+            families = run_on_threads(checks, options.threads)
         emit(group_warnings(families))  # a printed fit repeats them among its notes on the groups
     posterior = posterior_of(
         families=tuple(families),
@@ -234,7 +235,8 @@ def _fit_linear(
         posterior, troubles = run(True, schedule)
     mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
     diagnostics = _unidentified(posterior) + mixing
-    (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
+    with showing_time(options.progress, "Searching for missing terms"):
+        (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
     if missing:
         posterior = replace(posterior, findings=posterior.findings | {"missing_terms": missing})
         diagnostics.append((form_warning(missing), FormWarning))
@@ -248,6 +250,7 @@ def _fit_flexible(
     schedule: Schedule,
     options: RunOptions,
 ) -> Fitted:
+    schedule = replace(schedule, reruns=(2, *schedule.reruns))  # most failures are near misses
     mixture = find_mixture(design, table, quantiles, options)
     emit(mixture.family.warnings())  # a printed fit repeats them with its groups
     posterior, troubles = sample_mixture(mixture, design, table, schedule, options)

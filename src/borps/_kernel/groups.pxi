@@ -217,6 +217,7 @@ cdef class GroupedTarget(Target):
         cdef const int* group
         cdef const double* w
         cdef double* each
+        cdef double total
         cdef Py_ssize_t b, i, j, n
         set_product(transposed(self.Q), z, self.u)
         add_stack(1.0, self.m, self.u)
@@ -248,9 +249,13 @@ cdef class GroupedTarget(Target):
                 w, each = &self.rows.W[j, block.start], entry(self.b, j, 0)
                 for i in range(n):
                     offset[i] += w[i] * each[group[i]]
-            if self.monitor.stopping or not self.inner.block_log_likelihood(
-                &block, parameters, gradient if gradient else &self.unused[0], with_value
-            ) > -INFINITY:
+            if gradient or with_score:
+                total = self.inner.block_log_likelihood(
+                    &block, parameters, gradient if gradient else &self.unused[0], with_value
+                )
+            else:
+                total = self.inner.block_value(&block, parameters)
+            if self.monitor.stopping or not total > -INFINITY:
                 return False
             if with_value:
                 add_by_group(block.weight, block.log_probability, group, block.size, self.log_joint)

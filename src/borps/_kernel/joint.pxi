@@ -431,32 +431,35 @@ cdef class LogisticTarget(Target):
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
     ) noexcept nogil:
-        cdef double[BLOCK] eta, below, above, m, by_eta
-        cdef double low, high, between, shared, odds_low, odds_high
+        cdef double[BLOCK] eta, odds_low, odds_high, below, above, m, by_eta
+        cdef double low, high, between, shared, at_low, at_high
         cdef Py_ssize_t i, n = block.padded
         cdef const double* weight = block.weight
         locate(self.rows, block, parameters, eta, &low, &high)
         between = -expm1(low - high)
-        shared = (1.0 - between) / between
         for i in range(n):
-            below[i], above[i] = -fabs(low - eta[i]), -fabs(high - eta[i])
-        apply_exp(below, n, 0.0)
-        apply_exp(above, n, 0.0)
-        for i in range(n):  # P(z < low) and P(z > high)
-            odds_low, odds_high = below[i], above[i]
-            m[i] = 1.0 / ((1.0 + odds_low) * (1.0 + odds_high))
-            below[i] = m[i] * (1.0 + odds_high) * (1.0 if low > eta[i] else odds_low)
-            above[i] = m[i] * (1.0 + odds_low) * (1.0 if high < eta[i] else odds_high)
-            by_eta[i] = weight[i] * (below[i] - above[i])
-            below[i] += shared
-            above[i] += shared
-        add_transposed(block.x, n, self.slopes, by_eta, gradient)
-        if block.score != NULL:
-            copy(by_eta, n, block.score)
-        if low > -INFINITY:
-            gradient[self.slopes + block.level - 1] -= dot(below, weight, n)
-        if high < INFINITY:
-            gradient[self.slopes + block.level] += dot(above, weight, n)
+            odds_low[i], odds_high[i] = -fabs(low - eta[i]), -fabs(high - eta[i])
+        apply_exp(odds_low, n, 0.0)
+        apply_exp(odds_high, n, 0.0)
+        for i in range(n):
+            m[i] = 1.0 / ((1.0 + odds_low[i]) * (1.0 + odds_high[i]))
+
+        if gradient != NULL:
+            shared = (1.0 - between) / between
+            for i in range(n):  # P(z < low) and P(z > high)
+                at_low, at_high = odds_low[i], odds_high[i]
+                below[i] = m[i] * (1.0 + at_high) * (1.0 if low > eta[i] else at_low)
+                above[i] = m[i] * (1.0 + at_low) * (1.0 if high < eta[i] else at_high)
+                by_eta[i] = weight[i] * (below[i] - above[i])
+                below[i] += shared
+                above[i] += shared
+            add_transposed(block.x, n, self.slopes, by_eta, gradient)
+            if block.score != NULL:
+                copy(by_eta, n, block.score)
+            if low > -INFINITY:
+                gradient[self.slopes + block.level - 1] -= dot(below, weight, n)
+            if high < INFINITY:
+                gradient[self.slopes + block.level] += dot(above, weight, n)
 
         if not with_value:
             return 0.0
@@ -466,3 +469,6 @@ cdef class LogisticTarget(Target):
         if block.log_probability != NULL:
             copy(eta, n, block.log_probability)
         return sum_of_logs(block, m) + dot(eta, weight, n)
+
+    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
+        return self.block_log_likelihood(block, parameters, NULL, True)

@@ -134,9 +134,10 @@ cdef class IntegratedTarget(GroupedTarget):
         cdef double* each
         if not (self.begin(parameters) and self.adapt(parameters)):
             return False
+        cdef const double* per_copy = NULL if self.rows.single_copies else self.per_copy
         fill(peak, n, -INFINITY)
         for index in range(self.posterior.rows):
-            if not self.visit(parameters, self.node(index), self.per_copy, NULL, True, False):
+            if not self.visit(parameters, self.node(index), per_copy, NULL, True, False):
                 return False
             each = entry(self.posterior, index, 0)
             for g in range(n):
@@ -245,24 +246,43 @@ cdef class IntegratedTarget(GroupedTarget):
 
     def held_out(self, const double[:, ::1] parameters not None):
         """Return log P(one observation | its group's others) for each row: (draws, rows)."""
-        # That probability is the harmonic mean of P(observation | u) over the group's posterior.
         self.check_width(parameters)
-        cdef double[:, ::1] sums = np.zeros((parameters.shape[0], self.rows.padded_size))
-        cdef double* inverse = &self.row_log_probability[0]
-        cdef const double* each
-        cdef Py_ssize_t t, index, i, n = self.rows.padded_size
+        require(self.rows.single_copies, "each group must count once")
+        cdef double[:, ::1] out = np.zeros((parameters.shape[0], self.rows.padded_size))
+        cdef Py_ssize_t t
         with nogil:
             for t in range(parameters.shape[0]):
-                if not self.integrate(&parameters[t, 0]):
-                    fill(&sums[t, 0], n, INFINITY)
-                    continue
-                for index in range(self.posterior.rows):
-                    self.visit(&parameters[t, 0], self.node(index), NULL, NULL, True, False)
-                    each = entry(self.posterior, index, 0)
-                    for i in range(n):
-                        inverse[i] = smaller(-inverse[i], 600.0)  # no share is below exp(-700)
-                    apply_exp(inverse, n, 0.0)
-                    for i in range(n):
-                        sums[t, i] += each[self.rows.group[i]] * inverse[i]
+                if not self.hold_out(&parameters[t, 0], &out[t, 0]):
+                    fill(&out[t, 0], self.rows.padded_size, -INFINITY)
         self.monitor.check()
-        return -np.log(sums.base[:, self.rows.positions()])
+        return out.base[:, self.rows.positions()]
+
+    cdef bint hold_out(self, const double* parameters, double* out) noexcept nogil:
+        # That probability is the integral of the group's density J(u), over the integral of
+        # J(u) / P(observation | u). Both are measured from J at the centre, so neither overflows.
+        cdef Py_ssize_t index, g, i, n = self.rows.padded_size
+        cdef double* centre = self.current
+        cdef double* integral = self.marginal
+        cdef double* term = &self.row_log_probability[0]
+        cdef const int* group = &self.rows.group[0]
+        if not (self.begin(parameters) and self.adapt(parameters)):
+            return False
+        set_diagonal(self.z, 0.0)
+        self.visit(parameters, self.z, NULL, NULL, True, False)
+        copy(self.log_joint, self.depth, centre)
+        fill(integral, self.depth, 0.0)
+        for index in range(self.posterior.rows):
+            if not self.visit(parameters, self.node(index), NULL, NULL, True, False):
+                return False
+            for g in range(self.depth):
+                self.log_joint[g] += self.log_weights[index] - centre[g]
+            for i in range(n):
+                term[i] = smaller(self.log_joint[group[i]] - term[i], 600.0)
+            apply_exp(term, n, 0.0)
+            add_scaled(1.0, term, n, out)
+            apply_exp(self.log_joint, self.depth, 0.0)
+            add_scaled(1.0, self.log_joint, self.depth, integral)
+        for i in range(n):
+            out[i] = integral[group[i]] / out[i]
+        apply_log(out, n)
+        return True

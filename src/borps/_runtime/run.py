@@ -3,8 +3,10 @@
 import importlib
 import sys
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from threading import Event, Thread
 from typing import TypeVar
 
 import numpy as np
@@ -20,13 +22,41 @@ _POLL_SECONDS = 0.1
 _QUIET_SECONDS = 2.0  # work that ends sooner gets no bar unless one is asked for
 
 
+def _is_watched() -> bool:
+    """Whether standard error goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+
+
+@contextmanager
+def showing_time(wanted: bool | None, label: str) -> Iterator[None]:
+    """Show a running clock for long work that has no steps to count, and clear it afterwards."""
+    if not (_is_watched() if wanted is None else wanted):
+        yield
+        return
+    from tqdm import tqdm
+
+    def tick() -> None:
+        if ended.wait(_QUIET_SECONDS):
+            return
+        with tqdm(desc=label, bar_format="{desc}: {elapsed}", leave=False) as clock:
+            while not ended.wait(_POLL_SECONDS):
+                clock.refresh()
+
+    ended, ticker = Event(), Thread(target=tick, name="borps-clock")
+    ticker.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        ticker.join()
+
+
 class Progress:
     """One bar on standard error, or nothing."""
 
     def __init__(self, wanted: bool | None, total: int, label: str) -> None:
         self._bar = None
-        interactive = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-        if wanted or (wanted is None and interactive):
+        if _is_watched() if wanted is None else wanted:
             from tqdm import tqdm
 
             self._bar = tqdm(

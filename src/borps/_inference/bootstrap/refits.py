@@ -1,7 +1,7 @@
 """The ways to refit resamples. Each is sent to workers, so it holds only what it needs."""
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -60,10 +60,15 @@ class ShortChains:
         """Tune a chain for each family on the full data."""
         own = posterior.family.prepare(table)
         rows = own.rows()
-        tasks = [
-            partial(WarmStart.tuned, family, rows, child_seed(options.seed, 0, family.seed_key))
-            for family in posterior.families
-        ]
+
+        def cheapest(family: Family, monitor: kernel.Monitor) -> WarmStart:
+            # Control variates work best where the posterior is nearest to normal. Choosing the
+            # coordinates gains 3 times on the linear form's bootstrap of the health data.
+            seed = child_seed(options.seed, 0, family.seed_key)
+            each = [WarmStart.tuned(f, rows, seed, monitor) for f in family.in_each_coordinates()]
+            return min(each, key=lambda start: start.draws)
+
+        tasks = [partial(cheapest, family) for family in posterior.families]
         return cls(run_on_threads(tasks, options.threads), own)
 
     @property
@@ -166,11 +171,10 @@ class ReweighedSubmodels:
 
     family: Family
     table: Table  # with the family's added columns
-    space: tuple[
-        Floats, Floats, float
-    ]  # the rest of a `SubmodelSpace`, whose target cannot be sent
+    space: tuple[Floats, Floats, float]  # the rest of a `SubmodelSpace`; no target can be sent
     submodels: list[Submodel]
     log_weights: Floats  # less each submodel's peak
+    centre: tuple[Floats, float, Floats]  # amid the modes, with the full data's value and gradient
     shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
     default_replicates = 1000
     batch_size = 1
@@ -196,7 +200,9 @@ class ReweighedSubmodels:
             rng = np.random.default_rng(child_seed(options.seed, 0))
             submodels, weights = space.sample(roots, _BUDGET, rng)
             rest = space.log_odds, space.information, space.design_effect
-            refit = cls(family, own, rest, submodels, np.log(weights) - [f.peak for f in submodels])
+            log_weights = np.log(weights) - [each.peak for each in submodels]
+            amid = weights @ [each.mode for each in submodels]
+            refit = cls(family, own, rest, submodels, log_weights, (amid, *space.evaluate(amid)))
             point, coefficients = refit._means(space)
             exact = family.coefficients(draws).mean(axis=1)
             return replace(refit, shifts=(centre - point, exact - coefficients))
@@ -219,15 +225,14 @@ class ReweighedSubmodels:
 
     def _means(self, space: SubmodelSpace) -> tuple[Floats, Floats]:
         """Return the weighted means of the submodels' modes, and of the coefficients there."""
-        modes, peaks = (
-            np.array([submodel.mode for submodel in self.submodels]),
-            np.empty(len(self.submodels)),
-        )
-        for index, submodel in enumerate(self.submodels):
-            value, gradient = space.evaluate(submodel.mode)
-            whitened = gradient[submodel.kept] @ submodel.factor
-            modes[index, submodel.kept] += submodel.factor @ whitened
-            peaks[index] = value + whitened @ whitened / 2
+        # A resample tilts the log density, by nearly the same gradient everywhere. So one pass over
+        # the rows serves all the light submodels: the bootstrap gains 3 times.
+        centre, full_value, full_gradient = self.centre
+        value, gradient = space.evaluate(centre)
+        tilt, (modes, peaks, covariances) = gradient - full_gradient, self._stacked
+        steps = covariances @ tilt
+        peaks = peaks + value - full_value + (modes - centre + steps / 2) @ tilt
+        modes = modes + steps
         is_rough = np.ones(len(peaks), dtype=bool)
         while True:
             log_weights = self.log_weights + peaks
@@ -240,3 +245,12 @@ class ReweighedSubmodels:
                 modes[index], peaks[index], is_rough[index] = submodel.mode, submodel.peak, False
         coefficients = self.family.coefficients(space.target.constrain(modes))
         return weights @ modes, weights @ coefficients
+
+    @cached_property
+    def _stacked(self) -> tuple[Floats, Floats, Floats]:
+        """The full data's mode, peak and covariance of each submodel."""
+        covariances = np.zeros((len(self.submodels), self.family.size, self.family.size))
+        for covariance, each in zip(covariances, self.submodels, strict=True):
+            covariance[np.ix_(each.kept, each.kept)] = each.factor @ each.factor.T
+        modes = np.array([each.mode for each in self.submodels])
+        return modes, np.array([each.peak for each in self.submodels]), covariances

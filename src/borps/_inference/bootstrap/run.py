@@ -25,7 +25,7 @@ from borps._inference.uncertainty.estimates import (
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import Progress, run_on_executor, run_on_threads
+from borps._runtime.run import Progress, run_on_executor, run_on_threads, showing_time
 from borps._runtime.seeds import child_seed
 from borps._utils.arguments import check_count, check_memory
 from borps._utils.types import Floats, Integers
@@ -108,12 +108,12 @@ def run_bootstrap(
     with one_blas_thread():
         resampler = Resampler(table, design, clusters)
     cells = Cells.of(design, table, clusters if survey is None else survey.clusters)
-    refit = choose_refit(posterior, table, options)
+    with showing_time(options.progress, "Preparing the refits"):
+        refit = choose_refit(posterior, table, options)
     count = wanted or refit.default_replicates
     interval_method, least_multiple = _interval_method(survey, count), 1
-    if isinstance(
-        interval_method, VarianceFormula
-    ):  # a jackknife magnifies Monte Carlo error with the rest
+    if isinstance(interval_method, VarianceFormula):
+        # A jackknife magnifies Monte Carlo error with the rest.
         least_multiple = max(1, int(interval_method.multipliers.sum()))
 
     def run_all(refit: Refit, attempt: int) -> _Refitted:

@@ -11,23 +11,19 @@ from borps._data.table import Table
 from borps._families import Family
 from borps._inference.diagnose import chain_trouble
 from borps._inference.flexible.search import addition_names, search
-from borps._inference.flexible.submodels import Submodel, SubmodelSpace, flexible_part, spread_tests
+from borps._inference.flexible.submodels import Submodel, flexible_part, spread_tests
 from borps._inference.samples import Findings, Posterior, cutpoint_names
-from borps._mcmc.approximation import curvature
 from borps._mcmc.chains import kept_draws
 from borps._mcmc.schedule import Chain, Schedule, run_until_converged
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads
+from borps._runtime.run import run_on_threads, showing_time
 from borps._runtime.seeds import chain_randomness, child_seed
 from borps._utils.types import Floats
 
 _BUDGET = 60_000  # a probability then errs by about 0.02
-_PLAUSIBLE = (
-    0.05  # components this probable stay free while a term is tested, lest it stand in for them
-)
-_OWN_CURVATURE = 0.02  # a submodel with this weight is worth a curvature of its own
-_CURVATURE_LIMITS = (0.1, 10.0)  # as multiples of the shared one, which is a fair guide
+# Components this probable stay free while a term is tested, lest it stand in for them.
+_PLAUSIBLE = 0.05
 _SEARCH_KEY = 1  # names its random stream; the chains have the family's key, 0
 
 
@@ -81,51 +77,33 @@ def find_mixture(
         found = search(design, table, quantiles, monitor)
         space, rng = found.space, np.random.default_rng(child_seed(options.seed, _SEARCH_KEY))
         submodels, weights = space.sample(found.optima, _BUDGET, rng)
-        best, plausible = found.optima[0], weights @ [f.components for f in submodels] >= _PLAUSIBLE
+        best = found.optima[0]
+        plausible = weights @ [each.components for each in submodels] >= _PLAUSIBLE
         generous = space.fit(plausible, best.mode, best.gradient)
         tests = spread_tests(space, generous, design, found.deviations)
         if space.design_effect > 1:  # the draws within a submodel are not deflated
             whole = replace(space, design_effect=1.0)
-            submodels = [whole.fit(submodel.components, submodel.mode) for submodel in submodels]
+            submodels = [whole.fit(each.components, each.mode) for each in submodels]
 
-        # The chains' jumps correct these chances for the error of whichever Gaussian a submodel
-        # has.
-        log_chances = np.log(weights)
-        for index in np.flatnonzero(weights >= _OWN_CURVATURE):
-            refined = _with_own_curvature(space, submodels[index])
-            log_chances[index] += refined.log_weight - submodels[index].log_weight
-            submodels[index] = refined
-        chances = np.exp(log_chances - np.logaddexp.reduce(log_chances))
-
-        inner, is_used = (
-            flexible_part(space.family),
-            np.any([f.components for f in submodels], axis=0),
-        )
+        inner = flexible_part(space.family)
+        is_used = np.any([each.components for each in submodels], axis=0)
         is_used |= ~inner.in_location
         used = list(compress(inner.additions, is_used[inner.in_location]))
         family = space.family.with_inner(inner.with_additions(used))
         stays = np.append(is_used, True)[space.owner]
         place = np.cumsum(stays) - 1
-        submodels = [replace(f, mode=f.mode[stays], kept=place[f.kept]) for f in submodels]
+        submodels = [
+            replace(each, mode=each.mode[stays], kept=place[each.kept]) for each in submodels
+        ]
         findings: Findings = {
             "spread_tests": tests,
             "design_effect": space.design_effect,
             "log_odds": space.log_odds[is_used],
         }
-        return Mixture(family, family.prepare(table).rows(), submodels, chances, findings)
+        return Mixture(family, family.prepare(table).rows(), submodels, weights, findings)
 
-    return run_on_threads([task], 1)[0]
-
-
-def _with_own_curvature(space: SubmodelSpace, submodel: Submodel) -> Submodel:
-    """Measure a submodel's curvature over one SD along each of its axes."""
-    factor = np.zeros((len(submodel.mode), len(submodel.kept)))
-    factor[submodel.kept] = submodel.factor
-    values, vectors = np.linalg.eigh(curvature(space.target, submodel.mode, factor))
-    root = np.linalg.solve(
-        submodel.factor.T, vectors * np.sqrt(np.clip(values, *_CURVATURE_LIMITS))
-    )
-    return replace(submodel, factor=space.covariance_factor(root @ root.T, submodel.kept))
+    with showing_time(options.progress, "Searching for submodels"):
+        return run_on_threads([task], 1)[0]
 
 
 def sample_mixture(

@@ -1,8 +1,8 @@
 """Laplace's approximation to each submodel's posterior, and a sample of the probable submodels.
 
 A submodel is a boolean vector over the family's optional components. All points here are
-unconstrained, and hold zeros for the components that are out. One curvature matrix serves every
-submodel, so a submodel costs only the few gradients that find its mode.
+unconstrained, and hold zeros for the components that are out. One curvature matrix serves all the
+submodels around a local optimum, so each costs only the few gradients that find its mode.
 """
 
 from dataclasses import dataclass, replace
@@ -45,6 +45,12 @@ class Submodel:
     gradient: Floats  # there, by every parameter
     factor: Floats  # A, where A A' is the covariance of those that are kept
     log_constant: float  # the submodel's prior odds, and its priors' normalising constants
+    predicted_from: Floats | None = None  # another's mode, while this one's is only predicted
+
+    @property
+    def key(self) -> bytes:
+        """What tells it from other submodels in a set."""
+        return self.components.tobytes()
 
     @cached_property
     def log_weight(self) -> float:
@@ -134,16 +140,20 @@ class SubmodelSpace:
         self, components: np.ndarray, start: Floats, gradient: Floats | None = None
     ) -> Submodel:
         """Find a submodel's mode from a point nearby, at which the gradient may be known."""
+        fallback = start * np.append(components, True)[self.owner]
+        return self.at_mode(self._newton_step(components, start, gradient), fallback)
+
+    def _newton_step(
+        self, components: np.ndarray, start: Floats, gradient: Floats | None
+    ) -> Submodel:
+        """Return a guess at a submodel's mode. Its peak and gradient are yet to be found."""
         is_kept = np.append(components, True)[self.owner]
-        kept, point = np.flatnonzero(is_kept), start * is_kept
+        kept, guess = np.flatnonzero(is_kept), start * is_kept
         factor = self.covariance_factor(self.curvature[kept][:, kept], kept)
-        guess = point.copy()
         if gradient is not None:
-            guess[kept] += factor @ ((gradient - self.curvature @ (point - start))[kept] @ factor)
+            guess[kept] += factor @ ((gradient - self.curvature @ (guess - start))[kept] @ factor)
         constant = float(self.log_constants[components].sum())
-        return self.at_mode(
-            Submodel(components, kept, guess, np.nan, point, factor, constant), point
-        )
+        return Submodel(components, kept, guess, np.nan, np.zeros(len(guess)), factor, constant)
 
     def covariance_factor(self, curvature: Floats, kept: Integers) -> Floats:
         """Return the root that draws the optional components, and then the rest given them.
@@ -172,9 +182,24 @@ class SubmodelSpace:
 
     def toggled(self, submodel: Submodel, component: int) -> Submodel:
         """Return the submodel with one component put in or taken out."""
-        components = submodel.components.copy()
+        return self.checked(self.predicted(submodel, component))
+
+    def predicted(self, parent: Submodel, component: int) -> Submodel:
+        """Predict `toggled` from the quadratic around the parent's mode, without reading a row."""
+        components = parent.components.copy()
         components[component] = not components[component]
-        return self.fit(components, submodel.mode, submodel.gradient)
+        child = self._newton_step(components, parent.mode, parent.gradient)
+        move = child.mode - parent.mode
+        gradient = parent.gradient - self.curvature @ move
+        peak = parent.peak + float((parent.gradient + gradient) @ move) / 2
+        return replace(child, peak=peak, gradient=gradient, predicted_from=parent.mode)
+
+    def checked(self, submodel: Submodel) -> Submodel:
+        """Return a submodel at its true mode, if that was only predicted."""
+        if submodel.predicted_from is None:
+            return submodel
+        fallback = submodel.predicted_from * np.append(submodel.components, True)[self.owner]
+        return self.at_mode(replace(submodel, predicted_from=None), fallback)
 
     def log_odds_given(self, submodel: Submodel) -> Floats:
         """Predict each component's posterior log odds of being in, given the others here."""
@@ -186,11 +211,8 @@ class SubmodelSpace:
         vector[submodel.kept] = submodel.mode[submodel.kept]
         odds = self.log_constants.copy()
         for components, places, curvature in self._by_size:
-            is_in, root, own = (
-                submodel.components[components],
-                across[places],
-                vector[places][..., None],
-            )
+            is_in = submodel.components[components]
+            root, own = across[places], vector[places][..., None]
             matrix = root @ root.swapaxes(1, 2)
             matrix[~is_in] = (curvature - matrix)[~is_in]
             if places.shape[1] == 1:  # most components, and far quicker
@@ -220,9 +242,8 @@ class SubmodelSpace:
         while True:
             gains = np.where(submodel.components, -1, 1) * self.log_odds_given(submodel) * allowed
             trials = (self.toggled(submodel, b) for b in np.argsort(-gains) if gains[b] > 0)
-            if not (
-                better := next((f for f in trials if f.log_weight > submodel.log_weight), None)
-            ):
+            better = next((each for each in trials if each.log_weight > submodel.log_weight), None)
+            if better is None:
                 return submodel
             submodel = better
 
@@ -234,23 +255,16 @@ class SubmodelSpace:
         A probable submodel that lies behind improbable ones would be met in few samples, and then
         have far too much weight. So each local optimum that can be found is a root.
         """
-        optima = {submodel.components.tobytes(): submodel for submodel in starts}
+        optima = {each.key: each for each in starts}
         searched: set[bytes] = set()
         for _ in range(_MOST_OPTIMA + 2):
-            best = sorted(optima.values(), key=lambda submodel: -submodel.log_weight)[:_MOST_OPTIMA]
-            best = [
-                submodel for submodel in best if submodel.log_weight > best[0].log_weight - _FAINT
-            ]
-            if not (
-                waiting := [
-                    submodel for submodel in best if submodel.components.tobytes() not in searched
-                ]
-            ):
+            best = sorted(optima.values(), key=lambda each: -each.log_weight)[:_MOST_OPTIMA]
+            best = [each for each in best if each.log_weight > best[0].log_weight - _FAINT]
+            waiting = [each for each in best if each.key not in searched]
+            if not waiting:
                 break
-            searched.add(waiting[0].components.tobytes())
-            optima = {
-                submodel.components.tobytes(): submodel for submodel in self._escapes(waiting[0])
-            } | optima
+            searched.add(waiting[0].key)
+            optima = {each.key: each for each in self._escapes(waiting[0])} | optima
         size = budget // (len(best) * max(len(self.log_odds), _FEW_COMPONENTS))
         return self._sample_around(best, max(size, _LEAST_SIZE), rng)
 
@@ -272,47 +286,45 @@ class SubmodelSpace:
 
         After each component, a submodel with under 1 / size of the weight survives at random, with
         its weight raised to match (Fearnhead and Clifford, 2003). So improbable submodels keep
-        their
-        share.
+        their share. That holds whatever the chances of survival are, so predicted weights serve
+        for them, and only the last survivors need their true modes: a fit with random effects gains
+        4 times.
         """
         submodels, log_weights = [], []
+        roots = np.array([start.components for start in starts])
         for index, root in enumerate(starts):
-            for submodel, log_weight in zip(*self._descendants(root, size, rng), strict=True):
-                if (
-                    np.argmin([(submodel.components != each.components).sum() for each in starts])
-                    == index
-                ):
-                    submodels.append(submodel)
-                    log_weights.append(log_weight)
+            space = self.measured_at(root.mode)
+            found = space._descendants(space.fit(root.components, root.mode), size, rng)
+            for submodel, log_raise in zip(*found, strict=True):
+                if (roots != submodel.components).sum(axis=1).argmin() == index:
+                    submodels.append(space.checked(submodel))
+                    log_weights.append(submodels[-1].log_weight + log_raise)
         weights = np.exp(np.array(log_weights) - max(log_weights))
         return submodels, weights / weights.sum()
 
     def _descendants(
         self, root: Submodel, size: int, rng: np.random.Generator
     ) -> tuple[list[Submodel], Floats]:
-        # Additions come first, so that one component can take another's place by way of both.
-        submodels, log_weights = [root], np.array([root.log_weight])
+        """Return the survivors, with the log of the factor by which each one's weight is raised."""
+        submodels, log_raises = [root], np.zeros(1)
         odds = self.log_odds_given(root)[None]
+        # Additions come first, so that one component can take another's place by way of both.
         for component in np.lexsort((-np.abs(odds[0]), root.components)):
+            log_weights = np.array([each.log_weight for each in submodels]) + log_raises
             gain = -odds[:, component] if root.components[component] else odds[:, component]
             parents, raised = _survivors(log_weights + gain, log_weights, size, rng)
             if not len(parents):
                 continue
-            new = [self.toggled(submodels[parent], component) for parent in parents]
-            changes = [
-                f.log_weight - submodels[p].log_weight for f, p in zip(new, parents, strict=True)
-            ]
-            log_weights = np.append(log_weights, log_weights[parents] + changes + raised)
+            elders = len(submodels)
+            submodels += [self.predicted(submodels[parent], component) for parent in parents]
+            log_raises = np.append(log_raises, log_raises[parents] + raised)
+
+            log_weights = np.array([each.log_weight for each in submodels]) + log_raises
             chosen, raised = _survivors(log_weights, log_weights, size, rng)
-            born = [
-                self.log_odds_given(new[i - len(submodels)]) for i in chosen if i >= len(submodels)
-            ]
-            odds, submodels = (
-                np.vstack([odds[chosen[chosen < len(submodels)]], *born]),
-                submodels + new,
-            )
-            submodels, log_weights = [submodels[i] for i in chosen], log_weights[chosen] + raised
-        return submodels, log_weights
+            born = [self.log_odds_given(submodels[i]) for i in chosen[chosen >= elders]]
+            odds = np.vstack([odds[chosen[chosen < elders]], *born])
+            submodels, log_raises = [submodels[i] for i in chosen], log_raises[chosen] + raised
+        return submodels, log_raises
 
 
 def _survivors(
@@ -325,8 +337,7 @@ def _survivors(
     return chosen, -log_chances[chosen]
 
 
-# --- Tests of single components given the rest of a submodel, and what a sampling design does to
-# them.
+# --- Tests of single components, and what a sampling design does to them.
 
 _LEAST_INFORMATION = 0.05  # of the prior's: with less, the data do not measure that direction
 _DECISIVE_TAIL = 0.02  # about the p-value at which a component becomes probable

@@ -37,7 +37,7 @@ from borps._mcmc.approximation import Preconditioner, row_scores, whitened
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads
+from borps._runtime.run import run_on_threads, showing_time
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats, Integers
 from borps._warnings import DataWarning, Diagnostic, emit
@@ -196,7 +196,8 @@ def linearise(
     """
     design, scorer, count = posterior.design, Scorer(posterior, table), len(posterior.families)
     tasks = [partial(scorer.at_mean, index, across_quantiles) for index in range(count)]
-    each = run_on_threads(tasks, options.threads)
+    with showing_time(options.progress, "Linearising"):
+        each = run_on_threads(tasks, options.threads)
     with one_blas_thread():
         if across_quantiles:
             whole = _score_covariance(design, np.hstack([found.deviations for found in each]))
