@@ -20,7 +20,7 @@ from benchmarks.common import Data, least_ess, print_table, slopes_and_cutpoints
 from borps import simulate
 
 _OPROBIT_DRAWS = 20_000
-_SMALL_DATA_SETS, _TURNS = 9, 3
+_SMALL_DATA_SETS, _TURNS = 9, 5
 
 
 def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[str]:
@@ -31,11 +31,10 @@ def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[
         partial(whole_fit, data, q, draws=draws),
         nuts.prepare(data, q, 1000 if data[0].shape[1] > 50 else 4000),
     ]
-    # In turns, and for about as long, so that a busy spell cannot favour one.
-    (first, fit), (their_first, theirs) = (timed(call, 2) for call in calls)
-    repeats = max(1, round(their_first / first))
-    turns = [[timed(calls[0], repeats)[0], timed(calls[1])[0]] for _ in range(_TURNS)]
-    seconds, their_seconds = np.min([[first, their_first], *turns], axis=0)
+    fit, theirs = (call() for call in calls)
+    # In turns, so that a busy spell cannot favour one.
+    turns = [[timed(call)[0] for call in calls] for _ in range(_TURNS)]
+    seconds, their_seconds = np.median(turns, axis=0)
     ours = slopes_and_cutpoints(fit)
     rate, their_rate = least_ess(ours) / seconds, least_ess(theirs) / their_seconds
     gap = np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / ours.std(axis=(0, 1))

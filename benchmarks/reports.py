@@ -1,29 +1,85 @@
-"""The time of each fit of the health data, and of what is asked of it afterwards."""
+"""Every default report of every kind of model, on the shipped data and on ten times their rows."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 import borps
 from benchmarks.common import FIVE_QUANTILES, print_table, timed
 
+_HEALTH = "health ~ bmi + income + age + sex"
+_METHODS = ("BORPS", "proportional", "linear", "flexible")
+_SLOWEST = 15
+
+
+def enlarged(data: pd.DataFrame, times: int) -> pd.DataFrame:
+    """Repeat the rows as new people. Ages are blurred, since a fit merges identical rows."""
+    if times == 1:
+        return data
+    rng, copies = np.random.default_rng(0), []
+    for number in range(times):
+        copy = data.assign(age=data["age"] + rng.uniform(size=len(data)))
+        if "patient" in data:
+            ages = copy.groupby("patient")["age"].transform("first")
+            copy = copy.assign(patient=data["patient"] + number * data["patient"].max(), age=ages)
+        copies.append(copy)
+    return pd.concat(copies, ignore_index=True)
+
+
+def models(times: int) -> Iterator[tuple[str, borps.Model]]:
+    """Yield a model of independent rows, one with a design, and two with random effects."""
+    health, survey, trial = (
+        enlarged(load(), times)
+        for load in (borps.datasets.health, borps.datasets.survey, borps.datasets.trial)
+    )
+    build = borps.Model.from_formula
+    yield "health", build(_HEALTH, health)
+    design: dict[str, Any] = {"weights": "weight", "clusters": "psu", "strata": "stratum"}
+    yield "survey", build(_HEALTH, survey, missing="drop", **design)
+    yield "trial", build("pain ~ arm * visit + age + (1 | patient)", trial)
+    yield "trial, slopes", build("pain ~ arm * visit + age + (1 + visit | patient)", trial)
+
+
+def reports(fit: borps.Fit, is_grouped: bool) -> dict[str, Callable[[], object]]:
+    """Return each call. BORPS has a model for each quantile, so some calls must name one."""
+    calls: dict[str, Callable[[], object]] = {
+        "summary": partial(fit.summary, "normal"),
+        "contrast": partial(fit.contrast, between=(0.05, 0.95), scale="normal"),
+        "test": partial(fit.test, threads=1),
+        "effects": partial(fit.effects, threads=1),
+        "averages": partial(fit.averages, "age", threads=1),
+        "predict_proba": partial(fit.predict_proba, quantile=0.5, threads=1),
+        "check": partial(fit.check, 0.5, threads=1),
+        "criteria": partial(fit.criteria, threads=1),
+        "plot": fit.plot,
+    }
+    if is_grouped:
+        calls["group_effects"] = fit.group_effects
+    return calls
+
+
+def measure(times: int) -> Iterator[dict[str, Any]]:
+    """Yield the seconds of each fit and of each of its reports."""
+    for name, model in models(times):
+        for method in _METHODS:
+            run = model.fit if method == "BORPS" else partial(model.fit_joint, form=method)
+            seconds, fit = timed(partial(run, FIVE_QUANTILES, threads=1, rng=0))
+            each = reports(fit, is_grouped=name.startswith("trial"))
+            found = {report: timed(call)[0] for report, call in each.items()}
+            yield {"data": name, "rows": model.n_obs, "model": method, "fit": seconds, **found}
+
 
 def main() -> None:
-    """Print seconds on one thread, at five quantiles."""
-    model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
-    methods = {"BORPS": model.fit} | {
-        form: partial(model.fit_joint, form=form) for form in ("proportional", "linear", "flexible")
-    }
-    rows = []
+    """Print seconds on one thread at five quantiles, and then the slowest reports."""
     with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
-        for name, method in methods.items():
-            fit_once = partial(method, FIVE_QUANTILES, threads=1, rng=0)
-            seconds, fit = timed(fit_once, 3)
-            robust = timed(partial(fit_once, intervals="robust"), 3)[0]
-            reports = [fit.effects, partial(fit.predict_proba, quantile=0.5), fit.criteria]
-            times = [
-                timed(partial(each, threads=1))[0] for each in [*reports, partial(fit.check, 0.5)]
-            ]
-            rows.append([name, *(f"{each:.2f}" for each in (seconds, robust, *times))])
-    print_table(
-        ["model", "fit", "robust fit", "effects", "predict_proba", "criteria", "check"], rows
-    )
+        next(measure(1))  # loads what is imported on first use
+        table = pd.DataFrame([*measure(1), *measure(10)])
+    print_table(list(table), table.round(1).fillna("").to_numpy().tolist())
+    each = table.melt(["data", "rows", "model", "fit"], var_name="report", value_name="seconds")
+    each = each.assign(fits=each["seconds"] / each["fit"]).drop(columns="fit")
+    slowest = each.nlargest(_SLOWEST, "seconds").round(1)
+    print_table([*slowest.columns[:-1], "times its fit"], slowest.to_numpy().tolist())

@@ -18,18 +18,18 @@ from benchmarks.common import FIVE_QUANTILES, print_table, published, simulated,
 _ROUNDS, _WORKERS = 2, 2
 
 
-def fits() -> dict[str, tuple[borps.Fit, int]]:
-    """Return each fit, with a number of replicates that takes a few seconds."""
+def fits() -> dict[str, borps.Fit]:
+    """Return each fit."""
     name, data = published("education")
     education = borps.Model(*data)
     health = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
     trial = borps.Model.from_formula("pain ~ arm * visit + (1 | patient)", borps.datasets.trial())
     return {
-        f"BORPS, {name}, the median": (education.fit(rng=0), 1000),
-        f"BORPS, {name}, five quantiles": (education.fit(FIVE_QUANTILES, rng=0), 1000),
-        "linear form, health": (health.fit_joint(FIVE_QUANTILES, rng=0), 300),
-        "flexible form, health": (health.fit_joint(FIVE_QUANTILES, form="flexible", rng=0), 300),
-        "random intercepts, trial": (trial.fit_joint(form="proportional", rng=0), 200),
+        f"BORPS, {name}, the median": education.fit(rng=0),
+        f"BORPS, {name}, five quantiles": education.fit(FIVE_QUANTILES, rng=0),
+        "linear form, health": health.fit_joint(FIVE_QUANTILES, rng=0),
+        "flexible form, health": health.fit_joint(FIVE_QUANTILES, form="flexible", rng=0),
+        "random intercepts, trial": trial.fit_joint(form="proportional", rng=0),
     }
 
 
@@ -58,10 +58,8 @@ def bare_gain() -> float:
     chain = partial(whole_fit, simulated(4000, 10, 4), sampler="collapsed", draws=40_000, chains=1)
     one = timed(lambda: [chain(), chain()], _ROUNDS)[0]
     with ThreadPoolExecutor(2) as pool:
-        return (
-            one
-            / timed(lambda: [f.result() for f in [pool.submit(chain) for _ in "ab"]], _ROUNDS)[0]
-        )
+        two = timed(lambda: list(pool.map(lambda _: chain(), range(2))), _ROUNDS)[0]
+    return one / two
 
 
 def main() -> None:
@@ -71,17 +69,16 @@ def main() -> None:
         warnings.catch_warnings(action="ignore", category=borps.BorpsWarning),
         dask_client() as client,
     ):
-        for label, (fit, count) in fits().items():
+        for label, fit in fits().items():
             ways: list[dict[str, Any]] = [{"threads": 1}, {"threads": 2}, {"executor": client}]
-            calls = [partial(fit.bootstrap, count, rng=1, **way) for way in ways]
+            calls = [partial(fit.bootstrap, rng=1, **way) for way in ways]
             rounds = [[timed(call) for call in calls] for _ in range(_ROUNDS)]
             one, two, dask = np.min([[seconds for seconds, _ in each] for each in rounds], axis=0)
             first, *others = (result.estimates("sigma") for _, result in rounds[0])
             same = "yes" if all(np.array_equal(first, other) for other in others) else "NO"
-            rows.append([label, count, f"{one:.1f}", f"{one / two:.2f}", f"{one / dask:.2f}", same])
+            rows.append([label, f"{one:.1f}", f"{one / two:.2f}", f"{one / dask:.2f}", same])
     header = [
         "bootstrap",
-        "replicates",
         "seconds, 1 thread",
         "gain, 2 threads",
         "2 workers",

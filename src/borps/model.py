@@ -28,6 +28,7 @@ from borps._inference.uncertainty.pooling import check_imputations, imputation_w
 from borps._inference.uncertainty.robust import choose_intervals, with_intervals
 from borps._output import arviz, plot, report
 from borps._runtime.options import RunOptions
+from borps._runtime.run import showing_time
 from borps._storage import results as stored
 from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
@@ -441,7 +442,8 @@ class _Result:
             is one. A pooled result adds df and fmi, the fraction of missing information.
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
-        table = scales.summarise(estimates, chosen, level)
+        with showing_time(None, "Summarising"):
+            table = scales.summarise(estimates, chosen, level)
         warn_of_intervals(estimates, level)
         return with_unreached_note(table, estimates, chosen)
 
@@ -491,7 +493,8 @@ class _Result:
         -0.1
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return contrasts.contrast(self._estimates, terms, between, chosen, level, summary)
+        with showing_time(None, "Contrasting"):
+            return contrasts.contrast(self._estimates, terms, between, chosen, level, summary)
 
     def predict(self, X: Frame = None) -> pd.DataFrame:
         """Return each row's conditional quantiles, as the outcome's own labels.
@@ -512,7 +515,8 @@ class _Result:
         pandas.DataFrame
             With the index of `X`, and a column for each quantile.
         """
-        return predict.predict(self._estimates, X)
+        with showing_time(None, "Predicting"):
+            return predict.predict(self._estimates, X)
 
     def predict_proba(
         self,
@@ -783,7 +787,8 @@ class _Result:
         A measurement is cut into up to 8 bins of equal weight. The p-value allows for the fitted
         parameters, and for the model's weights, clusters or groups.
         """
-        return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
+        with showing_time(None, "Checking"):
+            return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
 
     def group_sd(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the standard deviation of each random effect.
@@ -817,7 +822,8 @@ class _Result:
             Indexed by (quantile, group, term), with columns estimate, sd, lower and upper.
         """
         chosen = scales.choose_scale(self._estimates, scale)
-        return groups.group_effects(self._estimates, chosen, level)
+        with showing_time(None, "Drawing the effects"):
+            return groups.group_effects(self._estimates, chosen, level)
 
     def plot(
         self,
@@ -1136,6 +1142,9 @@ class Fit(_Result):
             - log_marginal_likelihood (higher is better) and log_marginal_mcse, its Monte Carlo
               error. Unlike the others it depends on the prior's width however much data there
               are: under the weak default, each further term costs several units.
+
+            With random effects, DIC and the LOO of rows read a quarter of the draws, and at least
+            1,000. Their Monte Carlo error is about 0.1, and more draws lower it.
 
         Warns
         -----

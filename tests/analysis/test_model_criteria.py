@@ -14,6 +14,7 @@ from reference import (
 from scipy import special, stats
 
 import borps
+from borps._analysis import loo
 from borps._analysis.criteria import dic, log_evidence
 from borps._analysis.loo import _smoothed
 
@@ -201,3 +202,28 @@ def test_a_repeated_draw_keeps_loo_finite_and_marks_it(repeats):
     held_out, _, pareto_k = _smoothed(log_p[None], np.ones(1))[0]
     assert held_out == pytest.approx(-np.log(np.exp(-log_p).mean()))
     assert pareto_k == np.inf
+
+
+def test_dic_from_a_quarter_of_the_draws_is_that_from_all():
+    # For a normal posterior the deviance is a Mahalanobis distance, but for the error in the
+    # draws' own moments. That leaves a residual variance of d (d + 3) / 4,000 × 2, against 2 d.
+    size, draws = 10, np.random.default_rng(0).normal(size=(4000, 10))
+    seen = []
+
+    def log_likelihood(at):
+        seen.append(len(at))
+        return -np.square(at).sum(axis=1) / 2
+
+    error = np.sqrt(2 * size * (size + 3) / 4000 / 1000)
+    found, full = dic(log_likelihood, draws, count=1000), dic(log_likelihood, draws)
+    assert seen == [1001, 4001]
+    assert found["p_dic"] == pytest.approx(full["p_dic"], abs=Z_LIMIT * error)
+
+
+def test_loo_with_random_effects_agrees_with_that_from_every_draw(monkeypatch):
+    model = borps.Model.from_formula("pain ~ arm + visit + (1 | patient)", borps.datasets.trial())
+    fit = model.fit_joint(form="proportional", rng=0)
+    found = fit.criteria("loo").iloc[0]
+    monkeypatch.setattr(loo, "_INTEGRATED_SHARE", 1.0)
+    full = fit.criteria("loo").iloc[0]
+    assert 0 < abs(found["elpd_loo"] - full["elpd_loo"]) < Z_LIMIT * np.sqrt(full["p_loo"] / 1000)

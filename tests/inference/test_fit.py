@@ -3,6 +3,7 @@
 import html
 import pickle
 import re
+import threading
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import reference
 from reference import ordinal_data
 
 import borps
+from borps._runtime import run
 
 QUANTILES = [0.5, 0.1]
 LEVELS = ["low", "mid", "high"]
@@ -260,3 +262,16 @@ def test_the_scale_is_set_once(pyplot):
         assert "spacing" in result.plot().get_supxlabel()
     with pytest.raises(ValueError, match="scale must be one of"):
         model.fit(scale="odds")
+
+
+@pytest.mark.parametrize(("progress", "is_shown"), [(True, True), (False, False), (None, False)])
+def test_long_work_without_steps_shows_a_clock(monkeypatch, capsys, progress, is_shown):
+    monkeypatch.setattr(run, "_QUIET_SECONDS", 0.0)
+    threads, shown = threading.active_count(), ""
+    with pytest.raises(KeyboardInterrupt), run.showing_time(progress, "Searching"):  # noqa: PT012
+        assert (threading.active_count() > threads) == is_shown
+        while is_shown and not shown:
+            shown = capsys.readouterr().err
+        raise KeyboardInterrupt
+    assert ("Searching: 00:00" in shown) == is_shown
+    assert "borps-clock" not in [thread.name for thread in threading.enumerate()]

@@ -23,7 +23,7 @@ from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity, Wald
 from borps._inference.uncertainty.robust import across_quantiles
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads, showing_time
+from borps._runtime.run import run_on_threads
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Quantiles
 from borps._utils.wording import listing
@@ -84,8 +84,7 @@ def _change(estimates: Estimates, matrix: Floats, scale: str) -> Quantity:
         return scales.evaluate(estimates, "beta", scale).combined(matrix)
     each = []
     for part in estimates.parts:
-        with showing_time(None, "Freeing every component"):
-            (free,) = run_on_threads([partial(saturated_fit, part)], 1)
+        (free,) = run_on_threads([partial(saturated_fit, part)], 1)
         theirs = scales.evaluate(free, "beta", scale).combined(matrix)
         estimate = matrix @ scales.OnScale(part, "beta", scale).estimate().ravel()
         # The estimate's distance from the free form's may be its bias, so it counts as error.

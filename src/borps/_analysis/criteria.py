@@ -44,7 +44,8 @@ def criteria(
         found: dict[str, float] = {}
         if "dic" in chosen:
             with showing_time(options.progress, "Averaging the deviance"):
-                found |= dic(partial(on_threads, kernel.Target.log_likelihood), draws, where)
+                log_likelihood = partial(on_threads, kernel.Target.log_likelihood)
+                found |= dic(log_likelihood, draws, where, loo.affordable_draws(posterior))
         if "loo" in chosen:
             found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
         if "marginal_likelihood" in chosen:
@@ -102,11 +103,27 @@ def _call_target(
 
 
 def dic(
-    log_likelihood: Callable[[Floats], Floats], draws: Floats, where: str = ""
+    log_likelihood: Callable[[Floats], Floats],
+    draws: Floats,
+    where: str = "",
+    count: int | None = None,
 ) -> dict[str, float]:
-    """Return the deviance information criterion, and its effective number of parameters."""
-    deviance = -2 * log_likelihood(np.vstack([draws, draws.mean(axis=0)]))
+    """Return the deviance information criterion, and its effective number of parameters.
+
+    The likelihood is evaluated at `count` of the draws, or by default at all of them.
+    """
+    count = count or len(draws)
+    chosen = np.arange(count) * len(draws) // count
+    deviance = -2 * log_likelihood(np.vstack([draws[chosen], draws.mean(axis=0)]))
     mean_deviance = float(deviance[:-1].mean())
+    if count < len(draws):
+        # The deviance nearly follows the squared Mahalanobis distance, which is known at every
+        # draw. A regression on it recovers most of what the other draws would have said.
+        with one_blas_thread():
+            scaled = (draws - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300)
+            distance = np.einsum("dk,kd->d", scaled, np.linalg.pinv(scaled, rcond=1e-8))
+        slope = np.polyfit(distance[chosen], deviance[:-1], 1)[0]
+        mean_deviance += float(slope * (distance.mean() - distance[chosen].mean()))
     penalty = mean_deviance - float(deviance[-1])
     if not penalty > 0:
         warn(

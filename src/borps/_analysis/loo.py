@@ -34,6 +34,7 @@ _FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
 _NARROW_LOG_RATIOS = 1.0
 _ROWS_AT_ONCE = 16  # with 4,000 draws they fill a second-level cache
 _KERNEL_BLOCKS = 16  # the kernel holds nothing for a row, so its blocks can be this much longer
+_FEWEST_INTEGRATED, _INTEGRATED_SHARE = 1000, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +93,17 @@ def check_request(posterior: Posterior, leave_out: str) -> None:
         )
 
 
+def affordable_draws(posterior: Posterior) -> int:
+    """Return how many draws a criterion reads.
+
+    With random effects each needs a quadrature of its own, so only some are read: `criteria` gains
+    3 times. The elpd's Monte Carlo error is then about sqrt(p_loo / 1000), far below its own.
+    """
+    if posterior.design.groups is None:
+        return posterior.count
+    return min(posterior.count, max(_FEWEST_INTEGRATED, int(_INTEGRATED_SHARE * posterior.count)))
+
+
 def units_of(design: Design, leave_out: str) -> Integers | None:
     """Return each row's cluster or group from 0, if whole ones are left out."""
     if leave_out == "groups":
@@ -105,7 +117,9 @@ def pointwise(
     posterior: Posterior, index: int, table: Table, leave_out: str, options: RunOptions, where: str
 ) -> Pointwise:
     """Leave out each observation, cluster or group in turn. Identical rows are done once."""
-    design, (family, draws) = posterior.design, thinned(posterior, index)
+    # Leaving out many rows at once gives heavy-tailed weights, which need every draw.
+    count = affordable_draws(posterior) if leave_out == "rows" else None
+    design, (family, draws) = posterior.design, thinned(posterior, index, count)
     table, units = posterior.scaled_table(table), units_of(design, leave_out)
 
     def log_p(rows: Integers) -> Floats:

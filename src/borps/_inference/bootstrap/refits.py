@@ -63,7 +63,7 @@ class ShortChains:
 
         def cheapest(family: Family, monitor: kernel.Monitor) -> WarmStart:
             # Control variates work best where the posterior is nearest to normal. Choosing the
-            # coordinates gains 3 times on the linear form's bootstrap of the health data.
+            # coordinates gains 1.9 times on the linear form's bootstrap of the health data.
             seed = child_seed(options.seed, 0, family.seed_key)
             each = [WarmStart.tuned(f, rows, seed, monitor) for f in family.in_each_coordinates()]
             return min(each, key=lambda start: start.draws)
@@ -73,8 +73,6 @@ class ShortChains:
 
     @property
     def batch_size(self) -> int:
-        if self.table.groups is not None:  # the kernel's batches cannot repeat a group
-            return 1
         values = len(self.table.first) * (1 + len(self.table.centre))
         return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
 
@@ -91,7 +89,7 @@ class ShortChains:
             return start.refit(rows(k), multiple, *own, monitor)
 
         def refit(start: WarmStart) -> Means:
-            if len(indices) == 1:
+            if len(indices) == 1 or start.has_groups:  # the kernel's batches cannot repeat a group
                 return Means.joined(alone(start, k) for k in range(len(indices)))
             means, needs_more = start.refit_batch(
                 resamples.source, *batch(), multiple, stream, indices.start, monitor
