@@ -12,7 +12,7 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 _LONGEST_TRAJECTORY = 4.0  # quarter periods: a whole one brings the Gaussian part back to its start
-# Windows double, as in Stan. These are shares of the warm-up; the rest tunes the step size alone.
+# Windows double, as in Stan. These are shares of the warm-up; the rest adapts the step size alone.
 _WINDOW_ENDS = (0.08, 0.2, 0.4, 0.8)
 _SHORTEST_WINDOW = 20  # fewer draws say less than the curvature at the mode
 _START_SPREAD = 2.0  # chains start this many times wider apart than the draws, so R-hat can tell
@@ -26,7 +26,7 @@ def warm_up(
     rng: np.random.Generator,
     stream: kernel.Stream,
 ) -> tuple[Preconditioner, Floats]:
-    """Adapt the tuning at the mode for one chain's kept draws, and return where the chain is."""
+    """Adapt the preconditioner at the mode for one chain's kept draws, and return where the chain is."""
     position = scattered_start(target, preconditioner, rng)
     done = 0
     for share in (*_WINDOW_ENDS, 1.0):
@@ -64,7 +64,7 @@ def _adapt_mass_matrix(
     count, size = positions.shape
     mean_position, mean_gradient = positions.sum(axis=0) / count, gradients.sum(axis=0) / count
     positions, gradients = positions - mean_position, gradients - mean_gradient
-    # Pseudo-draws that vote for the present tuning, and fade as draws outnumber parameters.
+    # Pseudo-draws that vote for the present matrix, and fade as draws outnumber parameters.
     shrinkage = (_LEAST_SHRINKAGE + size * min(1.0, size / count)) * np.eye(size)
     root = np.linalg.cholesky(positions.T @ positions + shrinkage)
     scatter = gradients @ root
