@@ -26,7 +26,7 @@ def warm_up(
     rng: np.random.Generator,
     stream: kernel.Stream,
 ) -> tuple[Preconditioner, Floats]:
-    """Adapt the preconditioner at the mode for one chain's kept draws, and return where the chain is."""
+    """Adapt the mode's preconditioner for one chain, and return where that chain is."""
     position = scattered_start(target, preconditioner, rng)
     done = 0
     for share in (*_WINDOW_ENDS, 1.0):

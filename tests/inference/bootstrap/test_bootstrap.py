@@ -96,6 +96,16 @@ def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n,
         assert ((widening > 0) & (widening < 0.01)).all()
 
 
+@pytest.mark.filterwarnings("ignore::borps.FormWarning")
+def test_monte_carlo_error_is_as_small_in_a_spread_that_the_median_does_not_show(monkeypatch):
+    fit = borps.Model(*ordinal_data(600, cutpoints=(-1, 0, 1))).fit_joint(0.5, rng=0)
+    draw, same = Resampler.draw, np.random.SeedSequence(0)
+    monkeypatch.setattr(Resampler, "draw", lambda self, _, indices: draw(self, same, indices))
+    a, b = (fit.bootstrap(rng=k)._estimates.samples.block("gamma")[0, 0] for k in (1, 2))
+    widening = (1 - (a - b).var(axis=0) / 2 / a.var(axis=0)) ** -0.5 - 1
+    assert ((widening > 0) & (widening < 0.01)).all()
+
+
 def test_results_do_not_depend_on_threads(fit):
     one, two = (fit.bootstrap(50, threads=threads, rng=1).estimates() for threads in (1, 2))
     np.testing.assert_array_equal(one, two)
@@ -191,8 +201,9 @@ def test_every_report_of_a_bootstrap_follows_full_refits(resamples):
         found, posterior = report(bootstrap), report(fit)
         np.testing.assert_allclose(found["estimate"], posterior["estimate"])
         refitted = np.array([report(refit)["estimate"] for refit in refits])
-        # A refit has some 200 effective draws.
-        limit = reference.Z_LIMIT / np.sqrt(200) * (posterior["upper"] - posterior["lower"]) / 4
+        # A refit has some 200 effective draws, and a replicate is planned to have 125.
+        error = np.sqrt(1 / 200 + 1 / 125)
+        limit = reference.Z_LIMIT * error * (posterior["upper"] - posterior["lower"]) / 4
         assert (np.abs(found["lower"] - refitted.min(axis=0)) < limit).all()
         assert (np.abs(found["upper"] - refitted.max(axis=0)) < limit).all()
     # Each refit averages over its own rows, which the bootstrap allows for separately.

@@ -9,6 +9,7 @@ import numpy as np
 
 from borps._data import Design, Survey
 from borps._data.table import Table, distinct_rows
+from borps._families import Family
 from borps._inference.bootstrap.refits import Refit, choose_refit
 from borps._inference.bootstrap.resample import Cells, Resampler
 from borps._inference.bootstrap.short_chains import Means
@@ -68,6 +69,7 @@ class _Refitted:
                 mine * a.coefficients + theirs * b.coefficients,
                 mine * a.over_sigma + theirs * b.over_sigma,
                 mine**2 * a.noise + theirs**2 * b.noise,
+                mine**2 * a.parameter_noise + theirs**2 * b.parameter_noise,
                 a.ran_away | b.ran_away,
             )
             for a, b in zip(self.means, other.means, strict=True)
@@ -131,7 +133,7 @@ def run_bootstrap(
 
     with Progress(options.progress, count, "Bootstrap") as bar:
         found = run_all(refit.lengthened(least_multiple), 0)
-        if (multiple := _multiple_needed(_widening(found, len(design.terms)))) > 1:
+        if (multiple := _multiple_needed(_widening(found, posterior.family))) > 1:
             bar.extend(count)
             more = run_all(refit.lengthened(least_multiple * (multiple - 1)), 1)
             found = found.with_more(more, multiple)
@@ -223,10 +225,18 @@ def _by_quantile(found: _Refitted, field: str) -> Floats:
     return np.concatenate([getattr(means, field).swapaxes(0, 1) for means in found.means])
 
 
-def _widening(found: _Refitted, terms: int) -> Floats:
-    """Return the share by which Monte Carlo error widens each term's interval, at its worst."""
-    noise = _by_quantile(found, "noise")[..., :terms].mean(axis=1)
-    total = _by_quantile(found, "coefficients")[..., :terms].var(axis=1, ddof=1)
+def _widening(found: _Refitted, family: Family) -> Floats:
+    """Return the share by which Monte Carlo error widens each term's interval, at its worst.
+
+    That is over its slopes at the fitted quantiles, and its spread, which the median's slope lacks.
+    """
+    values = list(_by_quantile(found, "coefficients")[..., : family.terms])
+    noises = list(_by_quantile(found, "noise")[..., : family.terms])
+    if family.has_spread:
+        (means,), spread = found.means, family.blocks["gamma"].slice
+        values.append(means.parameters[:, spread])
+        noises.append(means.parameter_noise[:, spread])
+    noise, total = np.mean(noises, axis=1), np.var(values, axis=1, ddof=1)
     share = np.minimum(noise / np.maximum(total, 1e-300), 0.99)
     return (1 / np.sqrt(1 - share) - 1).max(axis=0)
 
@@ -300,7 +310,7 @@ def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> l
             'distorts their slopes. Use the default sampler="auto".'
         )
         diagnostics.append((message, ConvergenceWarning))
-    widening = _widening(found, len(design.terms))
+    widening = _widening(found, posterior.family)
     if widening.max(initial=0) > _MOST_WIDENING:
         message = (
             f"Monte Carlo error widens the bootstrap interval of "
