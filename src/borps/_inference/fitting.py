@@ -162,7 +162,8 @@ Fitted = tuple[Posterior, list[Diagnostic]]
 
 JOINT_SCHEDULES = {
     "linear": Schedule(draws=1000, warmup=500, chains=4, reruns=(4,)),
-    "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(4,)),  # it adapts less
+    # It adapts less, and most of its failures are near misses.
+    "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(2, 4)),
     "proportional": DEFAULT_SCHEDULE,
 }
 _SEVERAL_MODES = (
@@ -250,7 +251,6 @@ def _fit_flexible(
     schedule: Schedule,
     options: RunOptions,
 ) -> Fitted:
-    schedule = replace(schedule, reruns=(2, *schedule.reruns))  # most failures are near misses
     mixture = find_mixture(design, table, quantiles, options)
     emit(mixture.family.warnings())  # a printed fit repeats them with its groups
     posterior, troubles = sample_mixture(mixture, design, table, schedule, options)
