@@ -13,11 +13,6 @@ from dense cimport add_scaled, copy, dot, fill
 from uniforms cimport Generator, uniform
 
 
-# Given the random effects, under a fifth of the jumps are accepted; without them, about half.
-cdef enum:
-    JUMPS_WITH_GROUPS = 3
-
-
 cdef class SubmodelMixture(Target):
     """The density of y in the `current` submodel.
 
@@ -101,10 +96,8 @@ cdef class SubmodelMixture(Target):
         return self.whole.refresh(self.unwhiten(y), generator)
 
     cdef void move_rest(self, SplitHMC chain, Generator* generator) noexcept nogil:
-        cdef Py_ssize_t _attempt
         Target.move_rest(self, chain, generator)
-        for _attempt in range(JUMPS_WITH_GROUPS if self.rows.groups else 1):
-            self.jump(chain, generator)
+        self.jump(chain, generator)
 
     cdef void jump(self, SplitHMC chain, Generator* generator) noexcept nogil:
         cdef Py_ssize_t last = self.peaks.shape[0] - 1, before = self.current, submodel = 0
