@@ -20,7 +20,7 @@ def measure() -> None:
     model = borps.Model(*published("education")[1])
     table, monitor = model._table, kernel.Monitor()
     stream = kernel.Stream(np.random.SeedSequence(0))
-    rows, p = table.rows(), len(model.terms)
+    rows, p = table.expanded(table.counts), len(model.terms)
     family = LaplaceFamily(p, table.level_weights(), 0.5, borps.NormalPrior())
     target = family.target(rows, monitor)
     mode = approximate_at_mode(family, target, np.random.default_rng(0))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot
 
 import borps
 from benchmarks.common import FIVE_QUANTILES, print_table, timed
@@ -56,7 +57,7 @@ def reports(fit: borps.Fit, is_grouped: bool) -> dict[str, Callable[[], object]]
         "predict_proba": partial(fit.predict_proba, quantile=0.5, threads=1),
         "check": partial(fit.check, 0.5, threads=1),
         "criteria": partial(fit.criteria, threads=1),
-        "plot": fit.plot,
+        "plot": lambda: pyplot.close(fit.plot()),
     }
     if is_grouped:
         calls["group_effects"] = fit.group_effects

@@ -47,8 +47,10 @@ def test_sums_are_those_of_the_rows_and_draws(likelihood, k, code):
     rows = rows_of(data, k, code)
     each = family.cumulative(rows, draws)
     assert family.sum_cumulative(rows, draws) == pytest.approx(each.sum(axis=2))
+    # A sum over the population's rows has a grid of its own, and the manual promises 0.001.
+    error = 0 if code is None else 0.001 * weights.sum()
     assert family.sum_cumulative(rows, draws, weights) == pytest.approx(
-        np.tensordot(weights, each, 1)
+        np.tensordot(weights, each, 1), abs=error, rel=1e-6
     )
 
 
@@ -60,7 +62,10 @@ def test_a_new_group_averages_over_the_population(likelihood, k, sd):
     exact = BruteForce(likelihood, DATA, parameters[0], k, points={1: 1401, 2: 151}[k])
     X = rows_of(DATA, k, -1)
     found = family.cumulative(X, parameters)[..., 0]
-    assert found == pytest.approx((exact.cumulative @ exact.prior).T, abs=1e-3)
+    truth, shares = (exact.cumulative @ exact.prior).T, np.full(len(X), 1 / len(X))
+    assert found == pytest.approx(truth, abs=1e-3)
+    average = family.sum_cumulative(X, parameters, shares)[:, 0]
+    assert average == pytest.approx(shares @ truth, abs=1e-3)
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)

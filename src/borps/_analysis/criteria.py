@@ -56,6 +56,7 @@ def criteria(
                     family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
                     child_seed(options.seed, family.seed_key),
                     where=where,
+                    wanted_error=_WANTED_WITH_GROUPS if posterior.design.groups else _WANTED_ERROR,
                 )
         return found
 
@@ -140,11 +141,17 @@ _DEGREES_OF_FREEDOM = 6  # polynomial tails keep the weights bounded for a log-c
 _PAIRS = 500  # in a batch; one or two batches usually reach the wanted error
 _MOST_BATCHES = 40
 _WANTED_ERROR = 0.01  # in log units: a Bayes factor to about 1%
+_WANTED_WITH_GROUPS = 0.03  # the quadrature is itself good only to 0.05
 _FEWEST_EFFECTIVE = 200  # with fewer, the error estimate is itself unreliable
 
 
 def log_evidence(
-    log_density: Callable[[Floats], Floats], draws: Floats, rng: Seed, *, where: str = ""
+    log_density: Callable[[Floats], Floats],
+    draws: Floats,
+    rng: Seed,
+    *,
+    where: str = "",
+    wanted_error: float = _WANTED_ERROR,
 ) -> tuple[float, float]:
     """Estimate the log of the integral of a density, from a Student t fitted to its draws.
 
@@ -159,6 +166,8 @@ def log_evidence(
         Seeds the proposals.
     where : str, optional
         Follows "The log marginal likelihood" in a warning, as in " at quantile 0.5".
+    wanted_error : float, optional
+        The Monte Carlo error at which to stop.
 
     Returns
     -------
@@ -196,7 +205,7 @@ def log_evidence(
             controls = np.append(controls, normal)
             estimate, error = _controlled_mean(log_weights, controls)
             effective = 1 / np.square(special.softmax(log_weights)).sum()
-            if error < _WANTED_ERROR:
+            if error < wanted_error and effective >= _FEWEST_EFFECTIVE:
                 break
 
     if not effective >= _FEWEST_EFFECTIVE:
