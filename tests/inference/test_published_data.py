@@ -8,6 +8,7 @@ from arviz_stats.base import array_stats
 import borps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.05, 0.25, 0.5, 0.75, 0.95])
 @pytest.mark.parametrize("name", ["education", "tax_policy"])
 def test_default_fit(name, q):

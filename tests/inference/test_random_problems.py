@@ -22,6 +22,7 @@ def random_problem(rng):
     return X, y, rng.choice([0.01, 0.99, rng.uniform(0.01, 0.99)], p=[0.15, 0.15, 0.7])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
 @pytest.mark.parametrize("batch", range(BATCHES))
 def test_finite_draws_or_a_refusal(batch):

@@ -103,6 +103,7 @@ def joint_moments(spread_sd):
 
 
 @pytest.mark.filterwarnings("ignore:The fitted scale")
+@pytest.mark.slow
 def test_joint_posterior_moments():
     model = borps.Model(*reference.ordinal_data(80, (0.8,), (-1.0, 0.0, 1.0)))
     draws = model.fit_joint(draws=10_000, rng=0)._posterior.parameters[0]
