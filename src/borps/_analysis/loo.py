@@ -97,7 +97,7 @@ def affordable_draws(posterior: Posterior) -> int:
     """Return how many draws a criterion reads.
 
     With random effects each needs a quadrature of its own, so only some are read: `criteria` gains
-    3 times. The elpd's Monte Carlo error is then about sqrt(p_loo / 1000), far below its own.
+    3 times. The elpd's Monte Carlo error is then about sqrt(p_loo / 1000), far below its SE.
     """
     if posterior.design.groups is None:
         return posterior.count

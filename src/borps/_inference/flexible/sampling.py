@@ -90,7 +90,7 @@ def find_mixture(
         is_used |= ~inner.in_location
         used = list(compress(inner.additions, is_used[inner.in_location]))
         family = space.family.with_inner(inner.with_additions(used))
-        stays = np.append(is_used, True)[space.owner]
+        stays = space.is_kept(is_used)
         place = np.cumsum(stays) - 1
         submodels = [
             replace(each, mode=each.mode[stays], kept=place[each.kept]) for each in submodels
