@@ -5,7 +5,6 @@ long. The Laplace likelihood's second derivative jumps, so its average over that
 guide than its value at a point.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from borps._data.table import Table
 from borps._families import Family
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers
+from borps._utils.types import Floats
 
 # The optimiser need only come within a fraction of an SD: Newton's steps finish the search.
 _OPTIMISER = {"gtol": 0.02, "ftol": 0.0, "maxfun": 400, "maxcor": 20}
@@ -21,9 +20,6 @@ _MOST_ROUNDS = 8  # of measuring the curvature; two usually do
 _LEAST_CURVATURE = 1e-3  # so each round widens the differences at most thirtyfold
 _CONVERGED_CURVATURE = (0.3, 3.0)  # within these, the differences were about one SD wide
 _BOUNDARY_CURVATURE = 16.0  # a step that leaves the support is cut to a quarter
-_BFGS_TOLERANCE = 0.1  # twice the rise in log density that a last, unchecked step may promise
-_MOST_STEPS = 200
-_SHORTEST_STEP = 1e-6  # as a share of Newton's
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,47 +87,6 @@ def approximate_at_mode(
     return whitened(
         target, Preconditioner(origin + rough_sd * found.x, np.diag(rough_sd)), finds_mode=True
     )
-
-
-def nearby_mode(
-    evaluate: Callable[[Floats], tuple[float, Floats]],
-    starts: list[Floats],
-    free: Integers,
-    covariance: Floats,
-) -> tuple[Floats, float, Floats, Floats]:
-    """Maximise over the `free` entries by BFGS, from the first start that has a density.
-
-    A search through submodels finds thousands of modes, each close to a known one. SciPy's
-    optimisers spend longer in setting up than this takes, with a `covariance` that is nearly right.
-
-    Returns
-    -------
-    point, value, gradient, step
-        The last point that was evaluated, and the step from there that is too small to check.
-    """
-    for point in starts:
-        value, gradient = evaluate(point)
-        if value > -np.inf:
-            break
-    length = 1.0
-    for _ in range(_MOST_STEPS):
-        step = np.zeros(len(point))
-        step[free] = length * covariance @ gradient[free]
-        if step @ gradient < _BFGS_TOLERANCE and length == 1:
-            return point, value, gradient, step
-        new_value, new_gradient = evaluate(point + step)
-        if not new_value > value:
-            length /= 4
-            if length < _SHORTEST_STEP:
-                break
-            continue
-        move, change = step[free], (gradient - new_gradient)[free]
-        if (along := move @ change) > 0:
-            turned = covariance @ change / along
-            half = np.outer(move, (1 / along + turned @ change / along) / 2 * move - turned)
-            covariance = covariance + half + half.T
-        point, value, gradient, length = point + step, new_value, new_gradient, 1.0
-    return point, value, gradient, np.zeros(len(point))
 
 
 def row_scores(

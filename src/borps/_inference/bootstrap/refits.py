@@ -1,7 +1,7 @@
 """The ways to refit resamples. Each is sent to workers, so it holds only what it needs."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Protocol, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from borps._families import Family, PaperFamily
 from borps._inference.bootstrap.resample import Resamples
 from borps._inference.bootstrap.short_chains import Means, WarmStart
 from borps._inference.flexible.search import find_mode, local_optima
-from borps._inference.flexible.submodels import Submodel, SubmodelSpace, flexible_part
+from borps._inference.flexible.submodels import flexible_part
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.schedule import Schedule
@@ -24,6 +24,11 @@ from borps.priors import PaperPrior
 
 # Chains run this many at a time, since the Python around one would keep threads waiting.
 _BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
+
+
+def _batch_size(table: Table) -> int:
+    values = len(table.first) * (1 + len(table.centre))
+    return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
 
 
 class Refit(Protocol):
@@ -73,8 +78,7 @@ class ShortChains:
 
     @property
     def batch_size(self) -> int:
-        values = len(self.table.first) * (1 + len(self.table.centre))
-        return int(np.clip(_MOST_BATCH_VALUES // values, 1, _BATCH_SIZE))
+        return _batch_size(self.table)
 
     def __call__(
         self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
@@ -160,7 +164,9 @@ def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Ref
 # fit's posterior mean, moved by as much as the resample moves the weighted mean of the submodels'
 # modes.
 
-_BUDGET = 10_000  # less than a fit's, since only the move of the submodels' mean is used
+# Less than a fit's, since only the move of the submodels' mean is used. The fit's draws cannot
+# stand in for this search: they lack the faint optima that a resample may favour.
+_BUDGET = 10_000
 _OWN_MODE = 0.03  # a submodel with this weight climbs to its mode; the others take one Newton step
 
 
@@ -170,13 +176,15 @@ class ReweighedSubmodels:
 
     family: Family
     table: Table  # with the family's added columns
-    space: tuple[Floats, Floats, float]  # the rest of a `SubmodelSpace`; no target can be sent
-    submodels: list[Submodel]
+    deflation: tuple[float, Floats]  # the rest of a `kernel.Climber`; no target can be sent
+    origin: Floats  # a point that every submodel has
+    modes: Floats  # of each submodel on the full data, as are the next three
+    peaks: Floats
+    covariances: Floats
     log_weights: Floats  # less each submodel's peak
     centre: tuple[Floats, float, Floats]  # amid the modes, with the full data's value and gradient
     shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
     default_replicates = 1000
-    batch_size = 1
 
     @classmethod
     def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> "ReweighedSubmodels":
@@ -198,58 +206,65 @@ class ReweighedSubmodels:
             space, roots = local_optima(space, space.fit(submodel.components, submodel.mode))
             rng = np.random.default_rng(child_seed(options.seed, 0))
             submodels, weights = space.sample(roots, _BUDGET, rng)
-            rest = space.log_odds, space.information, space.design_effect
-            log_weights = np.log(weights) - [each.peak for each in submodels]
-            amid = weights @ [each.mode for each in submodels]
-            refit = cls(family, own, rest, submodels, log_weights, (amid, *space.evaluate(amid)))
-            point, coefficients = refit._means(space)
+            modes = np.array([each.mode for each in submodels])
+            peaks, amid = np.array([each.peak for each in submodels]), weights @ modes
+            refit = cls(
+                family=family,
+                table=own,
+                deflation=(1 / space.design_effect, space.prior),
+                origin=space.origin,
+                modes=modes,
+                peaks=peaks,
+                covariances=np.array([each.covariance() for each in submodels]),
+                log_weights=np.log(weights) - peaks,
+                centre=(amid, *space.climber.evaluate(amid)),
+            )
+            point, coefficients = refit._means(space.target)
             exact = family.coefficients(draws).mean(axis=1)
             return replace(refit, shifts=(centre - point, exact - coefficients))
 
         return run_on_threads([task], 1)[0]
 
+    @property
+    def batch_size(self) -> int:
+        return _batch_size(self.table)
+
     def __call__(
         self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
         assert self.shifts is not None
-        (counts,) = resamples.counts
-        target = self.family.target(self.table.merged(counts), monitor)
-        found = self._means(SubmodelSpace(self.family, target, *self.space))
-        point, coefficients = (a + b for a, b in zip(found, self.shifts, strict=True))
-        parameters, coefficients = target.constrain(point[None]), coefficients[None]
-        return [Means.at_unit_scale(parameters, coefficients, 0 * coefficients, 0 * parameters)]
+        parameters, coefficients = [], []
+        for counts in resamples.counts:
+            target = self.family.target(self.table.merged(counts), monitor)
+            point, values = (a + b for a, b in zip(self._means(target), self.shifts, strict=True))
+            parameters.append(target.constrain(point[None])[0])
+            coefficients.append(values)
+        means = np.array(parameters), np.array(coefficients)
+        return [Means.at_unit_scale(*means, 0 * means[1], 0 * means[0])]
 
     def lengthened(self, multiple: float) -> Self:
         return self  # it has no Monte Carlo error
 
-    def _means(self, space: SubmodelSpace) -> tuple[Floats, Floats]:
+    def _means(self, target: kernel.Target) -> tuple[Floats, Floats]:
         """Return the weighted means of the submodels' modes, and of the coefficients there."""
         # A resample tilts the log density, by nearly the same gradient everywhere. So one pass over
         # the rows serves all the light submodels: the bootstrap gains 3 times.
+        climber = kernel.Climber(target, *self.deflation)
         centre, full_value, full_gradient = self.centre
-        value, gradient = space.evaluate(centre)
-        tilt, (modes, peaks, covariances) = gradient - full_gradient, self._stacked
-        steps = covariances @ tilt
-        peaks = peaks + value - full_value + (modes - centre + steps / 2) @ tilt
-        modes = modes + steps
+        value, gradient = climber.evaluate(centre)
+        tilt = gradient - full_gradient
+        steps = self.covariances @ tilt
+        peaks = self.peaks + value - full_value + (self.modes - centre + steps / 2) @ tilt
+        modes = self.modes + steps
         is_rough = np.ones(len(peaks), dtype=bool)
         while True:
             log_weights = self.log_weights + peaks
             weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
             if not len(heavy := np.flatnonzero(is_rough & (weights >= _OWN_MODE))):
                 break
-            for index in heavy.tolist():
-                submodel = self.submodels[index]
-                submodel = space.at_mode(replace(submodel, mode=modes[index]), submodel.mode)
-                modes[index], peaks[index], is_rough[index] = submodel.mode, submodel.peak, False
-        coefficients = self.family.coefficients(space.target.constrain(modes))
+            starts = np.array([[modes[k], self.modes[k], self.origin] for k in heavy])
+            points, values, gradients, steps = climber.modes(starts, self.covariances[heavy])
+            modes[heavy], peaks[heavy] = points + steps, values + (steps * gradients).sum(1) / 2
+            is_rough[heavy] = False
+        coefficients = self.family.coefficients(target.constrain(modes))
         return weights @ modes, weights @ coefficients
-
-    @cached_property
-    def _stacked(self) -> tuple[Floats, Floats, Floats]:
-        """The full data's mode, peak and covariance of each submodel."""
-        covariances = np.zeros((len(self.submodels), self.family.size, self.family.size))
-        for covariance, each in zip(covariances, self.submodels, strict=True):
-            covariance[np.ix_(each.kept, each.kept)] = each.factor @ each.factor.T
-        modes = np.array([each.mode for each in self.submodels])
-        return modes, np.array([each.peak for each in self.submodels]), covariances

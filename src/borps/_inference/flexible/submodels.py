@@ -57,6 +57,12 @@ class Submodel:
         """The log posterior probability, up to a constant that all submodels share."""
         return self.log_constant + self.peak + float(np.linalg.slogdet(self.factor)[1])
 
+    def covariance(self) -> Floats:
+        """Return that of all the parameters, with zeros for those that are not kept."""
+        root = np.zeros((len(self.mode), len(self.kept)))
+        root[self.kept] = self.factor
+        return root @ root.T
+
 
 @dataclass(frozen=True, eq=False)
 class SubmodelSpace:
@@ -123,14 +129,10 @@ class SubmodelSpace:
         """Mark the parameters that a submodel with these components has."""
         return np.asarray(np.append(components, True)[self.owner])
 
-    def evaluate(self, point: Floats) -> tuple[float, Floats]:
-        """Return the log density and its gradient."""
-        (value,), (gradient,) = self.target.evaluate(point[None])
-        if self.design_effect == 1:
-            return value, gradient
-        share = 1 / self.design_effect
-        restored = (1 - share) * (self.prior @ point)  # the prior is not deflated
-        return share * value - restored @ point / 2, share * gradient - restored
+    @cached_property
+    def climber(self) -> kernel.Climber:
+        """What finds modes. The prior is not deflated."""
+        return kernel.Climber(self.target, 1 / self.design_effect, self.prior)
 
     def measured_at(self, point: Floats) -> "SubmodelSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
@@ -173,12 +175,9 @@ class SubmodelSpace:
 
     def at_mode(self, submodel: Submodel, fallback: Floats) -> Submodel:
         """Find a submodel's mode from its guess, or from `fallback` if that has no density."""
-        point, value, gradient, step = approximation.nearby_mode(
-            self.evaluate,
-            [submodel.mode, fallback, self.origin],
-            submodel.kept,
-            submodel.factor @ submodel.factor.T,
-        )
+        starts = np.array([[submodel.mode, fallback, self.origin]])
+        found = self.climber.modes(starts, submodel.covariance()[None])
+        (point,), (value,), (gradient,), (step,) = found
         peak = value + float(step @ gradient) / 2
         return replace(
             submodel, mode=point + step, peak=peak, gradient=gradient - self.curvature @ step
