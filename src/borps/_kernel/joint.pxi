@@ -444,22 +444,21 @@ cdef class LogisticTarget(Target):
         for i in range(n):
             m[i] = 1.0 / ((1.0 + odds_low[i]) * (1.0 + odds_high[i]))
 
-        if gradient != NULL:
-            shared = (1.0 - between) / between
-            for i in range(n):  # P(z < low) and P(z > high)
-                at_low, at_high = odds_low[i], odds_high[i]
-                below[i] = m[i] * (1.0 + at_high) * (1.0 if low > eta[i] else at_low)
-                above[i] = m[i] * (1.0 + at_low) * (1.0 if high < eta[i] else at_high)
-                by_eta[i] = weight[i] * (below[i] - above[i])
-                below[i] += shared
-                above[i] += shared
-            add_transposed(block.x, n, self.slopes, by_eta, gradient)
-            if block.score != NULL:
-                copy(by_eta, n, block.score)
-            if low > -INFINITY:
-                gradient[self.slopes + block.level - 1] -= dot(below, weight, n)
-            if high < INFINITY:
-                gradient[self.slopes + block.level] += dot(above, weight, n)
+        shared = (1.0 - between) / between
+        for i in range(n):  # P(z < low) and P(z > high)
+            at_low, at_high = odds_low[i], odds_high[i]
+            below[i] = m[i] * (1.0 + at_high) * (1.0 if low > eta[i] else at_low)
+            above[i] = m[i] * (1.0 + at_low) * (1.0 if high < eta[i] else at_high)
+            by_eta[i] = weight[i] * (below[i] - above[i])
+            below[i] += shared
+            above[i] += shared
+        add_transposed(block.x, n, self.slopes, by_eta, gradient)
+        if block.score != NULL:
+            copy(by_eta, n, block.score)
+        if low > -INFINITY:
+            gradient[self.slopes + block.level - 1] -= dot(below, weight, n)
+        if high < INFINITY:
+            gradient[self.slopes + block.level] += dot(above, weight, n)
 
         if not with_value:
             return 0.0
@@ -469,6 +468,3 @@ cdef class LogisticTarget(Target):
         if block.log_probability != NULL:
             copy(eta, n, block.log_probability)
         return sum_of_logs(block, m) + dot(eta, weight, n)
-
-    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
-        return self.block_log_likelihood(block, parameters, NULL, True)
