@@ -140,6 +140,7 @@ class IntegratedTarget(GroupedTarget):
         concentration: float,
         nodes: ArrayLike,
         weights: ArrayLike,
+        guide: ConditionalTarget | None = None,
     ) -> None: ...
     def group_log_likelihood(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
     def effect_posteriors(

@@ -216,7 +216,7 @@ def test_dic_from_a_quarter_of_the_draws_is_that_from_all():
 
     error = np.sqrt(2 * size * (size + 3) / 4000 / 1000)
     found, full = dic(log_likelihood, draws, count=1000), dic(log_likelihood, draws)
-    assert seen == [1001, 4001]
+    assert seen == [1000, 1, 4000, 1]
     assert found["p_dic"] == pytest.approx(full["p_dic"], abs=Z_LIMIT * error)
 
 

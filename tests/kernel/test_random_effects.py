@@ -164,6 +164,10 @@ def test_bad_targets_are_refused(kernel):
     ]:
         with pytest.raises(ValueError, match=r"must|wrong length"):
             kernel.IntegratedTarget(**good | change)
+    mode = approximate_at_mode(family, family.target(rows, monitor), np.random.default_rng(0))
+    elsewhere = family.chain_target(rows, monitor, mode.centre, mode.factor)
+    with pytest.raises(ValueError, match="same rows"):
+        kernel.IntegratedTarget(**good, guide=elsewhere(family.table.rows(), monitor))
     with pytest.raises(ValueError, match="must have groups"):
         family.target(replace(family.table, groups=None).rows(), monitor)
     with pytest.raises(ValueError, match="entries"):

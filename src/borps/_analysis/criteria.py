@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import loo
-from borps._analysis.tables import at_each, at_quantile, quantile_indices
+from borps._analysis.tables import at_each, at_quantile, evenly_spaced, quantile_indices
 from borps._data.table import Table
-from borps._families import Family
+from borps._families.family import TargetMaker
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._runtime.blas import one_blas_thread
@@ -40,12 +40,17 @@ def criteria(
     def compute(index: int) -> dict[str, float]:
         family, draws = posterior.at(index)
         where = at_quantile(posterior, index)
-        on_threads = partial(_call_target, family, rows, threads)
         found: dict[str, float] = {}
+        near: TargetMaker = family.target
+        if posterior.design.groups is not None and chosen != ["loo"]:
+            with showing_time(options.progress, "Choosing the quadrature"):
+                (near,) = run_on_threads([partial(family.target_near, rows, draws)], 1)
+        on_threads = partial(_call_target, near, rows, threads)
         if "dic" in chosen:
             with showing_time(options.progress, "Averaging the deviance"):
                 log_likelihood = partial(on_threads, kernel.Target.log_likelihood)
-                found |= dic(log_likelihood, draws, where, loo.affordable_draws(posterior))
+                exact = partial(_call_target, family.target, rows, 1, kernel.Target.log_likelihood)
+                found |= dic(log_likelihood, draws, where, loo.affordable_draws(posterior), exact)
         if "loo" in chosen:
             found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
         if "marginal_likelihood" in chosen:
@@ -88,7 +93,7 @@ def _choose(posterior: Posterior, which: str | Sequence[str] | None) -> list[str
 
 
 def _call_target(
-    family: Family,
+    make_target: TargetMaker,
     rows: kernel.Rows,
     threads: int,
     method: Callable[[kernel.Target, Floats], Floats],
@@ -97,7 +102,7 @@ def _call_target(
     """Share points among threads, each with a target of its own, which has scratch space."""
 
     def task(part: Floats, monitor: kernel.Monitor) -> Floats:
-        return method(family.target(rows, monitor), np.ascontiguousarray(part))
+        return method(make_target(rows, monitor), np.ascontiguousarray(part))
 
     parts = np.array_split(points, min(threads, len(points)))
     return np.concatenate(run_on_threads([partial(task, part) for part in parts], threads))
@@ -108,24 +113,26 @@ def dic(
     draws: Floats,
     where: str = "",
     count: int | None = None,
+    exact: Callable[[Floats], Floats] | None = None,
 ) -> dict[str, float]:
     """Return the deviance information criterion, and its effective number of parameters.
 
-    The likelihood is evaluated at `count` of the draws, or by default at all of them.
+    The likelihood is evaluated at `count` of the draws, or by default at all of them. If it is
+    right only on average, `exact` gives it at their mean.
     """
     count = count or len(draws)
-    chosen = np.arange(count) * len(draws) // count
-    deviance = -2 * log_likelihood(np.vstack([draws[chosen], draws.mean(axis=0)]))
-    mean_deviance = float(deviance[:-1].mean())
+    chosen = evenly_spaced(len(draws), count)
+    deviance = -2 * log_likelihood(np.ascontiguousarray(draws[chosen]))
+    mean_deviance = float(deviance.mean())
     if count < len(draws):
         # The deviance nearly follows the squared Mahalanobis distance, which is known at every
         # draw. A regression on it recovers most of what the other draws would have said.
         with one_blas_thread():
             scaled = (draws - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300)
             distance = np.einsum("dk,kd->d", scaled, np.linalg.pinv(scaled, rcond=1e-8))
-        slope = np.polyfit(distance[chosen], deviance[:-1], 1)[0]
+        slope = np.polyfit(distance[chosen], deviance, 1)[0]
         mean_deviance += float(slope * (distance.mean() - distance[chosen].mean()))
-    penalty = mean_deviance - float(deviance[-1])
+    penalty = mean_deviance + 2 * float((exact or log_likelihood)(draws.mean(axis=0)[None])[0])
     if not penalty > 0:
         warn(
             f"DIC{where} cannot be used: the posterior is so far from normal that its effective "

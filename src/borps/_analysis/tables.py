@@ -12,7 +12,7 @@ from borps._families import Family
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.arguments import check_count, check_quantiles
-from borps._utils.types import Floats, Quantiles
+from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
 from borps._warnings import BorpsWarning, warn
 
@@ -66,12 +66,17 @@ def at_each(samples: Samples, indices: list[int], compute: Callable[[int], Resul
     return results * (len(indices) // len(results))
 
 
+def evenly_spaced(total: int, count: int) -> Integers:
+    """Return the indices of `count` draws, spread over all of them."""
+    return np.arange(count) * total // count
+
+
 def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Family, Floats]:
     """Return `Samples.at`; of a posterior, at most this many draws, evenly spaced."""
     family, parameters = samples.at(index)
     count = min(check_count("draws", draws, len(parameters), 2), len(parameters))
     if isinstance(samples, Posterior):  # a variance formula needs every one of its replicates
-        parameters = parameters[np.arange(count) * len(parameters) // count]
+        parameters = parameters[evenly_spaced(len(parameters), count)]
     # A family's methods read one parameter across all draws, twice as fast in this order.
     return family, np.asfortranarray(parameters)
 

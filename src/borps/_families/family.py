@@ -245,6 +245,10 @@ class Family(ABC):
         """Return the family with a quadrature that is accurate at these draws, if it has one."""
         return self
 
+    def target_near(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> TargetMaker:
+        """Return what makes a target that need only be right on average over these draws."""
+        return self.target
+
     def warnings(self) -> list[Diagnostic]:
         """Return what is doubtful about any random effects."""
         return []

@@ -7,31 +7,30 @@ The parameters are the inner family's, and then those of Sigma. The effects are 
 - Predictions find them again from the training rows, through `KnownGroups`, or average over them.
 """
 
-import threading
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from math import lgamma, log
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table, distinct_rows
+from borps._families.effect import Effect
 from borps._families.family import (
-    VALUES_AT_ONCE,
     Covariates,
     Family,
     IndependentFamily,
     TargetMaker,
-    plain_sum,
 )
 from borps._runtime.cpu import kernel
+from borps._utils.memo import LargeMemo, Memo
 from borps._utils.types import Floats, Integers, State
-from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic
+from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, warn
 
 SD_PRIOR_MEAN = 1.0  # in error SDs: groups hold over 90% of the variance with probability 0.05
 LKJ_SHAPE = 2.0  # the least whole number that keeps a correlation away from ±1
@@ -39,28 +38,26 @@ _START_SD = 0.5  # in error SDs
 
 # Nodes along each axis, by the number of effects. A fit adds nodes until the next count agrees.
 _NODE_COUNTS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 41), 3: (5, 7, 11, 17)}
-# A held-out probability is a ratio of two integrals, whose errors mostly cancel.
-_HELD_OUT_NODE_COUNTS = {1: (5, *_NODE_COUNTS[1]), 2: (5, *_NODE_COUNTS[2]), 3: _NODE_COUNTS[3]}
-_HELD_OUT_TOLERANCE = 0.02  # in the elpd of a batch of groups, and of each row
+# Criteria may do with fewer: a held-out probability is a ratio of two integrals, whose errors
+# mostly cancel, and the log-likelihood's error is nearly the same at every draw.
+_CRITERIA_NODE_COUNTS = {1: (5, *_NODE_COUNTS[1]), 2: (5, *_NODE_COUNTS[2]), 3: _NODE_COUNTS[3]}
+_HELD_OUT_TOLERANCE = 0.05  # in the elpd of a batch of groups, and of each row
+_CORRECTING_DRAWS, _MOST_SCATTER = 32, 0.25  # so a coarse rule's mean error is known within 0.05
 _CHECKED_DRAWS = 6
 # In the whole log-likelihood. With more groups an error that they share moves estimates less.
 _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
 _WORTH_A_WARNING = 5  # tolerances: the finest rule is better than its distance from the last one
 _MOST_NODE_VALUES = 5e7  # groups times nodes, which a target holds in memory
+# Finer rules in several dimensions are lattices, stretched so that they reach this many SDs.
+_MOST_IN_A_PRODUCT, _REACH, _STRETCH, _LATTICE_STEP = 11, 16.0, 1.5, 2.4
 
-# Averages over the population take the trapezoid rule, which beats Gauss-Hermite when groups differ
-# by more than the error does.
-_GRID_END = 4.2  # SDs; beyond lie 3e-5 of the groups
-_WIDEST_STEP = 0.85  # SDs
-_LATENT_STEP = 1.0  # every error's CDF is smooth over this; the Laplace kink costs under 1e-3
-_MOST_STEPS = 100  # on each side; a posterior's rare huge SD must not set the cost
-_FEWEST_FOR_KERNEL = 16  # rows that share their effect; fewer would mostly be padding there
-_NODES_AT_ONCE = 8  # in one call of the kernel's sums, whose cutpoints then stay in cache
-_SECANT_STEPS, _SECANT_TOLERANCE = 12, 1e-3  # the second is in log odds, before the last step
+# A guide places the nodes if, at the most extreme draws, every group's posterior has nearly its
+# mean and variance. It takes two quadratures for each parameter to make.
+_FARTHEST_MEAN, _VARIANCE_RATIOS = 1.0, (0.25, 2.5)
+_DRAWS_FOR_A_GUIDE, _FEWEST_GUIDED = 8, 500  # for each parameter, and in all
 
 # Groups enough to fill the kernel's blocks, yet so few that one group's prediction is quick.
 GROUP_BATCH = 128
-_REMEMBERED = 2  # sets of parameters: a posterior's draws, and a bootstrap's replicates
 _TABLES: weakref.WeakKeyDictionary[Design, Table] = weakref.WeakKeyDictionary()
 
 
@@ -139,7 +136,7 @@ class GroupedFamily(Family):
     table, names
         The training rows, from which the effects are found, and each effect's name.
     nodes, quadrature_error
-        Gauss-Hermite nodes along each axis, and the error that is left if the most were too few.
+        Those of `quadrature_rule`, and the error that is left if the most were too few.
     sd_prior_mean, lkj_shape
         Each SD is exponential with this mean, in error SDs. The correlations are LKJ.
     """
@@ -227,11 +224,21 @@ class GroupedFamily(Family):
         return self.inner.prepare(table)
 
     def target(
-        self, rows: kernel.Rows, monitor: kernel.Monitor, nodes: int | None = None
+        self,
+        rows: kernel.Rows,
+        monitor: kernel.Monitor,
+        nodes: int | None = None,
+        guide: "EffectCoordinates | None" = None,
+        correction: float = 0.0,
     ) -> kernel.IntegratedTarget:
-        points, weights = gauss_hermite(nodes or self.nodes, self.covariance.k)
-        shared = self.target_keywords(rows, monitor)
-        return kernel.IntegratedTarget(nodes=points, weights=weights, **shared)
+        """Return the posterior without the effects, with `correction` added to its logarithm."""
+        points, weights = quadrature_rule(nodes or self.nodes, self.covariance.k)
+        return kernel.IntegratedTarget(
+            nodes=points,
+            weights=weights * np.exp(correction / self.groups.count),
+            guide=None if guide is None else guide.conditional(rows, monitor),
+            **self.target_keywords(rows, monitor),
+        )
 
     def target_keywords(self, rows: kernel.Rows, monitor: kernel.Monitor) -> State:
         """Return what every kernel target with random effects needs."""
@@ -287,7 +294,7 @@ class GroupedFamily(Family):
         family, values = copy(self), self.target(rows, monitor).log_likelihood(tried)
         vars(family).pop("known", None)
         while (nodes := family.finer_nodes()) > family.nodes:
-            if len(gauss_hermite(nodes, k)[1]) * groups > _MOST_NODE_VALUES:
+            if len(quadrature_rule(nodes, k)[1]) * groups > _MOST_NODE_VALUES:
                 break
             finer = self.target(rows, monitor, nodes).log_likelihood(tried)
             error = float(np.sqrt(np.mean((finer - values) ** 2)))
@@ -296,6 +303,47 @@ class GroupedFamily(Family):
                 break
             family.nodes, values = nodes, finer
         return family
+
+    def guide(
+        self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor
+    ) -> "EffectCoordinates | None":
+        """Return what places the nodes for all of these draws, if one map of the parameters can.
+
+        The search for each group's Gaussian is otherwise most of the work. BORPS's `criteria` and
+        `group_effects` gain over 2 times.
+        """
+        if len(draws) < max(_DRAWS_FOR_A_GUIDE * self.size, _FEWEST_GUIDED):
+            return None
+        points = self.target(rows, monitor).unconstrain(np.array(draws, order="C"))
+        if not np.isfinite(points).all():
+            return None
+        values, vectors = np.linalg.eigh(np.cov(points.T))
+        factor = vectors * np.sqrt(np.maximum(values, 0.0))
+        guide = EffectCoordinates(self, rows, monitor, points.mean(axis=0), factor)
+        nodes, (low, high) = _NODE_COUNTS[self.covariance.k][0], _VARIANCE_RATIOS
+        z = quadrature_rule(nodes, self.covariance.k)[0]
+        target = self.target(rows, monitor, nodes, guide)
+        for extreme in np.union1d(draws.argmin(axis=0), draws.argmax(axis=0)):
+            shares = target.effect_posteriors(draws[extreme])[1]
+            mean = z.T @ shares
+            variance = (z**2).T @ shares - mean**2
+            if not ((np.abs(mean) < _FARTHEST_MEAN) & (low < variance) & (variance < high)).all():
+                return None
+        return guide
+
+    def target_near(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> TargetMaker:
+        """Use the coarsest rule whose error is steady over the draws, and take that error away."""
+        if (guide := self.guide(rows, draws, monitor)) is None:
+            return self.target
+        tried = np.ascontiguousarray(draws[:: max(1, len(draws) // _CORRECTING_DRAWS)])
+        exact = self.target(rows, monitor).log_likelihood(tried)
+        for nodes in _CRITERIA_NODE_COUNTS[self.covariance.k]:
+            if nodes > self.nodes:
+                break
+            errors = self.target(rows, monitor, nodes, guide).log_likelihood(tried) - exact
+            if errors.std() <= _MOST_SCATTER:
+                return partial(self.target, nodes=nodes, guide=guide, correction=-errors.mean())
+        return self.target
 
     def warnings(self) -> list[Diagnostic]:
         diagnostics: list[Diagnostic] = []
@@ -395,117 +443,39 @@ class GroupedFamily(Family):
 
 
 @cache
-def gauss_hermite(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
-    """Return the product rule for N(0, I), without the corners whose weight is negligible."""
+def quadrature_rule(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
+    """Return points and weights for N(0, I), about as fine as this many Gauss-Hermite nodes."""
+    if dimensions == 1 or nodes <= _MOST_IN_A_PRODUCT:
+        return _gauss_hermite(nodes, dimensions)
+    return _stretched_lattice(_LATTICE_STEP / np.sqrt(nodes), dimensions)
+
+
+def _stretched_lattice(step: float, dimensions: int) -> tuple[Floats, Floats]:
+    """Return the trapezoid rule on the best-covering lattice, after r -> c sinh(r / c).
+
+    Many nodes are needed only by skewed posteriors. Their long tails hold most of a held-out
+    integral, and a product rule needs three times the points to reach as far.
+    """
+    basis = np.linalg.cholesky(np.eye(dimensions) * (1 + 1 / dimensions) - 1 / dimensions)
+    end = _STRETCH * np.arcsinh(_REACH / _STRETCH)
+    most = int(np.ceil(end / step * np.sqrt(2)))
+    points = (
+        step * (np.indices([2 * most + 1] * dimensions).reshape(dimensions, -1).T - most) @ basis
+    )
+    points = points[np.linalg.norm(points, axis=1) <= end]
+    r = np.maximum(np.linalg.norm(points, axis=1) / _STRETCH, 1e-9)
+    points *= (np.sinh(r) / r)[:, None]
+    jacobian = np.cosh(r) * (np.sinh(r) / r) ** (dimensions - 1)
+    weights = jacobian * np.exp(-(points**2).sum(axis=1) / 2)
+    return points, weights / weights.sum()
+
+
+def _gauss_hermite(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
+    """Return the product rule, without the corners whose weight is negligible."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.indices([nodes] * dimensions).reshape(dimensions, -1).T
     index = index[np.linalg.norm(points[index], axis=1) <= 1.2 * points[-1]]
     return points[index], (weights / weights.sum())[index].prod(axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class Effect:
-    """The distribution of an effect on the location: the values that it takes in each draw.
-
-    Its methods take the model within groups. That reads its own parameters from the first columns.
-    """
-
-    values: Floats  # (draw, node)
-    weights: Floats  # of each node
-    sd: Floats | None = None  # in each draw, if it is normal
-
-    @classmethod
-    def normal(cls, sd: Floats) -> Self:
-        """Return a normal effect with this SD in each draw, on nodes close enough for them all."""
-        density = max(1 / _WIDEST_STEP, sd.max() / _LATENT_STEP)
-        steps = min(int(np.ceil(_GRID_END * density)), _MOST_STEPS)
-        nodes = np.linspace(-_GRID_END, _GRID_END, 2 * steps + 1)
-        weights = np.exp(-(nodes**2) / 2)
-        return cls(np.outer(sd, nodes), weights / weights.sum(), sd)
-
-    def _shared_grid(self, z: Floats) -> tuple[Floats, Floats] | None:
-        """Return one grid of latent values for all of z, if that takes fewer points than one each.
-
-        With it, as (draw, point), come the weights, as (draw, value, point). Where the groups'
-        effects span several cutpoints, `effects` gains 2 times.
-        """
-        if self.sd is None or not self.sd.min() > 0:
-            return None
-        low, high = z.min(axis=1) - _GRID_END * self.sd, z.max(axis=1) + _GRID_END * self.sd
-        steps = ((high - low) / (self.values[:, 1] - self.values[:, 0])).max()  # as fine as those
-        if not steps + 1 < z.shape[1] * len(self.weights):
-            return None
-        grid = np.linspace(low, high, int(np.ceil(steps)) + 1, axis=1)
-        scores = (z[..., None] - grid[:, None]) / self.sd[:, None, None]
-        weights = np.exp(-(scores**2) / 2)
-        return grid, weights / weights.sum(axis=2, keepdims=True)
-
-    def _shifted(self, z: Floats, at_once: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yield z less the effect, as (draw, node and value), with those nodes' weights."""
-        for start in range(0, len(self.weights), at_once):
-            nodes = slice(start, start + at_once)
-            yield (
-                (z[:, None] - self.values[:, nodes, None]).reshape(len(z), -1),
-                self.weights[nodes],
-            )
-
-    def cdf(
-        self, inner: IndependentFamily, X: Floats, parameters: Floats, z: Floats | None = None
-    ) -> Floats:
-        """Return P(latent + effect < z) as (rows, values, draws). By default z is the cutpoints."""
-        z = parameters[:, inner.delta] if z is None else z
-        total = np.zeros((len(X), *z.T.shape))
-        for shifted, weights in self._shifted(z, 1 + VALUES_AT_ONCE // max(total.size, 1)):
-            values = inner.latent_cdf(X, parameters, shifted)
-            total += np.einsum("rnvd,n->rvd", values.reshape(len(X), -1, *z.T.shape), weights)
-        return np.minimum(total, 1.0, out=total)
-
-    def sum_cdf(
-        self, inner: IndependentFamily, X: Floats, parameters: Floats, weights: Floats | None
-    ) -> Floats:
-        """Sum `cdf` as `Family.sum_cumulative` does."""
-        z = parameters[:, inner.delta]
-        if len(X) < _FEWEST_FOR_KERNEL:
-            return plain_sum(lambda b: self.cdf(inner, X[b], parameters), len(X), z.size, weights)
-        if weights is not None and (shared := self._shared_grid(z)):
-            grid, shares = shared
-            sums = inner.sum_latent_cdf(X, parameters, np.ascontiguousarray(grid), weights)
-            return np.asarray(np.einsum("dvp,pd->vd", shares, sums))
-        parts = []
-        for shifted, shares in self._shifted(z, _NODES_AT_ONCE):
-            sums = inner.sum_latent_cdf(X, parameters, shifted, weights)
-            if weights is None:
-                parts.append(shares @ sums.reshape(len(X), len(shares), -1))
-            else:
-                parts.append(np.tensordot(shares, sums.reshape(len(shares), inner.cuts, -1), 1))
-        return np.asarray(sum(parts))
-
-    def latent_quantile(
-        self, inner: IndependentFamily, row: Floats, parameters: Floats, quantile: float
-    ) -> Floats:
-        """Return a quantile of latent + effect for one row, as (1, columns), by secant steps."""
-        from scipy.special import logit, ndtri
-
-        def miss(at: Floats) -> Floats:
-            below = self.cdf(inner, row, parameters, at[:, None])[0, 0]
-            return logit(np.clip(below, 1e-15, 1 - 1e-15)) - logit(quantile)
-
-        sd = np.sqrt(self.values**2 @ self.weights)
-        low, median, high, own = (
-            inner.latent_quantile(row, parameters, q)[0] for q in (0.25, 0.5, 0.75, quantile)
-        )
-        at = median + np.sign(quantile - 0.5) * np.hypot(own - median, sd * ndtri(quantile))
-        typical = 2 * logit(0.75) / np.hypot(high - low, 2 * sd * ndtri(0.75))
-        slope, error = typical, miss(at)
-        for _ in range(_SECANT_STEPS):  # the log odds are nearly linear, so a few steps suffice
-            step = -error / slope
-            at = at + step
-            if np.abs(error).max() < _SECANT_TOLERANCE:
-                break
-            previous, error = error, miss(at)
-            slope = np.divide(error - previous, step, out=typical.copy(), where=step != 0)
-            slope = np.clip(slope, typical / 20, typical * 20)
-        return at
 
 
 class EffectCoordinates:
@@ -564,6 +534,10 @@ class EffectCoordinates:
         """Return the target that a chain should run on."""
         if not rows.single_copies:  # a stratified resample: a fraction of a group has no effects
             return self.family.target(rows, monitor)
+        return self.conditional(rows, monitor)
+
+    def conditional(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.ConditionalTarget:
+        """Return the posterior given the effects, on rows in which each group counts once."""
         which = np.searchsorted(self.origins, rows.origins)
         keywords: State = {name: values[which] for name, values in self.gaussians.items()}
         keywords |= self.family.target_keywords(rows, monitor)
@@ -584,7 +558,7 @@ class KnownGroups:
     def log_likelihood(self, parameters: Floats) -> Floats:
         """Return each group's, with its effects integrated out: (groups, draws)."""
         at, batches = np.array(parameters, order="C"), np.unique(self._batch_of).tolist()
-        return np.hstack([self._target(batch).group_log_likelihood(at) for batch in batches]).T
+        return np.hstack([self._targets(b, at)(None).group_log_likelihood(at) for b in batches]).T
 
     def draws(self, parameters: Floats) -> Callable[[int], Floats]:
         """Return what gives a batch's u, drawn once for each sample: (draws, k, groups)."""
@@ -592,8 +566,8 @@ class KnownGroups:
         def compute(batch: int) -> Floats:
             # A fixed seed makes predictions repeat, and agree with the table of effects.
             stream = kernel.Stream(np.random.SeedSequence([self.family.seed_key, batch]))
-            drawn = self._target(batch).draw_effects(np.array(parameters, order="C"), stream)
-            return drawn.astype(np.float32)
+            at = np.array(parameters, order="C")
+            return self._targets(batch, at)(None).draw_effects(at, stream).astype(np.float32)
 
         return self._effects.lookup("draws", parameters, compute)
 
@@ -609,7 +583,9 @@ class KnownGroups:
             return Effect(drawn[:, None], np.ones(1))
 
         def compute(batch: int) -> Floats:
-            return np.dstack(self._target(batch).effect_posteriors(parameters[0]))
+            return np.dstack(
+                self._targets(batch, parameters)(None).effect_posteriors(parameters[0])
+            )
 
         nodes = self._effects.lookup("nodes", parameters, compute)(batch)[:, place]
         return Effect(loading @ nodes[:, :-1].T, nodes[:, -1])
@@ -618,30 +594,40 @@ class KnownGroups:
         """Return log P(an observation | the others of its group): (patterns, draws)."""
 
         def compute(batch: int) -> Floats:
-            target = self._target(batch, self._held_out_nodes(batch, parameters))
+            target = self._held_out_target(batch, parameters)
             return target.held_out(np.array(parameters, order="C")).T.astype(np.float32, order="C")
 
         of_batch = self._held_out.lookup("held out", parameters, compute)
         places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
         return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
 
-    def _held_out_nodes(self, batch: int, parameters: Floats) -> int:
-        """Return the fewest nodes that agree with the next number, on the held-out total."""
-        counts = _HELD_OUT_NODE_COUNTS[self.family.covariance.k]
-        counts = counts[: counts.index(self.family.finer_nodes()) + 1]
+    def _held_out_target(self, batch: int, parameters: Floats) -> kernel.IntegratedTarget:
+        """Take the fewest nodes that agree with the next number, on the held-out total."""
+        counts = _CRITERIA_NODE_COUNTS[self.family.covariance.k]
         tried, rows = self.family.spanning(parameters), self._table.counts[self._batch_of == batch]
-        values = self._target(batch, counts[0]).held_out(tried)
+        target = self._targets(batch, parameters)
+        values = target(counts[0]).held_out(tried)
         for nodes, more in pairwise(counts):
-            finer = self._target(batch, more).held_out(tried)
+            finer = target(more).held_out(tried)
             change = (finer - values).mean(axis=0)
-            if max(abs(change @ rows), np.abs(change).max()) <= _HELD_OUT_TOLERANCE:
-                return nodes
+            if (error := max(abs(change @ rows), np.abs(change).max())) <= _HELD_OUT_TOLERANCE:
+                return target(nodes)
             values = finer
-        return counts[-1]
+        if error > _WORTH_A_WARNING * _HELD_OUT_TOLERANCE:
+            warn(
+                "Groups differ so much that their rows' held-out probabilities cannot be "
+                f"integrated well: LOO may be off by {error:.1g} for each {GROUP_BATCH} groups.",
+                ConvergenceWarning,
+            )
+        return target(counts[-1])
 
-    def _target(self, batch: int, nodes: int | None = None) -> kernel.IntegratedTarget:
+    def _targets(
+        self, batch: int, parameters: Floats
+    ) -> Callable[[int | None], kernel.IntegratedTarget]:
+        """Return what makes a batch's target for these draws, given its number of nodes."""
         rows = self._table.merged(self._table.counts * (self._batch_of == batch))
-        return self.family.target(rows, kernel.Monitor(), nodes)
+        guide = self.family.guide(rows, parameters, kernel.Monitor())
+        return lambda nodes: self.family.target(rows, kernel.Monitor(), nodes, guide)
 
     @cached_property
     def _table(self) -> Table:
@@ -656,55 +642,3 @@ class KnownGroups:
         sizes = np.bincount(self._batch_of)
         rank = np.argsort(np.argsort(self._batch_of, kind="stable"))
         return rank - (np.cumsum(sizes) - sizes)[self._batch_of]
-
-
-class Memo:
-    """Arrays computed from the latest sets of parameters. It is empty when unpickled."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._pages: list[
-            tuple[Hashable, Floats, dict[int, Floats], dict[int, threading.Lock]]
-        ] = []
-
-    def __reduce__(self) -> tuple[type["Memo"], tuple[()]]:
-        return type(self), ()
-
-    def lookup(
-        self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
-    ) -> Callable[[int], Floats]:
-        """Return `compute`, made to run once for each argument with these parameters."""
-        with self._lock:
-            same = (p for p in self._pages if p[0] == owner and np.array_equal(p[1], parameters))
-            if (page := next(same, None)) is None:
-                page = (owner, parameters.copy(order="K"), {}, {})
-            self._pages = [page, *(p for p in self._pages if p is not page)][:_REMEMBERED]
-        _, _, results, locks = page
-
-        def remembered(key: int) -> Floats:
-            with locks.setdefault(key, threading.Lock()):
-                if key not in results:
-                    results[key] = compute(key)
-            return results[key]
-
-        return remembered
-
-
-class LargeMemo(Memo):
-    """A memo of rows times draws, which is too much for every family to keep.
-
-    Only those used last keep their arrays. The list of them is weak, so that arrays still go
-    when their owner does.
-    """
-
-    _latest: ClassVar[list["weakref.ref[LargeMemo]"]] = []
-
-    def lookup(
-        self, owner: Hashable, parameters: Floats, compute: Callable[[int], Floats]
-    ) -> Callable[[int], Floats]:
-        # No lock, which a fork could copy while held. A race only keeps or drops one memo more.
-        others = [memo for ref in LargeMemo._latest if (memo := ref()) and memo is not self]
-        LargeMemo._latest = [weakref.ref(memo) for memo in [self, *others][:_REMEMBERED]]
-        for memo in others[_REMEMBERED - 1 :]:
-            memo._pages = []
-        return super().lookup(owner, parameters, compute)

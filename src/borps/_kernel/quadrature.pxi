@@ -1,8 +1,9 @@
-# The random effects integrated out, by adaptive Gauss-Hermite quadrature (Naylor and Smith, 1982).
+# The random effects integrated out, by adaptive quadrature (Naylor and Smith, 1982).
 #
-# Every call finds each group's Gaussian afresh, so the result depends on the parameters alone.
-# The gradient is the posterior mean of the gradient given the effects (Fisher's identity), by the
-# same nodes. It differs from the value's own derivative by no more than the quadrature's error.
+# Every call finds each group's Gaussian afresh, or takes it from a guide, so the result depends on
+# the parameters alone. The gradient is the posterior mean of the gradient given the effects
+# (Fisher's identity), by the same nodes. It differs from the value's own derivative by no more than
+# the quadrature's error.
 
 from libc.math cimport INFINITY, fabs, log, sqrt
 
@@ -20,11 +21,16 @@ cdef double NEGLIGIBLE = 1e-10  # a node's share of its group's posterior
 cdef enum:
     MOST_ROUNDS = 40
     EFFECT_STEPS = 8  # each is accepted about three times in four, and then forgets the past
+    GUIDED_STEPS = 3  # from the last draw's z, whose distribution a guide keeps nearly the same
 
 
 cdef class IntegratedTarget(GroupedTarget):
-    """The posterior without the effects. `nodes` and `weights` are a rule for N(0, I)."""
+    """The posterior without the effects. `nodes` and `weights` are a rule for N(0, I).
 
+    A `guide` on the same rows, which no other thread may use, places the nodes with no search.
+    """
+
+    cdef ConditionalTarget guide
     cdef double[:, ::1] nodes
     cdef double[::1] log_weights
     cdef Stack posterior, curvature, change, previous_Q, slope, whitened, step, last_step
@@ -32,8 +38,13 @@ cdef class IntegratedTarget(GroupedTarget):
     cdef double* share
     cdef double* radius
 
-    def __init__(self, inner, *, nodes, weights, **prior):
+    def __init__(self, inner, *, nodes, weights, ConditionalTarget guide=None, **prior):
         GroupedTarget.__init__(self, inner, **prior)
+        require(
+            guide is None or (guide.rows is self.rows and guide.size == self.size),
+            "the guide must have the same rows and parameters"
+        )
+        self.guide = guide
         cdef Py_ssize_t k = self.k, count = len(weights)
         points, masses = checked(nodes, (count, k), "nodes"), checked(weights, (count,), "weights")
         require(count >= 1 and (masses > 0).all(), "weights must be positive")
@@ -50,6 +61,13 @@ cdef class IntegratedTarget(GroupedTarget):
         # Move m and Q until the whitened log posterior has mean slope 0 and curvature I.
         cdef Py_ssize_t attempt, j, side, k = self.k
         cdef double sign
+        if self.guide is not None:
+            if not self.guide.begin(parameters):
+                return False
+            self.guide.place_gaussians(parameters)
+            copy(self.guide.m.values, k * self.depth, self.m.values)
+            copy(self.guide.Q.values, k * k * self.depth, self.Q.values)
+            return True
         set_diagonal(self.m, 0.0)
         set_diagonal(self.Q, 1.0)
         set_diagonal(self.last_step, 0.0)
@@ -227,17 +245,20 @@ cdef class IntegratedTarget(GroupedTarget):
         require(self.rows.single_copies, "each group must count once")
         cdef double[:, :, ::1] u = np.full((parameters.shape[0], self.k, self.groups), np.nan)
         cdef const double* at
-        cdef Py_ssize_t t, j, _step
+        cdef Py_ssize_t t, j, _step, steps = EFFECT_STEPS
         with nogil:
             for t in range(parameters.shape[0]):
                 at = &parameters[t, 0]
                 if not (self.begin(at) and self.adapt(at)):
                     continue
-                set_diagonal(self.z, 0.0)
+                if steps == EFFECT_STEPS:
+                    set_diagonal(self.z, 0.0)
                 self.visit(at, self.z, NULL, NULL, True, False)
                 copy(self.log_joint, self.depth, self.current)
-                for _step in range(EFFECT_STEPS):
+                for _step in range(steps):
                     self.update_effects(at, &stream.generator)
+                if self.guide is not None:
+                    steps = GUIDED_STEPS
                 add_product(1.0, transposed(self.Q), self.z, self.m)
                 for j in range(self.k):
                     copy(entry(self.m, j, 0), self.groups, &u[t, j, 0])

@@ -1,0 +1,125 @@
+"""Predictions that average over a random effect: the population's, or one known group's."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from borps._families.family import VALUES_AT_ONCE, IndependentFamily, plain_sum
+from borps._utils.types import Floats
+
+# Averages over the population take the trapezoid rule, which beats Gauss-Hermite when groups differ
+# by more than the error does.
+_GRID_END = 4.2  # SDs; beyond lie 3e-5 of the groups
+_WIDEST_STEP = 0.85  # SDs
+_LATENT_STEP = 1.0  # every error's CDF is smooth over this; the Laplace kink costs under 1e-3
+_MOST_STEPS = 100  # on each side; a posterior's rare huge SD must not set the cost
+_FEWEST_FOR_KERNEL = 16  # rows that share their effect; fewer would mostly be padding there
+_NODES_AT_ONCE = 8  # in one call of the kernel's sums, whose cutpoints then stay in cache
+_SECANT_STEPS, _SECANT_TOLERANCE = 12, 1e-3  # the second is in log odds, before the last step
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """The distribution of an effect on the location: the values that it takes in each draw.
+
+    Its methods take the model within groups. That reads its own parameters from the first columns.
+    """
+
+    values: Floats  # (draw, node)
+    weights: Floats  # of each node
+    sd: Floats | None = None  # in each draw, if it is normal
+
+    @classmethod
+    def normal(cls, sd: Floats) -> Self:
+        """Return a normal effect with this SD in each draw, on nodes close enough for them all."""
+        density = max(1 / _WIDEST_STEP, sd.max() / _LATENT_STEP)
+        steps = min(int(np.ceil(_GRID_END * density)), _MOST_STEPS)
+        nodes = np.linspace(-_GRID_END, _GRID_END, 2 * steps + 1)
+        weights = np.exp(-(nodes**2) / 2)
+        return cls(np.outer(sd, nodes), weights / weights.sum(), sd)
+
+    def _shared_grid(self, z: Floats) -> tuple[Floats, Floats] | None:
+        """Return one grid of latent values for all of z, if that takes fewer points than one each.
+
+        With it, as (draw, point), come the weights, as (draw, value, point). Where the groups'
+        effects span several cutpoints, `effects` gains 2 times.
+        """
+        if self.sd is None or not self.sd.min() > 0:
+            return None
+        low, high = z.min(axis=1) - _GRID_END * self.sd, z.max(axis=1) + _GRID_END * self.sd
+        steps = ((high - low) / (self.values[:, 1] - self.values[:, 0])).max()  # as fine as those
+        if not steps + 1 < z.shape[1] * len(self.weights):
+            return None
+        grid = np.linspace(low, high, int(np.ceil(steps)) + 1, axis=1)
+        scores = (z[..., None] - grid[:, None]) / self.sd[:, None, None]
+        weights = np.exp(-(scores**2) / 2)
+        return grid, weights / weights.sum(axis=2, keepdims=True)
+
+    def _shifted(self, z: Floats, at_once: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yield z less the effect, as (draw, node and value), with those nodes' weights."""
+        for start in range(0, len(self.weights), at_once):
+            nodes = slice(start, start + at_once)
+            yield (
+                (z[:, None] - self.values[:, nodes, None]).reshape(len(z), -1),
+                self.weights[nodes],
+            )
+
+    def cdf(
+        self, inner: IndependentFamily, X: Floats, parameters: Floats, z: Floats | None = None
+    ) -> Floats:
+        """Return P(latent + effect < z) as (rows, values, draws). By default z is the cutpoints."""
+        z = parameters[:, inner.delta] if z is None else z
+        total = np.zeros((len(X), *z.T.shape))
+        for shifted, weights in self._shifted(z, 1 + VALUES_AT_ONCE // max(total.size, 1)):
+            values = inner.latent_cdf(X, parameters, shifted)
+            total += np.einsum("rnvd,n->rvd", values.reshape(len(X), -1, *z.T.shape), weights)
+        return np.minimum(total, 1.0, out=total)
+
+    def sum_cdf(
+        self, inner: IndependentFamily, X: Floats, parameters: Floats, weights: Floats | None
+    ) -> Floats:
+        """Sum `cdf` as `Family.sum_cumulative` does."""
+        z = parameters[:, inner.delta]
+        if len(X) < _FEWEST_FOR_KERNEL:
+            return plain_sum(lambda b: self.cdf(inner, X[b], parameters), len(X), z.size, weights)
+        if weights is not None and (shared := self._shared_grid(z)):
+            grid, shares = shared
+            sums = inner.sum_latent_cdf(X, parameters, np.ascontiguousarray(grid), weights)
+            return np.asarray(np.einsum("dvp,pd->vd", shares, sums))
+        parts = []
+        for shifted, shares in self._shifted(z, _NODES_AT_ONCE):
+            sums = inner.sum_latent_cdf(X, parameters, shifted, weights)
+            if weights is None:
+                parts.append(shares @ sums.reshape(len(X), len(shares), -1))
+            else:
+                parts.append(np.tensordot(shares, sums.reshape(len(shares), inner.cuts, -1), 1))
+        return np.asarray(sum(parts))
+
+    def latent_quantile(
+        self, inner: IndependentFamily, row: Floats, parameters: Floats, quantile: float
+    ) -> Floats:
+        """Return a quantile of latent + effect for one row, as (1, columns), by secant steps."""
+        from scipy.special import logit, ndtri
+
+        def miss(at: Floats) -> Floats:
+            below = self.cdf(inner, row, parameters, at[:, None])[0, 0]
+            return logit(np.clip(below, 1e-15, 1 - 1e-15)) - logit(quantile)
+
+        sd = np.sqrt(self.values**2 @ self.weights)
+        low, median, high, own = (
+            inner.latent_quantile(row, parameters, q)[0] for q in (0.25, 0.5, 0.75, quantile)
+        )
+        at = median + np.sign(quantile - 0.5) * np.hypot(own - median, sd * ndtri(quantile))
+        typical = 2 * logit(0.75) / np.hypot(high - low, 2 * sd * ndtri(0.75))
+        slope, error = typical, miss(at)
+        for _ in range(_SECANT_STEPS):  # the log odds are nearly linear, so a few steps suffice
+            step = -error / slope
+            at = at + step
+            if np.abs(error).max() < _SECANT_TOLERANCE:
+                break
+            previous, error = error, miss(at)
+            slope = np.divide(error - previous, step, out=typical.copy(), where=step != 0)
+            slope = np.clip(slope, typical / 20, typical * 20)
+        return at
