@@ -8,6 +8,7 @@ from collections.abc import Callable
 import borps
 from benchmarks.common import in_new_process, print_table, simulated
 
+_DELAYS = (0.3, 1.0, 2.5)
 _DEPENDENCIES = "import numpy, pandas, scipy.optimize, threadpoolctl, arviz_stats.base"
 _FIRST_FIT = (
     "import borps, numpy; rng = numpy.random.default_rng(0); X = rng.normal(size=(300, 2)); "
@@ -21,17 +22,21 @@ def cold_seconds(code: str) -> float:
     return float(in_new_process(f"import time; start = {clock}; {code}; print({clock} - start)"))
 
 
-def seconds_to_stop(call: Callable[[], object], delay: float) -> float:
-    """Press Ctrl-C after a delay, and time the call's end."""
-    pressed = time.perf_counter() + delay
-    timer = threading.Timer(delay, _thread.interrupt_main)
-    timer.start()
-    try:
-        call()
-    except KeyboardInterrupt:
-        return time.perf_counter() - pressed
-    timer.cancel()
-    raise RuntimeError("The call ended before it was interrupted.")
+def seconds_to_stop(call: Callable[[], object]) -> float:
+    """Press Ctrl-C at each delay that the call outlasts, and return the longest wait."""
+    waits = []
+    for delay in _DELAYS:
+        pressed = time.perf_counter() + delay
+        timer = threading.Timer(delay, _thread.interrupt_main)
+        timer.start()
+        try:
+            call()
+            timer.cancel()
+        except KeyboardInterrupt:
+            waits.append(time.perf_counter() - pressed)
+    if not waits:
+        raise RuntimeError("The call ended before it was interrupted.")
+    return max(waits)
 
 
 def main() -> None:
@@ -48,7 +53,7 @@ def main() -> None:
         fit.effects,
     ]
     calls.append(lambda: tall.fit(sampler="paper"))
-    slowest = max(seconds_to_stop(call, delay) for call in calls for delay in (0.3, 1.0, 2.5))
+    slowest = max(map(seconds_to_stop, calls))
     print_table(
         ["", "seconds"],
         [
