@@ -42,8 +42,7 @@ def models(times: int) -> Iterator[tuple[str, borps.Model]]:
     design: dict[str, Any] = {"weights": "weight", "clusters": "psu", "strata": "stratum"}
     yield "survey", build(_HEALTH, survey, missing="drop", **design)
     yield "trial", build("pain ~ arm * visit + age + (1 | patient)", trial)
-    if times == 1:  # it is the slowest by far, and grows with the rows as the last one does
-        yield "trial, slopes", build("pain ~ arm * visit + age + (1 + visit | patient)", trial)
+    yield "trial, slopes", build("pain ~ arm * visit + age + (1 + visit | patient)", trial)
 
 
 def reports(fit: borps.Fit, is_grouped: bool) -> dict[str, Callable[[], object]]:
