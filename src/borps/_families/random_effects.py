@@ -558,7 +558,7 @@ class KnownGroups:
     def log_likelihood(self, parameters: Floats) -> Floats:
         """Return each group's, with its effects integrated out: (groups, draws)."""
         at, batches = np.array(parameters, order="C"), np.unique(self._batch_of).tolist()
-        return np.hstack([self._targets(b, at)(None).group_log_likelihood(at) for b in batches]).T
+        return np.hstack([self._targets(b, at)().group_log_likelihood(at) for b in batches]).T
 
     def draws(self, parameters: Floats) -> Callable[[int], Floats]:
         """Return what gives a batch's u, drawn once for each sample: (draws, k, groups)."""
@@ -567,7 +567,7 @@ class KnownGroups:
             # A fixed seed makes predictions repeat, and agree with the table of effects.
             stream = kernel.Stream(np.random.SeedSequence([self.family.seed_key, batch]))
             at = np.array(parameters, order="C")
-            return self._targets(batch, at)(None).draw_effects(at, stream).astype(np.float32)
+            return self._targets(batch, at)().draw_effects(at, stream).astype(np.float32)
 
         return self._effects.lookup("draws", parameters, compute)
 
@@ -583,9 +583,7 @@ class KnownGroups:
             return Effect(drawn[:, None], np.ones(1))
 
         def compute(batch: int) -> Floats:
-            return np.dstack(
-                self._targets(batch, parameters)(None).effect_posteriors(parameters[0])
-            )
+            return np.dstack(self._targets(batch, parameters)().effect_posteriors(parameters[0]))
 
         nodes = self._effects.lookup("nodes", parameters, compute)(batch)[:, place]
         return Effect(loading @ nodes[:, :-1].T, nodes[:, -1])
@@ -621,13 +619,12 @@ class KnownGroups:
             )
         return target(counts[-1])
 
-    def _targets(
-        self, batch: int, parameters: Floats
-    ) -> Callable[[int | None], kernel.IntegratedTarget]:
-        """Return what makes a batch's target for these draws, given its number of nodes."""
+    def _targets(self, batch: int, parameters: Floats) -> partial[kernel.IntegratedTarget]:
+        """Return what makes a batch's target for these draws, by default with the fit's nodes."""
         rows = self._table.merged(self._table.counts * (self._batch_of == batch))
-        guide = self.family.guide(rows, parameters, kernel.Monitor())
-        return lambda nodes: self.family.target(rows, kernel.Monitor(), nodes, guide)
+        monitor = kernel.Monitor()
+        guide = self.family.guide(rows, parameters, monitor)
+        return partial(self.family.target, rows, monitor, guide=guide)
 
     @cached_property
     def _table(self) -> Table:
