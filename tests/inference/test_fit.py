@@ -12,6 +12,7 @@ import reference
 from reference import ordinal_data
 
 import borps
+from borps._analysis import scales
 from borps._runtime import run
 
 QUANTILES = [0.5, 0.1]
@@ -275,3 +276,16 @@ def test_long_work_without_steps_shows_a_clock(monkeypatch, capsys, progress, is
         raise KeyboardInterrupt
     assert ("Searching: 00:00" in shown) == is_shown
     assert "borps-clock" not in [thread.name for thread in threading.enumerate()]
+
+
+@pytest.mark.parametrize("call", [borps.Fit.coef, borps.Fit.summary, borps.Fit.plot, str])
+def test_the_search_for_unreached_quantiles_runs_under_a_clock(model, monkeypatch, pyplot, call):
+    def watched(*arguments):
+        clocks.append("borps-clock" in [thread.name for thread in threading.enumerate()])
+        return quantile_codes(*arguments)
+
+    fit, clocks, quantile_codes = model.fit(rng=0), [], scales.quantile_codes
+    monkeypatch.setattr(run, "_is_watched", lambda: True)
+    monkeypatch.setattr(scales, "quantile_codes", watched)
+    call(fit)
+    assert set(clocks) == {True}

@@ -15,6 +15,7 @@ from borps._inference.samples import Posterior, Replicates, Samples, cutpoint_na
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Exponentiated, Quantity
 from borps._mcmc.diagnostics import ess_and_r_hat
+from borps._runtime.run import showing_time
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._warnings import UnstableRatioWarning, warn
@@ -232,7 +233,8 @@ def unreached_quantiles(estimates: Estimates, scale: str) -> list[float]:
         is_pinned or first.family.is_one_quantile or first.family.has_spread
     ):
         return []
-    codes = quantile_codes(first, matrices_of(first, None)[0])
+    with showing_time(None, "Placing the quantiles"):
+        codes = quantile_codes(first, matrices_of(first, None)[0])
     shares = first.design.total_weights / first.design.total_weights.sum()
     lowest, highest = shares @ (codes == 0), shares @ (codes == first.family.cuts)
     if is_pinned:
