@@ -13,15 +13,17 @@ from numpy.typing import ArrayLike
 
 from borps._analysis import check, contrasts, criteria, effects, groups, hypotheses, predict, scales
 from borps._analysis.averages import Averager
+from borps._analysis.caveats import Caveats
 from borps._analysis.hypotheses import spread
 from borps._analysis.loo import compare as compare_estimates
-from borps._analysis.scales import with_unreached_note
-from borps._analysis.tables import warn_of_intervals
+from borps._analysis.tables import noted, warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
 from borps._inference import fitting
 from borps._inference.bootstrap.run import run_bootstrap
 from borps._inference.samples import Posterior
+from borps._inference.slopes.pinned import posterior_estimates
+from borps._inference.slopes.posterior import PosteriorSlopes
 from borps._inference.uncertainty import pooling
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.pooling import check_imputations, imputation_warnings
@@ -288,7 +290,8 @@ class Model:
         scale = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
         intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
-        return Fit(self, with_intervals(posterior, self._table, intervals, scale, options))
+        estimates = posterior_estimates(posterior, scale)
+        return Fit(self, with_intervals(estimates, self._table, intervals, options))
 
     def fit_joint(
         self,
@@ -355,8 +358,8 @@ class Model:
         scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit_joint(*checked_data(self), checked, form, prior, schedule, options)
-        scale = scale or posterior.family.default_scale
-        return JointFit(self, with_intervals(posterior, self._table, intervals, scale, options))
+        estimates = posterior_estimates(posterior, scale or posterior.family.default_scale)
+        return JointFit(self, with_intervals(estimates, self._table, intervals, options))
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
@@ -399,7 +402,7 @@ class _Result:
         """
         chosen = scales.choose_scale(self._estimates, scale)
         table = scales.point_table(self._estimates, "beta", chosen)
-        return with_unreached_note(table, self._estimates, chosen)
+        return noted(table, Caveats(self._estimates, chosen).of_slopes())
 
     def cutpoints(self, scale: str | None = None, level: float | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
@@ -445,7 +448,7 @@ class _Result:
         with showing_time(None, "Summarising"):
             table = scales.summarise(estimates, chosen, level)
         warn_of_intervals(estimates, level)
-        return with_unreached_note(table, estimates, chosen)
+        return noted(table, Caveats(estimates, chosen).of_slopes())
 
     def contrast(
         self,
@@ -1274,9 +1277,10 @@ class Bootstrap(_WithSpread):
         numpy.ndarray
             As (quantile, replicate, term).
         """
-        chosen = scales.choose_scale(self._estimates, scale)
-        slopes = scales.OnScale(self._estimates, "beta", chosen)
-        return slopes.sampled(self._estimates.samples).swapaxes(1, 2).copy()
+        estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
+        estimator = estimates.estimator(chosen)
+        assert isinstance(estimator, PosteriorSlopes)  # only those are bootstrapped
+        return estimator.sampled(estimates, chosen, estimates.samples).swapaxes(1, 2).copy()
 
     def __getstate__(self) -> State:
         return wrap("bootstrap", fit=self._fit, **stored.bootstrap_to_state(self._estimates))

@@ -1,6 +1,7 @@
 """Slopes in normal scores and in the outcome's units, against exact outcomes and plain formulas."""
 
 import pickle
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
@@ -12,8 +13,8 @@ from reference import Z_LIMIT
 from scipy import interpolate, special, stats
 
 import borps
-from borps._analysis import pinned
-from borps._analysis.pinned import monotone_cubic
+from borps._inference.slopes import pinned
+from borps._inference.slopes.maps import monotone_cubic
 
 QUANTILES = [0.1, 0.5, 0.9]
 BOUNDS = np.array([-1.3, -0.5, 0.5, 1.3])
@@ -102,7 +103,7 @@ def test_visiting_few_rows_and_knots_errs_by_under_a_tenth_of_an_sd(form, scale,
     monkeypatch.setattr(pinned, "_ROUGH_STEP", 0.15)
     monkeypatch.setattr(pinned, "_FINE_STEP", 0.01)
     columns = ["estimate", "sd", "lower", "upper"]
-    errors = (quick[columns] - fit.summary(scale)[columns]).div(quick["sd"], axis=0)
+    errors = (quick[columns] - deepcopy(fit).summary(scale)[columns]).div(quick["sd"], axis=0)
     assert 0 < errors.abs().max(axis=None) < 0.1
 
 

@@ -1,6 +1,7 @@
 """What every table shares: its notes, and the names of its index."""
 
 import pickle
+from copy import deepcopy
 
 import pandas as pd
 import pytest
@@ -48,7 +49,7 @@ def test_tests_and_plots_take_the_threads_that_they_are_given(fit, pyplot, monke
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)  # a single block starts no thread
     monkeypatch.setattr("borps._runtime.options.available_cores", lambda: 7)
     for call in (
-        lambda **threads: fit.test(**threads),
+        lambda **threads: deepcopy(fit).test(**threads),  # a fit keeps its sandwich
         lambda **threads: fit.plot("effects", variable="x", **threads),
         lambda **threads: fit.plot("shares", **threads),
         lambda **threads: fit.plot("check", variable="x", quantile=0.3, **threads),

@@ -12,7 +12,7 @@ import reference
 from reference import ordinal_data
 
 import borps
-from borps._analysis import scales
+from borps._analysis import caveats
 from borps._runtime import run
 
 QUANTILES = [0.5, 0.1]
@@ -284,8 +284,8 @@ def test_the_search_for_unreached_quantiles_runs_under_a_clock(model, monkeypatc
         clocks.append("borps-clock" in [thread.name for thread in threading.enumerate()])
         return quantile_codes(*arguments)
 
-    fit, clocks, quantile_codes = model.fit(rng=0), [], scales.quantile_codes
+    fit, clocks, quantile_codes = model.fit(rng=0), [], caveats.quantile_codes
     monkeypatch.setattr(run, "_is_watched", lambda: True)
-    monkeypatch.setattr(scales, "quantile_codes", watched)
+    monkeypatch.setattr(caveats, "quantile_codes", watched)
     call(fit)
     assert set(clocks) == {True}

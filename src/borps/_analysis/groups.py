@@ -7,8 +7,7 @@ from math import ceil
 import numpy as np
 import pandas as pd
 
-from borps._analysis import pinned
-from borps._analysis.scales import extra_columns, on_scale, samples_last, signed_scale
+from borps._analysis.scales import signed_scale
 from borps._analysis.tables import (
     at_quantile,
     nearest_median,
@@ -21,6 +20,8 @@ from borps._data.groups import Groups
 from borps._families.random_effects import GROUP_BATCH
 from borps._inference.diagnose import group_warnings
 from borps._inference.samples import Samples
+from borps._inference.slopes import maps, pinned
+from borps._inference.slopes.posterior import mixing_of_fit, on_scale, samples_last
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Link, Logit, Quantity, SquareRoot
 from borps._utils.arguments import interval_tails
@@ -45,8 +46,8 @@ def require_groups(estimates: Estimates, what: str) -> Groups:
 
 def _unit(estimates: Estimates, scale: str) -> Draws:
     """Return what a random effect is divided by on this scale."""
-    if scale in pinned.SCALES:
-        stretch = pinned.Pinned(estimates, scale).stretch
+    if scale in maps.SCALES:
+        stretch = partial(pinned.stretch, estimates, scale)
         return lambda s: 1 / stretch(s).reshape(-1, *s.parameters.shape[1:3], 1)
 
     def unit(samples: Samples) -> Floats:
@@ -83,7 +84,7 @@ def group_sd(estimates: Estimates, scale: str, level: float) -> pd.DataFrame:
         return np.abs(signed_unit(samples))  # the ratio's can be negative, and an SD cannot
 
     columns = _evaluate(estimates, sd, unit, SquareRoot()).columns(level)
-    columns |= extra_columns(estimates, lambda posterior: sd(posterior) / unit(posterior))
+    columns |= mixing_of_fit(estimates, lambda posterior: sd(posterior) / unit(posterior))
     index = ordered_product(quantile=estimates.quantiles, term=terms)
     return noted(tabulate(columns, index), [_NOTES.get(scale)])
 

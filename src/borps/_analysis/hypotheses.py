@@ -1,17 +1,16 @@
 """Tests of terms: that a term has no effect, and that a pure shift explains it."""
 
-from typing import Literal
-
 import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.scales import extra_columns, samples_last
+from borps._analysis.caveats import form_caveat, named_findings
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design
 from borps._inference.diagnose import has_converged
 from borps._inference.fitting import form_warning
 from borps._inference.samples import Samples
+from borps._inference.slopes.posterior import mixing_of_fit, samples_last
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity, Test, wald_test
@@ -65,7 +64,7 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
             "which effects may change. Use Model.fit_joint."
         )
     table = _table(estimates, level)
-    if missing := _named(estimates, "missing_terms"):
+    if missing := named_findings(estimates, "missing_terms"):
         warn(form_warning(missing), FormWarning)
     if not estimates.family.has_submodels:
         return table
@@ -96,7 +95,7 @@ def gamma_of(estimates: Estimates) -> Quantity:
 def _table(estimates: Estimates, level: float) -> pd.DataFrame:
     gamma = gamma_of(estimates)
     columns: dict[str, np.ndarray] = gamma.columns(level)
-    mixing = extra_columns(estimates, lambda posterior: posterior.block("gamma"))
+    mixing = mixing_of_fit(estimates, lambda posterior: posterior.block("gamma"))
     if not estimates.family.has_submodels:
         columns |= mixing | {"significant": gamma.excludes_zero(level)}
     else:
@@ -122,12 +121,6 @@ def _finding_odds(level: float) -> float:
     return float(_FINDING_ODDS * usual / wanted)
 
 
-def _named(estimates: Estimates, finding: Literal["missing_terms", "additions"]) -> list[str]:
-    """Return the terms that at least half of the data sets list under a finding."""
-    names = [name for part in estimates.parts for name in part.posterior.findings.get(finding, ())]
-    return [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
-
-
 def spread_notes(estimates: Estimates, level: float) -> list[str]:
     """Return what a printed result says of the spread."""
     if not estimates.family.has_spread or not all(
@@ -144,7 +137,7 @@ def spread_notes(estimates: Estimates, level: float) -> list[str]:
         'direction of a change, see .contrast(between=..., scale="normal").'
     ]
     if estimates.family.has_submodels:
-        found = ", ".join(_named(estimates, "additions")) or "none"
+        found = ", ".join(named_findings(estimates, "additions")) or "none"
         lines.append(f"Curves and interactions that the location probably needs: {found}.")
     return lines + _three_levels(estimates)
 
@@ -170,13 +163,6 @@ def _findings(estimates: Estimates, level: float) -> list[str]:
 
 def _three_levels(estimates: Estimates) -> list[str]:
     return [_THREE_LEVELS] if len(estimates.design.fitted_levels) == 3 else []
-
-
-def form_caveat(estimates: Estimates) -> str | None:
-    """Return a plot's reminder that the fit's check of its form failed, if it did."""
-    if not _named(estimates, "missing_terms"):
-        return None
-    return "The formula lacks a curve or interaction, so changes with the quantile may be false."
 
 
 # --- Wald tests of whole terms.
@@ -222,7 +208,8 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
 
 
 def _test_slopes(estimates: Estimates) -> list[Test]:
-    slopes = scales.evaluate(estimates, "beta", scales.signed_scale(estimates))
+    scale = scales.signed_scale(estimates)
+    slopes = estimates.estimator(scale).evaluate(estimates, scale)
     at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
     return [each for rows in at_each for each in type_two(slopes.combined(rows), estimates.design)]
 

@@ -11,6 +11,7 @@ from borps._analysis.tables import noted, ordered_product, single_index, thinned
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._families import Covariates, Family
+from borps._families.family import by_location
 from borps._inference.samples import Samples
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Logit
@@ -21,12 +22,6 @@ from borps._utils.arguments import check_memory
 from borps._utils.types import Floats, Frame, Integers, Quantiles
 
 # --- Sum a family's cumulative probabilities over rows or over draws, in blocks on threads.
-
-
-def by_location(family: Family, X: Floats, parameters: Floats) -> Integers:
-    """Return an order in which neighbouring rows are alike, which the kernel's sums exploit."""
-    slopes = parameters[:, family.beta].mean(axis=0)
-    return np.argsort(np.einsum("ij,j->i", X, slopes), kind="stable")
 
 
 def block_width(draws: int) -> int:

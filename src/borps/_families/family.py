@@ -347,6 +347,12 @@ class IndependentFamily(Family):
         return edges[codes], edges[codes + 1]
 
 
+def by_location(family: Family, X: Floats, parameters: Floats) -> Integers:
+    """Return an order in which neighbouring rows are alike, which the kernel's sums exploit."""
+    slopes = parameters[:, family.beta].mean(axis=0)
+    return np.argsort(np.einsum("ij,j->i", X, slopes), kind="stable")
+
+
 def plain_sum(
     cdf: Callable[[slice], Floats], rows: int, width: int, weights: Floats | None
 ) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Covariates, Family, ParameterBlock
+from borps._utils.memo import Kept
 from borps._utils.types import Floats, Integers, State
 from borps._utils.wording import counted
 from borps.priors import AnyPrior
@@ -35,6 +36,7 @@ class Samples:
     column_sd: Floats
     parameters: Floats  # (family, chain, draw, parameter)
     has_all_blocks: bool = True  # a bootstrap of format 1 kept only slopes and cutpoints
+    kept: Kept = field(default_factory=Kept, init=False, repr=False)
 
     @property
     def family(self) -> Family:

@@ -8,21 +8,18 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from borps._analysis import groups, pinned, scales
+from borps._analysis import groups, scales
+from borps._analysis.caveats import Caveats
 from borps._analysis.hypotheses import spread_notes
-from borps._analysis.scales import unreached_note, unreached_quantiles
 from borps._data import Design
 from borps._inference.diagnose import describe_sampling
-from borps._inference.samples import Replicates
+from borps._inference.slopes.posterior import Part
 from borps._inference.uncertainty.design_variance import describe_design
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.pooling import imputation_warnings
 from borps._utils.wording import counted
 
 _WIDTH = 100
 _LEVEL = 0.95
-_MARK = "!"
-_UNREACHED = "?"
 _MEANINGS = {
     "ratio": "ratio = slope / top cutpoint",
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
@@ -38,8 +35,6 @@ _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
     "fmi": "{:.2f}".format,
     "significant": lambda flag: "yes" if flag else "no",
 }
-_TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
-_CENTRAL = 0.1  # within this of the median, that bias is a few percent
 
 
 @dataclass(frozen=True)
@@ -112,11 +107,11 @@ def of_estimates(estimates: Estimates) -> Report:
     shown = [estimates.scale]
     if estimates.scale == "ratio":
         shown.append(scales.signed_scale(estimates))
-    unstable = scales.unstable_quantiles(estimates) if "ratio" in shown else []
-    unreached = unreached_quantiles(estimates, estimates.scale)
+    caveats = Caveats(estimates, estimates.scale)
     rows, levels = describe_data(design)
     sampler = f'sampler "{estimates.parts[0].posterior.sampler}"'
-    name = sampler if family.is_one_quantile else family.name[0].lower() + family.name[1:]
+    method = estimates.estimator().name(estimates)
+    name = sampler if family.is_one_quantile else method[0].lower() + method[1:]
     heading = [
         f"Bayesian ordinal quantile regression ({name}): {design.formula or design.outcome}",
         f"{rows}; {estimates.describe_intervals()}",
@@ -129,41 +124,30 @@ def of_estimates(estimates: Estimates) -> Report:
     ]
     meanings = _MEANINGS | (_LOG_ODDS if family.has_log_odds else {})
     notes = ["; ".join(meanings[scale] for scale in shown) + "."]
-    if unstable:
-        notes.append(f"{_MARK} {scales.unstable_message(unstable, design)}")
-    if unreached:
-        notes.append(f"{_UNREACHED} {unreached_note(unreached, estimates.scale)}")
+    notes += [f"{mark.symbol} {mark.note}" for mark in caveats.marks]
     if estimates.scale == "outcome":
         notes.append(
             f"Its levels meet at {', '.join(f'{b:.10g}' for b in design.cutpoint_values)}."
         )
-    is_outer = any(abs(q - 0.5) > _CENTRAL for q in estimates.quantiles)
-    can_pin = estimates.scale not in pinned.SCALES and family.cuts > 1 and design.terms
-    if family.is_one_quantile and is_outer and can_pin:
-        notes.append(_TAIL_BIAS)
+    notes += filter(None, [caveats.tail_bias])
     notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
-    warnings = [message for part in estimates.parts for message in part.posterior.warnings]
-    for part in estimates.parts:
-        warnings += part.samples.warnings if isinstance(part.samples, Replicates) else ()
-    if len(estimates.parts) > 1:
-        warnings += [message for message, _ in imputation_warnings(estimates.parts)]
-    warnings += filter(None, [estimates.shortcoming(_LEVEL)])
-    notes += [f"Warning: {message}" for message in dict.fromkeys(warnings)]
-    return Report(heading, _columns(estimates, shown, unstable, unreached), notes)
+    notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL)]
+    return Report(heading, _columns(estimates, shown, caveats), notes)
 
 
 def _columns(
-    estimates: Estimates, shown: list[str], unstable: list[float], unreached: list[float]
+    estimates: Estimates, shown: list[str], caveats: Caveats
 ) -> list[tuple[str, list[str]]]:
     """Lay out the slopes, or the cutpoints of a model that has nothing else."""
-    part: scales.Part = "beta" if estimates.design.terms else "delta"
+    part: Part = "beta" if estimates.design.terms else "delta"
     tables = {
         scale: scales.summarise(estimates, scale, _LEVEL, part=part, full=scale == shown[-1])
         for scale in shown
     }
     last = tables[shown[-1]]
     pairs = list(last.index)
-    labels = {q: f"{q:g} {_UNREACHED}" for q in unreached}
+    unstable, unreached = caveats.unstable, caveats.unreached
+    labels = {q: f"{q:g} {unreached.symbol}" for q in unreached.quantiles}
     columns = [
         (
             "quantile",
@@ -174,7 +158,7 @@ def _columns(
     for scale, table in tables.items():
         figures, intervals = zip(*map(_figures, table.itertuples()), strict=True)
         if scale == "ratio" and unstable:
-            marks = [_MARK if q in unstable else " " for q, _ in pairs]
+            marks = [unstable.symbol if q in unstable.quantiles else " " for q, _ in pairs]
             figures = tuple(f"{text} {mark}" for text, mark in zip(figures, marks, strict=True))
         columns += [(scale, list(figures)), (f"{_LEVEL:.0%} interval", list(intervals))]
     return columns + [

@@ -1,10 +1,13 @@
 """The stored states of fits and bootstraps. The keys here are the format; field names are not."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from borps._data import Design
 from borps._families import Family
 from borps._inference.samples import Posterior, Replicates
+from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.uncertainty.estimates import (
     FitEstimates,
     IntervalMethod,
@@ -34,11 +37,12 @@ def fit_to_state(estimates: FitEstimates) -> State:
 def fit_from_state(state: State, design: Design) -> FitEstimates:
     """Invert `fit_to_state`."""
     posterior = _posterior_from_state(state["posterior"], design)
+    fit = posterior_estimates(posterior, state["scale"])
     if (robust := state["robust"]) is None:
-        return FitEstimates(posterior, posterior, IntervalMethod(), state["scale"])
+        return fit
     steps = Linearisation.around(posterior, robust["steps"])
     interval_method = _formula_from_state(robust["variance_formula"], design)
-    return FitEstimates(posterior, steps, interval_method, state["scale"])
+    return replace(fit, samples=steps, method=interval_method)
 
 
 def bootstrap_to_state(estimates: FitEstimates) -> State:
@@ -53,7 +57,7 @@ def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
     interval_method = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
-    return FitEstimates(fit.posterior, replicates, interval_method, fit.scale)
+    return replace(fit, samples=replicates, method=interval_method)
 
 
 def _formula_to_state(interval_method: IntervalMethod) -> State | None:

@@ -1,15 +1,37 @@
-"""Remember arrays that were computed from a set of parameters, for any thread that asks again."""
+"""Remember work that was done for one report, for any thread that asks again."""
 
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from borps._utils.types import Floats
 
 _REMEMBERED = 2  # sets of parameters: a posterior's draws, and a bootstrap's replicates
+
+Value = TypeVar("Value")
+
+
+class Kept:
+    """Work that follows from an object which never changes. It is empty when unpickled.
+
+    There is no lock, which a fork could copy while it is held. Threads that ask at once may each do
+    the work, and then all get the first one's result. Callers must not change what they get.
+    """
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Any] = {}
+
+    def __reduce__(self) -> tuple[type["Kept"], tuple[()]]:
+        return type(self), ()
+
+    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Return what is kept under a key, computing it the first time."""
+        if key not in self._values:
+            self._values.setdefault(key, compute())
+        return self._values[key]
 
 
 class Memo:

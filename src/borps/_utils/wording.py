@@ -43,3 +43,9 @@ def suggest_column(name: str, names: Iterable[str]) -> str:
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
     return f"The columns are {listing(known)}."
+
+
+def name_quantiles(quantiles: Collection[float]) -> str:
+    """Return "quantile 0.5" or "quantiles 0.1, 0.9"."""
+    noun = "quantile" if len(quantiles) == 1 else "quantiles"
+    return f"{noun} " + ", ".join(f"{q:g}" for q in quantiles)

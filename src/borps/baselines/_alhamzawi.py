@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from borps._analysis.scales import not_clearly_positive
+from borps._analysis.caveats import not_clearly_positive
 from borps._data.matrix import INTERCEPT
 from borps._data.table import Table
 from borps._families import Family

@@ -11,7 +11,7 @@ import reference
 from scipy import special, stats
 
 import borps
-from borps._analysis.hypotheses import form_caveat
+from borps._analysis.caveats import form_caveat
 from borps._inference.bootstrap.refits import choose_refit
 from borps._inference.bootstrap.resample import Resamples
 from borps._inference.flexible.search import search

@@ -1,7 +1,8 @@
-"""Estimates: a point, samples of every parameter block, and a method for intervals.
+"""Estimates: a point, samples of every parameter block, and methods for intervals and slopes.
 
 A report writes one *statistic*, a function of `Samples`, and `Estimates.evaluate` gives it its
-uncertainty. That is why each table, test and plot serves every kind of result.
+uncertainty. That is why each table, test and plot serves every kind of result. Slopes need not
+be such a function, so reports get those from the result's `SlopeEstimator`.
 """
 
 from abc import ABC, abstractmethod
@@ -29,6 +30,7 @@ from borps._inference.uncertainty.quantity import (
     normal_draws,
 )
 from borps._utils.arguments import interval_tails
+from borps._utils.memo import Kept
 from borps._utils.types import Floats, Integers
 
 # --- The methods that turn samples into intervals.
@@ -111,6 +113,44 @@ class SandwichFormula(VarianceFormula):
     is_sandwich = True
 
 
+# --- The methods that give a result its slopes.
+
+
+class SlopeEstimator(ABC):
+    """How a result gets its slopes on some of the scales. Slopes are (quantile, term).
+
+    Each method takes the result's estimates, which may be those of several imputations.
+    """
+
+    scales: tuple[str, ...]
+
+    def name(self, estimates: "Estimates") -> str:
+        """Name the method, as in a legend."""
+        return estimates.family.name
+
+    @abstractmethod
+    def estimate(self, estimates: "Estimates", scale: str) -> Floats:
+        """Return the slopes alone."""
+
+    @abstractmethod
+    def evaluate(self, estimates: "Estimates", scale: str) -> Quantity:
+        """Return the slopes with their uncertainty. Between quantiles, that needs `jointly`."""
+
+    def jointly(self, estimates: "Estimates") -> "Estimates":
+        """Return the estimates from which `evaluate` gives the covariance between quantiles too."""
+        return estimates
+
+    def change(self, estimates: "Estimates", scale: str, matrix: Floats) -> Quantity:
+        """Return differences between quantiles of estimates from `jointly`: one for each row."""
+        return self.evaluate(estimates, scale).combined(matrix)
+
+    @abstractmethod
+    def extra_columns(
+        self, estimates: "Estimates", scale: str, slopes: Quantity, level: float
+    ) -> dict[str, np.ndarray]:
+        """Return what a summary of these slopes has beside their intervals."""
+
+
 # --- Estimates
 
 _STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
@@ -161,6 +201,10 @@ class Estimates(ABC):
     def interval_method(self) -> IntervalMethod:
         """What kind of intervals there are."""
         return self.parts[0].method
+
+    def estimator(self, scale: str | None = None) -> SlopeEstimator:
+        """Return what gives the slopes on a scale that the result has: by default, its own."""
+        return next(e for e in self.parts[0].estimators if (scale or self.scale) in e.scales)
 
     @property
     def draw_count(self) -> int:
@@ -239,6 +283,8 @@ class FitEstimates(Estimates):
     samples: Samples
     method: IntervalMethod
     default_scale: str = "ratio"
+    estimators: tuple[SlopeEstimator, ...] = ()  # a check that reads only the samples needs none
+    kept: Kept = field(default_factory=Kept, init=False, repr=False)
 
     @property
     def parts(self) -> tuple["FitEstimates", ...]:

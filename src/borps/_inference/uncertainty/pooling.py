@@ -147,7 +147,7 @@ _SHARED: dict[str, Callable[[FitEstimates], object]] = {
     "outcomes": lambda e: e.design.outcome,
     "bounds": lambda e: e.design.bounds,
     "quantiles": lambda e: list(e.quantiles),
-    "models": lambda e: e.family.name,
+    "models": lambda e: e.estimator().name(e),
     "priors": lambda e: e.posterior.prior,
     "random effects": lambda e: e.design.groups and (e.design.groups.name, *e.design.groups.terms),
     "designs": lambda e: _kind_of_design(e.design),

@@ -316,16 +316,17 @@ def choose_intervals(intervals: str | None, design: Design) -> str:
 
 
 def with_intervals(
-    posterior: Posterior, table: Table, intervals: str, scale: str, options: RunOptions
+    fit: FitEstimates, table: Table, intervals: str, options: RunOptions
 ) -> FitEstimates:
-    """Return a fit's estimates."""
+    """Return a fit's estimates with the chosen intervals, given them with the posterior's."""
     if intervals == "posterior":
-        return FitEstimates(posterior, posterior, IntervalMethod(), scale)
+        return fit
+    posterior = fit.posterior
     steps, interval_method, diagnostics = linearise(posterior, table, options)
     if names := collapsed_terms(FitEstimates(posterior, steps, interval_method)):
         diagnostics.append((collapse_warning(names), DataWarning))
-    warnings = posterior.warnings + emit(diagnostics)
-    return FitEstimates(replace(posterior, warnings=warnings), steps, interval_method, scale)
+    posterior = replace(posterior, warnings=posterior.warnings + emit(diagnostics))
+    return replace(fit, posterior=posterior, samples=steps, method=interval_method)
 
 
 def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
@@ -348,16 +349,21 @@ def across_quantiles(estimates: Estimates, options: RunOptions) -> Estimates:
 
 
 def _linearised(estimates: Estimates, options: RunOptions, *, across_quantiles: bool) -> Estimates:
-    parts, unsaid = [], []
-    for part in estimates.parts:
-        design, posterior = part.design, part.posterior
+    def linearised(part: FitEstimates) -> tuple[FitEstimates, list[Diagnostic]]:
+        design = part.design
         steps, interval_method, diagnostics = linearise(
-            posterior, Table.from_design(design), options, across_quantiles=across_quantiles
+            part.posterior, Table.from_design(design), options, across_quantiles=across_quantiles
         )
         if not (part.interval_method.samples_rows or has_design(design) or design.groups):
             interval_method = replace(interval_method, df=np.inf)
-        parts.append(replace(part, samples=steps, method=interval_method))
-        unsaid += [each for each in diagnostics if each[0] not in posterior.warnings]
+        return replace(part, samples=steps, method=interval_method), diagnostics
+
+    parts, unsaid = [], []
+    for part in estimates.parts:
+        key = ("sandwich", across_quantiles)
+        found, diagnostics = part.kept.get(key, partial(linearised, part))
+        parts.append(found)
+        unsaid += [each for each in diagnostics if each[0] not in part.posterior.warnings]
     emit(list(dict.fromkeys(unsaid)))
     return _joined(parts)
 

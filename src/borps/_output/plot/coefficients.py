@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.hypotheses import form_caveat
-from borps._analysis.scales import unreached_quantiles
+from borps._analysis.caveats import Caveats
 from borps._analysis.tables import warn_of_intervals
 from borps._analysis.variables import is_categorical
 from borps._data import Design, Term
@@ -68,8 +67,6 @@ def curved_terms(design: Design) -> list[Term]:
 # --- The slopes: against the quantile as in the paper, or at a single one as a forest plot.
 
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
-_UNSTABLE = "Unstable ratio: its sign and size mislead"
-_UNREACHED = "Beyond the data: extrapolated"
 _CROSS: dict[str, Any] = {"marker": "x", "markeredgewidth": 1.8, "linestyle": "none"}
 _HOLLOW: dict[str, Any] = {"marker": "8", "markersize": 7, "mfc": "white", "linestyle": "none"}
 
@@ -80,16 +77,22 @@ class _Slopes:
 
     estimates: Estimates
     table: pd.DataFrame
-    unstable: Sequence[float]
-    unreached: Sequence[float]
+    caveats: Caveats
 
     @classmethod
     def of(cls, estimates: Estimates, scale: str, level: float) -> "_Slopes":
         scales.choose_scale(estimates, scale)
         table = scales.summarise(estimates, scale, level, full=False)
         warn_of_intervals(estimates, level)
-        unstable = scales.unstable_quantiles(estimates) if scale == "ratio" else []
-        return cls(estimates, table, unstable, unreached_quantiles(estimates, scale))
+        return cls(estimates, table, Caveats(estimates, scale))
+
+    @property
+    def unstable(self) -> Sequence[float]:
+        return self.caveats.unstable.quantiles
+
+    @property
+    def unreached(self) -> Sequence[float]:
+        return self.caveats.unreached.quantiles
 
 
 def plot_coefficients(
@@ -106,10 +109,7 @@ def plot_coefficients(
     results = [_Slopes.of(each, scale, level) for each in (estimates, compare) if each is not None]
     _check_comparable(estimates, compare or estimates, scale)
     designs = [each.estimates.design for each in results]
-    shown, remarks = (
-        choose_terms(terms, designs),
-        [form_caveat(each.estimates) for each in results],
-    )
+    shown, remarks = choose_terms(terms, designs), [each.caveats.form for each in results]
     if not shown:
         raise ValueError('The model has no slopes to draw. Use plot("shares").')
     if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):
@@ -139,10 +139,11 @@ def plot_coefficients(
     if len(set(names)) < len(names):
         names[1] += " (compared)"
     entries = {names[number]: keys[number] for number in sorted(keys)}
+    unstable, unreached = results[0].caveats.unstable, results[0].caveats.unreached
     if any(each.unstable for each in results):
-        (entries[_UNSTABLE],) = canvas.axes[0].plot([], [], **_CROSS, color=GREY)
+        (entries[unstable.label],) = canvas.axes[0].plot([], [], **_CROSS, color=GREY)
     if any(each.unreached for each in results):
-        (entries[_UNREACHED],) = canvas.axes[0].plot([], [], **_HOLLOW, mec=GREY)
+        (entries[unreached.label],) = canvas.axes[0].plot([], [], **_HOLLOW, mec=GREY)
     canvas.add_legend(entries, remarks)
     if is_forest:
         canvas.label(meaning, "")
@@ -153,7 +154,7 @@ def plot_coefficients(
 
 def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
     where = f", q = {estimates.quantiles[0]:g}" if with_quantile else ""
-    return f"{estimates.family.name}{where}, {interval_name(estimates, level)}"
+    return f"{estimates.estimator().name(estimates)}{where}, {interval_name(estimates, level)}"
 
 
 def _draw_forest(
@@ -245,7 +246,7 @@ def _styles(results: Sequence[_Slopes]) -> list[tuple[str, str, str]]:
     keys = [
         (
             not each.family.is_one_quantile,
-            each.family.name,
+            each.estimator().name(each),
             each.interval_method.name != "posterior",
         )
         for each in (result.estimates for result in results)

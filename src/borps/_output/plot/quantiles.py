@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from borps._analysis import pinned, scales
-from borps._analysis.hypotheses import form_caveat
+from borps._analysis import scales
+from borps._analysis.caveats import Caveats
 from borps._analysis.predict import Matrices, matrices_of
-from borps._analysis.scales import unreached_quantiles
 from borps._analysis.tables import quantile_indices, thinned, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
 from borps._inference.samples import Samples
+from borps._inference.slopes import maps, pinned
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity
 from borps._output.plot.canvas import GREY, PLAIN, AxesLike, Canvas, graded_colours
@@ -48,21 +48,20 @@ def plot_quantiles(
     design, frame = estimates.design, estimates.design.variables
     grid = Grid.of(frame[choose_variable(frame, variable)])
     indices = sorted(quantile_indices(estimates, quantile), key=estimates.quantiles.__getitem__)
-    scale = scales.check_scale(
-        scale or estimates.scale, design, is_logistic=estimates.family.has_log_odds
-    )
-    if scale in pinned.SCALES:
-        cutpoints = pinned.cutpoints(estimates, scales.choose_scale(estimates, scale)).estimate[0]
-        positions = partial(_mapped, pinned.Pinned(estimates, scale))
+    scale = scales.scale_of_report(estimates, scale)
+    if scale in maps.SCALES:
+        scales.choose_scale(estimates, scale)  # for its warning
+        cutpoints = pinned.PinnedCutpoints().estimate(estimates, scale)[0]
+        positions = partial(_mapped, estimates, scale)
     else:
         cutpoints = estimates.mean(lambda s: np.mean([_in_spacings(s, i)[0] for i in indices], 0))
         positions = partial(_positions, estimates, cutpoints)
-    unreached, curves = unreached_quantiles(estimates, scale), []
+    caveats, curves = Caveats(estimates, scale), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
             q, found = estimates.quantiles[index], positions(index, matrices)
-            series = f"{q:g} (extrapolated)" if q in unreached else f"{q:g}"
+            series = f"{q:g} (extrapolated)" if q in caveats.unreached.quantiles else f"{q:g}"
             curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
     warn_of_intervals(estimates, level)
 
@@ -84,7 +83,7 @@ def plot_quantiles(
     notes = [
         interval_title(estimates, level),
         f"Along the bottom: a histogram of {grid.name}.",
-        form_caveat(estimates),
+        caveats.form,
         no_interaction_note(estimates, [grid.name], by),
     ]
     if len(indices) == 1 and curves[0].series not in entries:  # subgroups took its place
@@ -135,16 +134,16 @@ def _in_spacings(samples: Samples, index: int) -> tuple[Floats, Floats, Floats]:
     return (delta - delta[0]) / unit, delta[0], unit
 
 
-def _mapped(on_scale: pinned.Pinned, index: int, matrices: Matrices) -> Quantity:
+def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) -> Quantity:
     """Return a latent quantile on a pinned scale."""
 
     def statistic(samples: Samples) -> Floats:
         family, parameters = thinned(samples, index, _DRAWS)
         rows = samples.scaled_rows(matrices[samples.design])
         latent = family.conditional_quantile(rows, parameters, samples.quantiles[index])
-        return on_scale.map(samples, index, parameters)(latent)
+        return pinned.map_at(estimates, scale, samples, index, parameters)(latent)
 
-    return on_scale.estimates.evaluate(statistic)
+    return estimates.evaluate(statistic)
 
 
 def _positions(estimates: Estimates, drawn: Floats, index: int, matrices: Matrices) -> Quantity:
@@ -171,7 +170,7 @@ def _draw_bands(panel: "Axes", edges: Floats, levels: tuple[object, ...], scale:
     """Shade every other level, and name each: on the right, if the axis has numbers of its own."""
     for number in range(0, len(levels), 2):
         panel.axhspan(edges[number], edges[number + 1], color="0.93", lw=0, zorder=0)
-    named = panel.secondary_yaxis("right") if scale in pinned.SCALES else panel
+    named = panel.secondary_yaxis("right") if scale in maps.SCALES else panel
     named.set_yticks((edges[:-1] + edges[1:]) / 2, [wrap(label, 16) for label in levels], **PLAIN)
     named.tick_params(axis="y", length=0, labelsize="small")
     named.spines["right"].set_visible(False)

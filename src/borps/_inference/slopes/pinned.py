@@ -12,92 +12,36 @@ unit, so intervals allow for its being wrong.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from borps._analysis.predict import by_location
 from borps._data import Design
 from borps._data.table import distinct_rows
+from borps._families.family import by_location
 from borps._families.random_effects import Effect
-from borps._inference.samples import Posterior, Samples
+from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.slopes.maps import (
+    SCALES,
+    Map,
+    broken_line,
+    monotone_cubic,
+    normal_scores,
+    pins,
+)
+from borps._inference.slopes.posterior import OwnSlopes, PosteriorSlopes
 from borps._inference.uncertainty.design_variance import is_two_way
-from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.estimates import (
+    Estimates,
+    FitEstimates,
+    IntervalMethod,
+    SlopeEstimator,
+)
 from borps._inference.uncertainty.quantity import Quantity, Wald, symmetric_root
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.blocks import stack_blocks
 from borps._utils.types import Floats, Integers
 
-# --- Increasing functions of the latent variable, one for each sample.
-
-_FAR = 1e6  # end gaps: a map goes on straight for so long
-
-
-@dataclass(frozen=True, eq=False)
-class Map:
-    """Linear between its knots, and beyond them."""
-
-    knots: Floats  # (sample, knot)
-    values: Floats
-
-    def of(self, samples: slice) -> "Map":
-        """Return the maps of some samples."""
-        return Map(self.knots[samples], self.values[samples])
-
-    def __call__(self, latent: Floats) -> Floats:
-        """Map (row, sample). It is quickest where neighbouring rows are alike."""
-        knots, values = _extended(self.knots), _extended(self.values)
-        by_sample = zip(np.ascontiguousarray(latent.T), knots, values, strict=True)
-        return np.array([np.interp(*each) for each in by_sample]).T
-
-
-def _extended(points: Floats) -> Floats:
-    ends, inner = points[:, [0, -1]], points[:, [1, -2]]
-    far = ends + _FAR * (ends - inner)
-    return np.hstack([far[:, :1], points, far[:, 1:]])
-
-
-def broken_line(x: Floats, at: Integers, pins: Floats) -> Floats:
-    """Evaluate at increasing x, as (sample, knot), the lines that send x[:, at] to the pins."""
-    piece, secants = _pieces(x, at), np.diff(pins) / np.diff(x[:, at])
-    return np.asarray(pins[:, piece] + secants[:, piece] * (x - x[:, at[piece]]))
-
-
-def _pieces(x: Floats, at: Integers) -> Integers:
-    """Return the pin that starts each knot's piece. The end pieces go on outwards."""
-    return (np.searchsorted(at, np.arange(x.shape[1]), "right") - 1).clip(0, len(at) - 2)
-
-
-def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
-    """Do the same with a smooth curve.
-
-    It is Fritsch and Butland's (1984) cubic, with a natural spline's ends and straight beyond them.
-    SciPy's takes one set of x at a time, and here each sample has its own.
-    """
-    nodes = x[:, at]
-    widths = np.diff(nodes)
-    secants = np.diff(pins) / widths
-    slopes = np.hstack([secants[:, :1], secants])
-    if len(at) > 2:
-        left, right = widths[:, :-1], widths[:, 1:]
-        share = (left + 2 * right) / (3 * (left + right))
-        slopes[:, 1:-1] = 1 / (share / secants[:, :-1] + (1 - share) / secants[:, 1:])
-        outer = secants[:, [0, -1]]
-        slopes[:, [0, -1]] = np.maximum(3 * outer - slopes[:, [1, -2]], outer) / 2
-
-    piece = _pieces(x, at)
-    start, width = nodes[:, piece], widths[:, piece]
-    t = np.clip((x - start) / width, 0.0, 1.0)
-    before, after, secant = slopes[:, piece], slopes[:, piece + 1], secants[:, piece]
-    bulge = t * (1 - t) * ((before - secant) * (1 - t) - (after - secant) * t)
-    beyond = slopes[:, :1] * np.minimum(x - nodes[:, :1], 0)
-    beyond += slopes[:, -1:] * np.maximum(x - nodes[:, -1:], 0)
-    return np.asarray(pins[:, piece] + width * (secant * t + bulge) + beyond)
-
-
-# --- Slopes through a map of the latent variable that sends each cutpoint to a known place.
-
-SCALES = ("normal", "outcome")
 # The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
 # are too long and its own axis too short, so there the two shapes err in opposite directions.
 _SCORE_SHARES = {"normal": (0.5, 1.0), "outcome": (0.4, 0.25)}
@@ -110,38 +54,7 @@ _FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24  # that every sample visits
 _MANY_ROWS = 20_000  # enough for a distribution, or for the minor part of a variance
 _EFFECT_NODES = np.linspace(-4.0, 4.0, 17)  # the trapezoid rule over a group's normal effect
 _EFFECT_WEIGHTS = np.exp(-(_EFFECT_NODES**2) / 2) / np.exp(-(_EFFECT_NODES**2) / 2).sum()
-_LEAST_SHARE = 1e-12
 _STEP = 1e-4  # of a normal score or of the cutpoints' spacing, for a derivative
-
-
-def pins(design: Design, scale: str) -> Floats:
-    """Return where the cutpoints go."""
-    if scale == "outcome":
-        return design.cutpoint_values
-    totals = np.bincount(design.codes, design.total_weights)
-    return _normal_scores(np.cumsum(totals)[:-1] / totals.sum())
-
-
-def cutpoints(estimates: Estimates, scale: str) -> Quantity:
-    """Return the pins, as (quantile, cutpoint). Normal scores have the error of their shares."""
-    each, repeats = [], len(estimates.quantiles)
-    for part in estimates.parts:
-        design, places = part.design, pins(part.design, scale)
-        root = np.zeros((len(places), 1))
-        if scale == "normal":
-            is_below = design.codes <= np.arange(len(places))[:, None]
-            root = symmetric_root(
-                part.sampling_root(_share_influence(is_below.astype(np.float64), design))
-            )
-        tiled = np.tile(places, (repeats, 1)), np.tile(root, (repeats, 1, 1))
-        each.append(Wald(*tiled, part.sampling_df))
-    return estimates.pooled(each)
-
-
-def _normal_scores(shares: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(np.clip(shares, _LEAST_SHARE, 1 - _LEAST_SHARE)))
 
 
 def _share_influence(chances: Floats, design: Design) -> Floats:
@@ -242,11 +155,11 @@ class _Reader:
         from scipy.special import ndtr
 
         count = latent.shape[1]
-        scores = _normal_scores(
+        scores = normal_scores(
             self.family.sum_latent_cdf(rows.X, parameters, latent, rows.weights).T
         )
         if (sd := self.whole.effect_sd(parameters)).any():
-            scores = _normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
+            scores = normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
         # Far out they reach their limit, and must still increase.
         return np.maximum.accumulate(scores, axis=1) + 1e-9 * np.arange(count)
 
@@ -359,71 +272,134 @@ def _around(maps: Map, sd: Floats) -> Floats:
     return maps(points.reshape(len(sd), -1).T).T.reshape(points.shape)
 
 
-class Pinned:
-    """A result on a pinned scale. It remembers its work, so one serves a whole report."""
+def _distinct_rows(posterior: Posterior) -> tuple[_Rows, Integers]:
+    """Return a fit's distinct rows, and each row's place among them."""
 
-    def __init__(self, estimates: Estimates, scale: str) -> None:
-        self.estimates, self.scale = estimates, scale
-        self._posteriors = {
-            s: p.posterior for p in estimates.parts for s in (p.samples, p.posterior)
-        }
-        self._prepared, self._values = cache(self._prepare), cache(self._compute)
-
-    def _prepare(self, posterior: Posterior) -> tuple[list[_Reader], Integers]:
-        """Return a reader for each of a fit's models, and each row's place among the distinct."""
+    def find() -> tuple[_Rows, Integers]:
         design = posterior.design
         examples, pattern = distinct_rows(list(design.X.T))
         weights = np.bincount(pattern, design.total_weights)
-        rows = _Rows(posterior.scaled(design.X[examples]), weights / weights.sum())
-        count = len(posterior.families)
-        with one_blas_thread():
-            return [_Reader(posterior, i, self.scale, rows) for i in range(count)], pattern
+        return _Rows(posterior.scaled(design.X[examples]), weights / weights.sum()), pattern
 
-    def _compute(self, samples: Samples) -> Floats:
-        posterior = self._posteriors[samples]
-        readers = self._prepared(posterior)[0]
+    return posterior.kept.get("distinct rows", find)
+
+
+def _readers(posterior: Posterior, scale: str) -> list[_Reader]:
+    """Return a reader for each of a fit's models."""
+
+    def prepare() -> list[_Reader]:
+        rows, count = _distinct_rows(posterior)[0], len(posterior.families)
+        with one_blas_thread():
+            return [_Reader(posterior, index, scale, rows) for index in range(count)]
+
+    return posterior.kept.get(("readers", scale), prepare)
+
+
+def _mapped(posterior: Posterior, scale: str, samples: Samples) -> Floats:
+    """Return what `_Reader.read` gives for a fit's draws, or for other samples around them."""
+
+    def read() -> Floats:
+        readers = _readers(posterior, scale)
         with one_blas_thread():
             values = np.concatenate([r.read(samples.at(i)[1]) for i, r in enumerate(readers)])
         if samples is not posterior:  # they vary about the mean's slopes, not the slopes' mean
             at_mean = np.concatenate([reader.at_mean for reader in readers])
-            values += self._values(posterior).mean(axis=-1, keepdims=True) - at_mean
+            values += _mapped(posterior, scale, posterior).mean(axis=-1, keepdims=True) - at_mean
         return values
 
-    def slopes(self, samples: Samples) -> Floats:
-        """Return (quantile, term, sample)."""
+    return samples.kept.get(("mapped", scale), read)
+
+
+def _posterior_of(estimates: Estimates, samples: Samples) -> Posterior:
+    return next(p.posterior for p in estimates.parts if samples in (p.samples, p.posterior))
+
+
+def stretch(estimates: Estimates, scale: str, samples: Samples) -> Floats:
+    """Return what a random effect is multiplied by: (quantile, sample)."""
+    return _mapped(_posterior_of(estimates, samples), scale, samples)[:, -1]
+
+
+def map_at(
+    estimates: Estimates, scale: str, samples: Samples, index: int, parameters: Floats
+) -> Map:
+    """Return T at one quantile, for some of these samples' parameters."""
+    readers = _readers(_posterior_of(estimates, samples), scale)
+    reader = readers[index if samples.family.is_one_quantile else 0]
+    return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
+
+
+class PinnedSlopes(PosteriorSlopes):
+    """The slopes of the model's quantiles, once those have gone through T."""
+
+    scales = SCALES
+
+    def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
         if not samples.design.terms:
             return np.zeros((len(samples.quantiles), 0, samples.count))
-        return self._values(samples)[:, :-1] / samples.column_sd[:, None]
+        values = _mapped(_posterior_of(estimates, samples), scale, samples)
+        return values[:, :-1] / samples.column_sd[:, None]
 
-    def stretch(self, samples: Samples) -> Floats:
-        """Return what a random effect is multiplied by: (quantile, sample)."""
-        return self._values(samples)[:, -1]
+    def estimate(self, estimates: Estimates, scale: str) -> Floats:
+        return estimates.mean(partial(self.sampled, estimates, scale))
 
-    def map(self, samples: Samples, index: int, parameters: Floats) -> Map:
-        """Return T at one quantile, for some of these samples' parameters."""
-        readers = self._prepared(self._posteriors[samples])[0]
-        reader = readers[index if samples.family.is_one_quantile else 0]
-        return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
+    def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
+        def row_error(part: FitEstimates) -> Floats:
+            return part.kept.get(("other errors", scale), partial(_other_errors, part, scale))
 
-    def evaluate(self) -> Quantity:
-        """Return the slopes, as (quantile, term), with the errors that the samples lack too."""
-        has_terms = bool(self.estimates.design.terms)
-        return self.estimates.evaluate(
-            self.slopes, row_error=self._other_errors if has_terms else None
-        )
+        statistic, has_terms = partial(self.sampled, estimates, scale), estimates.design.terms
+        return estimates.evaluate(statistic, row_error=row_error if has_terms else None)
 
-    def _other_errors(self, part: FitEstimates) -> Floats:
-        """Return a root of the covariance from sampling the rows, and from T's two end units."""
-        readers, pattern = self._prepared(part.posterior)
-        with one_blas_thread():
-            influences = (each for r in readers for each in r.influences(part.design, pattern))
-            if is_two_way(part.design):  # only one call gives the covariance between quantiles
-                roots = part.sampling_root(np.array(list(influences)))
-            else:
-                roots = np.array([_merged(part.sampling_root(each)) for each in influences])
-            ends = _END_UNIT_SD[self.scale] * np.concatenate([r.beyond_pins() for r in readers])
-            root = np.concatenate([symmetric_root(roots), ends], axis=-1)
-        return root / part.posterior.column_sd[:, None]
+
+class PinnedCutpoints(SlopeEstimator):
+    """The pins, as (quantile, cutpoint). Normal scores have the error of their shares."""
+
+    scales = SCALES
+
+    def estimate(self, estimates: Estimates, scale: str) -> Floats:
+        places = np.mean([pins(part.design, scale) for part in estimates.parts], axis=0)
+        return np.tile(places, (len(estimates.quantiles), 1))
+
+    def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
+        each, repeats = [], len(estimates.quantiles)
+        for part in estimates.parts:
+            design, places = part.design, pins(part.design, scale)
+            root = np.zeros((len(places), 1))
+            if scale == "normal":
+                is_below = design.codes <= np.arange(len(places))[:, None]
+                root = symmetric_root(
+                    part.sampling_root(_share_influence(is_below.astype(np.float64), design))
+                )
+            tiled = np.tile(places, (repeats, 1)), np.tile(root, (repeats, 1, 1))
+            each.append(Wald(*tiled, part.sampling_df))
+        return estimates.pooled(each)
+
+    def extra_columns(
+        self, estimates: Estimates, scale: str, slopes: Quantity, level: float
+    ) -> dict[str, np.ndarray]:
+        """Give a bootstrap's verdicts. Pins are not drawn, so they have no mixing to report."""
+        is_bootstrap = isinstance(estimates.parts[0].samples, Replicates)
+        return {"significant": slopes.excludes_zero(level)} if is_bootstrap else {}
+
+
+def posterior_estimates(posterior: Posterior, scale: str) -> FitEstimates:
+    """Return a fit's estimates, with the intervals of its posterior."""
+    return FitEstimates(
+        posterior, posterior, IntervalMethod(), scale, (OwnSlopes(), PinnedSlopes())
+    )
+
+
+def _other_errors(part: FitEstimates, scale: str) -> Floats:
+    """Return a root of the covariance from sampling the rows, and from T's two end units."""
+    readers, pattern = _readers(part.posterior, scale), _distinct_rows(part.posterior)[1]
+    with one_blas_thread():
+        influences = (each for r in readers for each in r.influences(part.design, pattern))
+        if is_two_way(part.design):  # only one call gives the covariance between quantiles
+            roots = part.sampling_root(np.array(list(influences)))
+        else:
+            roots = np.array([_merged(part.sampling_root(each)) for each in influences])
+        ends = _END_UNIT_SD[scale] * np.concatenate([r.beyond_pins() for r in readers])
+        root = np.concatenate([symmetric_root(roots), ends], axis=-1)
+    return root / part.posterior.column_sd[:, None]
 
 
 def _merged(root: Floats) -> Floats:

@@ -1,0 +1,211 @@
+"""What a reader must know of a result's slopes. Every table, printed fit and plot reads it here."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from borps._analysis.predict import matrices_of, quantile_codes
+from borps._data import Design
+from borps._inference.samples import Posterior, Replicates
+from borps._inference.slopes import maps
+from borps._inference.slopes.posterior import sign_keeping_scale
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.pooling import imputation_warnings
+from borps._runtime.run import showing_time
+from borps._utils.types import Floats
+from borps._utils.wording import name_quantiles
+
+_OTHER_UNITS = (
+    "On this scale the model, not the data, sets the unit at each quantile, and a change can have "
+    'the wrong size or sign. Use scale="normal".'
+)
+_NO_CHANGE = (
+    "Proportional odds assume a pure shift, so any change here follows from that assumption and is "
+    'no evidence. Use Model.fit, or form="flexible".'
+)
+_TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
+_CENTRAL = 0.1  # within this of the median, that bias is a few percent
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A caveat on the slopes at some of the quantiles, which may be none."""
+
+    quantiles: Sequence[float]
+    symbol: str  # in a printed fit
+    label: str  # in a legend
+    note: str  # under a table
+
+    def __bool__(self) -> bool:
+        return bool(self.quantiles)
+
+
+@dataclass(frozen=True, eq=False)
+class Caveats:
+    """Those of one result on one scale. Each is worked out when it is first read."""
+
+    estimates: Estimates
+    scale: str
+    among: Collection[float] | None = None  # the quantiles that a report shows, if not all
+
+    def at(self, quantiles: Collection[float]) -> "Caveats":
+        """Return the caveats of a report that shows only these quantiles."""
+        return replace(self, among=quantiles)
+
+    def _shown(self, flags: np.ndarray) -> list[float]:
+        flagged = [q for q, flag in zip(self.estimates.quantiles, flags, strict=True) if flag]
+        return [q for q in flagged if self.among is None or q in self.among]
+
+    @cached_property
+    def unstable(self) -> Mark:
+        """The quantiles at which the ratio's denominator nears zero."""
+        quantiles = self._shown(_is_unstable(self.estimates)) if self.scale == "ratio" else []
+        note = _unstable_note(quantiles, self.estimates.design)
+        return Mark(quantiles, "!", "Unstable ratio: its sign and size mislead", note)
+
+    @cached_property
+    def unreached(self) -> Mark:
+        """The quantiles whose slopes are extrapolated."""
+        is_pinned = self.scale in maps.SCALES
+        quantiles = self._shown(_is_unreached(self.estimates.parts[0], is_pinned))
+        note = _unreached_note(quantiles, is_pinned)
+        return Mark(quantiles, "?", "Beyond the data: extrapolated", note)
+
+    @property
+    def marks(self) -> list[Mark]:
+        """All that mark a quantile."""
+        return [mark for mark in (self.unstable, self.unreached) if mark]
+
+    @property
+    def form(self) -> str | None:
+        """A reminder that the fit's check of its form failed, if it did."""
+        return form_caveat(self.estimates)
+
+    @property
+    def tail_bias(self) -> str | None:
+        """A note that BORPS's outer slopes are biased, where another scale would mend that."""
+        family, quantiles = self.estimates.family, self.estimates.quantiles
+        is_outer = any(abs(q - 0.5) > _CENTRAL for q in quantiles)
+        is_biased = family.is_one_quantile and is_outer and self.estimates.design.terms
+        return _TAIL_BIAS if is_biased and self._could_pin else None
+
+    @property
+    def _could_pin(self) -> bool:
+        return self.scale not in maps.SCALES and self.estimates.family.cuts > 1
+
+    def of_slopes(self) -> list[str]:
+        """Return the notes under a table of slopes. An unstable ratio gets a warning instead."""
+        return [self.unreached.note] if self.unreached else []
+
+    def of_change(self, method: str | None) -> list[str | None]:
+        """Return the notes under a table of changes. `method` is any on how it got intervals."""
+        family = self.estimates.family
+        if not (family.is_one_quantile or family.has_spread):
+            return [_NO_CHANGE, *self.of_slopes()]
+        return [method, _OTHER_UNITS if self._could_pin else None, self.form, *self.of_slopes()]
+
+    def warnings(self, level: float) -> list[str]:
+        """Return the warnings that the result was made with, and any on intervals of this level."""
+        parts = self.estimates.parts
+        messages = [message for part in parts for message in part.posterior.warnings]
+        for part in parts:
+            messages += part.samples.warnings if isinstance(part.samples, Replicates) else ()
+        if len(parts) > 1:
+            messages += [message for message, _ in imputation_warnings(parts)]
+        messages += filter(None, [self.estimates.shortcoming(level)])
+        return list(dict.fromkeys(messages))
+
+
+# --- A ratio whose denominator nears zero.
+
+_CLEARLY_POSITIVE = 3.0  # SDs above zero: a normal denominator then changes sign in 0.1% of draws
+
+
+def not_clearly_positive(mean: Floats, sd: Floats) -> np.ndarray:
+    """Say where a ratio with this denominator is unstable."""
+    return ~(mean - _CLEARLY_POSITIVE * sd > 0)
+
+
+def _is_unstable(estimates: Estimates) -> np.ndarray:
+    unstable = np.zeros(len(estimates.quantiles), dtype=bool)
+    for part in estimates.parts:
+        top = part.posterior.delta_over_sigma[..., -1]
+        unstable |= not_clearly_positive(top.mean(axis=(1, 2)), top.std(axis=(1, 2)))
+        if isinstance(part.samples, Posterior):
+            continue
+        top = part.samples.delta[:, 0, :, -1]
+        if part.samples.family.has_free_scale:  # each chain has its own, so only signs compare
+            unstable |= top.min(axis=1) <= 0
+        else:
+            mean = top.mean(axis=1)
+            unstable |= not_clearly_positive(mean, part.interval_method.quantity(mean, top).sd)
+    return unstable
+
+
+def _unstable_note(unstable: Sequence[float], design: Design) -> str:
+    return (
+        f"At {name_quantiles(unstable)} the ratio's denominator, the top cutpoint, is not clearly "
+        "positive, so the ratio can flip sign or explode. Use "
+        f'scale="{sign_keeping_scale(design)}".'
+    )
+
+
+# --- Quantiles that the data do not reach.
+
+_LEAST_SHARE = 0.01  # of the rows must have their quantile off an end level; fewer are outliers
+
+
+def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:
+    """Say for each quantile whether a model's slopes there are extrapolated.
+
+    A quantile that lies in one end level for every row crosses no cutpoint, so its slopes come from
+    the error's assumed tail. A pinned map is itself a guess beyond the outer cutpoints, so there it
+    is enough that most rows lie beyond them.
+    """
+    if not fit.design.terms or not (
+        is_pinned or fit.family.is_one_quantile or fit.family.has_spread
+    ):
+        return np.zeros(len(fit.quantiles), dtype=bool)
+
+    def shares_at_ends() -> tuple[Floats, Floats]:
+        with showing_time(None, "Placing the quantiles"):
+            codes = quantile_codes(fit, matrices_of(fit, None)[0])
+        shares = fit.design.total_weights / fit.design.total_weights.sum()
+        return shares @ (codes == 0), shares @ (codes == fit.family.cuts)
+
+    lowest, highest = fit.posterior.kept.get("shares at the ends", shares_at_ends)
+    return lowest + highest > 0.5 if is_pinned else np.maximum(lowest, highest) > 1 - _LEAST_SHARE
+
+
+def _unreached_note(unreached: Sequence[float], is_pinned: bool) -> str:
+    where = name_quantiles(unreached)
+    if is_pinned:
+        return (
+            f"For most rows the data do not reach {where}: it lies in an end level, so slopes "
+            "there are partly extrapolated."
+        )
+    return (
+        f"The data do not reach {where}: nearly every row's lies in the same end level, so slopes "
+        "there are extrapolated from the error's assumed shape, not measured."
+    )
+
+
+# --- What a fit found that its formula lacks.
+
+
+def named_findings(
+    estimates: Estimates, finding: Literal["missing_terms", "additions"]
+) -> list[str]:
+    """Return the terms that at least half of the data sets list under a finding."""
+    names = [name for part in estimates.parts for name in part.posterior.findings.get(finding, ())]
+    return [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
+
+
+def form_caveat(estimates: Estimates) -> str | None:
+    """Return a reminder that the fit's check of its form failed, if it did."""
+    if not named_findings(estimates, "missing_terms"):
+        return None
+    return "The formula lacks a curve or interaction, so changes with the quantile may be false."

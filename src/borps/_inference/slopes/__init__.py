@@ -1,0 +1,1 @@
+"""The estimators of slopes that read a posterior: its own slopes, and pinned ones."""

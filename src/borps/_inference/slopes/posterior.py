@@ -1,0 +1,134 @@
+"""Slopes that are a function of a posterior's samples, and the simplest such: the model's own."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from borps._data import Design
+from borps._inference.flexible.saturated import saturated_fit
+from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.uncertainty.estimates import Estimates, SlopeEstimator
+from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Wald
+from borps._inference.uncertainty.robust import across_quantiles
+from borps._mcmc.diagnostics import ess_and_r_hat
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads
+from borps._utils.types import Floats
+
+Part = Literal["beta", "delta"]
+
+
+class PosteriorSlopes(SlopeEstimator):
+    """Slopes that each sample of the parameters has, so that their intervals follow from those."""
+
+    @abstractmethod
+    def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
+        """Return the slopes of some of a result's samples: (quantile, term, sample)."""
+
+    def jointly(self, estimates: Estimates) -> Estimates:
+        return across_quantiles(estimates, RunOptions.checked(threads=1))
+
+    def change(self, estimates: Estimates, scale: str, matrix: Floats) -> Quantity:
+        if not estimates.family.has_submodels:
+            return super().change(estimates, scale, matrix)
+        each = []
+        for part in estimates.parts:
+            saturate = partial(run_on_threads, [partial(saturated_fit, part)], 1)
+            (free,) = part.kept.get("saturated fit", saturate)
+            theirs = self.evaluate(free, scale).combined(matrix)
+            estimate = matrix @ self.estimate(part, scale).ravel()
+            # The estimate's distance from the free form's may be its bias, so it counts as error.
+            root = np.column_stack([theirs.root(), theirs.estimate - estimate])
+            each.append(Wald(estimate, root, free.interval_method.df))
+        return estimates.pooled(each)
+
+    def extra_columns(
+        self, estimates: Estimates, scale: str, slopes: Quantity, level: float
+    ) -> dict[str, np.ndarray]:
+        """Give a bootstrap's verdict on each slope, or the mixing of a single fit's chains."""
+        if isinstance(estimates.parts[0].samples, Replicates):
+            return {"significant": self._signed(estimates, slopes).excludes_zero(level)}
+
+        def chains(posterior: Posterior) -> Floats:
+            values = self.sampled(estimates, scale, posterior).swapaxes(1, 2)
+            return values.reshape(len(values), *posterior.parameters.shape[1:3], -1)
+
+        return mixing_of_fit(estimates, chains)
+
+    def _signed(self, estimates: Estimates, slopes: Quantity) -> Quantity:
+        """Return the slopes on which to judge whether each is zero."""
+        return slopes
+
+
+@dataclass(frozen=True)
+class OwnSlopes(PosteriorSlopes):
+    """The model's own slopes over a unit that it has too. With "delta", its cutpoints likewise."""
+
+    part: Part = "beta"
+    scales = ("ratio", "spacing", "sigma", "odds_ratio")
+
+    def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
+        if scale == "odds_ratio":
+            return np.exp(self.sampled(estimates, "sigma", samples))
+        return samples_last(on_scale(samples, self.part, scale))
+
+    def estimate(self, estimates: Estimates, scale: str) -> Floats:
+        if scale == "odds_ratio":
+            return np.exp(self.estimate(estimates, "sigma"))
+        return estimates.mean(partial(self._point, scale))
+
+    def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
+        if scale == "odds_ratio":
+            return Exponentiated.of(self.evaluate(estimates, "sigma"))
+        statistic = partial(self.sampled, estimates, scale)
+        return estimates.evaluate(statistic, partial(self._point, scale))
+
+    def _point(self, scale: str, samples: Samples) -> Floats:
+        """Return the estimate as one sample. As in the paper, it is a ratio of means."""
+        if scale == "sigma":
+            return on_scale(samples, self.part, scale).mean(axis=(1, 2))[..., None]
+        unit = _denominator(scale, samples.delta).mean(axis=(1, 2))
+        return (getattr(samples, self.part).mean(axis=(1, 2)) / unit)[..., None]
+
+    def _signed(self, estimates: Estimates, slopes: Quantity) -> Quantity:
+        if self.part == "delta":
+            return slopes
+        # One verdict serves all of these scales.
+        return self.evaluate(estimates, sign_keeping_scale(estimates.design))
+
+
+def sign_keeping_scale(design: Design) -> str:
+    """Name the scale to show beside the ratio."""
+    return "spacing" if len(design.fitted_levels) > 2 else "sigma"
+
+
+def on_scale(samples: Samples, part: Part, scale: str) -> Floats:
+    """Return slopes or cutpoints, sample by sample: (quantile, chain, draw, entry)."""
+    if scale == "sigma":
+        return getattr(samples, f"{part}_over_sigma")
+    return getattr(samples, part) / _denominator(scale, samples.delta)
+
+
+def _denominator(scale: str, delta: Floats) -> Floats:
+    return delta[..., -1:] if scale == "ratio" else delta[..., -1:] - delta[..., :1]
+
+
+def samples_last(values: Floats) -> Floats:
+    """Turn (..., chain, draw, entry) into a statistic's (..., entry, sample)."""
+    *leading, chains, draws, entries = values.shape
+    return values.reshape(*leading, chains * draws, entries).swapaxes(-1, -2)
+
+
+def mixing_of_fit(estimates: Estimates, draws: Callable[[Posterior], Floats]) -> dict[str, Floats]:
+    """Return the bulk ESS and R-hat of a single fit's (quantile, chain, draw, entry).
+
+    Other results have no chains of their own, and get nothing.
+    """
+    if (posterior := estimates.only_chains) is None:
+        return {}
+    ess, r_hat = np.stack([ess_and_r_hat(each) for each in draws(posterior)], axis=1)
+    return {"ess": ess, "r_hat": r_hat}
