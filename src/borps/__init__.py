@@ -13,7 +13,7 @@ from borps._warnings import (
     FormWarning,
     UnstableRatioWarning,
 )
-from borps.model import Bootstrap, Fit, JointFit, Model, Pooled, compare, pool
+from borps.model import Bootstrap, Fit, JointFit, Model, PlausibleFit, Pooled, compare, pool
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Model",
     "NormalPrior",
     "PaperPrior",
+    "PlausibleFit",
     "Pooled",
     "ReplicateWeights",
     "UnstableRatioWarning",

@@ -235,6 +235,18 @@ def run_refits(
     draws: int,
 ) -> tuple[NDArray[float64], NDArray[float64]]: ...
 def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
+def smoothed_quantile_regression(
+    rows: Rows,
+    y: NDArray[float64],
+    quantile: float,
+    bandwidth: float,
+    start: ArrayLike,
+    precision: ArrayLike,
+    tolerance: float,
+    monitor: Monitor,
+    *,
+    most_steps: int = 1000,
+) -> tuple[NDArray[float64], bool]: ...
 
 LARGEST_EXPONENT: float
 

@@ -33,6 +33,7 @@ include "_kernel/hmc.pxi"
 include "_kernel/modes.pxi"
 include "_kernel/submodels.pxi"
 include "_kernel/refits.pxi"
+include "_kernel/regression.pxi"
 include "_kernel/probes.pxi"
 
 

@@ -6,8 +6,9 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -21,6 +22,8 @@ from borps._data import Design, ReplicateWeights, design_from_arrays, design_fro
 from borps._data.table import Table
 from borps._inference import fitting
 from borps._inference.bootstrap.run import run_bootstrap
+from borps._inference.plausible import run as plausible
+from borps._inference.plausible.estimator import plausible_slopes
 from borps._inference.samples import Posterior
 from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.slopes.posterior import PosteriorSlopes
@@ -28,13 +31,14 @@ from borps._inference.uncertainty import pooling
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.pooling import check_imputations, imputation_warnings
 from borps._inference.uncertainty.robust import choose_intervals, with_intervals
+from borps._mcmc.schedule import Schedule
 from borps._output import arviz, plot, report
 from borps._runtime.options import RunOptions
 from borps._runtime.run import showing_time
 from borps._storage import results as stored
 from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
-from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.arguments import check_choice, check_count, check_quantiles
 from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Vector
 from borps._warnings import emit
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
@@ -43,7 +47,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["Bootstrap", "Fit", "JointFit", "Model", "Pooled", "compare", "pool"]
+__all__ = ["Bootstrap", "Fit", "JointFit", "Model", "PlausibleFit", "Pooled", "compare", "pool"]
 
 
 class Model:
@@ -357,7 +361,92 @@ class Model:
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         intervals = choose_intervals(intervals, self._design)
-        posterior = fitting.fit_joint(*checked_data(self), checked, form, prior, schedule, options)
+        return self._joint_fit(checked, form, prior, schedule, scale, intervals, options)
+
+    def fit_plausible(
+        self,
+        quantiles: Quantiles = (0.1, 0.25, 0.5, 0.75, 0.9),
+        *,
+        scale: str | None = None,
+        imputations: int | None = None,
+        rng: Seed = None,
+        threads: int | None = None,
+        draws: int | None = None,
+        warmup: int | None = None,
+        chains: int | None = None,
+        progress: bool | None = None,
+    ) -> PlausibleFit:
+        """Estimate the quantile regression that the outcome's exact values would have given.
+
+        A row's level says most of where it lies. The flexible form of `fit_joint` draws the rest:
+        a plausible value within that level. Each set of values gets an ordinary quantile
+        regression, and Rubin's rules combine them. It needs at least three levels.
+
+        Parameters
+        ----------
+        quantiles : float or array_like, default (0.1, 0.25, 0.5, 0.75, 0.9)
+            From 0.0001 to 0.9999.
+        scale : {"normal", "outcome"}, optional
+            That of reports which name none: "normal", or "outcome" with `bounds`. Either can be
+            read from the result.
+        imputations : int, default 100
+            The number of sets of values. With 100, Monte Carlo error is under a tenth of each SD.
+            Unequal weights and sampling designs get at least that many.
+        rng, threads, progress
+            As for `fit`.
+        draws, warmup, chains : int, optional
+            Those of the flexible form; see `fit_joint`.
+
+        Returns
+        -------
+        PlausibleFit
+
+        Raises
+        ------
+        ValueError
+            For random effects, two levels, no terms or collinear columns.
+
+        Warns
+        -----
+        DataWarning
+            If a quantile lies well inside an end level for most rows, so that only the model
+            speaks. Also if too few rows inform a term to place a quantile.
+        ConvergenceWarning
+            If the flexible form's chains, or a regression, did not converge.
+
+        Examples
+        --------
+        >>> import borps
+        >>> model = borps.Model.from_formula("health ~ income", borps.datasets.health())
+        >>> list(model.fit_plausible([0.25, 0.75], rng=0).summary())
+        ['estimate', 'sd', 'lower', 'upper', 'fmi']
+        """
+        design, table = checked_data(self)
+        plausible.check_design(design, scale)
+        scale = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
+        count = plausible.check_regression(design, table, imputations)
+        options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        schedule = fitting.JOINT_SCHEDULES["flexible"].overridden(
+            draws=draws, warmup=warmup, chains=chains
+        )
+        checked, intervals = check_quantiles(quantiles), choose_intervals(None, design)
+        flexible = self._joint_fit(checked, "flexible", None, schedule, scale, intervals, options)
+        estimates = plausible.with_plausible_slopes(flexible._estimates, table, count, options)
+        return PlausibleFit(flexible, estimates)
+
+    def _joint_fit(
+        self,
+        quantiles: tuple[float, ...],
+        form: str,
+        prior: NormalPrior | None,
+        schedule: Schedule,
+        scale: str | None,
+        intervals: str,
+        options: RunOptions,
+    ) -> JointFit:
+        posterior = fitting.fit_joint(
+            *checked_data(self), quantiles, form, prior, schedule, options
+        )
         estimates = posterior_estimates(posterior, scale or posterior.family.default_scale)
         return JointFit(self, with_intervals(estimates, self._table, intervals, options))
 
@@ -834,7 +923,7 @@ class _Result:
         *,
         scale: str | None = None,
         level: float = 0.95,
-        compare: Fit | Bootstrap | Pooled | None = None,
+        compare: Fit | PlausibleFit | Bootstrap | Pooled | None = None,
         terms: Sequence[str] | None = None,
         variable: str | None = None,
         quantile: Quantiles | None = None,
@@ -909,7 +998,7 @@ class _Result:
         """
         if not isinstance(compare, _Result | None):
             raise TypeError(
-                f"compare must be a Fit, a JointFit or a Bootstrap, not {type(compare).__name__}."
+                f"compare must be a Fit or another result, not {type(compare).__name__}."
             )
         return plot.draw(
             self._estimates,
@@ -1226,6 +1315,149 @@ class JointFit(Fit, _WithSpread):
     0.3
     """
 
+    def plausible_values(
+        self, count: int | None = None, *, scale: str | None = None, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Draw each row's value within its own level, for an analysis of your own.
+
+        Run that analysis on each column, and combine the results by Rubin's rules. The values hold
+        only the formula's covariates: any other variable's relation to them is too weak. They are
+        for use as an outcome, and must not be used as a predictor, which would be biased.
+
+        Parameters
+        ----------
+        count : int, default 100
+            The number of sets. Each comes from a posterior draw of its own.
+        scale : {"normal", "outcome"}, optional
+            Normal scores, or the outcome's units. By default the fit's scale if it is one of
+            these, and otherwise "normal".
+        rng : int or numpy.random.Generator, optional
+            The seed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each set, and the fitted rows under their own labels. A row with a count
+            is repeated that many times.
+
+        Examples
+        --------
+        >>> import borps
+        >>> model = borps.Model.from_formula("health ~ income", borps.datasets.health())
+        >>> model.fit_joint(form="proportional", rng=0).plausible_values(5, rng=1).shape[1]
+        5
+        """
+        return self._plausible_values(
+            count, plausible.SETS, scale, RunOptions.checked(rng=rng).seed
+        )
+
+    def _plausible_values(
+        self, count: int | None, default: int, scale: str | None, seed: np.random.SeedSequence
+    ) -> pd.DataFrame:
+        plausible.check_design(self._estimates.design, scale)
+        own = "outcome" if self._estimates.scale == "outcome" else "normal"
+        chosen = scales.choose_scale(self._estimates, scale or own)
+        count = check_count("count", count, default)
+        with showing_time(None, "Drawing the values"):
+            return plausible.values_table(self._posterior, self._model._table, count, chosen, seed)
+
+
+class PlausibleFit(_WithSpread):
+    """Quantile regressions of plausible values, as returned by `Model.fit_plausible`.
+
+    It has the reports of a fit, on the scales "normal" and "outcome". Those about slopes come from
+    the regressions: `coef`, `summary`, `contrast`, ``test("slopes")`` and the plot of coefficients.
+    The others, such as probabilities, effects and cutpoints, come from `flexible`.
+
+    `summary` adds fmi, the fraction of missing information: the share of a slope's variance that
+    exact values would remove. It does not measure the model's bias.
+
+    Notes
+    -----
+    The values are Mislevy's [1]_, and the regression's loss is smoothed [2]_. Intervals are
+    Student's t, on one covariance over all quantiles and terms. They follow the model's weights
+    and sampling design, and do not take the quantiles to be linear.
+
+    References
+    ----------
+    .. [1] Mislevy, R. J. (1991). Randomization-based inference about latent variables from complex
+       samples. Psychometrika 56, 177-196.
+    .. [2] Fernandes, M., Guerre, E. and Horta, E. (2021). Smoothing quantile regressions. Journal
+       of Business and Economic Statistics 39, 338-357.
+
+    Examples
+    --------
+    >>> import borps
+    >>> model = borps.Model.from_formula("health ~ income", borps.datasets.health())
+    >>> model.fit_plausible([0.25, 0.75], rng=0).contrast(between=(0.25, 0.75)).shape
+    (1, 4)
+    """
+
+    _estimates: FitEstimates
+
+    def __init__(self, flexible: JointFit, estimates: FitEstimates) -> None:
+        self._flexible, self._estimates = flexible, estimates
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._flexible.model
+
+    @property
+    def flexible(self) -> JointFit:
+        """The fit of the flexible form that drew the values. It has the draws and criteria."""
+        return self._flexible
+
+    def plausible_values(
+        self, count: int | None = None, *, scale: str | None = None, rng: Seed = None
+    ) -> pd.DataFrame:
+        """Return each row's values within its own level, for an analysis of your own.
+
+        Run that analysis on each column, and combine the results by Rubin's rules. The values hold
+        only the formula's covariates: any other variable's relation to them is too weak. They are
+        for use as an outcome, and must not be used as a predictor, which would be biased.
+
+        Parameters
+        ----------
+        count, rng : optional
+            The number of sets, and their seed. By default both are the fit's, which gives the sets
+            that it regressed.
+        scale : {"normal", "outcome"}, optional
+            By default the fit's.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As for `JointFit.plausible_values`.
+        """
+        own = plausible_slopes(self._estimates)
+        seed = own.seed if rng is None else RunOptions.checked(rng=rng).seed
+        return self._flexible._plausible_values(count, own.count, scale, seed)
+
+    def bootstrap(self, *args: object, **options: object) -> NoReturn:
+        """Refuse: each replicate would have to fit the flexible form, and draw its values again.
+
+        Raises
+        ------
+        ValueError
+            Always. The result's own intervals already allow for sampling the rows.
+        """
+        raise ValueError(
+            "bootstrap() does not work with plausible values: each replicate would have to draw "
+            "them again. The result's own intervals already allow for sampling the rows, and "
+            "follow the Model's clusters=, strata= or replicate_weights=. To bootstrap the "
+            "flexible form's slopes, use .flexible.bootstrap()."
+        )
+
+    def __getstate__(self) -> State:
+        state = stored.plausible_to_state(self._estimates)
+        return wrap("plausible", flexible=self._flexible, **state)
+
+    def __setstate__(self, state: State) -> None:
+        state = unwrap("plausible", state)
+        self._flexible = state["flexible"]
+        self._estimates = stored.plausible_from_state(state, self._flexible._estimates)
+
 
 class Bootstrap(_WithSpread):
     """Estimates from resamples of the data, as returned by `Fit.bootstrap`.
@@ -1317,7 +1549,7 @@ class Pooled(_WithSpread):
     ['estimate', 'sd', 'lower', 'upper', 'df', 'fmi']
     """
 
-    def __init__(self, fits: Sequence[Fit | Bootstrap]) -> None:
+    def __init__(self, fits: Sequence[Fit | PlausibleFit | Bootstrap]) -> None:
         self._fits = tuple(fits)
         members = [fit._estimates for fit in fits]
         check_imputations(members)
@@ -1325,7 +1557,7 @@ class Pooled(_WithSpread):
         self._estimates = pooling.PooledEstimates(tuple(members))
 
     @property
-    def fits(self) -> list[Fit | Bootstrap]:
+    def fits(self) -> list[Fit | PlausibleFit | Bootstrap]:
         """The result of each imputation."""
         return list(self._fits)
 
@@ -1337,12 +1569,12 @@ class Pooled(_WithSpread):
         self._estimates = pooling.PooledEstimates(tuple(fit._estimates for fit in self._fits))
 
 
-def pool(fits: Iterable[Fit | Bootstrap]) -> Pooled:
+def pool(fits: Iterable[Fit | PlausibleFit | Bootstrap]) -> Pooled:
     """Combine the fits of several imputations of one data set.
 
     Parameters
     ----------
-    fits : iterable of Fit or Bootstrap
+    fits : iterable of Fit, PlausibleFit or Bootstrap
         The same model, fitted in the same way to each imputed data set. The imputer should have
         the outcome among its predictors.
 
@@ -1363,13 +1595,13 @@ def pool(fits: Iterable[Fit | Bootstrap]) -> Pooled:
     """
     is_list = isinstance(fits, Iterable) and not isinstance(fits, Mapping | str)
     given = list(fits) if is_list else [fits]
-    if not is_list or not all(isinstance(fit, Fit | Bootstrap) for fit in given):
+    if not is_list or not all(isinstance(fit, Fit | PlausibleFit | Bootstrap) for fit in given):
         raise TypeError("pool takes a list of fits, or of bootstraps: one for each imputation.")
     return Pooled(given)  # type: ignore[arg-type]
 
 
 def compare(
-    fits: Mapping[str, Fit | Bootstrap | Pooled],
+    fits: Mapping[str, Fit | PlausibleFit | Bootstrap | Pooled],
     *,
     quantile: float | None = None,
     leave_out: str = "rows",

@@ -9,6 +9,7 @@ import numpy as np
 
 from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
+from borps._inference.plausible.reach import is_beyond, reach_note
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import sign_keeping_scale
@@ -27,6 +28,7 @@ _NO_CHANGE = (
     'no evidence. Use Model.fit, or form="flexible".'
 )
 _TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
+_OTHER_CURVES = "The curves are those of the flexible form, which drew the plausible values."
 _CENTRAL = 0.1  # within this of the median, that bias is a few percent
 
 
@@ -69,9 +71,13 @@ class Caveats:
     @cached_property
     def unreached(self) -> Mark:
         """The quantiles whose slopes are extrapolated."""
-        is_pinned = self.scale in maps.SCALES
-        quantiles = self._shown(_is_unreached(self.estimates.parts[0], is_pinned))
-        note = _unreached_note(quantiles, is_pinned)
+        if reach := self.estimates.estimator().reach:
+            quantiles = self._shown(is_beyond(self.estimates.quantiles, reach))
+            note = reach_note(quantiles, reach)
+        else:
+            is_pinned = self.scale in maps.SCALES
+            quantiles = self._shown(_is_unreached(self.estimates.parts[0], is_pinned))
+            note = _unreached_note(quantiles, is_pinned)
         return Mark(quantiles, "?", "Beyond the data: extrapolated", note)
 
     @property
@@ -83,6 +89,11 @@ class Caveats:
     def form(self) -> str | None:
         """A reminder that the fit's check of its form failed, if it did."""
         return form_caveat(self.estimates)
+
+    @property
+    def curves(self) -> str | None:
+        """A note that fitted quantiles do not come from the result's slopes, if they do not."""
+        return None if self.estimates.estimator().reads_posterior else _OTHER_CURVES
 
     @property
     def tail_bias(self) -> str | None:
@@ -112,6 +123,7 @@ class Caveats:
         parts = self.estimates.parts
         messages = [message for part in parts for message in part.posterior.warnings]
         for part in parts:
+            messages += part.estimator().warnings
             messages += part.samples.warnings if isinstance(part.samples, Replicates) else ()
         if len(parts) > 1:
             messages += [message for message, _ in imputation_warnings(parts)]

@@ -188,7 +188,8 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
         tested, run = for_testing(estimates, options), _test_slopes
         index = ordered_product(quantile=estimates.quantiles, term=names)
     found = run(tested)
-    if collapsed := collapsed_terms(tested):
+    is_of_posterior = what == "spread" or tested.estimator().reads_posterior
+    if is_of_posterior and (collapsed := collapsed_terms(tested)):
         message = f"{collapse_warning(collapsed)} Its test is the more cautious of the two."
         warn(message, DataWarning)
         pairs = zip(found, run(with_posterior_intervals(tested)), strict=True)

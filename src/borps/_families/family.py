@@ -28,6 +28,7 @@ _LEAST_SHARE = 1e-6  # keeps the starting cutpoints apart under any survey weigh
 VALUES_AT_ONCE = 2**16  # of the plain sums, which stay in cache
 
 TargetMaker = Callable[[kernel.Rows, kernel.Monitor], kernel.Target]
+_LOG_ODDS_BOUND = 600.0  # whose exponential can still be multiplied by a small share
 
 
 def unchanged(values: Floats, column_sd: Floats) -> Floats:
@@ -345,6 +346,13 @@ class IndependentFamily(Family):
         delta = parameters[:, self.delta].T
         edges = np.pad(delta, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
         return edges[codes], edges[codes + 1]
+
+
+def log_odds_between(low: Floats, high: Floats, shares: Floats) -> Floats:
+    """Return the log-odds of (1 - share) expit(low) + share expit(high), exact in both tails."""
+    low, high = np.exp(np.clip([low, high], -_LOG_ODDS_BOUND, _LOG_ODDS_BOUND))
+    lower, upper = (1 - shares) / (1 + low), shares / (1 + high)
+    return np.asarray(np.log((lower * low + upper * high) / (lower + upper)))
 
 
 def by_location(family: Family, X: Floats, parameters: Floats) -> Integers:

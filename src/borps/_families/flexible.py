@@ -25,7 +25,6 @@ from borps._families.joint import (
     LOG_POWER_PRIOR_SD,
     SLOPE_PRIOR_SD,
     JointFamily,
-    error_quantiles,
 )
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, State
@@ -242,8 +241,7 @@ class FlexibleFamily(JointFamily):
         values[..., : self.terms] += parameters[:, self.kappa] * self._bent(e)[..., None]
         return values
 
-    def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
-        e = error_quantiles((quantile,), *self._powers(parameters))
+    def _latent_at(self, e: Floats, X: Floats, parameters: Floats) -> Floats:
         location, left, right = self._predictors(X, parameters)
         return location + (right + left) / 2 * e + (right - left) / 2 * self._bent(e)
 
@@ -279,7 +277,11 @@ class FlexibleFamily(JointFamily):
         """Return the location and the scales of the left and right tails, each (rows, draws)."""
         gamma, kappa = parameters[:, self.gamma], parameters[:, self.kappa]
         location = X @ parameters[:, self.beta].T
-        location += self._added_columns(X) @ parameters[:, self.alpha].T
+        for addition, places in zip(
+            self.additions, self.optional[2 * len(self.whole_terms) :], strict=True
+        ):
+            if (alpha := parameters[:, places]).any():  # most are out of any few draws' submodels
+                location += addition.columns(X) @ alpha.T
         return location, self._scale(X, gamma - kappa), self._scale(X, gamma + kappa)
 
     def _added_columns(self, X: Floats) -> Floats:

@@ -19,6 +19,7 @@ from borps._families.family import (
     Family,
     IndependentFamily,
     exponentiated,
+    log_odds_between,
     per_unit,
 )
 from borps._runtime.cpu import kernel
@@ -41,8 +42,13 @@ def _log_odds(e: Floats, left: Floats, right: Floats) -> Floats:
 def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -> Floats:
     """Solve h(e) = logit(q) for each quantile and pair of powers: (quantile, pair)."""
     q = np.array(quantiles)[:, None]
-    wanted = np.abs(np.log(q / (1 - q)))
-    near, far = np.where(q > 0.5, right, left), np.where(q > 0.5, left, right)
+    return _errors_of(np.log(q / (1 - q)), left, right)
+
+
+def _errors_of(log_odds: Floats, left: Floats, right: Floats) -> Floats:
+    """Invert `_log_odds`."""
+    wanted = np.abs(log_odds)
+    near, far = np.where(log_odds > 0, right, left), np.where(log_odds > 0, left, right)
     # h is concave and then convex in w, so Newton's method converges from this upper bound.
     w = np.log1p(near * wanted) / near
     for _ in range(100):
@@ -51,7 +57,7 @@ def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -
         w = np.maximum(w - step, 0.0)
         if np.abs(step).max() < 1e-8:  # the error left is about the step squared
             break
-    return 2 * np.sinh(w) * np.sign(q - 0.5)
+    return 2 * np.sinh(w) * np.sign(log_odds)
 
 
 class JointFamily(IndependentFamily):
@@ -161,7 +167,25 @@ class JointFamily(IndependentFamily):
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
-        e = error_quantiles((quantile,), *self._powers(parameters))
+        return self._latent_at(
+            error_quantiles((quantile,), *self._powers(parameters)), X, parameters
+        )
+
+    def within_levels(
+        self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
+    ) -> Floats:
+        """Return latent values with these shares of their level's probability below them.
+
+        Shares and values are (rows, draws).
+        """
+        bounds, powers = self.level_bounds(codes, parameters), self._powers(parameters)
+        errors = self._errors_at(np.stack(bounds, 1), X, parameters)
+        low, high = _log_odds(errors, *powers).swapaxes(0, 1)
+        drawn = _errors_of(log_odds_between(low, high, shares), *powers)
+        return np.clip(self._latent_at(drawn, X, parameters), *bounds)
+
+    def _latent_at(self, e: Floats, X: Floats, parameters: Floats) -> Floats:
+        """Return the latent values that errors give: (rows, draws)."""
         return X @ parameters[:, self.beta].T + self._scale(X, parameters[:, self.gamma]) * e
 
     def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:

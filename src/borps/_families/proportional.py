@@ -6,7 +6,7 @@ cutpoints at q are delta - e_q, so those at the median are the usual thresholds.
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, IndependentFamily
+from borps._families.family import CUTPOINT_BOUND, IndependentFamily, log_odds_between
 from borps._families.joint import LOGISTIC_SD, SLOPE_PRIOR_SD
 from borps._runtime.cpu import kernel
 from borps._utils.arguments import per_term
@@ -103,3 +103,11 @@ class ProportionalFamily(IndependentFamily):
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         return X @ parameters[:, self.beta].T + _logit(np.array(quantile))
+
+    def within_levels(
+        self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
+    ) -> Floats:
+        """Do what `JointFamily.within_levels` does, for logistic errors."""
+        eta = X @ parameters[:, self.beta].T
+        low, high = self.level_bounds(codes, parameters)
+        return np.clip(eta + log_odds_between(low - eta, high - eta, shares), low, high)

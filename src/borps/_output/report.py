@@ -131,7 +131,8 @@ def of_estimates(estimates: Estimates) -> Report:
         )
     notes += filter(None, [caveats.tail_bias])
     notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
-    notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL)]
+    said = [mark.note for mark in caveats.marks]
+    notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL) if message not in said]
     return Report(heading, _columns(estimates, shown, caveats), notes)
 
 

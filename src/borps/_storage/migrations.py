@@ -72,4 +72,5 @@ def _model_2(state: State) -> State:
 MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"model": _model_1, "fit": _fit_1, "bootstrap": _bootstrap_1, "baseline": _baseline_1},
     2: {"model": _model_2},
+    3: {},
 }

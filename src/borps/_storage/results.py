@@ -6,6 +6,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family
+from borps._inference.plausible.estimator import PlausibleSlopes, Slopes, plausible_slopes
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.uncertainty.estimates import (
@@ -58,6 +59,33 @@ def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     formula = state["variance_formula"]
     interval_method = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
     return replace(fit, samples=replicates, method=interval_method)
+
+
+def plausible_to_state(estimates: FitEstimates) -> State:
+    """Return the slopes of plausible values as plain data, without their flexible fit."""
+    estimator = plausible_slopes(estimates)
+    slopes = {
+        scale: {"by_set": each.by_set, "root": each.root, "fmi": each.missing_information}
+        for scale, each in estimator.by_scale.items()
+    }
+    return {
+        "slopes": slopes,
+        "entropy": estimator.seed.entropy,
+        "spawn_key": estimator.seed.spawn_key,
+        "reach": estimator.reach,
+        "warnings": estimator.warnings,
+    }
+
+
+def plausible_from_state(state: State, flexible: FitEstimates) -> FitEstimates:
+    """Invert `plausible_to_state`."""
+    by_scale = {
+        scale: Slopes(each["by_set"], each["root"], each["fmi"])
+        for scale, each in state["slopes"].items()
+    }
+    seed = np.random.SeedSequence(state["entropy"], spawn_key=state["spawn_key"])
+    estimator = PlausibleSlopes(by_scale, seed, state["reach"], state["warnings"])
+    return replace(flexible, estimators=(estimator,))
 
 
 def _formula_to_state(interval_method: IntervalMethod) -> State | None:

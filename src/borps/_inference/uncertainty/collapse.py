@@ -6,7 +6,9 @@ of a factor. Their residuals are then near zero, and so is any variance that is 
 result of any method, sandwich or resampling, against the posterior.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -22,6 +24,7 @@ from borps._utils.wording import listing
 # a t test keeps about its size, and a small design must not be thin in every direction.
 _FEWEST_UNITS = (1.5, 6.5)
 _THIN_SHARE = 0.5  # of a direction's information, held by such units
+_NOTABLE_RISE = 2.0  # of a variance by the guard, from which on the user is told
 _COLLAPSED = 0.25  # a variance under this share of the posterior's is suspect
 _CHANCE = 0.001  # that a sound variance is taken for a collapsed one
 
@@ -81,6 +84,22 @@ class Guard:
         variances, turn = np.linalg.eigh(thin.T @ meat @ thin)
         thin, floor = thin @ turn, max(typical, self.mean_weight, 1.0)
         return np.asarray(meat + (thin * np.maximum(floor - variances, 0.0)) @ thin.T)
+
+
+def raised_terms(design: Design, covariances: Sequence[tuple[Floats, Floats, Floats]]) -> list[str]:
+    """Name the whole terms with a contrast whose variance the guard raised much.
+
+    Each triple is a matrix whose first rows give the slopes, and the covariance of what it
+    multiplies, with the guard and without.
+    """
+    names = []
+    for term, (to_slopes, guarded, unguarded) in product(design.whole_terms, covariances):
+        own = to_slopes[list(term.columns)]
+        new, old = own @ guarded @ own.T, own @ unguarded @ own.T
+        supplied = np.linalg.eigvals(np.linalg.pinv(new, rcond=1e-10) @ (new - old)).real
+        if supplied.max() > 1 - 1 / _NOTABLE_RISE:
+            names.append(term.name)
+    return list(dict.fromkeys(names))
 
 
 def collapsed_terms(estimates: Estimates) -> list[str]:

@@ -123,10 +123,22 @@ class SlopeEstimator(ABC):
     """
 
     scales: tuple[str, ...]
+    reads_posterior = True  # whether its slopes are those of the model that gives the levels
+    # The lowest and highest quantile that the data reach, if it judges that itself.
+    reach: tuple[float, float] | None = None
+    warnings: tuple[str, ...] = ()  # that it gave, besides the posterior's
 
     def name(self, estimates: "Estimates") -> str:
         """Name the method, as in a legend."""
         return estimates.family.name
+
+    def interval_name(self, estimates: "Estimates") -> str:
+        """Name the kind of the slopes' intervals, in a word."""
+        return estimates.interval_method.name
+
+    def describe_intervals(self, part: "FitEstimates") -> str:
+        """Say where the slopes' intervals come from."""
+        return part.interval_method.describe(part.samples)
 
     @abstractmethod
     def estimate(self, estimates: "Estimates", scale: str) -> Floats:
@@ -266,8 +278,8 @@ class Estimates(ABC):
         )
 
     def describe_intervals(self) -> str:
-        """Say where the intervals come from."""
-        return self.interval_method.describe(self.parts[0].samples)
+        """Say where the slopes' intervals come from."""
+        return self.estimator().describe_intervals(self.parts[0])
 
     def shortcoming(self, level: float) -> str | None:
         """Say why intervals of this level are too narrow, if they are."""

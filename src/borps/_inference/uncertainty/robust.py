@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from borps._inference.uncertainty.collapse import (
     collapsed_terms,
     floor_warning,
     has_clusters,
+    raised_terms,
     thin_rows,
 )
 from borps._inference.uncertainty.design_variance import (
@@ -56,7 +56,6 @@ _STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is
 _FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
 _MOST_FORMS = 64  # draws whose forms stand for all of them
 _FLATTEST = 0.7  # curvature within a form, as a share of what the draws imply
-_NOTABLE_RISE = 2.0  # of a variance by the guard, from which on the user is told
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -147,7 +146,7 @@ class Scorer:
             else design.groups.codes[table.first]
         )
         prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
-        meat, guard = _score_covariance(design, deviations) + _positive_part(prior), None
+        meat, guard = _score_covariance(design, deviations) + positive_part(prior), None
         if self.thin.any():
             weight = 1.0 if table.weights is None else np.average(table.weights, weights=self.thin)
             is_clustered = has_clusters(design, self.clusters)
@@ -209,7 +208,9 @@ def linearise(
         else:
             roots = [root_of(found.covariance) for found in each]
         steps = np.array([found.axes.points(root) for found, root in zip(each, roots, strict=True)])
-        names = _raised_terms(design, each) if scorer.thin.any() else []
+        # Slopes are sampled as they are.
+        both = [(found.axes.factor, found.covariance, found.unguarded) for found in each]
+        names = raised_terms(design, both) if scorer.thin.any() else []
     diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
     return *from_steps(posterior, steps, degrees_of_freedom(design)), diagnostics
 
@@ -231,18 +232,6 @@ def root_of(covariance: Floats) -> Floats:
     """Return R, where R R' is a covariance that may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(np.maximum(values, 0.0)))
-
-
-def _raised_terms(design: Design, sandwiches: list[Sandwich]) -> list[str]:
-    """Name the whole terms with a contrast whose variance the guard raised much."""
-    names = []
-    for term, found in product(design.whole_terms, sandwiches):
-        own = found.axes.factor[list(term.columns)]  # slopes are sampled as they are
-        new, old = own @ found.covariance @ own.T, own @ found.unguarded @ own.T
-        supplied = np.linalg.eigvals(np.linalg.pinv(new, rcond=1e-10) @ (new - old)).real
-        if supplied.max() > 1 - 1 / _NOTABLE_RISE:
-            names.append(term.name)
-    return list(dict.fromkeys(names))
 
 
 def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floats, Floats]:
@@ -277,7 +266,7 @@ def _over_forms(
     is_varying = values > 1e-12 * values.max()
     axes = vectors[:, is_varying] * np.sqrt(values[is_varying])
     whiten = vectors[:, is_varying] / np.sqrt(values[is_varying])
-    return within + axes @ _positive_part(whiten.T @ (posterior - bread) @ whiten) @ axes.T
+    return within + axes @ positive_part(whiten.T @ (posterior - bread) @ whiten) @ axes.T
 
 
 def _bounded(curvature: Floats, covariance: Floats) -> Floats:
@@ -294,7 +283,8 @@ def _bounded(curvature: Floats, covariance: Floats) -> Floats:
     return np.asarray(axes * np.maximum(np.abs(values), _FLATTEST) @ axes.T)
 
 
-def _positive_part(matrix: Floats) -> Floats:
+def positive_part(matrix: Floats) -> Floats:
+    """Return a symmetric matrix with its negative eigenvalues set to zero."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.maximum(values, 0.0)) @ vectors.T
 

@@ -154,7 +154,8 @@ def plot_coefficients(
 
 def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
     where = f", q = {estimates.quantiles[0]:g}" if with_quantile else ""
-    return f"{estimates.estimator().name(estimates)}{where}, {interval_name(estimates, level)}"
+    intervals = interval_name(estimates, level, of_slopes=True)
+    return f"{estimates.estimator().name(estimates)}{where}, {intervals}"
 
 
 def _draw_forest(

@@ -59,9 +59,14 @@ def interval_title(estimates: Estimates, level: float) -> str:
     return f"Estimates and {interval_name(estimates, level)}s{over_groups(estimates)}"
 
 
-def interval_name(estimates: Estimates, level: float) -> str:
+def interval_name(estimates: Estimates, level: float, *, of_slopes: bool = False) -> str:
     """Return "95% robust interval" or the like."""
-    return f"{100 * level:g}% {estimates.interval_method.name} interval"
+    kind = (
+        estimates.estimator().interval_name(estimates)
+        if of_slopes
+        else estimates.interval_method.name
+    )
+    return f"{100 * level:g}% {kind} interval"
 
 
 def over_groups(estimates: Estimates) -> str:

@@ -84,6 +84,7 @@ def plot_quantiles(
         interval_title(estimates, level),
         f"Along the bottom: a histogram of {grid.name}.",
         caveats.form,
+        caveats.curves,
         no_interaction_note(estimates, [grid.name], by),
     ]
     if len(indices) == 1 and curves[0].series not in entries:  # subgroups took its place

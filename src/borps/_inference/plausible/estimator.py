@@ -1,0 +1,137 @@
+"""The slopes that plausible values give a result, and their intervals."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from borps._inference.plausible.reach import Reach
+from borps._inference.uncertainty.design_variance import has_design
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
+from borps._inference.uncertainty.quantity import Quantity, t_draws, t_interval
+from borps._utils.types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Imputed(Quantity):
+    """A mean over sets of plausible values, with Student's t intervals.
+
+    Rubin's rules alone would not do, because a sampling design adds to their covariance. The
+    degrees of freedom are Satterthwaite's, from the number of sets and from the sample.
+    """
+
+    deviations: Floats  # a root of the whole covariance
+    between: Floats  # a root of the part that the sets' variance estimates, a column for each
+    sampling_df: float
+
+    def root(self) -> Floats:
+        return self.deviations
+
+    @cached_property
+    def _missing_share(self) -> Floats:
+        return np.square(self.between).sum(axis=-1) / (self.sd**2 + np.finfo(np.float64).tiny)
+
+    def _df(self, missing_share: Floats) -> Floats:
+        return 1 / (missing_share**2 / (self.between.shape[-1] - 1) + 1 / self.sampling_df)
+
+    def interval(self, level: float) -> tuple[Floats, Floats]:
+        return t_interval(self.estimate, self.sd, self._df(self._missing_share), level)
+
+    def draws(self, count: int) -> Floats:
+        return t_draws(self.estimate, [self.deviations], self._df(self._missing_share), count)
+
+    def combined(self, matrix: Floats) -> Self:
+        size = self.estimate.size
+        return replace(
+            self,
+            estimate=matrix @ self.estimate.ravel(),
+            deviations=matrix @ self.deviations.reshape(size, -1),
+            between=matrix @ self.between.reshape(size, -1),
+        )
+
+    @property
+    def covariance_df(self) -> float:
+        return float(self._df(self._missing_share.mean()))
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """What the regressions found on one scale."""
+
+    by_set: Floats  # (quantile, term, set)
+    root: Floats  # of the covariance of their mean: (quantile, term, any)
+    missing_information: Floats  # the fraction: (quantile, term)
+
+    def quantity(self, sampling_df: float) -> Imputed:
+        """Return their mean with its uncertainty."""
+        return Imputed(self.by_set.mean(axis=-1), self.root, between_root(self.by_set), sampling_df)
+
+
+def between_root(by_set: Floats) -> Floats:
+    """Return a root of (1 + 1/M) times the covariance between the M sets on the last axis."""
+    count = by_set.shape[-1]
+    deviations = by_set - by_set.mean(axis=-1, keepdims=True)
+    return np.asarray(deviations * np.sqrt((1 + 1 / count) / (count - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class PlausibleSlopes(SlopeEstimator):
+    """Those of one data set. Asked for a pool's, it reads each imputation's own."""
+
+    by_scale: dict[str, Slopes]
+    seed: np.random.SeedSequence  # which drew the values
+    reach: Reach = field()
+    warnings: tuple[str, ...] = field()
+    reads_posterior = False
+
+    @property
+    def scales(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.by_scale)
+
+    @property
+    def count(self) -> int:
+        """The number of sets of values."""
+        return self.by_scale["normal"].by_set.shape[-1]
+
+    def name(self, estimates: Estimates) -> str:
+        return "Plausible values"
+
+    def interval_name(self, estimates: Estimates) -> str:
+        return "design-based" if has_design(estimates.design) else "Rubin's"
+
+    def describe_intervals(self, part: FitEstimates) -> str:
+        sets = f"{self.count:,} sets of plausible values from the flexible form"
+        if not has_design(part.design):
+            return f"intervals by Rubin's rules from {sets}"
+        return (
+            f"design-based intervals from {sets}, on {_sampling_df(part):,.10g} degrees of freedom"
+        )
+
+    def estimate(self, estimates: Estimates, scale: str) -> Floats:
+        return self.evaluate(estimates, scale).estimate
+
+    def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
+        each = [
+            plausible_slopes(p).by_scale[scale].quantity(_sampling_df(p)) for p in estimates.parts
+        ]
+        return estimates.pooled(each)
+
+    def extra_columns(
+        self, estimates: Estimates, scale: str, slopes: Quantity, level: float
+    ) -> dict[str, np.ndarray]:
+        """Add the fraction of missing information. A pool's counts missing data too."""
+        each = [plausible_slopes(p).by_scale[scale].missing_information for p in estimates.parts]
+        kept = (1 - np.mean(each, axis=0)) * (1 - slopes.columns(level).get("fmi", 0.0))
+        return {"fmi": 1 - kept}
+
+
+def plausible_slopes(part: FitEstimates) -> PlausibleSlopes:
+    """Return the estimator of a result that has plausible values."""
+    estimator = part.estimator()
+    assert isinstance(estimator, PlausibleSlopes)
+    return estimator
+
+
+def _sampling_df(part: FitEstimates) -> float:
+    return min(part.sampling_df, part.design.n_obs - len(part.design.terms) - 1)
