@@ -36,19 +36,28 @@ MODELS = {
     "linear": {"form": "linear"},
     "flexible": {"form": "flexible"},
     "proportional": {"form": "proportional"},
+    "plausible": {"imputations": 5},
 }
+
+
+def own(result):
+    """Name a scale that the result has with any number of levels."""
+    first = result.fits[0] if isinstance(result, borps.Pooled) else result
+    return "normal" if isinstance(first, borps.PlausibleFit) else "sigma"
+
+
 REPORTS = {
     "print": str,
-    "summary": lambda r: r.summary("sigma"),
+    "summary": lambda r: r.summary(own(r)),
     "normal": lambda r: r.summary("normal"),
     "outcome": lambda r: r.cutpoints("outcome"),
     "odds ratio": lambda r: r.summary("odds_ratio"),
-    "contrast": lambda r: r.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale="sigma"),
+    "contrast": lambda r: r.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale=own(r)),
     "change": lambda r: r.contrast(between=QUANTILES, scale="outcome"),
     "at": lambda r: r.effects("g", at={"x": [0, 1]}, of="mean", comparison="ratio", quantile=0.3),
     "win": lambda r: r.effects("g", of="win", data=frame().head(20), quantile=0.3),
     "quantile": lambda r: r.effects("g", of="quantile"),
-    "cutpoints": lambda r: r.cutpoints("sigma", 0.9),
+    "cutpoints": lambda r: r.cutpoints(own(r), 0.9),
     "predict": lambda r: r.predict(),
     "predict_proba": lambda r: r.predict_proba(frame().head(2), 0.3, level=0.9, of="at_least"),
     "effects": lambda r: r.effects("x", by="g", quantile=0.3),
@@ -58,8 +67,8 @@ REPORTS = {
     "compare": lambda r: borps.compare({"a": r, "b": r}, quantile=0.3),
     "spread": lambda r: r.spread() if hasattr(r, "spread") else r.test("spread"),
     "test spread": lambda r: r.test("spread"),
-    "group_sd": lambda r: r.group_sd("sigma"),
-    "group_effects": lambda r: r.group_effects("sigma"),
+    "group_sd": lambda r: r.group_sd(own(r)),
+    "group_effects": lambda r: r.group_effects(own(r)),
 }
 PLOTS = {
     "coefficients": {"scale": "sigma"},
@@ -78,9 +87,11 @@ ABOUT_VARIABLES |= {"quantiles", "probabilities"}
 # (data, models, steps, what the message says); a step is the fit, a result, a report or a plot.
 REFUSED = [
     (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
-    (GROUPED, {"paper"}, {"fit"}, "random effects"),
+    (GROUPED, {"paper", "plausible"}, {"fit"}, "random effects"),
+    ({"no terms"}, {"plausible"}, {"fit"}, "no terms"),
+    (DATA, {"plausible"}, {"bootstrap", "odds ratio"}, "flexible"),
     ({"no terms"}, {"paper", "linear", "flexible"}, {"fit"}, "needs? a term"),
-    ({"two levels"}, {"linear", "flexible"}, {"fit"}, "at least three levels"),
+    ({"two levels"}, {"linear", "flexible", "plausible"}, {"fit"}, "at least three levels"),
     ({"two levels"}, MODELS, {"normal", "outcome", "change", "quantile"}, "three levels"),
     (DATA, MODELS.keys() - {"proportional"}, {"odds ratio"}, "proportional"),
     ({"two-way"}, MODELS, {"bootstrap"}, "two-way"),
@@ -147,7 +158,8 @@ def walk(data, model, kind, result, pyplot):
             assert np.isfinite(numbers).all(axis=None), name
             if "lower" in found and "sd" in found:
                 assert (found["lower"] <= found["upper"]).all(), name
-    for name, options in PLOTS.items():
+    for name, given in PLOTS.items():
+        options = given | {"scale": own(result)} if "scale" in given else given
         if name == "trace" and kind in ("bootstrap", "pooled"):
             with pytest.raises(ValueError, match="Only a single fit"):
                 result.plot(name)
@@ -163,6 +175,7 @@ def test_combination(data, model, pyplot):
     def fit(seed=0, **more):
         built, settings = build(data, seed), {"draws": 100, "warmup": 100, "chains": 1, "rng": seed}
         method = built.fit_joint if "form" in MODELS[model] else built.fit
+        method = built.fit_plausible if model == "plausible" else method
         return method(QUANTILES, **settings, **MODELS[model], **more)
 
     with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
@@ -173,11 +186,12 @@ def test_combination(data, model, pyplot):
             "bootstrap": attempt(data, model, "bootstrap", lambda: first.bootstrap(10, rng=0)),
             "pooled": borps.pool([first, fit(1)]),
         }
-        if data not in SURVEYS | {"two-way"}:
+        if data not in SURVEYS | {"two-way"} and model != "plausible":
             results["robust"] = attempt(data, model, "robust", lambda: fit(intervals="robust"))
         for kind, result in results.items():
             if result is not None:
                 walk(data, model, kind, result, pyplot)
+        first = first.flexible if model == "plausible" else first
         which = ["dic", "loo"] if data in GROUPED else None  # an evidence from 100 draws is slow
         assert np.isfinite(first.criteria(which)).all(axis=None)
         if pytest.importorskip("arviz"):

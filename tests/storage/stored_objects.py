@@ -134,8 +134,27 @@ def make_since_format_3():
         }
 
 
+def make_since_format_4():
+    """Return what format 4 brought: plausible values."""
+    data = borps.datasets.health().iloc[:120].assign(id=np.arange(120) % 20)
+    short = {"draws": 60, "warmup": 50, "chains": 2, "imputations": 8}
+
+    def fit(rng, rows=data, **options):
+        model = borps.Model.from_formula("health ~ bmi + age + sex", rows, **options)
+        return model.fit_plausible([0.01, 0.5], rng=rng, **short)
+
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        plain = fit(np.random.default_rng(0))
+        return {
+            "plausible": plain,
+            "plausible design": fit(0, clusters="id", bounds=[10, 25, 50, 75]),
+            "plausible pool": borps.pool([plain, fit(1, data.assign(bmi=data["bmi"].round()))]),
+        }
+
+
 def make_all():
-    return make() | make_others() | make_since_format_2() | make_since_format_3()
+    since = make_since_format_2() | make_since_format_3() | make_since_format_4()
+    return make() | make_others() | since
 
 
 def read(thing):
@@ -158,6 +177,9 @@ def read(thing):
             tables["auxiliary"] = thing.auxiliary()
         if isinstance(thing, borps.Bootstrap):
             tables["sigma"] = thing.summary("sigma")
+        if isinstance(thing, borps.PlausibleFit):
+            tables["change"] = thing.contrast(between=(0.01, 0.5), scale="normal")
+            tables["proba"] = thing.predict_proba(NEW_ROWS)
         if isinstance(thing, borps.Fit):
             tables["cutpoints"] = thing.cutpoints("sigma")
             tables["predict"] = thing.predict().astype(str)

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from borps._inference.plausible.reach import Reach
+from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.design_variance import has_design
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
-from borps._inference.uncertainty.quantity import Quantity, t_draws, t_interval
+from borps._inference.uncertainty.quantity import Quantity, Test, t_draws, t_interval
 from borps._utils.types import Floats
 
 
@@ -18,15 +19,21 @@ class Imputed(Quantity):
     """A mean over sets of plausible values, with Student's t intervals.
 
     Rubin's rules alone would not do, because a sampling design adds to their covariance. The
-    degrees of freedom are Satterthwaite's, from the number of sets and from the sample.
+    degrees of freedom are Satterthwaite's. They come from the number of sets, from the sampling
+    units, and from the observations beyond the quantile, on which its density and meat rest.
     """
 
     deviations: Floats  # a root of the whole covariance
     between: Floats  # a root of the part that the sets' variance estimates, a column for each
     sampling_df: float
+    tail_counts: Floats  # for each entry
 
     def root(self) -> Floats:
         return self.deviations
+
+    @property
+    def own_df(self) -> Floats:
+        return self.tail_counts
 
     @cached_property
     def _missing_share(self) -> Floats:
@@ -35,11 +42,16 @@ class Imputed(Quantity):
     def _df(self, missing_share: Floats) -> Floats:
         return 1 / (missing_share**2 / (self.between.shape[-1] - 1) + 1 / self.sampling_df)
 
+    @property
+    def df(self) -> Floats:
+        """Each entry's degrees of freedom."""
+        return 1 / (1 / self._df(self._missing_share) + 1 / self.tail_counts)
+
     def interval(self, level: float) -> tuple[Floats, Floats]:
-        return t_interval(self.estimate, self.sd, self._df(self._missing_share), level)
+        return t_interval(self.estimate, self.sd, self.df, level)
 
     def draws(self, count: int) -> Floats:
-        return t_draws(self.estimate, [self.deviations], self._df(self._missing_share), count)
+        return t_draws(self.estimate, [self.deviations], self.df, count)
 
     def combined(self, matrix: Floats) -> Self:
         size = self.estimate.size
@@ -48,11 +60,20 @@ class Imputed(Quantity):
             estimate=matrix @ self.estimate.ravel(),
             deviations=matrix @ self.deviations.reshape(size, -1),
             between=matrix @ self.between.reshape(size, -1),
+            tail_counts=np.where(matrix != 0, self.tail_counts.ravel(), np.inf).min(axis=1),
         )
 
     @property
     def covariance_df(self) -> float:
         return float(self._df(self._missing_share.mean()))
+
+    def test(self) -> Test:
+        """A short tail makes all the variances err together, so it only lowers the F's df."""
+        from scipy.special import fdtrc
+
+        f, entries, _ = super().test()
+        df = 1 / (1 / max(self.covariance_df - entries + 1, 1e-3) + 1 / self.tail_counts.min())
+        return Test(f, entries, float(fdtrc(entries, df, f)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +83,6 @@ class Slopes:
     by_set: Floats  # (quantile, term, set)
     root: Floats  # of the covariance of their mean: (quantile, term, any)
     missing_information: Floats  # the fraction: (quantile, term)
-
-    def quantity(self, sampling_df: float) -> Imputed:
-        """Return their mean with its uncertainty."""
-        return Imputed(self.by_set.mean(axis=-1), self.root, between_root(self.by_set), sampling_df)
 
 
 def between_root(by_set: Floats) -> Floats:
@@ -83,11 +100,8 @@ class PlausibleSlopes(SlopeEstimator):
     seed: np.random.SeedSequence  # which drew the values
     reach: Reach = field()
     warnings: tuple[str, ...] = field()
+    scales = SCALES
     reads_posterior = False
-
-    @property
-    def scales(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(self.by_scale)
 
     @property
     def count(self) -> int:
@@ -112,10 +126,7 @@ class PlausibleSlopes(SlopeEstimator):
         return self.evaluate(estimates, scale).estimate
 
     def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
-        each = [
-            plausible_slopes(p).by_scale[scale].quantity(_sampling_df(p)) for p in estimates.parts
-        ]
-        return estimates.pooled(each)
+        return estimates.pooled([_quantity(part, scale) for part in estimates.parts])
 
     def extra_columns(
         self, estimates: Estimates, scale: str, slopes: Quantity, level: float
@@ -131,6 +142,18 @@ def plausible_slopes(part: FitEstimates) -> PlausibleSlopes:
     estimator = part.estimator()
     assert isinstance(estimator, PlausibleSlopes)
     return estimator
+
+
+def _quantity(part: FitEstimates, scale: str) -> Imputed:
+    slopes, design = plausible_slopes(part).by_scale[scale], part.design
+    mean = slopes.by_set.mean(axis=-1)
+    # Kish's effective sample size. The weights have mean 1.
+    mean_square = (
+        1.0 if design.weights is None else np.average(design.weights, weights=design.total_weights)
+    )
+    tails = np.minimum(part.quantiles, np.subtract(1, part.quantiles))
+    counts = np.maximum(tails * design.n_obs / mean_square, 1.0)[:, None] * np.ones_like(mean)
+    return Imputed(mean, slopes.root, between_root(slopes.by_set), _sampling_df(part), counts)
 
 
 def _sampling_df(part: FitEstimates) -> float:

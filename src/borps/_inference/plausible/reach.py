@@ -10,7 +10,7 @@ from borps._inference.slopes.maps import normal_scores
 from borps._runtime.blocks import stack_blocks
 from borps._utils.wording import name_quantiles
 
-# How far the median row's quantile may lie beyond an outer cutpoint, in normal scores. With weak
+# How far a typical row's quantile may lie beyond an outer cutpoint, in normal scores. With weak
 # covariates, the quantiles 0.1 and 0.9 are then reached if the end levels hold up to 14%. An error
 # with two humps does its harm from about 0.4 on: see study/plausible.py.
 _MARGIN = 0.2
@@ -20,7 +20,10 @@ Reach = tuple[float, float]  # the lowest and the highest quantile
 
 
 def reach_of(imputer: Imputer) -> Reach:
-    """Return the quantiles between which the median row's lies near or within the cutpoints."""
+    """Return the quantiles between which a typical row's lies near or within the cutpoints.
+
+    Typical is the mean over the middle half of the rows. A median would jump between two groups.
+    """
     from scipy.special import ndtr
 
     parameters = imputer.parameters[:: max(imputer.count // _DRAWS, 1)]
@@ -32,8 +35,12 @@ def reach_of(imputer: Imputer) -> Reach:
     width = len(parameters) * imputer.family.cuts
     chances = stack_blocks(at_outer_cutpoints, len(imputer.X), width, 1)
     weights = imputer.design.total_weights
-    medians = [np.quantile(each, 0.5, weights=weights, method="inverted_cdf") for each in chances.T]
-    low, high = ndtr(normal_scores(np.array(medians)) + np.array([-_MARGIN, _MARGIN]))
+    middle = np.linspace(0.25, 0.75, 50)
+    scores = [
+        normal_scores(np.quantile(each, middle, weights=weights, method="inverted_cdf")).mean()
+        for each in chances.T
+    ]
+    low, high = ndtr([scores[0] - _MARGIN, scores[1] + _MARGIN])
     return float(low), float(high)
 
 

@@ -57,12 +57,12 @@ class Rubin(Quantity):
     @property
     def df(self) -> Floats:
         """Barnard and Rubin's (1999) degrees of freedom."""
-        return self._barnard_rubin(self._missing_share, len(self.parts) - 1)
+        return self._barnard_rubin(self._missing_share, len(self.parts) - 1, self.parts[0].own_df)
 
-    def _barnard_rubin(self, missing_share: Floats, between_df: float) -> Floats:
+    def _barnard_rubin(self, missing_share: Floats, between_df: float, own_df: Floats) -> Floats:
         complete = self.complete_df
         observed = (complete + 1) / (complete + 3) * complete * (1 - missing_share)
-        return 1 / (missing_share**2 / between_df + 1 / np.maximum(observed, 1e-3))
+        return 1 / (missing_share**2 / between_df + 1 / np.maximum(observed, 1e-3) + 1 / own_df)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         return t_interval(self.estimate, self.sd, self.df, level)
@@ -105,11 +105,13 @@ class Rubin(Quantity):
         observed = (complete + 1) / (complete + 3) * complete
         a = increase * t / (t - 2) if t > 4 else np.inf
         c1, c2 = observed - 2 * (1 + a), observed - 4 * (1 + a)
+        own_df = self.parts[0].own_df.min()
         if entries == 1 or not c2 > 0:
-            return float(self._barnard_rubin(np.array(increase / (1 + increase)), t))
+            return float(self._barnard_rubin(np.array(increase / (1 + increase)), t, own_df))
         terms = c1 / ((1 + a) ** 2 * c2) + 8 * c1 / ((1 + a) * c2**2) + 4 / ((1 + a) * c2)
         terms += 4 / (c1 * c2) + 16 * c1 / c2**3 + 8 / c2**2
-        return 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
+        reiter = 4 + 1 / (1 / c2 + a**2 * terms / (t - 4))
+        return float(1 / (1 / reiter + 1 / own_df))
 
 
 @dataclass(frozen=True, eq=False)

@@ -137,6 +137,11 @@ class Quantity(ABC):
         """The degrees of freedom with which the covariance is known."""
         return np.inf
 
+    @property
+    def own_df(self) -> Floats:
+        """Those of anything else that each entry's variance rests on, which a pool must count."""
+        return np.full(self.estimate.shape, np.inf)
+
     def test(self) -> Test:
         """Test whether a vector of estimates is zero."""
         statistic = quadratic_form(self.estimate, self.root())
