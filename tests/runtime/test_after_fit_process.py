@@ -1,5 +1,6 @@
 """What every method after the fit owes to the process that calls it."""
 
+import pickle
 import subprocess
 import sys
 import threading
@@ -14,6 +15,7 @@ from reference import ordinal_data
 
 import borps
 from borps._analysis import criteria
+from borps._inference.uncertainty import robust
 from borps._runtime import blocks, run
 from borps._runtime.cpu import kernel
 
@@ -141,3 +143,22 @@ def test_a_missing_extra_gives_its_install_line(fit, monkeypatch, module, call, 
     monkeypatch.delitem(vars(borps), "sklearn", raising=False)
     with pytest.raises(ImportError, match=line):
         call(fit)
+
+
+def test_derived_work_is_done_once_shared_by_threads_and_not_stored(monkeypatch):
+    fit, calls = pickle.loads(pickle.dumps(build("default").fit)), []
+    stored, linearise = pickle.dumps(fit), robust.linearise
+    monkeypatch.setattr(robust, "linearise", lambda *a, **k: calls.append(1) or linearise(*a, **k))
+
+    def change(result):
+        return result.contrast(between=result.quantiles[:2], scale="normal")
+
+    with ThreadPoolExecutor(3) as pool:
+        first, *others = pool.map(change, [fit] * 3)
+    calls.clear()
+    for table in [*others, change(fit)]:
+        assert_frame_equal(table, first, check_exact=True)
+    assert not calls
+    assert pickle.dumps(fit) == stored
+    assert_frame_equal(change(pickle.loads(stored)), first, check_exact=True)
+    assert calls == [1]

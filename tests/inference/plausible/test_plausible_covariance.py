@@ -101,13 +101,14 @@ def test_the_order_of_the_rows_and_the_columns_units_do_not_matter():
 
 
 def test_copies_of_a_row_in_one_cluster_add_no_information():
-    data = frame(400).assign(id=np.arange(400))
-    copies = data.loc[data.index.repeat(9)]
+    data = frame(2000).assign(id=np.arange(2000))
+    copies = data.loc[data.index.repeat(4)]
     once, naive = (short_fit(model_of(each), 0.5).summary()["sd"] for each in (data, copies))
     clustered = short_fit(model_of(copies, clusters="id"), 0.5).summary()["sd"]
-    # Each copy's value is drawn afresh, which makes the regression a little more precise.
-    assert (naive / once).between(0.25, 0.45).all()
-    assert (clustered / once).between(0.8, 1.2).all()
+    # An SD errs as its density does, by sqrt(3 (1 / 0.4 - 1) / 2000) for a level that holds 40%.
+    tolerance = 3 * np.sqrt(2) * 0.047
+    np.testing.assert_allclose(naive / once, 0.5, rtol=tolerance)
+    np.testing.assert_allclose(clustered / once, 1.0, rtol=tolerance)
 
 
 def test_a_jackknife_of_the_clusters_agrees_with_declaring_them():

@@ -12,7 +12,7 @@ from borps._utils.wording import name_quantiles
 
 # How far a typical row's quantile may lie beyond an outer cutpoint, in normal scores. With weak
 # covariates, the quantiles 0.1 and 0.9 are then reached if the end levels hold up to 14%. An error
-# with two humps does its harm from about 0.4 on: see study/plausible.py.
+# with two humps does its harm from about 0.4 on: see study/lopsided.py.
 _MARGIN = 0.2
 _DRAWS = 10  # that a row's chance of an end level is averaged over
 

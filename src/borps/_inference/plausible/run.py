@@ -89,7 +89,7 @@ def with_plausible_slopes(
     imputer = Imputer(posterior, observations, count, options.seed)
     with one_blas_thread():
         regressors = Regressors(posterior, observations)
-        pilots, reach = imputer.draw(range(1), SCALES)[:, 0], reach_of(imputer)
+        pilots, reach = imputer.draw(range(1), SCALES, kernel.Monitor())[:, 0], reach_of(imputer)
         diagnostics = _few_observations(regressors, flexible.quantiles)
     if unreached := np.compress(is_beyond(flexible.quantiles, reach), flexible.quantiles).tolist():
         diagnostics.append((reach_note(unreached, reach), DataWarning))
@@ -129,7 +129,7 @@ class _Runs:
 
     def regress(self, numbers: range, monitor: kernel.Monitor) -> None:
         """Draw and regress these sets, and keep the values of only those in the sandwich."""
-        drawn = self.imputer.draw(numbers, tuple(self.regressions))
+        drawn = self.imputer.draw(numbers, SCALES, monitor)
         for (scale, regression), sets in zip(self.regressions.items(), drawn, strict=True):
             for number, values in zip(numbers, sets, strict=True):
                 self.coefficients[scale][number], has_converged = regression.solve(values, monitor)
@@ -218,6 +218,6 @@ def values_table(
     with one_blas_thread():
         for start in range(0, count, _SETS_IN_A_TASK):
             own = slice(start, start + _SETS_IN_A_TASK)
-            values[own] = imputer.draw(range(count)[own], (scale,))[0][:, order]
+            values[own] = imputer.draw(range(count)[own], (scale,), kernel.Monitor())[0][:, order]
     index = design.index[observations.rows[order]]
     return pd.DataFrame(values.T, index, pd.RangeIndex(count, name="draw"), copy=False)

@@ -12,6 +12,7 @@ from borps._families.proportional import ProportionalFamily
 from borps._inference.samples import Posterior
 from borps._inference.slopes import maps
 from borps._runtime.blocks import stack_blocks
+from borps._runtime.cpu import kernel
 from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats, Integers
 
@@ -113,13 +114,14 @@ class Imputer:
         self.parameters = draws[np.arange(count) * len(draws) // count]
         self.X = posterior.scaled(self.design.X)
 
-    def draw(self, numbers: range, scales: tuple[str, ...]) -> Floats:
+    def draw(self, numbers: range, scales: tuple[str, ...], monitor: kernel.Monitor) -> Floats:
         """Return these sets: (scale, set, observation)."""
         observations, parameters = self.observations, self.parameters[list(numbers)]
         generators = (np.random.default_rng(child_seed(self.seed, _SEED_KEY, m)) for m in numbers)
         uniforms = np.array([observations.uniforms(rng) for rng in generators])
 
         def work(block: slice) -> Floats:
+            monitor.check()
             rows = observations.rows[block]
             codes = self.design.codes[rows]
             return self.family.within_levels(self.X[rows], codes, parameters, uniforms[:, block].T)
@@ -127,6 +129,7 @@ class Imputer:
         latents = np.ascontiguousarray(stack_blocks(work, len(observations), 4 * len(numbers), 1).T)
         values = np.empty((len(scales), *latents.shape))
         for place, (number, latent) in enumerate(zip(numbers, latents, strict=True)):
+            monitor.check()
             scores = observations.normal_scores(latent)
             for own, scale in zip(values, scales, strict=True):
                 own[place] = scores if scale == "normal" else self._in_units(number, scores, latent)
