@@ -53,7 +53,7 @@ def constant_effect(rows: pd.DataFrame, path: Path) -> None:
 
 def real_outcomes(rows: pd.DataFrame, path: Path) -> None:
     """Plot exact and estimated slopes, for the term of each data set that changes most."""
-    rows = rows.query("scale == 'normal' and method != 'proportional'")
+    rows = rows.query("scale == 'normal' and method in ('BORPS', 'flexible', 'plausible values')")
     figure = Figure((9, 4.6), dpi=100, layout="constrained")
     for place, (name, own) in enumerate(rows.groupby("data", sort=False), start=1):
         exact = own.pivot_table("truth", "quantile", "term")
@@ -71,7 +71,7 @@ def real_outcomes(rows: pd.DataFrame, path: Path) -> None:
         ax.tick_params(labelsize="small")
         ax.spines[["top", "right"]].set_visible(False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(handles, labels, loc="outside upper center", ncols=2, frameon=False)
     figure.supxlabel("Quantile", fontsize="medium")
     figure.supylabel("Slope per SD, in SDs of the population", fontsize="medium")
     figure.savefig(path)

@@ -12,7 +12,8 @@ from statsmodels.api import QuantReg, add_constant
 
 from study.designs import QUANTILES
 
-SHARES = {5: (0.08, 0.28, 0.62, 0.88), 3: (0.28, 0.75)}  # of the rows below each boundary
+# Of the rows below each boundary.
+CUTS = {"five levels": (0.08, 0.28, 0.62, 0.88), "three levels": (0.28, 0.75), "floor": (0.6, 0.85)}
 
 
 class Outcome(NamedTuple):
@@ -49,6 +50,25 @@ HELD_OUT = (
     Outcome("HistData", "GaltonFamilies", "childHeight ~ father + mother + gender"),
     Outcome("ISLR", "College", "Outstate ~ Private + Top10perc + PhD"),
 )
+# What is tuned in the plausible values was tuned on these, and on none of the above.
+TUNING = (
+    Outcome("AER", "PSID7682", "np.log(wage) ~ education + experience + gender + union"),
+    Outcome("Ecdat", "BudgetFood", "wfood ~ np.log(totexp) + age + size"),
+    Outcome("Ecdat", "Males", "wage ~ school + exper + union + maried"),
+    Outcome("Ecdat", "Schooling", "lwage76 ~ ed76 + exp76 + black + south76"),
+    Outcome("Ecdat", "VietNamH", "lntotal ~ age + educyr + farm + hhsize"),
+    Outcome("wooldridge", "gpa2", "colgpa ~ sat + hsperc + female + athlete"),
+    Outcome("wooldridge", "airfare", "lfare ~ ldist + concen + lpassen"),
+    Outcome("wooldridge", "htv", "lwage ~ educ + abil + exper"),
+    Outcome("ISLR", "Wage", "wage ~ age + jobclass + health_ins + health"),
+    Outcome("mosaicData", "SaratogaHouses", "price ~ livingArea + bathrooms + centralAir"),
+    Outcome("MASS", "nlschools", "lang ~ IQ + SES + COMB"),
+    Outcome("survival", "flchain", "np.log(kappa) ~ age + sex + creatinine"),
+    Outcome("mlmRev", "Chem97", "gcsescore ~ score + gender + age"),
+    Outcome("modeldata", "ames", "np.log(Sale_Price) ~ Gr_Liv_Area + Year_Built + Garage_Cars"),
+    Outcome("Ecdat", "BudgetUK", "wfood ~ np.log(totexp) + age + children"),
+    Outcome("wooldridge", "cps91", "np.log(husearns + 50) ~ huseduc + husage + husblck"),
+)
 
 
 @cache
@@ -61,22 +81,38 @@ def load(outcome: Outcome, most_rows: int | None = None) -> tuple[pd.DataFrame, 
     return (columns - columns.mean()) / columns.std(), np.asarray(y)[rows, 0]
 
 
-def boundaries(y: np.ndarray, levels: int) -> np.ndarray:
+def boundaries(y: np.ndarray, cut: str = "five levels") -> np.ndarray:
     """Return where to cut: between two values that occur, so that ties stay together."""
     values = np.unique(y)
-    below = np.searchsorted(values, np.quantile(y, SHARES[levels]), "right") - 1
+    below = np.searchsorted(values, np.quantile(y, CUTS[cut]), "right") - 1
     return (values[below] + values[below + 1]) / 2
 
 
+def normal_scores(y: np.ndarray) -> np.ndarray:
+    """Return those of the mid-ranks."""
+    return np.asarray(stats.norm.ppf((stats.rankdata(y) - 0.5) / len(y)))
+
+
+def quantile_regression(X: pd.DataFrame, y: np.ndarray) -> np.ndarray:
+    """Return statsmodels' slopes, as (quantile, term)."""
+    model = QuantReg(y, add_constant(X.to_numpy()))
+    return np.array([model.fit(q, max_iter=5000).params[1:] for q in QUANTILES])
+
+
 def exact_slopes(X: pd.DataFrame, y: np.ndarray) -> dict[str, np.ndarray]:
-    """Return statsmodels' quantile regression on each scale, as (quantile, term)."""
-    scores = stats.norm.ppf((stats.rankdata(y) - 0.5) / len(y))
+    """Return the quantile regression of the exact values on each scale."""
     return {
-        scale: np.array(
-            [
-                QuantReg(values, add_constant(X.to_numpy())).fit(q, max_iter=5000).params[1:]
-                for q in QUANTILES
-            ]
-        )
-        for scale, values in {"normal": scores, "outcome": y}.items()
+        "normal": quantile_regression(X, normal_scores(y)),
+        "outcome": quantile_regression(X, y),
     }
+
+
+def percent_error(rows: pd.DataFrame) -> float:
+    """Return the RMS error of one data set's slopes, as a share of the RMS slope at the median."""
+    size = np.square(rows.loc[rows["quantile"] == 0.5, "truth"]).mean()
+    return float(100 * np.sqrt(np.square(rows["estimate"] - rows["truth"]).mean() / size))
+
+
+def typical(errors: pd.Series) -> str:
+    """Write the median of some errors, and their geometric mean."""
+    return f"{errors.median():.1f} ({stats.gmean(errors):.1f})"

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 import borps
-from study import figures, measured
+from study import figures, measured, normal_imputer
 from study.designs import QUANTILES
-from study.plan import Effort
+from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
 _MOST_ROWS = 6000
@@ -18,46 +18,57 @@ _SETS = {"main": measured.MAIN, "held out": measured.HELD_OUT}
 
 
 def tasks(effort: Effort) -> list[Task]:
-    """Cut each outcome into five levels, and into three."""
+    """Cut each outcome into five levels, into three, and into three with a floor."""
     return [
-        partial(_analyse, effort, name, outcome, levels)
+        partial(_analyse, effort, name, outcome, cut)
         for name, outcomes in _SETS.items()
-        for outcome, levels in product(outcomes[: effort.outcomes], measured.SHARES)
+        for outcome, cut in product(outcomes[: effort.outcomes], measured.CUTS)
     ]
 
 
-def _analyse(effort: Effort, name: str, outcome: measured.Outcome, levels: int) -> pd.DataFrame:
+def _analyse(effort: Effort, name: str, outcome: measured.Outcome, cut: str) -> pd.DataFrame:
     X, y = measured.load(outcome, _MOST_ROWS)
-    bounds, truth = measured.boundaries(y, levels), measured.exact_slopes(X, y)
-    settings, rows = effort.settings(outcome.name, levels), []
+    bounds, truth = measured.boundaries(y, cut), measured.exact_slopes(X, y)
+    settings, rng = (
+        effort.settings(outcome.name, cut),
+        np.random.default_rng(seed(outcome.name, cut)),
+    )
+    codes, tables = np.digitize(y, bounds), {}
     with noting_warnings():
-        model = borps.Model(X, np.digitize(y, bounds), bounds=bounds)
+        model = borps.Model(X, codes, bounds=bounds)
+        plausible = model.fit_plausible(QUANTILES, **settings)
         fits = {
             "BORPS": model.fit(QUANTILES, **settings),
-            "flexible": model.fit_joint(QUANTILES, form="flexible", **settings),
+            "flexible": plausible.flexible,
             "proportional": model.fit_joint(QUANTILES, form="proportional", **settings),
         }
-        for (method, fit), scale in product(fits.items(), ("spacing", "normal", "outcome")):
+        for (method, fit), scale in product(fits.items(), ("spacing", *truth)):
             # The spacing scale is told the outer boundaries, and not the inner ones.
-            table = fit.coef(scale) * (np.ptp(bounds) if scale == "spacing" else 1)
-            exact = truth["normal" if scale == "normal" else "outcome"]
-            found = table.stack().rename("estimate").reset_index()
-            rows.append(found.assign(truth=exact.ravel(), method=method, scale=scale))
-    return pd.concat(rows).assign(set=name, data=outcome.name, levels=levels)
-
-
-def _error(rows: pd.DataFrame) -> float:
-    size = np.square(rows.loc[rows["quantile"] == 0.5, "truth"]).mean()
-    return float(100 * np.sqrt(np.square(rows["estimate"] - rows["truth"]).mean() / size))
+            tables[method, scale] = fit.coef(scale) * (np.ptp(bounds) if scale == "spacing" else 1)
+        tables |= {("plausible values", scale): plausible.coef(scale) for scale in truth}
+    for scale, given in {"normal": None, "outcome": bounds}.items():
+        slopes = normal_imputer.slopes(X, codes, given, rng, effort.samples // 10 or 1)
+        tables["normal imputer", scale] = pd.DataFrame(slopes, plausible.coef().index, X.columns)
+    rows = []
+    for (method, scale), table in tables.items():
+        exact = truth["normal" if scale == "normal" else "outcome"]
+        found = table.rename_axis(columns="term").stack().rename("estimate").reset_index()
+        rows.append(found.assign(truth=exact.ravel(), method=method, scale=scale))
+    return pd.concat(rows).assign(set=name, data=outcome.name, cut=cut)
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     """Give each RMS error as a share of the RMS slope at the median, and draw the slopes."""
-    figures.real_outcomes(rows.query("set == 'main' and levels == 5"), folder / "outcomes.png")
-    groups = rows.groupby(["set", "levels", "data", "method", "scale"], sort=False)
-    errors = groups[["quantile", "estimate", "truth"]].apply(_error).unstack(["method", "scale"])
-    errors.columns = errors.columns.map(", ".join)
+    shown = rows.query("set == 'main' and cut == 'five levels'")
+    figures.real_outcomes(shown, folder / "outcomes.png")
+    groups = rows.groupby(["set", "cut", "data", "scale", "method"], sort=False)
+    errors = groups[["quantile", "estimate", "truth"]].apply(measured.percent_error)
+    typical = (
+        errors.groupby(["scale", "method", "set", "cut"]).agg(measured.typical).unstack([2, 3])
+    )
+    each = errors.unstack(["method", "scale"])
+    typical.columns, each.columns = typical.columns.map(", ".join), each.columns.map(", ".join)
     return {
-        "Median error, %": errors.groupby(["set", "levels"]).median().map("{:.1f}".format),
-        "Error on each data set, %": errors.map("{:.0f}".format),
+        "Median error, % (geometric mean)": typical,
+        "Error on each data set, %": each.map("{:.0f}".format),
     }

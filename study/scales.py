@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 import borps
-from study import measured, population
-from study.designs import CUTPOINTS, LAWS, QUANTILES
-from study.plan import SHORT, Effort, seed
+from study import measured, methods, population
+from study.designs import CUTPOINTS, LAWS
+from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
 _SAMPLE, _SIMULATED_SAMPLE, _SIMULATED_POPULATION = 1500, 3000, 400_000
-_BETWEEN = (0.1, 0.9)
 _ERRORS = (*LAWS, "two humps")
 _SURVEY = "survey"
 Population = tuple[pd.DataFrame, np.ndarray, np.ndarray]  # columns, exact outcome and boundaries
@@ -33,9 +31,9 @@ def _simulated(errors: str) -> Population:
     return X, (0.6 * X["x1"] - 0.3 * X["x2"]).to_numpy() + e, np.array(CUTPOINTS[5])
 
 
-def _real(outcome: measured.Outcome) -> Population:
+def _real(outcome: measured.Outcome, cut: str) -> Population:
     X, y = measured.load(outcome)
-    return X, y, measured.boundaries(y, 5)
+    return X, y, measured.boundaries(y, cut)
 
 
 def _surveyed() -> Population:
@@ -44,7 +42,8 @@ def _surveyed() -> Population:
 
 
 _POPULATIONS: dict[str, Callable[[], Population]] = {
-    **{outcome.name: partial(_real, outcome) for outcome in measured.LARGEST},
+    **{outcome.name: partial(_real, outcome, "five levels") for outcome in measured.LARGEST},
+    **{f"{each.name}, floor": partial(_real, each, "floor") for each in measured.LARGEST},
     _SURVEY: _surveyed,
     **{errors: partial(_simulated, errors) for errors in _ERRORS},
 }
@@ -62,7 +61,7 @@ def tasks(effort: Effort) -> list[Task]:
     return [
         partial(_analyse, name, number, name not in LAWS)
         for name in names
-        for number in range(effort.samples // (2 if name in LAWS else 1) or 1)
+        for number in range(effort.samples // (2 if name in LAWS or "floor" in name else 1) or 1)
     ]
 
 
@@ -85,28 +84,23 @@ def _draw(name: str, rng: np.random.Generator) -> borps.Model:
 
 
 def _analyse(name: str, number: int, with_flexible: bool) -> pd.DataFrame:
-    rows, settings = [], {"rng": seed(name, number, "fit"), **SHORT}
     with noting_warnings():
         model = _draw(name, np.random.default_rng(seed(name, number)))
-        fits = {"BORPS": model.fit(QUANTILES, intervals="robust", **settings)}
-        if with_flexible:
-            fits["flexible"] = model.fit_joint(QUANTILES, form="flexible", **settings)
-        for (method, fit), (scale, truth) in product(fits.items(), _population(name)[1].items()):
-            slopes = fit.summary(scale).reset_index().assign(truth=truth.ravel(), what="slopes")
-            change = fit.contrast(between=_BETWEEN, scale=scale).rename_axis("term").reset_index()
-            change = change.assign(truth=truth[-1] - truth[0], what="change")
-            rows.append(pd.concat([slopes, change]).assign(method=method, scale=scale))
-    return pd.concat(rows).drop(columns=["ess", "r_hat"]).assign(population=name, sample=number)
+    chosen = methods.ALL if with_flexible else ("BORPS",)
+    rows = methods.intervals(model, _population(name)[1], seed(name, number, "fit"), chosen)
+    return rows.assign(population=name, sample=number)
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     """Give the coverage of 95% intervals, and BORPS's bias on the simulated populations."""
-    rows = rows.assign(covers=100.0 * rows["truth"].between(rows["lower"], rows["upper"]))
     keys = ["method", "scale", "population", "what"]
     by_term = rows.groupby([*keys, "term"], sort=False)["covers"].mean().groupby(keys, sort=False)
     coverage = by_term.mean().map("{:.1f}".format) + by_term.min().map(" ({:.1f})".format)
 
     tables = {"Coverage, % (worst term)": coverage.unstack()}
+    if (floors := rows[rows["population"].str.endswith("floor")]).size:
+        by_quantile = methods.by_quantile(floors, ["method", "scale", "population"])
+        tables["With a floor: coverage of slopes, % (samples with a warning, %)"] = by_quantile
     if not rows["population"].isin(_ERRORS).any():
         return tables
     first = rows[rows["population"].isin(_ERRORS)].query(
