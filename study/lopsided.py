@@ -108,7 +108,8 @@ def _width(rows: pd.DataFrame) -> float:
 
 
 def _side_by_side(cells: pd.Series) -> pd.DataFrame:
-    return cells.unstack("what")[["slopes", "change"]].agg(", ".join, axis=1).unstack("method")
+    both = cells.unstack("what")[["slopes", "change"]].fillna("none")
+    return both.agg(", ".join, axis=1).unstack("method")
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
