@@ -133,9 +133,9 @@ class Sandwich:
                 of_scores += scores.T * shares @ scores
                 if influences is not None:
                     self._add_to_rows(influences, block, functions / sets)
-        # A fit takes up its leverage's share of each row's variance, which HC2 puts back.
+        # A fit takes up its leverage's share of each row's variance. HC3 puts back twice that.
         lost = regressors.Z.T * (regressors.squared_weights * self._leverages) @ regressors.Z
-        meat += np.kron(of_scores, lost)
+        meat += 2 * np.kron(of_scores, lost)
         bread = np.einsum("qij,qr->qirj", self._bread, np.eye(quantiles)).reshape(meat.shape)
         if influences is not None:
             for index, inverse in enumerate(self._bread):
