@@ -7,7 +7,17 @@ import platform
 
 import borps
 
-PARTS = ["peers", "groups", "reports", "builds", "threads", "scaling", "latency", "mix"]
+PARTS = [
+    "peers",
+    "groups",
+    "reports",
+    "plausible",
+    "builds",
+    "threads",
+    "scaling",
+    "latency",
+    "mix",
+]
 
 
 def main() -> None:

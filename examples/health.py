@@ -18,11 +18,14 @@ def main(folder: Path) -> None:
 
     print("\nThe change in each slope from the low end of health to the high end:\n")
     print(fit.contrast(between=(0.1, 0.9)).round(3))
-    flexible = model.fit_joint(QUANTILES, form="flexible", rng=0)
+
+    print("\nThe same question, put to plausible values:\n")
+    plausible = model.fit_plausible(QUANTILES, rng=0)
+    print(plausible)
 
     folder.mkdir(parents=True, exist_ok=True)
     fit.summary().to_csv(folder / "health.csv")
-    fit.plot(compare=flexible).savefig(folder / "health.png", dpi=120)
+    fit.plot(compare=plausible).savefig(folder / "health.png", dpi=120)
     print(
         f"\nWrote {folder / 'health.csv'} and {folder / 'health.png'} in "
         f"{time.perf_counter() - started:.0f} s, on the {borps.build_info()['cpu']} build."
