@@ -13,7 +13,7 @@ from reference import Z_LIMIT
 from scipy import interpolate, special, stats
 
 import borps
-from borps._inference.slopes import pinned
+from borps._inference.slopes import pinned, reader
 from borps._inference.slopes.maps import monotone_cubic
 
 QUANTILES = [0.1, 0.5, 0.9]
@@ -99,9 +99,9 @@ def test_visiting_few_rows_and_knots_errs_by_under_a_tenth_of_an_sd(form, scale,
     model = model_of(exact(), bounds=BOUNDS)
     fit = model.fit_joint(QUANTILES, form=form, rng=0) if form else model.fit(QUANTILES, rng=0)
     quick = fit.summary(scale)
-    monkeypatch.setattr(pinned, "_FEWEST_ROWS", 10**6)
-    monkeypatch.setattr(pinned, "_ROUGH_STEP", 0.15)
-    monkeypatch.setattr(pinned, "_FINE_STEP", 0.01)
+    monkeypatch.setattr(reader, "_FEWEST_ROWS", 10**6)
+    monkeypatch.setattr(reader, "_ROUGH_STEP", 0.15)
+    monkeypatch.setattr(reader, "_FINE_STEP", 0.01)
     columns = ["estimate", "sd", "lower", "upper"]
     errors = (quick[columns] - deepcopy(fit).summary(scale)[columns]).div(quick["sd"], axis=0)
     assert 0 < errors.abs().max(axis=None) < 0.1
