@@ -136,7 +136,7 @@ def test_posterior_intervals_under_survey_weights_point_to_better_ones():
 
 @pytest.mark.parametrize("method", ["coef", "cutpoints", "summary"])
 def test_reading_an_unstable_ratio_warns(flipped, method):
-    with pytest.warns(borps.UnstableRatioWarning, match=r'quantile 0\.95 .*"spacing"') as caught:
+    with pytest.warns(borps.UnstableRatioWarning, match=r'quantile 0\.95 .*"normal"') as caught:
         getattr(flipped, method)()
     assert caught[0].filename == __file__
     getattr(flipped, method)("spacing")

@@ -141,6 +141,13 @@ class Design:
         return self._rows.total_weights
 
     @property
+    def effective_n(self) -> float:
+        """Kish's effective number of observations, which unequal weights make fewer."""
+        if self.weights is None:
+            return float(self.n_obs)
+        return float(self.n_obs / np.average(self.weights, weights=self.total_weights))
+
+    @property
     def level_counts(self) -> NDArray[np.int64]:
         """The number of observations in each fitted level."""
         return np.bincount(self.codes, self.counts).astype(np.int64)

@@ -147,12 +147,8 @@ def plausible_slopes(part: FitEstimates) -> PlausibleSlopes:
 def _quantity(part: FitEstimates, scale: str) -> Imputed:
     slopes, design = plausible_slopes(part).by_scale[scale], part.design
     mean = slopes.by_set.mean(axis=-1)
-    # Kish's effective sample size. The weights have mean 1.
-    mean_square = (
-        1.0 if design.weights is None else np.average(design.weights, weights=design.total_weights)
-    )
     tails = np.minimum(part.quantiles, np.subtract(1, part.quantiles))
-    counts = np.maximum(tails * design.n_obs / mean_square, 1.0)[:, None] * np.ones_like(mean)
+    counts = np.maximum(tails * design.effective_n, 1.0)[:, None] * np.ones_like(mean)
     return Imputed(mean, slopes.root, between_root(slopes.by_set), _sampling_df(part), counts)
 
 

@@ -1,6 +1,6 @@
 """A result's slopes and cutpoints on the pinned scales, with their intervals.
 
-Beyond the outer pins nothing measures the unit of the map T, so intervals allow for its being wrong.
+Beyond the outer pins nothing measures the unit of the map T, so intervals allow for an error.
 """
 
 from dataclasses import replace
@@ -10,9 +10,11 @@ import numpy as np
 
 from borps._data.table import distinct_rows
 from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.slopes.correction import Correction, Probit, shortfall
 from borps._inference.slopes.maps import SCALES, Map, pins
 from borps._inference.slopes.posterior import OwnSlopes, PosteriorSlopes
 from borps._inference.slopes.reader import MANY_ROWS, Reader, Rows, share_influence
+from borps._inference.slopes.remaining import LinearForm, RemainingBias
 from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import (
     Estimates,
@@ -22,7 +24,9 @@ from borps._inference.uncertainty.estimates import (
 )
 from borps._inference.uncertainty.quantity import Quantity, Wald, symmetric_root
 from borps._runtime.blas import one_blas_thread
+from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats, Integers
+from borps.priors import NormalPrior, PaperPrior
 
 # The relative SD of T's unit beyond an outer pin. On 16 real outcomes, whose exact values show it,
 # the likelihood of the slopes' errors peaks near 0.25 and 0.37. That takes in some other misfit.
@@ -85,16 +89,102 @@ def map_at(
     return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
 
 
+# --- BORPS's bias: its correction, and what may remain.
+
+
+def _has_bias(posterior: Posterior) -> bool:
+    return posterior.family.is_one_quantile and bool(posterior.design.terms)
+
+
+def _has_flat_prior(posterior: Posterior) -> bool:
+    """Say whether the slopes are the likelihood's, as those that the probit gives BORPS are."""
+    return posterior.prior in (NormalPrior(), PaperPrior())
+
+
+def _probit(posterior: Posterior) -> Probit:
+    def fit() -> Probit:
+        with one_blas_thread():
+            return Probit(posterior.design, posterior.quantiles)
+
+    return posterior.kept.get("probit", fit)
+
+
+def correction_of(posterior: Posterior, scale: str) -> Correction:
+    """Return what is done to a fit's slopes, which is nothing unless it is BORPS.
+
+    A probit without random effects cannot stand for a fit that has them. A prior that shrinks the
+    slopes would have shrunk their shift too.
+    """
+    shape = len(posterior.quantiles), len(posterior.design.terms)
+    if not _has_bias(posterior) or posterior.design.groups is not None:
+        return Correction(np.ones((shape[0], 1)), np.zeros(shape))
+
+    def find() -> Correction:
+        with one_blas_thread():
+            found = _probit(posterior).correction(scale)
+        return found if _has_flat_prior(posterior) else found._replace(shift=np.zeros(shape))
+
+    return posterior.kept.get(("correction", scale), find)
+
+
+def corrected_curve(
+    estimates: Estimates, scale: str, samples: Samples, index: int, X: Floats, mapped: Floats
+) -> Floats:
+    """Correct these rows' mapped quantiles, as (row, sample), so that they have the slopes."""
+    posterior = _posterior_of(estimates, samples)
+    if not _has_bias(posterior):
+        return mapped
+    (factor, shift), design = correction_of(posterior, scale), posterior.design
+    middle = _readers(posterior, scale)[index].mean_quantile()
+    tilt = (X - np.average(design.X, axis=0, weights=design.total_weights)) @ shift[index]
+    return np.asarray(middle + (mapped - middle) / factor[index] + tilt[:, None])
+
+
+def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:
+    """Return what a result's pinned slopes may keep of BORPS's bias, if it is BORPS."""
+    if not _has_bias(estimates.parts[0].posterior):
+        return None
+
+    def find(posterior: Posterior) -> tuple[Floats, Floats, Floats]:
+        fit = partial(run_on_threads, [partial(LinearForm, _probit(posterior))], 1)
+        (linear,) = posterior.kept.get("linear form", fit)
+        with one_blas_thread():
+            return *linear.bias(correction_of(posterior, scale), scale), _end_errors(
+                posterior, scale
+            )
+
+    posteriors = [part.posterior for part in estimates.parts]
+    each = [p.kept.get(("remaining bias", scale), partial(find, p)) for p in posteriors]
+    means, *roots = zip(*each, strict=True)
+    pooled = (np.concatenate(root, axis=-1) / np.sqrt(len(each)) for root in roots)
+    return RemainingBias(np.mean(means, axis=0), *pooled)
+
+
+def _with_least_variance(scale: str, part: FitEstimates, slopes: Quantity) -> Quantity:
+    """Raise a sandwich of BORPS where it rests on few rows."""
+    posterior = part.posterior
+    is_sandwich = part.interval_method.is_sandwich and part.design.groups is None
+    if not (is_sandwich and _has_bias(posterior) and _has_flat_prior(posterior)):
+        return slopes
+    assert isinstance(slopes, Wald)
+    with one_blas_thread():
+        least = posterior.kept.get(("least", scale), partial(_probit(posterior).least_roots, scale))
+        added = shortfall(slopes.root(), least / correction_of(posterior, scale).factor[..., None])
+    return replace(slopes, deviations=np.concatenate([slopes.root(), added], axis=-1))
+
+
 class PinnedSlopes(PosteriorSlopes):
-    """The slopes of the model's quantiles, once those have gone through T."""
+    """The slopes of the model's quantiles after T. BORPS's are corrected for its bias."""
 
     scales = SCALES
 
     def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
         if not samples.design.terms:
             return np.zeros((len(samples.quantiles), 0, samples.count))
-        values = _mapped(_posterior_of(estimates, samples), scale, samples)
-        return values[:, :-1] / samples.column_sd[:, None]
+        posterior = _posterior_of(estimates, samples)
+        values = _mapped(posterior, scale, samples)[:, :-1] / samples.column_sd[:, None]
+        factor, shift = correction_of(posterior, scale)
+        return values / factor[..., None] + shift[..., None]
 
     def estimate(self, estimates: Estimates, scale: str) -> Floats:
         return estimates.mean(partial(self.sampled, estimates, scale))
@@ -104,7 +194,13 @@ class PinnedSlopes(PosteriorSlopes):
             return part.kept.get(("other errors", scale), partial(_other_errors, part, scale))
 
         statistic, has_terms = partial(self.sampled, estimates, scale), estimates.design.terms
-        return estimates.evaluate(statistic, row_error=row_error if has_terms else None)
+        each = [
+            p.evaluate(statistic, row_error=row_error if has_terms else None)
+            for p in estimates.parts
+        ]
+        return estimates.pooled(
+            list(map(partial(_with_least_variance, scale), estimates.parts, each))
+        )
 
 
 class PinnedCutpoints(SlopeEstimator):
@@ -154,9 +250,19 @@ def _other_errors(part: FitEstimates, scale: str) -> Floats:
             roots = part.sampling_root(np.array(list(influences)))
         else:
             roots = np.array([_merged(part.sampling_root(each)) for each in influences])
-        ends = _END_UNIT_SD[scale] * np.concatenate([r.beyond_pins() for r in readers])
-        root = np.concatenate([symmetric_root(roots), ends], axis=-1)
-    return root / part.posterior.column_sd[:, None]
+        root = _corrected(part.posterior, scale, symmetric_root(roots))
+        return np.concatenate([root, _end_errors(part.posterior, scale)], axis=-1)
+
+
+def _end_errors(posterior: Posterior, scale: str) -> Floats:
+    """Return the latter alone: (quantile, term, 2)."""
+    parts = np.concatenate([reader.beyond_pins() for reader in _readers(posterior, scale)])
+    return _corrected(posterior, scale, _END_UNIT_SD[scale] * parts)
+
+
+def _corrected(posterior: Posterior, scale: str, root: Floats) -> Floats:
+    """Put a root over (quantile, term) of the sampler's columns into the reported slopes' units."""
+    return root / posterior.column_sd[:, None] / correction_of(posterior, scale).factor[..., None]
 
 
 def _merged(root: Floats) -> Floats:

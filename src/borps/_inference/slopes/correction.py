@@ -1,0 +1,189 @@
+"""Correct BORPS's pinned slopes by what it makes of an ordered probit.
+
+The Laplace likelihood weighs the cutpoints by its own shape, so a slope comes out multiplied by a
+factor that depends on the quantile and on the levels' shares. Under a probit the true slopes are
+known. So BORPS is given the probit's expected counts, and what it gets wrong there is taken out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.table import Table, distinct_rows
+from borps._families import LaplaceFamily
+from borps._inference.slopes.cumulative import Cells, Laplace, Likelihood, Normal, at_mode
+from borps._inference.slopes.maps import normal_scores, pins
+from borps._inference.slopes.reader import Reader, Rows, blended_map
+from borps._inference.uncertainty.robust import positive_part, root_of
+from borps._utils.types import Floats
+from borps.priors import NormalPrior
+
+# Expected counts are worked out on this many rows. Both sides of a comparison use the same ones, so
+# their sampling cancels.
+_ROWS, _ROWS_FOR_A_TERM = 800, 24
+_LEAST_EFFECT = 0.01  # the SD of the probit's x'beta; with none at all, a factor would be 0 / 0
+_FACTORS = (0.1, 10.0)  # one outside these means that the probit has separated the levels
+_PROBIT_KNOTS = 150
+STEP = 0.1  # standard errors, for a derivative
+# A direction's variance is at least half of the probit's if this many observations beyond the
+# quantile inform it, and nearly all of it with a third as many. See study/few.py.
+FEW_OBSERVATIONS = 100.0
+
+
+class Correction(NamedTuple):
+    """What turns BORPS's slopes into corrected ones: divide by the factor, and add the shift."""
+
+    factor: Floats  # (quantile, 1)
+    shift: Floats  # (quantile, term), for a unit of each column
+
+
+@dataclass(frozen=True, eq=False)
+class Expected:
+    """BORPS at one quantile, fitted to a model's expected counts."""
+
+    likelihood: Likelihood  # at the mode
+    counts: Floats  # of each cell
+    family: LaplaceFamily
+
+    @cached_property
+    def bread(self) -> Floats:
+        """The inverse of the log posterior's curvature."""
+        precision = np.diag(self.likelihood.prior_precision)
+        return np.asarray(np.linalg.inv(self.likelihood.curvature(self.counts) + precision), float)
+
+
+class Probit:
+    """The ordered probit of one data set, and what BORPS makes of it at each quantile.
+
+    Its columns have unit SD, whatever the sampler's had. Results are in the user's units.
+    """
+
+    def __init__(self, design: Design, quantiles: tuple[float, ...]) -> None:
+        self.design, self.quantiles, self.table = design, quantiles, Table.from_design(design)
+        table, terms = self.table, len(design.terms)
+        X, weights = (
+            (design.X[table.first] - table.centre) / table.column_sd,
+            table.total_weights(table.counts),
+        )
+        observed = Cells(X, table.levels, np.arange(len(X)), design.codes[table.first])
+        self.parameters = at_mode(Normal(), observed, weights).parameters
+        if (X @ self.parameters[:terms]).std() < _LEAST_EFFECT / 2:
+            self.parameters[:terms] = _LEAST_EFFECT * np.eye(terms)[0]
+
+        examples, pattern = distinct_rows(list(X.T))
+        rows = Rows(X[examples], np.bincount(pattern, weights) / weights.sum())
+        order = np.argsort(rows.X @ self.parameters[:terms], kind="stable")
+        self.rows = rows.sample(max(_ROWS, _ROWS_FOR_A_TERM * terms), order)
+        self.cells = Cells.every(self.rows.X, table.levels)
+        self.row_counts = np.repeat(self.rows.weights * design.n_obs, table.levels)  # by cell
+        chances = np.exp(Likelihood(Normal(), self.cells, self.parameters).log_probabilities)
+        self.expected = self.borps_given(chances)
+
+    def borps_given(self, chances: Floats) -> list[Expected]:
+        """Fit BORPS at each quantile to the counts that these chances of the cells would give."""
+        counts, shape = (
+            self.row_counts * chances,
+            (len(self.design.terms), self.table.level_weights()),
+        )
+        return [
+            Expected(
+                at_mode(Laplace(q), self.cells, counts),
+                counts,
+                LaplaceFamily(*shape, q, NormalPrior()),
+            )
+            for q in self.quantiles
+        ]
+
+    def reader(self, expected: Expected, scale: str) -> Reader:
+        """Return what reads such a fit as a real one is read."""
+        mode = expected.likelihood.parameters[None]
+        return Reader(expected.family, mode, self.design, scale, self.rows)
+
+    def _true_slopes(self, scale: str) -> Floats:
+        """Return the probit's own, through the map of a joint form: (quantile, term)."""
+        from scipy.special import ndtr
+
+        beta, delta = np.split(self.parameters, [len(self.design.terms)])
+        location = self.rows.X @ beta
+        knots = np.union1d(
+            np.linspace(location.min() - 4, location.max() + 4, _PROBIT_KNOTS), delta
+        )
+        scores = normal_scores(self.rows.weights @ ndtr(knots - location[:, None]))
+        at, places = np.searchsorted(knots, delta), pins(self.design, scale)
+        mapped = blended_map(knots[None], scores[None], at, places[None], scale, is_borps=False)
+        latent = location[:, None] + Normal().quantile(np.array(self.quantiles))
+        return self.rows.slopes(mapped(latent.reshape(-1, 1)).reshape(latent.shape)).T
+
+    def correction(self, scale: str) -> Correction:
+        """Return the one that makes BORPS exact for this probit.
+
+        The factor is the least-squares ratio of the two fitted lines. The shift is what is left,
+        which differs between terms because strong effects are not quite proportional.
+        """
+        found = np.array([self.reader(each, scale).at_mean[0, :-1, 0] for each in self.expected])
+        true = self._true_slopes(scale)
+        weighted = true @ self.rows.covariance
+        with np.errstate(all="ignore"):
+            factor = ((found * weighted).sum(axis=1) / (true * weighted).sum(axis=1))[:, None]
+        is_sound = (_FACTORS[0] < factor) & (factor < _FACTORS[1])
+        factor = np.where(is_sound, factor, 1.0)
+        return Correction(
+            factor, np.where(is_sound, true - found / factor, 0.0) / self.table.column_sd
+        )
+
+    def least_roots(self, scale: str) -> Floats:
+        """Return roots of the least covariance of uncorrected slopes: (quantile, term, any).
+
+        A sandwich that rests on few rows is noisy, and is too small just where a slope is large by
+        chance. The sandwich that the probit expects is neither. It is a floor in the directions
+        that few observations inform, and fades in those that many do.
+        """
+        rows, count = self.rows, self.design.effective_n
+        # Axes that are uncorrelated over the rows, and in each of which leverage is about even.
+        root = root_of(rows.covariance)
+        inverse = np.linalg.pinv(root, rcond=1e-7)
+        whitened = rows.centred @ inverse.T
+        leverages = (1 + np.square(whitened).sum(axis=1)) / count
+        along, axes = np.linalg.eigh(whitened.T * (rows.weights * leverages) @ whitened)
+        # As in HC3, since the probit's own fit has used up some of the variance.
+        inflation = np.sqrt(self.design.n_obs / count) / max(
+            1 - (len(root) + 1) / self.design.n_obs, 0.5
+        )
+
+        roots = []
+        for quantile, expected in zip(self.quantiles, self.expected, strict=True):
+            few = np.maximum(along, 0.0) * FEW_OBSERVATIONS / min(quantile, 1 - quantile)
+            kept = inverse.T @ axes * (few / np.hypot(1.0, few)) @ (root @ axes).T
+            meat, mode = expected.likelihood.meat(expected.counts), expected.likelihood.parameters
+            steps = STEP * root_of(expected.bread @ meat @ expected.bread).T
+            read = self.reader(expected, scale).roughly(ordered(mode, steps, len(root)))[0, :-1]
+            roots.append(kept @ np.subtract(*np.split(read, 2, axis=1)) * inflation / (2 * STEP))
+        return np.array(roots) / self.table.column_sd[:, None]
+
+
+def ordered(centre: Floats, steps: Floats, terms: int) -> Floats:
+    """Return BORPS's parameters a step ahead and then a step back, with increasing cutpoints.
+
+    The gap of a level that holds almost nothing can be shorter than a step.
+    """
+    points = centre + np.vstack([steps, -steps])
+    gaps = np.maximum(np.diff(points[:, terms:]), np.diff(centre[terms:]) / 10)
+    points[:, terms + 1 :] = points[:, terms : terms + 1] + np.cumsum(gaps, axis=1)
+    return np.asarray(points)
+
+
+def shortfall(root: Floats, least: Floats) -> Floats:
+    """Return a root of what each quantile's covariance lacks of its floor, with columns of its own.
+
+    All three are (quantile, term, any).
+    """
+    added = np.zeros((*root.shape[:2], *root.shape[:2]))
+    for index, (own, floor) in enumerate(zip(root, least, strict=True)):
+        sd = np.sqrt(np.square(floor).sum(axis=1) + np.square(own).sum(axis=1))[:, None]
+        both = root_of((own / sd) @ (own / sd).T + (floor / sd) @ (floor / sd).T)
+        a, b = (np.linalg.pinv(both, rcond=1e-7) @ (each / sd) for each in (floor, own))
+        added[index, :, index] = sd * both @ root_of(positive_part(a @ a.T - b @ b.T))
+    return added.reshape(*root.shape[:2], -1)
