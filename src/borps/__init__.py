@@ -7,6 +7,7 @@ from borps import datasets
 from borps._about import __version__, build_info
 from borps._data import ReplicateWeights
 from borps._warnings import (
+    BiasWarning,
     BorpsWarning,
     ConvergenceWarning,
     DataWarning,
@@ -17,6 +18,7 @@ from borps.model import Bootstrap, Fit, JointFit, Model, PlausibleFit, Pooled, c
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 __all__ = [
+    "BiasWarning",
     "Bootstrap",
     "BorpsWarning",
     "ConvergenceWarning",

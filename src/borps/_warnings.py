@@ -23,6 +23,10 @@ class DataWarning(BorpsWarning):
     """Something in the data was set aside, looks like a mistake, or cannot decide a term."""
 
 
+class BiasWarning(DataWarning):
+    """With these levels and this many rows, BORPS may be further off than its intervals allow."""
+
+
 class FormWarning(BorpsWarning):
     """The data show a curve or an interaction that the formula lacks, so the spread misleads."""
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from borps._analysis import check, contrasts, criteria, effects, groups, hypotheses, predict, scales
 from borps._analysis.averages import Averager
-from borps._analysis.caveats import Caveats
+from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.hypotheses import spread
 from borps._analysis.loo import compare as compare_estimates
 from borps._analysis.tables import noted, warn_of_intervals
@@ -1065,7 +1065,8 @@ class Fit(_Result):
     Methods that take a `scale` offer these, and by default use the one given to the fit:
 
     - ``"normal"``: standard deviations of the population, with the outcome in normal scores. The
-      data determine this unit, so slopes compare across quantiles and across models.
+      data determine this unit, so slopes compare across quantiles, and across models of the same
+      rows. Another population has another unit.
     - ``"outcome"``: the outcome's own units. Its levels meet at the model's `bounds`; or else at
       the ends of its intervals, as from `pandas.cut`; or else halfway between their scores.
     - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
@@ -1077,7 +1078,9 @@ class Fit(_Result):
     - ``"odds_ratio"``: for the proportional form, the exponential of "sigma".
 
     The first two need three levels. They map each cutpoint to a known place, which is what
-    `cutpoints` then gives, and regress every row's mapped quantile on the terms.
+    `cutpoints` then gives, and regress every row's mapped quantile on the terms. BORPS's slopes are
+    then corrected for the bias that few or lopsided levels give them. Where a bias may remain that
+    the intervals do not allow for, reading the slopes gives a `BiasWarning`.
 
     Notes
     -----
@@ -1510,6 +1513,7 @@ class Bootstrap(_WithSpread):
             As (quantile, replicate, term).
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
+        warn_of_bias(Caveats(estimates, chosen).biased)
         estimator = estimates.estimator(chosen)
         assert isinstance(estimator, PosteriorSlopes)  # only those are bootstrapped
         return estimator.sampled(estimates, chosen, estimates.samples).swapaxes(1, 2).copy()

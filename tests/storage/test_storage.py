@@ -14,6 +14,7 @@ import stored_objects
 from scipy import stats
 
 import borps
+from borps._inference.slopes import pinned
 from borps._storage import format as _storage
 
 
@@ -47,12 +48,39 @@ def stored_sample(version):
     return sample
 
 
+# BORPS's slopes on the pinned scales were biased when these were stored, and are now corrected.
+CORRECTED_FITS = ("bounded", "bounded bootstrap", "two-way")
+CORRECTED = {
+    (3, name, f"summary {column}")
+    for name in CORRECTED_FITS
+    for column in ("estimate", "sd", "lower", "upper")
+}
+
+
+@pytest.mark.parametrize("name", CORRECTED_FITS)
+def test_a_stored_fit_differs_by_its_correction_alone(name, monkeypatch):
+    sample = stored_sample(3)
+    old, corrected = sample["readings"][name], stored_objects.read(sample["objects"][name])
+
+    def numbers(reading):  # its first half labels the rows
+        return reading[len(reading) // 2 :]
+
+    key = "summary estimate"
+    assert not np.allclose(numbers(corrected[key]), numbers(old[key]), rtol=1e-3, atol=0)
+    monkeypatch.setattr(pinned, "_has_bias", lambda posterior: False)
+    uncorrected = stored_objects.read(stored_sample(3)["objects"][name])
+    for key in (key for _, other, key in CORRECTED if other == name):
+        np.testing.assert_allclose(numbers(uncorrected[key]), numbers(old[key]), rtol=1e-8)
+
+
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
 def test_the_stored_sample_of_each_version_opens_whole(version):
     sample = stored_sample(version)
     found = everything(sample["objects"])
     for name, readings in sample["readings"].items():
         for key, expected in readings.items():
+            if (version, name, key) in CORRECTED:
+                continue
             values = zip(found[name][key], expected, strict=True)
             for new, old in values:
                 assert new == (

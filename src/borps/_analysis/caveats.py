@@ -1,8 +1,9 @@
 """What a reader must know of a result's slopes. Every table, printed fit and plot reads it here."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -11,21 +12,22 @@ from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
 from borps._inference.plausible.reach import is_beyond, reach_note
 from borps._inference.samples import Posterior, Replicates
-from borps._inference.slopes import maps
-from borps._inference.slopes.posterior import sign_keeping_scale
+from borps._inference.slopes import maps, pinned
+from borps._inference.slopes.remaining import RemainingBias
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.pooling import imputation_warnings
 from borps._runtime.run import showing_time
 from borps._utils.types import Floats
-from borps._utils.wording import name_quantiles
+from borps._utils.wording import listing, name_quantiles
+from borps._warnings import BiasWarning, warn
 
 _OTHER_UNITS = (
-    "On this scale the model, not the data, sets the unit at each quantile, and a change can have "
-    'the wrong size or sign. Use scale="normal".'
+    "On this scale the model, not the data, sets the unit at each quantile. So slopes that differ "
+    "are no evidence of a change, and a change can have the wrong size or sign."
 )
 _NO_CHANGE = (
     "Proportional odds assume a pure shift, so any change here follows from that assumption and is "
-    'no evidence. Use Model.fit, or form="flexible".'
+    "no evidence. Use Model.fit, or Model.fit_plausible."
 )
 _TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
 _OTHER_CURVES = "The curves are those of the flexible form, which drew the plausible values."
@@ -80,10 +82,55 @@ class Caveats:
             note = _unreached_note(quantiles, is_pinned)
         return Mark(quantiles, "?", "Beyond the data: extrapolated", note)
 
+    @cached_property
+    def _remaining_bias(self) -> RemainingBias | None:
+        is_pinned = self.scale in maps.SCALES
+        return pinned.remaining_bias(self.estimates, self.scale) if is_pinned else None
+
+    @cached_property
+    def biased(self) -> Mark:
+        """The quantiles at which BORPS's corrected slopes may still be off."""
+        if self._remaining_bias is None:
+            return _bias_mark([], "")
+        sd = self.estimates.estimator(self.scale).evaluate(self.estimates, self.scale).sd
+        return self._biased(self._remaining_bias, sd, self.estimates.design.terms, is_change=False)
+
+    def biased_sums(self, matrix: Floats, sd: Floats, names: Sequence[Hashable]) -> Mark:
+        """Return the same for sums of slopes: at every quantile, or between the two shown."""
+        if self._remaining_bias is None:
+            return _bias_mark([], "")
+        return self._biased(
+            self._remaining_bias.combined(matrix), sd, names, is_change=self.among is not None
+        )
+
+    def _biased(
+        self, bias: RemainingBias, sd: Floats, names: Sequence[Hashable], *, is_change: bool
+    ) -> Mark:
+        shape = -1, len(names)
+        # One replicate gives no SD, and nothing can be judged against that.
+        matters = (~(bias.chance_of_a_miss(sd) < LARGEST_CHANCE) & np.isfinite(sd)).reshape(shape)
+        if not matters.any():
+            return _bias_mark([], "")
+        quantiles = self._shown(
+            matters.any(axis=1).repeat(len(self.estimates.quantiles) if is_change else 1)
+        )
+        with np.errstate(all="ignore"):
+            sizes, in_sds = bias.size.reshape(shape), (bias.size / sd).reshape(shape)
+        worst = np.unravel_index(np.where(matters, in_sds, 0.0).argmax(), matters.shape)
+        size = f"about {sizes[worst]:.2g}, or {in_sds[worst]:.1f} standard errors"
+        if not in_sds[worst] < 10:  # then the linear form is guessing too
+            size = "over 10 standard errors"
+        note = (
+            f"BORPS may be biased {'between' if is_change else 'at'} {name_quantiles(quantiles)}, "
+            f"for {listing(compress(names, map(any, matters.T)))}. The largest bias may be {size}, "
+            f"and the intervals do not allow for it. {_bias_remedy(self.estimates.design)}"
+        )
+        return _bias_mark(quantiles, note)
+
     @property
     def marks(self) -> list[Mark]:
         """All that mark a quantile."""
-        return [mark for mark in (self.unstable, self.unreached) if mark]
+        return [mark for mark in (self.unstable, self.unreached, self.biased) if mark]
 
     @property
     def form(self) -> str | None:
@@ -94,6 +141,15 @@ class Caveats:
     def curves(self) -> str | None:
         """A note that fitted quantiles do not come from the result's slopes, if they do not."""
         return None if self.estimates.estimator().reads_posterior else _OTHER_CURVES
+
+    @property
+    def units(self) -> str | None:
+        """A note that slopes at different quantiles are in different units, if they are."""
+        family, has_several = self.estimates.family, len(self.estimates.quantiles) > 1
+        may_change = (family.is_one_quantile or family.has_spread) and self.estimates.design.terms
+        if self.scale in maps.SCALES or not (may_change and has_several):
+            return None
+        return _OTHER_UNITS + (' Use scale="normal".' if self._could_pin else "")
 
     @property
     def tail_bias(self) -> str | None:
@@ -107,16 +163,21 @@ class Caveats:
     def _could_pin(self) -> bool:
         return self.scale not in maps.SCALES and self.estimates.family.cuts > 1
 
-    def of_slopes(self) -> list[str]:
-        """Return the notes under a table of slopes. An unstable ratio gets a warning instead."""
-        return [self.unreached.note] if self.unreached else []
+    def of_slopes(self, biased: Mark | None = None) -> list[str]:
+        """Return the notes under a table of slopes, and warn of a bias.
 
-    def of_change(self, method: str | None) -> list[str | None]:
-        """Return the notes under a table of changes. `method` is any on how it got intervals."""
+        A table of sums gives its own mark for that. An unstable ratio gets only a warning.
+        """
+        biased = self.biased if biased is None else biased
+        warn_of_bias(biased)
+        return [mark.note for mark in (self.unreached, biased) if mark]
+
+    def of_change(self, method: str | None, biased: Mark) -> list[str | None]:
+        """Do the same for a table of changes. `method` is any note on how it got intervals."""
         family = self.estimates.family
         if not (family.is_one_quantile or family.has_spread):
-            return [_NO_CHANGE, *self.of_slopes()]
-        return [method, _OTHER_UNITS if self._could_pin else None, self.form, *self.of_slopes()]
+            return [_NO_CHANGE, *self.of_slopes(biased)]
+        return [method, self.units, self.form, *self.of_slopes(biased)]
 
     def warnings(self, level: float) -> list[str]:
         """Return the warnings that the result was made with, and any on intervals of this level."""
@@ -158,11 +219,38 @@ def _is_unstable(estimates: Estimates) -> np.ndarray:
 
 
 def _unstable_note(unstable: Sequence[float], design: Design) -> str:
+    remedy = "normal" if len(design.fitted_levels) > 2 else "sigma"
     return (
         f"At {name_quantiles(unstable)} the ratio's denominator, the top cutpoint, is not clearly "
         "positive, so the ratio can flip sign or explode. Use "
-        f'scale="{sign_keeping_scale(design)}".'
+        f'scale="{remedy}".'
     )
+
+
+# --- A bias that BORPS's correction leaves.
+
+# It matters once a 95% interval has this chance of missing the truth. The chance is itself noisy,
+# and a report takes the largest of many. Chosen by study/bias.py.
+LARGEST_CHANCE = 0.2
+
+
+def _bias_mark(quantiles: Sequence[float], note: str) -> Mark:
+    return Mark(quantiles, "~", "May be biased beyond its interval", note)
+
+
+def _bias_remedy(design: Design) -> str:
+    if design.groups is None:
+        return "Use Model.fit_plausible."
+    return (
+        "With random effects the bias is not corrected, and its size is a rough one. Use "
+        'fit_joint(form="flexible"), or Model.fit_plausible with the groups as clusters.'
+    )
+
+
+def warn_of_bias(biased: Mark) -> None:
+    """Warn before marked slopes are shown."""
+    if biased:
+        warn(biased.note, BiasWarning)
 
 
 # --- Quantiles that the data do not reach.

@@ -43,17 +43,20 @@ def contrast(
         if not summary and estimates.interval_method.samples_rows:
             used = estimator.jointly(estimates)
         matrix = np.kron(identity, weights).astype(np.float64)
-        quantity, notes = estimator.evaluate(used, scale).combined(matrix), caveats.of_slopes()
+        quantity = estimator.evaluate(used, scale).combined(matrix)
+        notes = caveats.of_slopes(caveats.biased_sums(matrix, quantity.sd, names))
     else:
         if np.shape(between) != (2,):
             raise ValueError(f"between must be two quantiles, such as (0.1, 0.9), not {between!r}.")
         start, end = quantile_indices(estimates, between)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
         used = estimator.jointly(estimates)
-        quantity = estimator.change(used, scale, np.kron(identity[end] - identity[start], weights))
+        matrix = np.kron(identity[end] - identity[start], weights).astype(np.float64)
+        quantity = estimator.change(used, scale, matrix)
         is_other = used.interval_method.name != estimates.interval_method.name
         caveats = caveats.at([estimates.quantiles[start], estimates.quantiles[end]])
-        notes = caveats.of_change(_JOINT_SANDWICH if is_other else None)
+        biased = caveats.biased_sums(matrix, quantity.sd, names)
+        notes = caveats.of_change(_JOINT_SANDWICH if is_other else None, biased)
     warn_of_intervals(used, level)
     if summary:
         table = tabulate(quantity.columns(level), index)

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.caveats import form_caveat, named_findings
+from borps._analysis.caveats import Caveats, form_caveat, named_findings, warn_of_bias
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design
 from borps._inference.diagnose import has_converged
 from borps._inference.fitting import form_warning
 from borps._inference.samples import Samples
+from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
 from borps._inference.uncertainty.estimates import Estimates
@@ -171,6 +172,8 @@ _ROBUST = (
     "These tests use the robust covariance. The posterior intervals of this BORPS fit are often "
     'narrower: for intervals that agree with the tests, fit with intervals="robust".'
 )
+# With n rows for p columns, a pinned map raises a statistic by roughly 4 p / n of itself.
+_ROWS_FOR_A_COLUMN = 200
 
 
 def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
@@ -205,11 +208,31 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
             "of freedom, or the replicates, can support. Its p-value is NaN.",
             DataWarning,
         )
-    return noted(table, [None if tested is estimates else _ROBUST])
+    biased = Caveats(tested, scales.signed_scale(tested)).biased
+    warn_of_bias(biased)
+    return noted(table, [None if tested is estimates else _ROBUST, biased.note])
 
 
 def _test_slopes(estimates: Estimates) -> list[Test]:
-    scale = scales.signed_scale(estimates)
+    """Test them on the result's scale, but on a pinned one take care where rows are few.
+
+    A pinned map flattens as the estimates grow, so along their own direction it understates their
+    variance. In a test of many columns that adds up. The model's own scale has no such flaw, so a
+    term of several columns gets the more cautious of the two tests.
+    """
+    scale, design = scales.signed_scale(estimates), estimates.design
+    found = _tests_on(estimates, scale)
+    has_several = any(test.df > 1 for test in found)
+    is_few = design.effective_n < _ROWS_FOR_A_COLUMN * len(design.terms)
+    if not (
+        scale in maps.SCALES and estimates.estimator().reads_posterior and has_several and is_few
+    ):
+        return found
+    pairs = zip(found, _tests_on(estimates, "spacing"), strict=True)
+    return [own if test.df > 1 and own.p_value > test.p_value else test for test, own in pairs]
+
+
+def _tests_on(estimates: Estimates, scale: str) -> list[Test]:
     slopes = estimates.estimator(scale).evaluate(estimates, scale)
     at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
     return [each for rows in at_each for each in type_two(slopes.combined(rows), estimates.design)]

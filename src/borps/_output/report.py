@@ -129,7 +129,7 @@ def of_estimates(estimates: Estimates) -> Report:
         notes.append(
             f"Its levels meet at {', '.join(f'{b:.10g}' for b in design.cutpoint_values)}."
         )
-    notes += filter(None, [caveats.tail_bias])
+    notes += filter(None, [caveats.units, caveats.tail_bias])
     notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     said = [mark.note for mark in caveats.marks]
     notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL) if message not in said]
@@ -147,12 +147,15 @@ def _columns(
     }
     last = tables[shown[-1]]
     pairs = list(last.index)
-    unstable, unreached = caveats.unstable, caveats.unreached
-    labels = {q: f"{q:g} {unreached.symbol}" for q in unreached.quantiles}
+    unstable, beside = caveats.unstable, (caveats.unreached, caveats.biased)
+    labels = {
+        q: " ".join([f"{q:g}", *(mark.symbol for mark in beside if q in mark.quantiles)])
+        for q in estimates.quantiles
+    }
     columns = [
         (
             "quantile",
-            [labels.get(q, f"{q:g}") if term == pairs[0][1] else "" for q, term in pairs],
+            [labels[q] if term == pairs[0][1] else "" for q, term in pairs],
         ),
         (last.index.names[1], [term for _, term in pairs]),
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.caveats import Caveats
+from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.tables import warn_of_intervals
 from borps._analysis.variables import is_categorical
 from borps._data import Design, Term
@@ -69,6 +69,7 @@ def curved_terms(design: Design) -> list[Term]:
 _MARKS = (("o", "-"), ("s", "--"))  # distinct in greyscale too
 _CROSS: dict[str, Any] = {"marker": "x", "markeredgewidth": 1.8, "linestyle": "none"}
 _HOLLOW: dict[str, Any] = {"marker": "8", "markersize": 7, "mfc": "white", "linestyle": "none"}
+_AROUND: dict[str, Any] = {"marker": "D", "markersize": 10, "mfc": "none", "linestyle": "none"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,9 @@ class _Slopes:
         scales.choose_scale(estimates, scale)
         table = scales.summarise(estimates, scale, level, full=False)
         warn_of_intervals(estimates, level)
-        return cls(estimates, table, Caveats(estimates, scale))
+        caveats = Caveats(estimates, scale)
+        warn_of_bias(caveats.biased)
+        return cls(estimates, table, caveats)
 
     @property
     def unstable(self) -> Sequence[float]:
@@ -93,6 +96,10 @@ class _Slopes:
     @property
     def unreached(self) -> Sequence[float]:
         return self.caveats.unreached.quantiles
+
+    @property
+    def biased(self) -> Sequence[float]:
+        return self.caveats.biased.quantiles
 
 
 def plot_coefficients(
@@ -110,6 +117,7 @@ def plot_coefficients(
     _check_comparable(estimates, compare or estimates, scale)
     designs = [each.estimates.design for each in results]
     shown, remarks = choose_terms(terms, designs), [each.caveats.form for each in results]
+    remarks.append(next(filter(None, (each.caveats.units for each in results)), None))
     if not shown:
         raise ValueError('The model has no slopes to draw. Use plot("shares").')
     if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):
@@ -144,6 +152,10 @@ def plot_coefficients(
         (entries[unstable.label],) = canvas.axes[0].plot([], [], **_CROSS, color=GREY)
     if any(each.unreached for each in results):
         (entries[unreached.label],) = canvas.axes[0].plot([], [], **_HOLLOW, mec=GREY)
+    if any(each.biased for each in results):
+        (entries[results[0].caveats.biased.label],) = canvas.axes[0].plot(
+            [], [], **_AROUND, mec=GREY
+        )
     canvas.add_legend(entries, remarks)
     if is_forest:
         canvas.label(meaning, "")
@@ -182,6 +194,8 @@ def _draw_forest(
             (dots,) = panel.plot(estimate, y, **_HOLLOW, mec=colour)
         else:
             (dots,) = panel.plot(estimate, y, marker, color=colour, ms=4)
+        if result.biased:
+            panel.plot(estimate, y, **_AROUND, mec=colour)
         keys[number] = (bars, dots)
         print_numbers(panel, y, ends, colour if len(results) > 1 else "black")
         # An exploded interval runs off the panel, so that the sound ones stay readable.
@@ -211,6 +225,8 @@ def _draw_panels(
                 beyond = rows[rows.index.isin(result.unreached) & ~unstable]
                 if len(beyond):
                     panel.plot(beyond.index, beyond["estimate"], **_HOLLOW, mec=style[0])
+                if len(biased := rows[rows.index.isin(result.biased)]):
+                    panel.plot(biased.index, biased["estimate"], **_AROUND, mec=style[0])
                 in_view += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
         if is_odds or any(0 < len(r.unstable) < len(r.estimates.quantiles) for r in results):
             # An exploded interval runs off the panel, so that the sound ones stay readable.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.caveats import Caveats
+from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.predict import Matrices, matrices_of
 from borps._analysis.tables import quantile_indices, thinned, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
@@ -57,13 +57,16 @@ def plot_quantiles(
         cutpoints = estimates.mean(lambda s: np.mean([_in_spacings(s, i)[0] for i in indices], 0))
         positions = partial(_positions, estimates, cutpoints)
     caveats, curves = Caveats(estimates, scale), []
+    words = {"extrapolated": caveats.unreached, "may be biased": caveats.biased}
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
             q, found = estimates.quantiles[index], positions(index, matrices)
-            series = f"{q:g} (extrapolated)" if q in caveats.unreached.quantiles else f"{q:g}"
+            marks = ", ".join(word for word, mark in words.items() if q in mark.quantiles)
+            series = f"{q:g} ({marks})" if marks else f"{q:g}"
             curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
     warn_of_intervals(estimates, level)
+    warn_of_bias(caveats.biased)
 
     names = Names(by or "", "Quantile", "" if by is None else f"{by} = ")
     remedy = "Split by a variable with fewer values."
@@ -140,9 +143,12 @@ def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) ->
 
     def statistic(samples: Samples) -> Floats:
         family, parameters = thinned(samples, index, _DRAWS)
-        rows = samples.scaled_rows(matrices[samples.design])
-        latent = family.conditional_quantile(rows, parameters, samples.quantiles[index])
-        return pinned.map_at(estimates, scale, samples, index, parameters)(latent)
+        rows = matrices[samples.design]
+        latent = family.conditional_quantile(
+            samples.scaled_rows(rows), parameters, samples.quantiles[index]
+        )
+        mapped = pinned.map_at(estimates, scale, samples, index, parameters)(latent)
+        return pinned.corrected_curve(estimates, scale, samples, index, rows.X, mapped)
 
     return estimates.evaluate(statistic)
 
