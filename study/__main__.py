@@ -9,6 +9,7 @@ import borps
 from study import (
     accuracy,
     application,
+    bias,
     coverage,
     crossed,
     dropout,
@@ -38,6 +39,7 @@ PARTS = {
     "outcomes": outcomes,
     "scales": scales,
     "lopsided": lopsided,
+    "bias": bias,
     "few": few,
     "plausible": plausible,
     "dropout": dropout,

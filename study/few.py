@@ -1,4 +1,4 @@
-"""Rejections of true nulls by `test()`, where each term has few rows. No term has any effect."""
+"""How often `test()` rejects, where each term has few rows."""
 
 from collections.abc import Collection
 from functools import partial
@@ -11,14 +11,15 @@ from scipy import stats
 
 import borps
 from study import methods
+from study.markdown import percentages
 from study.plan import Effort, seed
-from study.runner import Task, noting_warnings
+from study.runner import Task, noting_messages, noting_warnings
 
 _CUTPOINTS = stats.norm.ppf(np.cumsum([8, 12, 18, 24, 18, 12]) / 100)  # seven levels
 
 
 class Case(NamedTuple):
-    """A small study. Only `base` is related to the outcome, and it is not counted."""
+    """A small study. Only `base` is related to the outcome, so its rejections are the power."""
 
     formula: str
     rows: int
@@ -34,6 +35,7 @@ CASES = (
     Case("arm + sex + age + base", 100, (0.1, 0.9), 300),
     Case("C(site)", 400, (0.5,), 200),
     Case("C(site)", 1000, (0.5,), 100),
+    Case("C(ward)", 3000, (0.25, 0.5), 100),
 )
 
 
@@ -46,12 +48,13 @@ def tasks(effort: Effort) -> list[Task]:
 def analyse(
     case: Case, number: int, chosen: Collection[str] = methods.ALL, purpose: str = "test"
 ) -> pd.DataFrame:
-    """Return one sample's tests. A site has 20 rows."""
+    """Return one sample's tests. A site has 20 rows, and a ward 100."""
     rng, rows = np.random.default_rng(seed(case, number, purpose)), case.rows
     data = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["age", "base"])
     data = data.assign(
         arm=np.arange(rows) % 2, sex=rng.integers(2, size=rows), site=np.arange(rows) // 20
     )
+    data["ward"] = np.arange(rows) // 100
     share = 0.5 if "base" in case.formula else 0.0
     z = share * data["base"] + np.sqrt(1 - share**2) * rng.normal(size=rows)
     tables = []
@@ -60,14 +63,16 @@ def analyse(
             f"y ~ {case.formula}", data.assign(y=np.digitize(z, _CUTPOINTS))
         )
     for method, result, warned in methods.fits(model, case.quantiles, seed(case, number), chosen):
-        with noting_warnings():
-            table = result.test(threads=1).reset_index().query("term != 'base'")
-        tables.append(table.assign(method=method, warned=table["quantile"].isin(warned)))
+        with noting_messages() as messages:
+            table = result.test(threads=1).reset_index()
+        is_warned = table["quantile"].isin(warned | methods.named_quantiles(messages))
+        tables.append(table.assign(method=method, warned=is_warned))
     return pd.concat(tables).assign(case=str(case))
 
 
 def rejections(rows: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Write the share of tests that reject at 5%, and at 0.1%."""
+    """Write the share of true nulls that are rejected at 5%, and at 0.1%."""
+    rows = rows.query("term != 'base'")
     shares = [
         (rows["p_value"] < size).groupby([rows["case"], rows[by]], sort=False).mean() * 100
         for size in (0.05, 0.001)
@@ -77,4 +82,12 @@ def rejections(rows: pd.DataFrame, by: str) -> pd.DataFrame:
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     """Count every test, with a warning or without."""
-    return {"True nulls rejected at 5% (at 0.1%), %": rejections(rows, "method")}
+    rows = rows.assign(rejects=rows["p_value"] < 0.05)
+    power = rows.query("term == 'base'").groupby("method")["rejects"].mean()
+    warned = rows.groupby("method")["warned"].mean()
+    return {
+        "True nulls rejected at 5% (at 0.1%), %": rejections(rows, "method"),
+        "Power for base, and tests with a warning, %": percentages(
+            pd.DataFrame({"power": power, "warned": warned})
+        ),
+    }

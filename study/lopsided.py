@@ -19,9 +19,9 @@ from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
 _POPULATION, _ROWS = 300_000, 3000
-_CHANGES = ((0.1, 0.9), (0.5, 0.9), (0.1, 0.5), (0.5, 0.75))
-_FIVE = (10, 20, 30, 30, 10)
-_SHARES = (_FIVE, (3, 21, 43, 24, 9), (12, 57, 31), (10, 80, 10), (70, 20, 10))
+CHANGES = ((0.1, 0.9), (0.5, 0.9), (0.1, 0.5), (0.5, 0.75))
+EVEN = (10, 20, 30, 30, 10)
+_SHARES = (EVEN, (3, 21, 43, 24, 9), (12, 57, 31), (10, 80, 10), (70, 20, 10))
 
 
 class Case(NamedTuple):
@@ -39,14 +39,14 @@ class Case(NamedTuple):
         return "clusters" if self.clusters else "humps" if self.errors == "two humps" else "grid"
 
 
-_CASES = (
+CASES = (
     *(Case(*each) for each in product(_SHARES, (0.2, 0.6), ("normal", "Gumbel", "spread"))),
     *(
         Case(shares, 0.6, "normal", *clusters)
-        for shares in (_FIVE, (12, 57, 31))
+        for shares in (EVEN, (12, 57, 31))
         for clusters in ((80, 0.4), (80, 0.8), (20, 0.6))
     ),
-    *(Case(shares, 0.6, "two humps") for shares in (_FIVE, (25, 50, 25))),
+    *(Case(shares, 0.6, "two humps") for shares in (EVEN, (25, 50, 25))),
 )
 _SAMPLES = {"grid": 20, "clusters": 100, "humps": 100}
 _CLUSTERED_ROWS = 2000
@@ -56,7 +56,7 @@ def _rows(case: Case, count: int, rng: np.random.Generator) -> tuple[pd.DataFram
     """Return columns and latent values. Clusters are runs of rows."""
     units = case.clusters or count
     x1, x2 = rng.normal(size=count), rng.integers(2, size=units).repeat(count // units)
-    e = LAWS["Gumbel" if case.errors == "Gumbel" else "normal"].rvs(count, random_state=rng)
+    e = LAWS.get(case.errors, LAWS["normal"]).rvs(count, random_state=rng)
     if case.errors == "spread":
         e *= np.exp(0.2 * x2)
     if case.errors == "two humps":  # a covariate that was left out
@@ -77,7 +77,7 @@ def _population(strength: float, errors: str) -> tuple[np.ndarray, np.ndarray]:
 
 def tasks(effort: Effort) -> list[Task]:
     """Give every method the same samples of each case."""
-    of_kind = ([case for case in _CASES if case.kind == kind] for kind in _SAMPLES)
+    of_kind = ([case for case in CASES if case.kind == kind] for kind in _SAMPLES)
     return [
         partial(_analyse, case, number)
         for cases in of_kind
@@ -86,15 +86,19 @@ def tasks(effort: Effort) -> list[Task]:
     ]
 
 
-def _analyse(case: Case, number: int) -> pd.DataFrame:
+def sample(case: Case, count: int, rng: list[int]) -> tuple[borps.Model, np.ndarray]:
+    """Return the model of one sample, and its true slopes."""
     everyone, truth = _population(case.strength, case.errors)
-    count = _CLUSTERED_ROWS if case.clusters else _ROWS
-    X, z = _rows(case, count, np.random.default_rng(seed(*case, number)))
+    X, z = _rows(case, count, np.random.default_rng(rng))
     codes = np.digitize(z, np.percentile(everyone, np.cumsum(case.shares)[:-1]))
     clusters = np.arange(count) // (count // case.clusters) if case.clusters else None
     with noting_warnings():
-        model = borps.Model(X, codes, clusters=clusters)
-    rows = methods.intervals(model, {"normal": truth}, seed(*case, number, "fit"), changes=_CHANGES)
+        return borps.Model(X, codes, clusters=clusters), truth
+
+
+def _analyse(case: Case, number: int) -> pd.DataFrame:
+    model, truth = sample(case, _CLUSTERED_ROWS if case.clusters else _ROWS, seed(*case, number))
+    rows = methods.intervals(model, {"normal": truth}, seed(*case, number, "fit"), changes=CHANGES)
     cell = f"s = {case.strength}, {case.errors}"
     if case.clusters:
         cell = f"{case.clusters} clusters, {case.between:.0%} between"

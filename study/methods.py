@@ -25,18 +25,20 @@ def fits(
     if "BORPS" in chosen:
         with noting_messages() as messages:
             fit = model.fit(quantiles, intervals="robust", **settings)
-        yield "BORPS", fit, _named(messages)
+        yield "BORPS", fit, named_quantiles(messages)
     if "plausible values" in chosen:
         with noting_messages() as messages:
             plausible = model.fit_plausible(quantiles, **settings)
         if "flexible" in chosen:
             yield "flexible", plausible.flexible, set()
-        yield "plausible values", plausible, _named(messages)
+        yield "plausible values", plausible, named_quantiles(messages)
 
 
-def _named(messages: dict[str, type[Warning]]) -> set[float]:
+def named_quantiles(messages: dict[str, type[Warning]]) -> set[float]:
     """Return the first list of quantiles in each warning about the data."""
-    about_data = (message for message, kind in messages.items() if kind is borps.DataWarning)
+    about_data = (
+        message for message, kind in messages.items() if issubclass(kind, borps.DataWarning)
+    )
     lists = (re.search(r"quantiles? (0\.\d+(, 0\.\d+)*)", message) for message in about_data)
     return {float(q) for found in lists if found for q in found[1].split(", ")}
 
@@ -52,17 +54,16 @@ def intervals(
     rows, places = [], {q: place for place, q in enumerate(QUANTILES)}
     for method, result, warned in fits(model, list(QUANTILES), rng, chosen):
         for scale, truth in truths.items():
-            with noting_messages():
+            with noting_messages() as messages:
                 slopes = result.summary(scale).reset_index()
-                found = [result.contrast(between=pair, scale=scale) for pair in changes]
-            is_warned = slopes["quantile"].isin(warned)
+            is_warned = slopes["quantile"].isin(warned | named_quantiles(messages))
             tables = [slopes.assign(truth=truth.ravel(), what="slopes", warned=is_warned)]
-            for (start, end), table in zip(changes, found, strict=True):
-                exact, is_named = (
-                    truth[places[end]] - truth[places[start]],
-                    bool({start, end} & warned),
-                )
+            for start, end in changes:
+                with noting_messages() as messages:
+                    table = result.contrast(between=(start, end), scale=scale)
                 table = table.rename_axis("term").reset_index().assign(start=start, quantile=end)
+                is_named = bool({start, end} & (warned | named_quantiles(messages)))
+                exact = truth[places[end]] - truth[places[start]]
                 tables.append(table.assign(truth=exact, what="change", warned=is_named))
             rows.append(pd.concat(tables).assign(method=method, scale=scale))
     table = pd.concat(rows).drop(columns=["ess", "r_hat"], errors="ignore")
