@@ -32,6 +32,14 @@ def test_it_recovers_the_regression_of_the_exact_values(scale):
     assert fit.contrast(between=(0.1, 0.9), scale=scale).loc["b", "lower"] > 0
 
 
+def test_reversed_levels_reverse_the_slopes_and_have_no_units():
+    fit, table = short_fit(model_of(frame(), levels=[4, 3, 2, 1, 0])), plain_fit().summary("normal")
+    errors = (fit.coef().to_numpy()[::-1].ravel() + table["estimate"]) / table["sd"]
+    assert errors.abs().max() < 3 * np.sqrt(2) * 0.1  # two Monte Carlo errors
+    with pytest.raises(ValueError, match="do not increase"):
+        fit.summary("outcome")
+
+
 def test_more_levels_leave_less_information_missing():
     shares = [
         short_fit(model_of(frame(bounds=np.linspace(-1.6, 1.6, cuts))), 0.5).summary()["fmi"].mean()

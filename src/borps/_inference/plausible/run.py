@@ -12,7 +12,7 @@ from borps._inference.plausible import covariance
 from borps._inference.plausible.estimator import PlausibleSlopes, Slopes, between_root
 from borps._inference.plausible.reach import is_beyond, reach_note, reach_of
 from borps._inference.plausible.regression import Regression, Regressors
-from borps._inference.plausible.values import Imputer, Observations
+from borps._inference.plausible.values import Imputer, Observations, pinned_scales
 from borps._inference.samples import Posterior
 from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.collapse import floor_warning, raised_terms, thin_rows
@@ -85,23 +85,23 @@ def with_plausible_slopes(
 ) -> FitEstimates:
     """Return the flexible form's estimates, with the slopes of its plausible values."""
     posterior, design = flexible.posterior, flexible.design
-    observations = Observations.of(design, table.pattern)
+    observations, scales = Observations.of(design, table.pattern), pinned_scales(design)
     imputer = Imputer(posterior, observations, count, options.seed)
     with one_blas_thread():
         regressors = Regressors(posterior, observations)
-        pilots, reach = imputer.draw(range(1), SCALES, kernel.Monitor())[:, 0], reach_of(imputer)
+        pilots, reach = imputer.draw(range(1), scales, kernel.Monitor())[:, 0], reach_of(imputer)
         diagnostics = _few_observations(regressors, flexible.quantiles)
     if unreached := np.compress(is_beyond(flexible.quantiles, reach), flexible.quantiles).tolist():
         diagnostics.append((reach_note(unreached, reach), DataWarning))
 
     start = partial(Regression.from_pilot, regressors, flexible.quantiles)
     regressions = run_on_threads([partial(start, pilot) for pilot in pilots], options.threads)
-    runs = _Runs(imputer, dict(zip(SCALES, regressions, strict=True)))
+    runs = _Runs(imputer, dict(zip(scales, regressions, strict=True)))
     batches = [range(count)[m : m + _SETS_IN_A_TASK] for m in range(0, count, _SETS_IN_A_TASK)]
     with Progress(options.progress, count, "Regressing") as bar:
         tasks = [partial(runs.regress, numbers) for numbers in batches]
         run_on_threads(tasks, options.threads, bar, [len(numbers) for numbers in batches])
-        tasks_ = [partial(runs.combine, each, posterior) for each in SCALES]
+        tasks_ = [partial(runs.combine, each, posterior) for each in scales]
         slopes, raised = zip(*run_on_threads(tasks_, options.threads), strict=True)
 
     if names := list(dict.fromkeys(name for each in raised for name in each)):
@@ -109,7 +109,7 @@ def with_plausible_slopes(
     diagnostics += runs.failures()
     warnings = emit([each for each in diagnostics if each[0] not in posterior.warnings])
     estimator = PlausibleSlopes(
-        dict(zip(SCALES, slopes, strict=True)), options.seed, reach, warnings
+        dict(zip(scales, slopes, strict=True)), options.seed, reach, warnings
     )
     return replace(flexible, estimators=(estimator,))
 
@@ -129,7 +129,7 @@ class _Runs:
 
     def regress(self, numbers: range, monitor: kernel.Monitor) -> None:
         """Draw and regress these sets, and keep the values of only those in the sandwich."""
-        drawn = self.imputer.draw(numbers, SCALES, monitor)
+        drawn = self.imputer.draw(numbers, tuple(self.regressions), monitor)
         for (scale, regression), sets in zip(self.regressions.items(), drawn, strict=True):
             for number, values in zip(numbers, sets, strict=True):
                 self.coefficients[scale][number], has_converged = regression.solve(values, monitor)

@@ -94,6 +94,15 @@ def _scores(ranked_weights: Floats) -> Floats:
     return maps.normal_scores((totals - ranked_weights / 2) / totals[-1])
 
 
+def pinned_scales(design: Design) -> tuple[str, ...]:
+    """Return the scales on which this outcome has plausible values."""
+    try:
+        maps.pins(design, "outcome")
+    except ValueError:  # levels whose numbers do not increase have no units
+        return ("normal",)
+    return maps.SCALES
+
+
 class Imputer:
     """Draws numbered sets of plausible values, each from a posterior draw of its own.
 
