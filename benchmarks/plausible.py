@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import borps
@@ -22,7 +23,7 @@ def main() -> None:
     }
     rows = []
     for name, model in models.items():
-        calls = [
+        calls: list[Callable[[], object]] = [
             partial(model.fit_joint, _QUANTILES, form="flexible", rng=0),
             partial(model.fit_plausible, _QUANTILES, rng=0),
         ]

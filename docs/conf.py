@@ -35,7 +35,7 @@ CONTENTS = {
         "reporting",
         "migrating",
     ],
-    "Understand": ["method", "joint", "data", "validation", "performance"],
+    "Understand": ["method", "plausible", "joint", "data", "validation", "performance"],
     "Look up": ["api", "glossary", "bibliography", "changelog", "contributing"],
 }
 # The few outside types that the docstrings name. Intersphinx would need the network to build.
