@@ -89,7 +89,11 @@ class Model:
         The rows to analyse. Unlike filtering the data, it keeps the whole sampling design.
     bounds : sequence of float, optional
         For a bracketed outcome: the boundaries between its levels in its own units, so one fewer
-        than `levels`. Slopes are then in those units by default.
+        than `levels`. Slopes are then in those units by default. Without it, labels such as
+        "$20,000 to $34,999" are read for ``scale="outcome"``, where they have only one reading.
+    limits : (float, float), optional
+        The lowest and highest values that the outcome can take, as in ``(0, np.inf)`` for money.
+        Quantiles, means and plausible values in the outcome's units stay within them.
 
     Notes
     -----
@@ -129,6 +133,7 @@ class Model:
         replicate_weights: ReplicateWeights | None = None,
         subset: Vector = None,
         bounds: ArrayLike | None = None,
+        limits: ArrayLike | None = None,
     ) -> None:
         self._design = design_from_arrays(
             X,
@@ -143,7 +148,7 @@ class Model:
             strata=strata,
             replicate_weights=replicate_weights,
             subset=subset,
-        ).with_bounds(bounds)
+        ).with_bounds(bounds, limits)
 
     @classmethod
     def from_formula(
@@ -162,6 +167,7 @@ class Model:
         replicate_weights: ReplicateWeights | None = None,
         subset: Vector = None,
         bounds: ArrayLike | None = None,
+        limits: ArrayLike | None = None,
         context: Mapping[str, object] | None = None,
     ) -> Self:
         """Build a model from a formula such as ``"health ~ bmi + np.log(age) + sex"``.
@@ -175,7 +181,7 @@ class Model:
             ``(1 + time | id)`` with up to three columns.
         data : data frame
             pandas, polars or pyarrow. Only the columns that are used matter.
-        levels, missing, standardize, bounds
+        levels, missing, standardize, bounds, limits
             As for `Model`.
         counts, weights, groups, clusters, strata, subset : array_like or str, optional
             As for `Model`, or the name of a column. `clusters` and `strata` may be lists of names.
@@ -203,7 +209,7 @@ class Model:
             replicate_weights=replicate_weights,
             subset=subset,
             context=context,
-        ).with_bounds(bounds)
+        ).with_bounds(bounds, limits)
         return model
 
     @property
@@ -632,9 +638,11 @@ class _Result:
             Needed where BORPS fitted several, since each is a model of its own.
         level : float, optional
             Add central intervals of this level, such as 0.95.
-        of : {"level", "at_least", "at_most", "mean"}, default "level"
+        of : {"level", "at_least", "at_most", "mean", "mean_in_units"}, default "level"
             Each level's probability, that of at least or at most each level, or the mean score.
-            Numeric labels score as they are, and any others as 1 to C.
+            Labels that are numbers, or the text of numbers, score as those, and others as 1 to C.
+            For brackets, "mean_in_units" gives the mean in the outcome's units: a level counts as
+            its middle, and an open top level has an exponential tail.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
@@ -708,7 +716,7 @@ class _Result:
             The rows to average over, in place of the fitted ones. Fitted rows, known by their index
             and values, keep their weights. Any others count equally, and are taken as given.
         of : str, default "level"
-            - "level", "at_least", "at_most" or "mean": as for `predict_proba`.
+            - "level", "at_least", "at_most", "mean" or "mean_in_units": as for `predict_proba`.
             - "quantile": each of the result's quantiles of the averaged distribution, in the units
               of ``scale="outcome"``. The CDF is linear within a level, and an open-ended one is as
               wide as its neighbour.
@@ -1068,7 +1076,7 @@ class Fit(_Result):
       data determine this unit, so slopes compare across quantiles, and across models of the same
       rows. Another population has another unit.
     - ``"outcome"``: the outcome's own units. Its levels meet at the model's `bounds`; or else at
-      the ends of its intervals, as from `pandas.cut`; or else halfway between their scores.
+      the ends of the brackets that its labels give; or else halfway between their scores.
     - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
       columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
       positive, since it can then flip sign or explode.

@@ -42,6 +42,9 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         The quantile to fit and predict.
     levels : sequence, optional
         The labels from lowest to highest. Text needs them, unless `y` is an ordered categorical.
+        Always give them inside a wrapper, such as ``BaggingClassifier``, ``CalibratedClassifierCV``
+        or ``cross_val_predict``. Wrappers recode the labels in sorted order, and so lose a
+        categorical's own.
     random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
         Seeds the sampler. None gives fresh entropy, and leaves NumPy's global generator alone.
     joint : bool, default False
@@ -155,6 +158,8 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
         if levels is None:
             check_classification_targets(y)
+        elif self.levels is not None:
+            levels = _as_recoded(self.levels, y)
         frame, used, self.weighting_ = self._as_frame(X), np.ones(len(y), dtype=bool), None
         amounts: dict[str, Any] = {}
         if sample_weight is not None:
@@ -270,6 +275,16 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         dense = X.toarray() if hasattr(X, "toarray") else X
         return pd.DataFrame(dense, columns=names, dtype=np.float64)
+
+
+def _as_recoded(levels: Any, y: NDArray[Any]) -> Any:
+    """Return the levels as a wrapper has recoded them, if it has: 0, 1, 2 in sorted order."""
+    labels, seen = list(levels), set(pd.unique(y).tolist())
+    is_coded = y.dtype.kind in "iu" and min(seen) >= 0 and max(seen) == len(labels) - 1
+    if not is_coded or seen <= set(labels) or set(map(str, seen)) <= set(map(str, labels)):
+        return levels
+    in_order = sorted(labels)
+    return [in_order.index(label) for label in labels]
 
 
 def _declared_order(y: Vector) -> list[Any] | None:

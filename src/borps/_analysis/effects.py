@@ -97,7 +97,7 @@ def _table(
     if (is_undefined := estimand.is_undefined()).any():
         table.loc[np.resize(is_undefined, len(table))] = np.nan
     warn_of_intervals(estimates, level)
-    notes = [rows.note, estimand.guess_note(cumulative)]
+    notes = [rows.note, *estimand.notes(cumulative)]
     notes += [
         interaction_note(estimates, list(dict.fromkeys(names)), each.name)
         for each in splits

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from borps._data import Design
-from borps._data.outcome import closed_edges, non_answers, scores_of
+from borps._data.outcome import non_answers
+from borps._data.units import scores_of
 from borps._inference.uncertainty.quantity import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
@@ -19,10 +20,12 @@ _MEANINGS = {
     "at_least": "probability of at least each level of {}",
     "at_most": "probability of at most each level of {}",
     "mean": "mean score of {}",
+    "mean_in_units": "mean of {}",
     "quantile": "quantile of {}",
     "win": "probability of a higher level of {}, with half of the ties",
 }
 _PROBABILITIES = ("level", "at_least", "at_most")
+_MEANS = ("mean", "mean_in_units")
 _COMPARISONS = ("difference", "ratio", "odds_ratio")
 _TINY = 1e-300  # keeps a logarithm finite
 
@@ -60,10 +63,19 @@ class Estimand:
             raise ValueError(
                 'of="quantile" is for effects() and averages(). For single rows, use predict().'
             )
-        if of == "quantile" and len(design.levels) < 3:
-            raise ValueError('of="quantile" needs at least three levels. Use of="level".')
-        if of == "mean" or (of == "quantile" and design.bounds is None):
+        if of in ("quantile", "mean_in_units") and len(design.levels) < 3:
+            raise ValueError(f'of="{of}" needs at least three levels. Use of="level".')
+        if of == "mean_in_units" and not design.units.is_bracketed:
+            because = f", because {doubt}" if (doubt := design.units.reading.doubt) else ""
+            raise ValueError(
+                f'of="mean_in_units" needs brackets, and the labels give none{because}. Pass '
+                'Model(..., bounds=[...]), or use of="mean" for the mean score.'
+            )
+        if of == "mean":
             warn_of_shifted_scores(design)
+            _warn_of_other_scores(design)
+        if of == "quantile":
+            warn_of_units(design)
         estimand = cls(design, of, comparison, tuple(quantiles))
         if estimand.is_ratio and of not in _PROBABILITIES:
             if of == "win" or comparison == "odds_ratio":
@@ -74,7 +86,8 @@ class Estimand:
             if (lowest := estimand._range()[0]) < 0:
                 raise ValueError(
                     f'of="{of}" can be as low as {lowest:g} here, and a ratio needs positive '
-                    "numbers. Leave comparison out."
+                    "numbers. Leave comparison out; or, if the outcome cannot be negative, say so "
+                    "with Model(..., limits=(0, np.inf))."
                 )
         return estimand
 
@@ -96,7 +109,17 @@ class Estimand:
     @property
     def meaning(self) -> str:
         """What it is, in words."""
+        if self.of == "mean" and _are_ranks_of_brackets(self.design):
+            return f"mean rank of {self.design.outcome}"
         return _MEANINGS[self.of].format(self.design.outcome)
+
+    def _level_values(self) -> Floats:
+        """Return what each declared level counts for in a mean."""
+        design = self.design
+        if self.of == "mean":
+            return scores_of(design.levels)
+        below = np.cumsum(np.bincount(design.codes, design.total_weights))[:-1] / design.n_obs
+        return design.units.level_means(self._chances(below[:, None])[:, 0])
 
     def is_fixed(self) -> np.ndarray:
         """Mark the entries that are 0 or 1 whatever the data are."""
@@ -121,17 +144,17 @@ class Estimand:
 
     def _range(self) -> tuple[float, float]:
         values = np.array([0.0, 1.0])
-        if self.of == "mean":
-            values = scores_of(self.design.levels)
+        if self.of in _MEANS:
+            values = self._level_values()
         elif self.of == "quantile":
-            values = closed_edges(self.design.level_edges)
+            values = self.design.units.closed_edges
         return float(values.min()), float(values.max())
 
     def __call__(self, cumulative: Floats) -> Floats:
         """Turn (..., cutpoint, sample) into (..., label, sample)."""
         chances = self._chances(cumulative)
-        if self.of == "mean":
-            return scores_of(self.design.levels)[None] @ chances
+        if self.of in _MEANS:
+            return self._level_values()[None] @ chances
         if self.of == "quantile":
             return self._quantiles(chances)
         if self.of == "level":
@@ -170,30 +193,100 @@ class Estimand:
     def _quantiles(self, chances: Floats) -> Floats:
         """Invert CDFs that are linear within a level: (..., quantile, any, any, level, sample)."""
         edges, q = (
-            closed_edges(self.design.level_edges),
+            self.design.units.closed_edges,
             np.reshape(self.quantiles, (-1, 1, 1, 1, 1)),
         )
         below = chances.cumsum(axis=-2) - chances
         passed = np.clip(q - below, 0.0, chances + _TINY) / (chances + _TINY)  # of each level
         return np.asarray(edges[0] + np.diff(edges)[None] @ passed)
 
-    def guess_note(self, cumulative: Floats) -> str | None:
-        """Name the quantiles that lie in an end level of unknown width, in any of these CDFs.
+    def notes(self, cumulative: Floats) -> list[str]:
+        """Say what the numbers are, and what they lean on, with a warning where that is much.
 
-        They are (side, quantile, any, any, cutpoint).
+        The CDFs are (side, quantile, any, any, cutpoint).
         """
-        if self.of != "quantile" or not self.design.is_bracketed:
-            return None
-        edges, values = self.design.level_edges, self(cumulative[..., None]).swapaxes(0, 1)
-        is_guess = (values < edges[1]) & np.isinf(edges[0])
-        is_guess |= (values > edges[-2]) & np.isinf(edges[-1])
-        guessed = [f"{q:g}" for q, own in zip(self.quantiles, is_guess, strict=True) if own.any()]
-        if not guessed:
-            return None
-        return (
-            f"At {', '.join(guessed)} the quantile lies in an open-ended level, taken to be "
-            "as wide as its neighbour. Those numbers rest on that guess."
+        if self.of == "mean" and _are_ranks_of_brackets(self.design):
+            return [
+                "These are means of the levels' ranks or codes, and not in the outcome's units."
+            ]
+        if self.of == "mean_in_units":
+            return self._notes_on_end_values(cumulative)
+        if self.of != "quantile":
+            return []
+        ranks = ["These are in ranks of the levels."] if self.design.units.are_ranks else []
+        return ranks + self._notes_on_end_levels(cumulative)
+
+    def _notes_on_end_values(self, cumulative: Floats) -> list[str]:
+        units, values, notes = self.design.units, self._level_values(), []
+        chances = self._chances(cumulative[..., None])[..., 0]
+        for end, is_wide in zip((0, -1), units.wide_ends, strict=True):
+            if is_wide or np.isinf(units.edges[end]):
+                share = chances[0, ..., end] - (chances[1, ..., end] if len(chances) > 1 else 0.0)
+                notes.append(
+                    f"The {'wide' if is_wide else 'open-ended'} level {self.design.levels[end]!r} "
+                    f"is extrapolated: it counts as {values[end]:.6g}. Any error in that moves "
+                    f"{'a difference' if len(chances) > 1 else 'a mean'} by up to "
+                    f"{np.abs(share).max():.0%} of itself, and the intervals do not allow for it."
+                )
+        return notes
+
+    def _notes_on_end_levels(self, cumulative: Floats) -> list[str]:
+        """Name the quantiles that lie in an open or a wide end level, in any of the CDFs."""
+        units, notes = self.design.units, []
+        # (quantile, everything else, lowest or highest level)
+        chances = np.moveaxis(self._chances(cumulative[..., None])[..., [0, -1], 0], 1, 0)
+        chances = chances.reshape(len(self.quantiles), -1, 2)
+        tails = np.column_stack([self.quantiles, np.subtract(1, self.quantiles)])[:, None]
+        for side, end in enumerate((0, -1)):
+            is_inside, is_wide = (chances > tails)[..., side], units.wide_ends[side]
+            holds_most = (is_inside & (chances[..., side] > 0.5)).any()
+            is_open = np.isinf(units.edges[end]) and (units.is_bracketed or holds_most)
+            if not (is_inside.any() and (is_open or is_wide)):
+                continue
+            where = ", ".join(f"{q:g}" for q in np.compress(is_inside.any(axis=1), self.quantiles))
+            how = "an open-ended level, taken to be as wide as its neighbour"
+            if is_wide:
+                how = "a level that is far wider than its neighbour, and is taken as evenly filled"
+            notes.append(
+                f"At {where} the quantile lies in {how}: {self.design.levels[end]!r}. Those numbers "
+                "are extrapolated, and rest on that guess."
+            )
+            if is_wide or holds_most:
+                warn(f"{notes[-1]} They can be far off.", DataWarning)
+        return notes
+
+
+def _are_ranks_of_brackets(design: Design) -> bool:
+    """Say whether the levels are brackets, and their scores are no values within them."""
+    units, scores = design.units, scores_of(design.levels)
+    if not units.is_bracketed:
+        return units.reading.doubt is not None
+    return not ((units.edges[:-1] <= scores) & (scores <= units.edges[1:])).all()
+
+
+def _warn_of_other_scores(design: Design) -> None:
+    """Warn if a mean of the scores is not what it seems."""
+    if _are_ranks_of_brackets(design) and len(design.levels) > 2:
+        needs = "" if design.units.is_bracketed else ", once the model has bounds"
+        warn(
+            f'of="mean" averages the ranks or codes of the brackets of {design.outcome!r}. For the '
+            f'mean in its own units, use of="mean_in_units"{needs}.',
+            DataWarning,
         )
+    elif (np.diff(scores_of(design.levels)) < 0).any():
+        warn(
+            f"The mean of {design.outcome!r} counts its levels as their own numbers, "
+            f"{listing(design.levels)}, which do not rise. So its effects can oppose the slopes' "
+            "signs. To make them agree, recode the outcome so that its numbers rise.",
+            DataWarning,
+        )
+
+
+def warn_of_units(design: Design) -> None:
+    """Warn if results in the outcome's units will not be what they seem."""
+    if not design.units.is_bracketed:
+        design.units.warn_if_unread()
+        warn_of_shifted_scores(design)
 
 
 def in_order(cumulative: Floats) -> Floats:

@@ -61,15 +61,23 @@ def choose_scale(estimates: Estimates, scale: str | None) -> str:
     chosen = scale_of_report(estimates, scale)
     if unstable := Caveats(estimates, chosen).unstable:
         warn(unstable.note, UnstableRatioWarning)
-    if chosen == "outcome" and estimates.design.bounds is None:
-        estimands.warn_of_shifted_scores(estimates.design)
+    if chosen == "outcome":
+        estimands.warn_of_units(estimates.design)
     return chosen
 
 
 def signed_scale(estimates: Estimates) -> str:
-    """Name the scale on which to judge whether an effect is zero."""
+    """Name the scale on which to judge whether an effect is zero.
+
+    That does not depend on the outcome's units, so it is what the model would use without any.
+    """
+    scale = estimates.scale
+    if scale == "outcome":
+        scale = (
+            estimates.family.default_scale if estimates.estimator().reads_posterior else "normal"
+        )
     in_place = {"ratio": sign_keeping_scale(estimates.design), "odds_ratio": "sigma"}
-    return in_place.get(estimates.scale, estimates.scale)
+    return in_place.get(scale, scale)
 
 
 def _estimator(estimates: Estimates, part: Part, scale: str) -> SlopeEstimator:

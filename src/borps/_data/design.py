@@ -24,11 +24,12 @@ from borps._data.matrix import (
     stack,
     unscaled,
 )
-from borps._data.outcome import Outcome, check_bounds, cutpoint_values, interval_ends, level_edges
+from borps._data.outcome import Outcome
 from borps._data.reading import Column
 from borps._data.rows import RowSelection, shared_index
 from borps._data.survey import Survey, code_clusters
 from borps._data.transforms import Transforms
+from borps._data.units import Units, check_bounds, check_limits
 from borps._data.variables import NewRows, Variable, read_new_rows
 from borps._utils.types import Floats, Frame, Integers, Vector
 from borps._utils.wording import listing
@@ -106,24 +107,27 @@ class Design:
         return self._outcome.bounds
 
     @property
-    def level_edges(self) -> Floats:
-        """The edges of the declared levels in the outcome's units; infinite where unknown."""
-        return level_edges(self.levels, self.bounds)
+    def limits(self) -> tuple[float, float] | None:
+        """The outcome's outer ends, if the user gave them."""
+        return self._outcome.limits
 
-    @property
-    def is_bracketed(self) -> bool:
-        """Whether the levels are ranges of a measurement, and not scores."""
-        return self.bounds is not None or interval_ends(self.levels) is not None
+    @cached_property
+    def units(self) -> Units:
+        """Where the levels meet."""
+        return Units(self._outcome)
 
     @property
     def cutpoint_values(self) -> Floats:
         """The boundaries between the levels that occur, in the outcome's units."""
-        return cutpoint_values(self.level_edges, self.levels, self.fitted_levels)
+        return self.units.cutpoint_values
 
-    def with_bounds(self, bounds: object) -> Self:
-        """Return the design with the user's boundaries between the levels."""
-        checked = check_bounds(bounds, self.levels)
-        return replace(self, _outcome=replace(self._outcome, bounds=checked))
+    def with_bounds(self, bounds: object, limits: object = None) -> Self:
+        """Return the design with the user's boundaries between the levels, and outer ends."""
+        outcome = replace(
+            self._outcome, bounds=check_bounds(bounds, self.levels), limits=check_limits(limits)
+        )
+        Units(outcome).check()
+        return replace(self, _outcome=outcome)
 
     @property
     def counts(self) -> NDArray[np.int64] | None:

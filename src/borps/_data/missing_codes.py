@@ -29,6 +29,7 @@ _SCREENED = 1000  # values that decide whether a column is worth sorting
 _NON_ANSWER = (
     r"n/?a|nan|<na>|null|\.[a-z]?|\?|missing|unknown|refus(ed|al)( to answer)?|declined"
     r"|skipped|dk(/re?f)?|iap|(do not|don['’]?t) know.*|no (answer|response)|inapplicable"
+    r"|(grand |sub-?)?totals?"  # a table's margin
     r"|not (applicable|answered|asked|stated|ascertained)|prefer not to (say|answer)"
 )
 _VOLUNTEERED = r"[(\[]vol\.?[)\]]"

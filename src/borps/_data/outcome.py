@@ -1,17 +1,16 @@
-"""The outcome: its levels in order, each row's code, and where the levels meet."""
+"""The outcome: its levels in order, and each row's code."""
 
 import math
-import numbers
 import re
 from collections.abc import Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from borps._data.brackets import read_brackets
 from borps._data.labels import (
     Label,
     canonical,
@@ -24,10 +23,8 @@ from borps._data.labels import (
 from borps._data.missing_codes import suspected_missing_codes
 from borps._data.reading import Column
 from borps._utils.types import Floats, Integers
-from borps._utils.wording import counted, listing
+from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
-
-# --- Put the outcome's levels in order, and code each row by its level.
 
 MOST_LEVELS = 200
 _LONGEST_RATING_SCALE = 20
@@ -45,6 +42,7 @@ class Outcome:
     dtype: str | None  # of numeric labels; None gives an ordered Categorical
     categories: tuple[object, ...] | None = None  # the user's own, where `levels` are their text
     bounds: tuple[float, ...] | None = None  # between the levels, if the user gave them
+    limits: tuple[float, float] | None = None  # the outcome's outer ends, likewise
 
     def __post_init__(self) -> None:
         self.codes.flags.writeable = False
@@ -63,6 +61,8 @@ class Outcome:
 def code_outcome(column: Column, rows: Integers | None, levels: object, n_obs: int) -> Outcome:
     """Code some complete rows by the given levels, or else by the column's own order."""
     name, found = column.name, column.take(rows).as_categories()
+    if column.dtype.lower().startswith(("float", "double")):
+        found = _without_rounding_error(found, levels)
     seen = found.levels or ()
     if column.levels is None and rows is not None and column.is_missing().any():
         seen = tuple(whole_labels(seen))  # it was the gaps that made them floats
@@ -85,6 +85,7 @@ def code_outcome(column: Column, rows: Integers | None, levels: object, n_obs: i
         )
     if levels is None:
         _warn_of_odd_levels(name, fitted, n_obs)
+    _check_brackets(name, declared)
     if unused := [label for label in declared if label not in fitted]:
         warn(
             f"No observation of {name!r} has the level {listing(unused)}. The model is fitted "
@@ -96,6 +97,44 @@ def code_outcome(column: Column, rows: Integers | None, levels: object, n_obs: i
     originals.update(column.originals or {})
     categories = tuple(originals.get(label, label) for label in declared) if originals else None
     return Outcome(name, codes.astype(np.int32)[found.values], declared, fitted, dtype, categories)
+
+
+def _without_rounding_error(found: Column, levels: object) -> Column:
+    """Make one level of numbers that differ only by rounding, as means of several items do."""
+    values = np.array(found.levels, dtype=np.float64)
+    is_single = "32" in found.dtype or "16" in found.dtype
+    # Errors come from the numbers that were added up, which may be far larger than the result.
+    tolerance = (1e-5 if is_single else 1e-10) * np.ptp(values)
+    merged = np.cumsum(np.diff(values, prepend=-np.inf) > tolerance) - 1
+    sets = np.split(values, np.flatnonzero(np.diff(merged)) + 1)
+    if len(sets) > MOST_LEVELS:
+        return found
+    declared = (
+        [] if levels is None else [x for x in _read_levels(levels)[0] if not isinstance(x, str)]
+    )
+
+    def label(alike: Floats) -> float:
+        own = [x for x in declared if abs(x - alike[0]) <= tolerance]
+        return float(min(own or alike.tolist(), key=lambda x: len(repr(x))))
+
+    return replace(found, values=merged[found.values], levels=tuple(map(label, sets)))
+
+
+def _check_brackets(name: str, declared: tuple[Label, ...]) -> None:
+    reading = read_brackets(declared)
+    if reading.overlap:
+        raise ValueError(
+            f"The intervals {reading.overlap[0]!r} and {reading.overlap[1]!r} of {name!r} overlap, "
+            "so they are no ordered levels. Brackets that differ by row are not supported: merge "
+            "them into one set that all rows share."
+        )
+    if reading.order and reading.order != declared[::-1]:
+        warn(
+            f"The numbers in the labels of {name!r} are out of order: its levels run "
+            f"{listing(declared, 12)}. If they were sorted as text, pass "
+            f"levels=[{listing(reading.order, MOST_LEVELS)}].",
+            DataWarning,
+        )
 
 
 def _loosely(label: Label) -> Label:
@@ -115,6 +154,11 @@ def _own_levels(column: Column, seen: Sequence[Label]) -> tuple[Label, ...]:
     by_number = {_loosely(label): label for label in sorted(seen, key=lambda x: -len(str(x)))}
     if column.dtype == "text" and not any(isinstance(key, str) for key in by_number):
         return tuple(by_number[number] for number in sorted(by_number))
+    reading = read_brackets(seen)
+    if reading.overlap:
+        _check_brackets(column.name, tuple(seen))
+    if read_brackets(in_order := reading.order or tuple(seen)).edges:
+        return in_order
     if column.dtype == "text" and 2 * sum(map(is_number_like, seen)) > len(seen):
         raise ValueError(
             f"The outcome {column.name!r} is numbers, but for {listing(offenders(seen), 4)}. "
@@ -167,6 +211,12 @@ def _match(name: str, seen: Sequence[Label], declared: Sequence[Label]) -> list[
     return [exact[matches[value][0]] for value in seen]
 
 
+def numbers_of(levels: Sequence[Label]) -> Floats | None:
+    """Return the levels as numbers, if every one is a number or the text of one."""
+    found = [_loosely(label) for label in levels]
+    return None if any(isinstance(x, str) for x in found) else np.array(found, dtype=np.float64)
+
+
 def non_answers(levels: Sequence[Label]) -> list[Label]:
     """Return the levels that look like codes or labels for a missing answer."""
     codes = suspected_missing_codes([_loosely(label) for label in levels])
@@ -188,89 +238,3 @@ def _warn_of_odd_levels(name: str, fitted: Sequence[Label], n_obs: int) -> None:
             "levels=[...].",
             DataWarning,
         )
-
-
-# --- Where the outcome's levels meet, in its own units.
-
-_END = r"\s*([-+]?(?:inf|\d+\.?\d*(?:e[-+]?\d+)?))\s*"
-_INTERVAL = re.compile(rf"[(\[]{_END},{_END}[)\]]")  # as pandas, polars and R write one
-
-
-def check_bounds(bounds: object, levels: Sequence[Label]) -> tuple[float, ...] | None:
-    """Return the user's boundaries between the declared levels, as plain numbers."""
-    if bounds is None:
-        return None
-    if isinstance(bounds, str | Mapping | Set) or not isinstance(bounds, Iterable):
-        raise TypeError(
-            f"bounds must be a list of numbers, from lowest to highest, not {bounds!r}."
-        )
-    given = bounds.to_pylist() if hasattr(bounds, "to_pylist") else list(bounds)
-    if others := [b for b in given if isinstance(b, bool) or not isinstance(b, numbers.Real)]:
-        raise TypeError(f"bounds must be numbers, but one is {others[0]!r}.")
-    values = tuple(map(float, given))
-    if len(values) != len(levels) - 1:
-        advice = "Leave out the two outer ends."
-        if len(values) != len(levels) + 1:
-            advice = "If a level does not occur in the data, declare it in levels=[...]."
-        raise ValueError(
-            f"bounds has {counted(len(values), 'value')}, but needs {len(levels) - 1}: one between "
-            f"each two of the {len(levels)} levels {listing(levels, 12)}. {advice}"
-        )
-    if not np.isfinite(values).all():
-        raise ValueError(f"bounds must be finite, not {listing(values)}.")
-    if wrong := [(low, high) for low, high in pairwise(values) if not low < high]:
-        raise ValueError(
-            f"bounds must increase from the lowest level to the highest, but {wrong[0][1]:g} "
-            f"follows {wrong[0][0]:g}."
-        )
-    return values
-
-
-def scores_of(levels: Sequence[Label]) -> Floats:
-    """Return numeric labels as they are, and otherwise 1 to C."""
-    if all(isinstance(label, numbers.Real) for label in levels):
-        return np.array(levels, dtype=np.float64)
-    return np.arange(1.0, len(levels) + 1)
-
-
-def interval_ends(levels: Sequence[Label]) -> Floats | None:
-    """Return (level, end), if every level is an interval of numbers."""
-    matches = [_INTERVAL.fullmatch(str(label)) for label in levels]
-    ends = [[float(end) for end in match.groups()] for match in matches if match]
-    return np.array(ends) if len(ends) == len(levels) else None
-
-
-def level_edges(levels: Sequence[Label], bounds: Sequence[float] | None) -> Floats:
-    """Return the C + 1 edges of the declared levels. An outer one that is unknown is infinite.
-
-    They are the user's bounds, or else the intervals' ends, or else halfway between the scores.
-    """
-    outer = [-np.inf, np.inf]
-    if bounds is not None:
-        inner = np.array(bounds)
-    elif (ends := interval_ends(levels)) is not None:
-        inner, outer = (ends[:-1, 1] + ends[1:, 0]) / 2, [ends[0, 0], ends[-1, 1]]
-    else:
-        scores = scores_of(levels)
-        inner = (scores[:-1] + scores[1:]) / 2
-        outer = outer if (np.diff(scores) > 0).all() else [np.inf, -np.inf]
-    edges = np.array([outer[0], *inner, outer[1]])
-    if not (edges[:-1] < edges[1:]).all():
-        raise ValueError(
-            f"The levels {listing(levels)} do not increase, so they give the outcome no units. "
-            "Pass the boundaries between them, as Model(..., bounds=[...])."
-        )
-    return edges
-
-
-def cutpoint_values(edges: Floats, levels: Sequence[Label], fitted: Sequence[Label]) -> Floats:
-    """Return the boundary at each fitted cutpoint: the middle of any empty levels that it spans."""
-    places = np.array([levels.index(label) for label in fitted])
-    return (edges[places[:-1] + 1] + edges[places[1:]]) / 2
-
-
-def closed_edges(edges: Floats) -> Floats:
-    """Give an end level that is open the width of its neighbour. It needs three levels."""
-    guesses = 2 * edges[[1, -2]] - edges[[2, -3]]
-    low, high = np.where(np.isinf(edges[[0, -1]]), guesses, edges[[0, -1]])
-    return np.array([low, *edges[1:-1], high])

@@ -25,7 +25,6 @@ _MEANINGS = {
     "spacing": "spacing = slope / (top - bottom cutpoint), which keeps its sign",
     "sigma": "sigma = slope / error scale, which keeps its sign",
     "normal": "normal = slope in SDs of the population, with the outcome in normal scores",
-    "outcome": "outcome = slope in the outcome's own units",
     "odds_ratio": "odds_ratio = odds ratio of a higher level against a lower one",
 }
 _LOG_ODDS = {"sigma": "sigma = log odds ratio of a higher level against a lower one"}
@@ -123,17 +122,25 @@ def of_estimates(estimates: Estimates) -> Report:
         "term.",
     ]
     meanings = _MEANINGS | (_LOG_ODDS if family.has_log_odds else {})
+    meanings["outcome"] = f"outcome = slope in {design.units.name}"
     notes = ["; ".join(meanings[scale] for scale in shown) + "."]
     notes += [f"{mark.symbol} {mark.note}" for mark in caveats.marks]
-    if estimates.scale == "outcome":
-        notes.append(
-            f"Its levels meet at {', '.join(f'{b:.10g}' for b in design.cutpoint_values)}."
-        )
+    if estimates.scale == "outcome" or design.units.is_bracketed:
+        notes.append(_describe_boundaries(design))
     notes += filter(None, [caveats.units, caveats.tail_bias])
     notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
     said = [mark.note for mark in caveats.marks]
     notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL) if message not in said]
     return Report(heading, _columns(estimates, shown, caveats), notes)
+
+
+def _describe_boundaries(design: Design) -> str:
+    units, places = design.units, ", ".join(f"{b:.10g}" for b in design.cutpoint_values)
+    if design.bounds is None and units.reading.edges:
+        return f"By their labels, the levels meet at {places} {units.reading.unit}".rstrip() + "."
+    if design.bounds is None and units.reading.doubt:
+        return f"The labels were not read as brackets, because {units.reading.doubt}."
+    return f"Its levels meet at {places}."
 
 
 def _columns(

@@ -75,6 +75,11 @@ def upgrade_design_2(state: State) -> State:
     return state | {"outcome": state["outcome"] | {"bounds": None}, "survey": survey}
 
 
+def upgrade_design_3(state: State) -> State:
+    """Return a design's state of format 3 in format 4."""
+    return state | {"outcome": state["outcome"] | {"limits": None}}
+
+
 def _outcome_to_state(outcome: Outcome) -> State:
     return {
         "name": outcome.name,
@@ -84,6 +89,7 @@ def _outcome_to_state(outcome: Outcome) -> State:
         "dtype": outcome.dtype,
         "categories": outcome.categories and freeze(outcome.categories),
         "bounds": outcome.bounds,
+        "limits": outcome.limits,
     }
 
 
@@ -97,6 +103,7 @@ def _outcome_from_state(state: State) -> Outcome:
         dtype=state["dtype"],
         categories=categories if isinstance(categories, tuple) else None,
         bounds=state["bounds"],
+        limits=state["limits"],
     )
 
 

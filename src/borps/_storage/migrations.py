@@ -5,7 +5,7 @@ from math import pi, sqrt
 
 import numpy as np
 
-from borps._storage.design import upgrade_design_1, upgrade_design_2
+from borps._storage.design import upgrade_design_1, upgrade_design_2, upgrade_design_3
 from borps._utils.types import State
 
 
@@ -68,9 +68,13 @@ def _model_2(state: State) -> State:
     return {"design": upgrade_design_2(state["design"])}
 
 
+def _model_3(state: State) -> State:
+    return {"design": upgrade_design_3(state["design"])}
+
+
 # By the version that they read, and then by kind. A kind that is absent did not change.
 MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"model": _model_1, "fit": _fit_1, "bootstrap": _bootstrap_1, "baseline": _baseline_1},
     2: {"model": _model_2},
-    3: {},
+    3: {"model": _model_3},
 }

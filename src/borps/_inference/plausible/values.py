@@ -158,7 +158,17 @@ class Imputer:
         knots = np.interp(np.arange(at[-1] + 2), at, cutpoints)
         knots[[0, -1]] += np.ptp(cutpoints) * np.array([-1, 1])
         mapped = maps.monotone_cubic(knots[None], at, self.design.cutpoint_values[None])
-        return maps.Map(knots[None], mapped)(values[:, None])[:, 0]
+        return self._within_limits(maps.Map(knots[None], mapped)(values[:, None])[:, 0])
+
+    def _within_limits(self, values: Floats) -> Floats:
+        """Bend the map's straight ends, so that they only approach a known outer end."""
+        limits, boundaries = self.design.units.edges[[0, -1]], self.design.cutpoint_values[[0, -1]]
+        for limit, boundary, outwards in zip(limits, boundaries, (-1, 1), strict=True):
+            if np.isfinite(limit):
+                is_beyond, width = outwards * (values - boundary) > 0, limit - boundary
+                gone = (values[is_beyond] - boundary) / width if width else np.inf
+                values[is_beyond] = limit - width * np.exp(-gone)
+        return values
 
     @cached_property
     def _normal_pins(self) -> Floats:

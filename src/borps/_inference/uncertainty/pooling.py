@@ -148,6 +148,7 @@ _SHARED: dict[str, Callable[[FitEstimates], object]] = {
     "levels": lambda e: [list(e.design.levels), list(e.design.fitted_levels)],
     "outcomes": lambda e: e.design.outcome,
     "bounds": lambda e: e.design.bounds,
+    "limits": lambda e: e.design.limits,
     "quantiles": lambda e: list(e.quantiles),
     "models": lambda e: e.estimator().name(e),
     "priors": lambda e: e.posterior.prior,

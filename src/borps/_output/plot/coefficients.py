@@ -16,7 +16,7 @@ from borps._data import Design, Term
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas, offsets
 from borps._output.plot.forest import Rows, draw_effect_axis, limits, print_numbers
-from borps._output.plot.labels import UNITS, interval_name
+from borps._output.plot.labels import interval_name, units_of
 from borps._output.plot.quantiles import plot_quantiles
 from borps._utils.wording import listing
 
@@ -135,7 +135,11 @@ def plot_coefficients(
     is_forest = not wants_panels and all(len(each.estimates.quantiles) == 1 for each in results)
     is_odds = scale == "odds_ratio"
     per = " per SD" if estimates.design.standardize else ""
-    meaning = f"Odds ratio of a higher level{per}" if is_odds else f"Slope{per}{UNITS[scale]}"
+    meaning = (
+        f"Odds ratio of a higher level{per}"
+        if is_odds
+        else f"Slope{per}{units_of(estimates, scale)}"
+    )
     if is_forest:
         canvas, keys = _draw_forest(results, shown, ax, is_odds=is_odds)
     else:

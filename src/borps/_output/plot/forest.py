@@ -12,7 +12,7 @@ from borps._analysis.scales import choose_scale
 from borps._analysis.tables import nearest_median, quantile_indices, warn_of_intervals
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, PLAIN, AxesLike, Canvas
-from borps._output.plot.labels import UNITS, interval_name, wrap
+from borps._output.plot.labels import interval_name, units_of, wrap
 from borps._utils.types import Floats, Quantiles
 from borps._utils.wording import listing
 
@@ -179,7 +179,8 @@ def plot_groups(
         if is_named:
             panel.set_yticks(rank, [_shortened(groups.labels[g]) for g in order], **PLAIN)
     canvas.label(
-        f"Group's effect{UNITS[scale]}", groups.name if is_named else f"{groups.name}, by rank"
+        f"Group's effect{units_of(estimates, scale)}",
+        groups.name if is_named else f"{groups.name}, by rank",
     )
     canvas.add_legend({interval_name(estimates, level): (bars, dots)})
     return canvas.finish()

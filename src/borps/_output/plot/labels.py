@@ -9,16 +9,20 @@ from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.wording import listing
 
 # Of a latent quantity, such as a slope, on each scale.
-UNITS = {
+_UNITS = {
     "ratio": " / top cutpoint",
     "spacing": " / cutpoint spacing",
     "sigma": " / error scale",
     "normal": ", in SDs of the population",
-    "outcome": ", in the outcome's units",
     "odds_ratio": ", in log odds",
 }
 _LETTER_WIDTH = 0.56  # of the font's size, on average
 _FEWEST_LETTERS = 9  # in a line; shorter ones would break common words
+
+
+def units_of(estimates: Estimates, scale: str) -> str:
+    """Return what follows "Slope" on an axis."""
+    return f", in {estimates.design.units.name}" if scale == "outcome" else _UNITS[scale]
 
 
 def letters_in(inches: float, font_points: float) -> int:

@@ -148,7 +148,8 @@ def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) ->
             samples.scaled_rows(rows), parameters, samples.quantiles[index]
         )
         mapped = pinned.map_at(estimates, scale, samples, index, parameters)(latent)
-        return pinned.corrected_curve(estimates, scale, samples, index, rows.X, mapped)
+        curve = pinned.corrected_curve(estimates, scale, samples, index, rows.X, mapped)
+        return curve.clip(*samples.design.units.edges[[0, -1]]) if scale == "outcome" else curve
 
     return estimates.evaluate(statistic)
 

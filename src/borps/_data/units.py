@@ -1,0 +1,220 @@
+"""Where the outcome's levels meet, in its own units."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from borps._data.brackets import Reading, as_argument, read_brackets
+from borps._data.labels import Label
+from borps._data.outcome import Outcome, numbers_of
+from borps._utils.types import Floats
+from borps._utils.wording import counted, listing
+from borps._warnings import DataWarning, warn
+
+_WIDE = 3.0  # an end level that is this many times as wide as its neighbour is not evenly filled
+_BY_ROW = (
+    "Bounds that differ by row are not supported: merge them into one set that all rows share."
+)
+_RECODE = (
+    "If the highest level has the lowest number, recode the outcome so that its numbers rise, as "
+    "with 6 - y for a scale of 1 to 5."
+)
+
+
+def scores_of(levels: Sequence[Label]) -> Floats:
+    """Return labels that are numbers as those, and otherwise the ranks 1 to C."""
+    found = numbers_of(levels)
+    return np.arange(1.0, len(levels) + 1) if found is None else found
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Those of one outcome: by the user's bounds, or else its labels, or else its scores."""
+
+    outcome: Outcome
+
+    @cached_property
+    def reading(self) -> Reading:
+        """What the labels say."""
+        return read_brackets(self.outcome.levels)
+
+    @property
+    def is_bracketed(self) -> bool:
+        """Whether the levels are known ranges of a measurement, and not scores."""
+        return self.outcome.bounds is not None or self.reading.edges is not None
+
+    @property
+    def are_ranks(self) -> bool:
+        """Whether nothing gives the levels a number but their order."""
+        return not self.is_bracketed and numbers_of(self.outcome.levels) is None
+
+    @property
+    def name(self) -> str:
+        """What to call them, as in "a slope in ..."."""
+        if self.are_ranks:
+            return "ranks of the levels"
+        return (self.outcome.bounds is None and self.reading.unit) or "the outcome's units"
+
+    @property
+    def edges(self) -> Floats:
+        """The C + 1 edges of the declared levels. An outer one that is unknown is infinite."""
+        outcome, scores = self.outcome, scores_of(self.outcome.levels)
+        if outcome.bounds is not None:
+            edges = np.array([-np.inf, *outcome.bounds, np.inf])
+        elif self.reading.edges is not None:
+            edges = np.array(self.reading.edges)
+        elif (np.diff(scores) > 0).all() and not self.reading.order:
+            edges = np.array([-np.inf, *(scores[:-1] + scores[1:]) / 2, np.inf])
+        else:
+            raise ValueError(
+                f"The levels {listing(outcome.levels)} do not increase, so they give the outcome "
+                f"no units. {_RECODE} Or pass increasing boundaries, as Model(..., bounds=[...])."
+            )
+        if outcome.limits is not None:
+            edges[[0, -1]] = np.where(np.isinf(outcome.limits), edges[[0, -1]], outcome.limits)
+        return edges
+
+    @property
+    def cutpoint_values(self) -> Floats:
+        """The boundary at each fitted cutpoint: the middle of any empty levels that it spans."""
+        edges, levels = self.edges, self.outcome.levels
+        places = np.array([levels.index(label) for label in self.outcome.fitted_levels])
+        return (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+
+    @property
+    def closed_edges(self) -> Floats:
+        """The edges, with an open end level as wide as its neighbour. It needs three levels."""
+        edges = self.edges
+        guesses = 2 * edges[[1, -2]] - edges[[2, -3]]
+        edges[[0, -1]] = np.where(np.isinf(edges[[0, -1]]), guesses, edges[[0, -1]])
+        return edges
+
+    @property
+    def wide_ends(self) -> np.ndarray:
+        """Whether the lowest and the highest level are closed, but far wider than the next."""
+        widths = np.diff(self.edges)
+        return np.isfinite(widths[[0, -1]]) & (widths[[0, -1]] > _WIDE * widths[[1, -2]])
+
+    def level_means(self, shares: Floats) -> Floats:
+        """Return the value that stands for each level in a mean, given the declared levels' shares.
+
+        That is its middle. But an open or wide top level gets an exponential tail, which thins out
+        as fast as the rows do across the level below it.
+        """
+        edges = self.closed_edges
+        means = (edges[:-1] + edges[1:]) / 2
+        if (np.isinf(self.edges[-1]) or self.wide_ends[1]) and (shares[-2:] > 0).all():
+            excess = (edges[-2] - edges[-3]) / np.log1p(shares[-2] / shares[-1])
+            means[-1] = edges[-2] + min(excess, (self.edges[-1] - edges[-2]) / 2)
+        return means
+
+    def warn_if_unread(self) -> None:
+        """Warn, before ranks are used as units, if the labels look like brackets."""
+        if self.outcome.bounds is None and self.reading.doubt:
+            warn(
+                f"The labels of {self.outcome.name!r} look like brackets, but were not read, "
+                f"because {self.reading.doubt}. So this result is in ranks of the levels. For the "
+                "outcome's units, pass the boundaries between them, as Model(..., bounds=[...]).",
+                DataWarning,
+            )
+
+    def check(self) -> None:
+        """Refuse limits that cut into the levels, and warn of bounds that contradict the labels."""
+        outcome, read = self.outcome, self.reading.edges
+        if outcome.limits is not None:
+            (low, high), edges = outcome.limits, self.edges
+            if self.are_ranks:
+                raise ValueError(
+                    "limits are in the outcome's units, so they need bounds=[...] too."
+                )
+            if low > edges[1] or high < edges[-2]:
+                raise ValueError(
+                    f"limits must lie outside the boundaries between the levels, which run from "
+                    f"{edges[1]:.10g} to {edges[-2]:.10g}, but they are ({low:.10g}, {high:.10g})."
+                )
+        if outcome.bounds is None:
+            return
+        if self.reading.order == outcome.levels[::-1]:
+            warn(
+                f"The labels of {outcome.name!r} run from high numbers to low, and bounds from low "
+                "to high. Reverse the levels.",
+                DataWarning,
+            )
+        elif read is not None and not _agree(np.array(outcome.bounds), np.array(read[1:-1])):
+            warn(
+                f"bounds contradict the labels of {outcome.name!r}, which say {as_argument(read)}. "
+                "The bounds that you gave are used.",
+                DataWarning,
+            )
+
+
+def _agree(given: Floats, read: Floats) -> bool:
+    """Say whether bounds are the labels' own, perhaps in another unit or as logarithms."""
+    # Where labels leave a step between them, as "to 24" and "25 to" do, any point in it will do.
+    step = min(0.2 * np.diff(read).min(initial=np.inf), max(1.0, 1e-3 * np.abs(read).max()))
+    if np.abs(given - read).max() <= step:
+        return True
+    for values in (read, np.log(read)) if (read > 0).all() else (read,):
+        factor = given @ values / max(values @ values, np.finfo(np.float64).tiny)
+        if len(read) > 1 and np.abs(given - factor * values).max() <= 1e-3 * np.abs(given).max():
+            return True
+    return False
+
+
+def _numbers(name: str, given: object) -> tuple[float, ...]:
+    if isinstance(given, str | Mapping | Set) or not isinstance(given, Iterable):
+        by_row = f" {_BY_ROW}" if isinstance(given, str | Mapping) else ""
+        raise TypeError(
+            f"{name} must be a list of numbers, from lowest to highest, not {given!r}.{by_row}"
+        )
+    values = given.to_pylist() if hasattr(given, "to_pylist") else list(given)
+    if len(getattr(given, "shape", ())) > 1 or any(
+        isinstance(b, Iterable) and not isinstance(b, str) for b in values
+    ):
+        raise TypeError(f"{name} must be one list of numbers. {_BY_ROW}")
+    if others := [b for b in values if isinstance(b, bool) or not isinstance(b, numbers.Real)]:
+        by_row = f" {_BY_ROW}" if isinstance(others[0], str) and others[0].isidentifier() else ""
+        raise TypeError(f"{name} must be numbers, but one is {others[0]!r}.{by_row}")
+    return tuple(map(float, values))
+
+
+def check_limits(limits: object) -> tuple[float, float] | None:
+    """Return the user's outer ends, as plain numbers."""
+    if limits is None:
+        return None
+    values = _numbers("limits", limits)
+    if len(values) != 2 or not values[0] < values[1]:
+        raise ValueError(
+            f"limits must be the outcome's lowest and highest possible values, as in (0, np.inf), "
+            f"not {listing(values)}."
+        )
+    return values[0], values[1]
+
+
+def check_bounds(bounds: object, levels: Sequence[Label]) -> tuple[float, ...] | None:
+    """Return the user's boundaries between the declared levels, as plain numbers."""
+    if bounds is None:
+        return None
+    values = _numbers("bounds", bounds)
+    if len(values) != len(levels) - 1:
+        advice = "If a level does not occur in the data, declare it in levels=[...]."
+        if len(values) == len(levels) + 1:
+            advice = "Leave out the two outer ends, or give them as limits=."
+        elif len(set(values)) < len(values):
+            advice = _BY_ROW
+        raise ValueError(
+            f"bounds has {counted(len(values), 'value')}, but needs {len(levels) - 1}: one between "
+            f"each two of the {len(levels)} levels {listing(levels, 12)}. {advice}"
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"bounds must be finite, not {listing(values)}.")
+    if wrong := [(low, high) for low, high in pairwise(values) if not low < high]:
+        raise ValueError(
+            f"bounds must increase from the lowest level to the highest, but {wrong[0][1]:g} "
+            f"follows {wrong[0][0]:g}. {_RECODE}"
+        )
+    return values
