@@ -43,7 +43,10 @@ def _analyse(number: int) -> pd.DataFrame:
     # Robust intervals are for the population. Posterior ones take the enrolled patients as given.
     everyone = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)
     models = {
-        "clusters": (borps.Model.from_formula(_FIXED, data, clusters="patient"), everyone),
+        "clusters": (
+            borps.Model.from_formula(_FIXED, data, clusters="patient", occasions="visit"),
+            everyone,
+        ),
         "random intercept": (borps.Model.from_formula(f"{_FIXED} + (1 | patient)", data), baseline),
     }
     rows = []

@@ -94,6 +94,10 @@ class Model:
     limits : (float, float), optional
         The lowest and highest values that the outcome can take, as in ``(0, np.inf)`` for money.
         Quantiles, means and plausible values in the outcome's units stay within them.
+    occasions : str or False, optional
+        With `clusters` or `groups`: the variable, such as "visit", at whose values the same people
+        are seen again. Where ``at=`` sets it, each of them counts once. False says that the rows of
+        a cluster are different people. By default it is guessed, with a warning for clusters.
 
     Notes
     -----
@@ -134,21 +138,26 @@ class Model:
         subset: Vector = None,
         bounds: ArrayLike | None = None,
         limits: ArrayLike | None = None,
+        occasions: str | bool | None = None,
     ) -> None:
-        self._design = design_from_arrays(
-            X,
-            y,
-            levels=levels,
-            missing=missing,
-            counts=counts,
-            weights=weights,
-            standardize=standardize,
-            groups=groups,
-            clusters=clusters,
-            strata=strata,
-            replicate_weights=replicate_weights,
-            subset=subset,
-        ).with_bounds(bounds, limits)
+        self._design = (
+            design_from_arrays(
+                X,
+                y,
+                levels=levels,
+                missing=missing,
+                counts=counts,
+                weights=weights,
+                standardize=standardize,
+                groups=groups,
+                clusters=clusters,
+                strata=strata,
+                replicate_weights=replicate_weights,
+                subset=subset,
+            )
+            .with_bounds(bounds, limits)
+            .with_occasions(occasions)
+        )
 
     @classmethod
     def from_formula(
@@ -168,6 +177,7 @@ class Model:
         subset: Vector = None,
         bounds: ArrayLike | None = None,
         limits: ArrayLike | None = None,
+        occasions: str | bool | None = None,
         context: Mapping[str, object] | None = None,
     ) -> Self:
         """Build a model from a formula such as ``"health ~ bmi + np.log(age) + sex"``.
@@ -181,7 +191,7 @@ class Model:
             ``(1 + time | id)`` with up to three columns.
         data : data frame
             pandas, polars or pyarrow. Only the columns that are used matter.
-        levels, missing, standardize, bounds, limits
+        levels, missing, standardize, bounds, limits, occasions
             As for `Model`.
         counts, weights, groups, clusters, strata, subset : array_like or str, optional
             As for `Model`, or the name of a column. `clusters` and `strata` may be lists of names.
@@ -195,21 +205,25 @@ class Model:
         Model
         """
         model = cls.__new__(cls)
-        model._design = design_from_formula(
-            formula,
-            data,
-            levels=levels,
-            missing=missing,
-            counts=counts,
-            weights=weights,
-            standardize=standardize,
-            groups=groups,
-            clusters=clusters,
-            strata=strata,
-            replicate_weights=replicate_weights,
-            subset=subset,
-            context=context,
-        ).with_bounds(bounds, limits)
+        model._design = (
+            design_from_formula(
+                formula,
+                data,
+                levels=levels,
+                missing=missing,
+                counts=counts,
+                weights=weights,
+                standardize=standardize,
+                groups=groups,
+                clusters=clusters,
+                strata=strata,
+                replicate_weights=replicate_weights,
+                subset=subset,
+                context=context,
+            )
+            .with_bounds(bounds, limits)
+            .with_occasions(occasions)
+        )
         return model
 
     @property
@@ -297,6 +311,7 @@ class Model:
         prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        options = options.for_data(self._design.fingerprint)
         scale = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
         intervals = choose_intervals(intervals, self._design)
         posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
@@ -365,6 +380,7 @@ class Model:
         default = fitting.JOINT_SCHEDULES[check_choice("form", form, fitting.JOINT_SCHEDULES)]
         schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        options = options.for_data(self._design.fingerprint)
         scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         intervals = choose_intervals(intervals, self._design)
         return self._joint_fit(checked, form, prior, schedule, scale, intervals, options)
@@ -432,6 +448,7 @@ class Model:
         scale = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
         count = plausible.check_regression(design, table, imputations)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
+        options = options.for_data(self._design.fingerprint)
         schedule = fitting.JOINT_SCHEDULES["flexible"].overridden(
             draws=draws, warmup=warmup, chains=chains
         )
@@ -681,6 +698,7 @@ class _Result:
         by: str | None = None,
         at: Mapping[str, object] | None = None,
         data: Frame = None,
+        weights: ArrayLike | str | None = None,
         of: str = "level",
         comparison: str = "difference",
         summary: bool = True,
@@ -715,6 +733,9 @@ class _Result:
         data : data frame, optional
             The rows to average over, in place of the fitted ones. Fitted rows, known by their index
             and values, keep their weights. Any others count equally, and are taken as given.
+            A column that is set to given values may be absent.
+        weights : array_like or str, optional
+            A weight for each row of `data`, or the name of its column that holds them.
         of : str, default "level"
             - "level", "at_least", "at_most", "mean" or "mean_in_units": as for `predict_proba`.
             - "quantile": each of the result's quantiles of the averaged distribution, in the units
@@ -771,6 +792,9 @@ class _Result:
             of=of,
             comparison=comparison,
             data=data,
+            weights=weights,
+            variable=variable,
+            as_draws=not summary,
             at=at,
             population=population,
             draws=draws,
@@ -785,6 +809,7 @@ class _Result:
         by: str | None = None,
         at: Mapping[str, object] | None = None,
         data: Frame = None,
+        weights: ArrayLike | str | None = None,
         of: str = "level",
         summary: bool = True,
         quantile: Quantiles | None = None,
@@ -806,7 +831,7 @@ class _Result:
         values : sequence, optional
             To set it to. By default its categories, its values if it has up to 12, and otherwise
             its 10th, 25th, 50th, 75th and 90th percentiles.
-        by, at, data, of, summary, quantile, level, population, draws, threads, progress
+        by, at, data, weights, of, summary, quantile, level, population, draws, threads, progress
             As for `effects`.
 
         Returns
@@ -830,6 +855,9 @@ class _Result:
             by=by,
             of=of,
             data=data,
+            weights=weights,
+            variable=variable,
+            as_draws=not summary,
             at=at,
             population=population,
             draws=draws,
@@ -1201,6 +1229,7 @@ class Fit(_Result):
         """
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
         design, table = checked_data(self._model)
+        options = options.for_data(design.fingerprint)
         codes = None if clusters is None else design.cluster_codes(clusters)
         found, interval_method = run_bootstrap(self._posterior, table, replicates, codes, options)
         return Bootstrap(self, replace(self._estimates, samples=found, method=interval_method))

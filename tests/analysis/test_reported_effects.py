@@ -83,7 +83,8 @@ def test_quantiles_of_the_averaged_distribution(bounds):
     table = fit.effects("arm", of="quantile")
     assert_summarises(table, after - before)
     assert_summarises(fit.averages("arm", [1], of="quantile"), after)
-    assert ("At 0.1, 0.9 the quantile lies in an open-ended level" in str(table)) == bool(bounds)
+    for q in (0.1, 0.9):
+        assert (f"At {q} the quantile lies in an open-ended level" in str(table)) == bool(bounds)
 
 
 def test_each_borps_quantile_is_read_from_its_own_fit():
@@ -110,7 +111,7 @@ def test_borps_says_that_its_probabilities_are_not_estimates_away_from_the_media
     ("options", "note"),
     [
         ({}, ""),
-        ({"clusters": "id"}, "Each of 150 subjects counts once"),
+        ({"clusters": "id", "occasions": "visit"}, "Each of 150 subjects counts once"),
         ({"clusters": "id", "weights": "w"}, "survey weights"),
     ],
 )

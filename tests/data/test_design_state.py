@@ -25,7 +25,9 @@ def test_the_state_is_plain_and_complete(X, y, reload, group, terms, standardize
     loaded = reload(reload(design))  # any warning here would be an error
     for name in dir(design):
         value = getattr(design, name)
-        if not name.startswith("_") and not callable(value):
+        if name == "units":
+            np.testing.assert_array_equal(loaded.units.edges, value.edges)
+        elif not name.startswith("_") and not callable(value):
             np.testing.assert_array_equal(getattr(loaded, name), value, err_msg=name)
     assert not loaded.X.flags.writeable
     pd.testing.assert_frame_equal(loaded.variables, design.variables)

@@ -217,7 +217,7 @@ def test_progress(model, capsys):
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 2)
     assert "10400/10400" in err
-    assert "40/40" in err
+    assert re.search(r"Bootstrap: 100%.* (40|80|120)/\1", err)  # its chains may run again, longer
 
 
 @pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")

@@ -63,10 +63,11 @@ def test_the_check_shows_observed_shares_within_binomial_bands(joint):
         assert_allclose(panel.lines[1].get_ydata(), observed[label])
         assert_allclose(panel.lines[0].get_ydata(), fitted[label], atol=0.005)
         ends = np.array(panel.collections[0].get_segments())[..., 1]
-        counts = stats.binom.rvs(sizes.to_numpy()[:, None], draws[label], random_state=0)
-        simulated = np.quantile(counts, [0.025, 0.975], axis=1).T
-        # Within two observations: shares are discrete, and 500 draws place a tail roughly.
-        assert np.abs(ends * sizes.to_numpy()[:, None] - simulated).max() < 2.5
+        n, chances = sizes.to_numpy()[:, None, None], draws[label].to_numpy()[:, None]
+        below = stats.binom.cdf(np.arange(n.max() + 1)[:, None], n, chances).mean(axis=-1)
+        exact = np.column_stack([(below < tail).sum(axis=1) for tail in (0.025, 0.975)])
+        # Within two observations: shares are discrete, and the plot's draws place a tail roughly.
+        assert np.abs(ends * sizes.to_numpy()[:, None] - exact).max() < 2.5
 
 
 def test_probabilities_by_subgroup_on_the_users_axes(joint, pyplot):
@@ -147,7 +148,9 @@ def test_stacked_bars_are_the_table_of_averages_over_the_observed_shares(joint):
 
 def test_averages_over_visits_are_the_tables_beside_those_who_stayed():
     trial, visits = borps.datasets.trial(), [0, 2, 4]
-    model = borps.Model.from_formula("pain ~ arm * C(visit)", trial, clusters="patient")
+    model = borps.Model.from_formula(
+        "pain ~ arm * C(visit)", trial, clusters="patient", occasions="visit"
+    )
     fit = quick_fit(model, joint=True, form="proportional")
     (panel,) = fit.plot("averages", variable="arm", at={"visit": visits}, of="mean").axes
     table = fit.averages("arm", at={"visit": visits}, of="mean")

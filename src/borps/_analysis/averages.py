@@ -1,6 +1,6 @@
 """Averages of the outcome's distribution over some rows, with variables set or moved."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import product
@@ -10,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.estimands import Estimand, in_order
+from borps._analysis.possible_rows import warn_of_tied_columns, warn_of_values_outside
 from borps._analysis.predict import model_rows, total_over_rows
-from borps._analysis.tables import at_each, quantile_indices, reported_indices, thinned
+from borps._analysis.tables import at_each, for_draws, quantile_indices, reported_indices, thinned
 from borps._analysis.variables import MOST_SUBGROUPS, set_values, subgroup_codes, subgroup_labels
 from borps._data import Design
+from borps._data.dates import with_date_parts
+from borps._data.reading import read_frame, read_single_column
+from borps._data.rows import check_numbers
 from borps._data.table import distinct_rows
 from borps._families import Covariates
 from borps._inference.samples import Posterior, Samples
@@ -23,7 +27,8 @@ from borps._inference.uncertainty.quantity import Exponentiated, Linked, Logit, 
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
-from borps._utils.types import Floats, Frame, Integers, Quantiles
+from borps._utils.types import Floats, Frame, Integers, Quantiles, Vector
+from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
 # --- Whom an average describes: its rows, their weights and their subgroups.
@@ -43,6 +48,7 @@ class AveragedRows:
     groups: Integers | None  # each row's group of random effects, or -1 for a new one
     fitted: Integers | None  # their places among the fitted rows, if they are some of those
     note: str | None = None
+    is_guess: bool = False  # whether clusters were taken for subjects, which changed the weights
 
     @classmethod
     def of(
@@ -51,8 +57,13 @@ class AveragedRows:
         data: Frame,
         at: Mapping[str, Sequence[Hashable]],
         subgroups: pd.Index | None,
+        given_weights: Floats | None = None,
+        absent: Collection[str] = (),
     ) -> Self:
-        """Take the fitted rows or the user's. Where `at` sets occasions, subjects count once."""
+        """Take the fitted rows or the user's. Where `at` sets occasions, subjects count once.
+
+        `at` also has any column that `data` lacks, with a value to stand in for it.
+        """
         design, frame = fit.design, fit.design.variables
         places: Integers | None = np.arange(len(frame))
         groups = None if design.groups is None else design.groups.codes
@@ -62,8 +73,12 @@ class AveragedRows:
             places = _places_among_fitted(design, frame, at)
             weights = np.ones(len(frame)) if places is None else weights[places]
             note = f"Averaged over the {len(frame):,} rows that were given."
+        if given_weights is not None:
+            return cls(
+                design, frame, given_weights, subgroup_codes(frame, subgroups), groups, None, note
+            )
         rows = cls(design, frame, weights, subgroup_codes(frame, subgroups), groups, places, note)
-        subjects = subjects_with_occasions(fit, list(at))
+        subjects = subjects_with_occasions(fit, [name for name in at if name not in absent])
         if subjects is None or places is None:
             return rows
         if design.weights is not None:
@@ -72,7 +87,10 @@ class AveragedRows:
         note = (
             f"Each of {len(np.unique(subjects[places])):,} subjects counts once, at every occasion."
         )
-        return replace(rows, weights=1 / np.bincount(own)[own], note=note)
+        sizes = np.bincount(own)[own]
+        is_guess = design.occasions is None and design.groups is None
+        changes = any(np.ptp(sizes[rows.subgroups == code]) for code in np.unique(rows.subgroups))
+        return replace(rows, weights=1 / sizes, note=note, is_guess=is_guess and changes)
 
 
 def _places_among_fitted(
@@ -95,14 +113,50 @@ def _places_among_fitted(
     return np.asarray(places)
 
 
+def _absent_columns(design: Design, data: Frame, variable: object) -> dict[str, list[Hashable]]:
+    """Return a value to stand in for the variable that is changed, if `data` lacks it."""
+    if data is None or not isinstance(variable, str) or variable not in design.variables:
+        return {}
+    frame = with_date_parts(read_frame(data, "data"), [variable])
+    is_absent = frame.is_named and variable not in frame.names
+    return {variable: [design.variables[variable].iloc[0]]} if is_absent else {}
+
+
+def _read_weights(weights: Vector, data: Frame, rows: pd.DataFrame) -> Floats | None:
+    if weights is None:
+        return None
+    if data is None:
+        raise ValueError(
+            "weights are those of the rows of data=. The fitted rows have the model's."
+        )
+    if isinstance(weights, str):
+        column = read_frame(data, "data").column(weights)
+    else:
+        column = read_single_column(weights, "weights")
+    check_numbers(column, "weights")
+    values = column.values.astype(np.float64)
+    is_aligned = (
+        column.index is None
+        or not isinstance(data, pd.DataFrame)
+        or column.index.equals(data.index)
+    )
+    if len(values) != len(rows) or not is_aligned:
+        raise ValueError(
+            f"weights must have one value for each of the {len(rows):,} rows of data, and its index."
+        )
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
+        raise ValueError("weights must be finite and not negative, and some must be positive.")
+    return np.asarray(values / values.max())
+
+
 def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
     """Warn if a weighted model is averaged over rows whose weights it cannot know."""
     design = each[0].design
     if any(rows.fitted is None for rows in each) and np.ptp(design.total_weights) > 0:
         warn(
             "The model has weights or counts, but not every row of data is a fitted one with its "
-            "index and values, so they all count equally. To keep the weights, pass only such "
-            "rows, and set variables with at=.",
+            "index and values, so they all count equally. To weigh them, name their column with "
+            "weights=.",
             DataWarning,
         )
 
@@ -110,11 +164,15 @@ def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
 def subjects_with_occasions(fit: FitEstimates, names: Sequence[str]) -> Integers | None:
     """Return each row's group or cluster, if these variables label the occasions within it.
 
-    They do if they have few values, and no value comes twice in a group or cluster.
+    Unless the model says which does, they do if they have few values, and no value comes twice in
+    a group or cluster.
     """
     design, units = fit.design, sampling_units(fit.design, fit.clusters)
     if not names or units is None or design.n_obs > len(design.X):
         return None
+    if design.occasions is not None:
+        subjects = max(units.factors, key=np.max)
+        return subjects if design.occasions in names else None
     frame = design.variables
     codes = [pd.factorize(frame[name])[0] for name in names]
     few = [each for each in codes if each.max() < MOST_SUBGROUPS]
@@ -226,6 +284,7 @@ class Averager:
     indices: list[int]  # of the quantiles
     estimand: Estimand
     at: dict[str, list[Hashable]]
+    absent: tuple[str, ...]  # from the user's rows, so they can be set but not moved
     subgroups: pd.Index | None
     rows: dict[Samples, AveragedRows]  # for the posterior and the samples of each part
     population: bool  # whether to average over random effects, or use each row's own
@@ -243,11 +302,17 @@ class Averager:
         of: str = "level",
         comparison: str | None = None,
         data: Frame = None,
+        weights: Vector = None,
+        variable: object = None,
+        as_draws: bool = False,
         at: object = None,
         population: bool = True,
         draws: int | None = None,
     ) -> Self:
-        """Check the user's choices. `comparison` is None for averages."""
+        """Check the user's choices. `comparison` is None for averages.
+
+        `variable` is what will be changed, which `data` may lack.
+        """
         design = estimates.design
         choose = quantile_indices if of == "quantile" else reported_indices
         indices = choose(estimates, quantile)
@@ -255,18 +320,33 @@ class Averager:
             design, of, comparison, [estimates.quantiles[i] for i in indices]
         )
         settings = set_values(design, at)
-        frame = design.variables
+        if as_draws:
+            estimates = for_draws(estimates, len(indices) if of == "quantile" else 1)
+        frame, absent = design.variables, _absent_columns(design, data, variable)
+        constants = absent | settings
         if data is not None:
-            frame = design.read_rows(data, {name: each[0] for name, each in settings.items()})[0]
+            frame = design.read_rows(data, {name: each[0] for name, each in constants.items()})[0]
+        given_weights = _read_weights(weights, data, frame)
         subgroups = subgroup_labels(design, by, frame)
         if subgroups is not None and subgroups.name in settings:
             raise ValueError(f"by and at both name {by!r}: by picks rows, and at sets them.")
         rows = {}
         for part in estimates.parts:
             rows[part.posterior] = rows[part.samples] = AveragedRows.of(
-                part, data, settings, subgroups
+                part, data, constants, subgroups, given_weights, absent
             )
-        warn_of_lost_weights(list(rows.values()))
+        if weights is None:
+            warn_of_lost_weights(list(rows.values()))
+        if any(each.is_guess for each in rows.values()):
+            warn(
+                f"{listing(settings)} never repeats within a cluster, so the clusters were taken for "
+                "people who are seen again, and each counts once. That changes these estimates. If "
+                f"it is so, say Model(..., occasions={next(iter(settings))!r}). If their rows are "
+                "different people, say occasions=False.",
+                DataWarning,
+            )
+        for name, values in settings.items():
+            warn_of_values_outside(design.variables[name], values)
         if subgroups is not None and data is None:
             warn_of_dropout(estimates.parts[0], subgroups)
         return cls(
@@ -274,6 +354,7 @@ class Averager:
             indices=indices,
             estimand=estimand,
             at=settings,
+            absent=tuple(absent),
             subgroups=subgroups,
             rows=rows,
             population=population,
@@ -291,6 +372,7 @@ class Averager:
 
         With it come the averaged CDFs, as (side, quantile, the same, subgroup, cutpoint).
         """
+        self._check([side for pair in comparisons for side in pair if side and side.variable])
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
             quantity = self.estimates.evaluate(
@@ -303,6 +385,23 @@ class Averager:
             quantity = Exponentiated.of(quantity)
         return quantity, self.estimates.mean(cumulative)
 
+    def _check(self, scenarios: Sequence[Scenario]) -> None:
+        """Refuse a step from unknown values, and warn of rows that the data could not hold."""
+        names, frame = (
+            list(dict.fromkeys(s.variable or "" for s in scenarios)),
+            self.estimates.design.variables,
+        )
+        for name in set(self.absent).difference(self.at):
+            if len(names) > 1 or any(s.is_step for s in scenarios):
+                raise ValueError(
+                    f"data lacks the column {name!r}, so it can only be set, and alone. Give two "
+                    f"values, as in effects({name!r}, (start, end))."
+                )
+        for name in names:
+            values = (s.value for s in scenarios if s.variable == name and not s.is_step)
+            warn_of_values_outside(frame[name], values)
+        warn_of_tied_columns(self.estimates.parts[0], [[name, *self.at] for name in names])
+
     def draws_of(self, quantity: Quantity, comparisons: Sequence[Comparison]) -> Floats:
         """Return draws of what `evaluate` gave, along a last axis.
 
@@ -310,9 +409,10 @@ class Averager:
         range, the CDF's log-odds are drawn in their place.
         """
         count, link = self.draws or self.estimates.draw_count, self.estimand.link()
+        key = self.estimates.fingerprint
         if link is None or not isinstance(quantity, Linked):
-            return quantity.draws(count)
-        drawn = quantity.plain.draws(count)
+            return quantity.draws(count, key)
+        drawn = quantity.plain.draws(count, key)
         if link.low <= drawn.min() and drawn.max() <= link.high:
             return drawn
         with Progress(self.options.progress, 0, "Averaging") as bar:
@@ -321,7 +421,7 @@ class Averager:
                 row_error=partial(self._row_error, comparisons),
                 link=Logit(),
             )
-        return self.estimand.of_sides(in_order(cumulative.draws(count)))
+        return self.estimand.of_sides(in_order(cumulative.draws(count, key)))
 
     def _cumulative(self, comparisons: Sequence[Comparison], bar: Progress) -> Statistic:
         """Return the averaged CDFs, as (side, quantile, comparison, subgroup, cutpoint, sample)."""

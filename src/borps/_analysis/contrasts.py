@@ -9,6 +9,7 @@ import pandas as pd
 from borps._analysis.caveats import Caveats
 from borps._analysis.tables import (
     draws_table,
+    for_draws,
     noted,
     ordered_product,
     quantile_indices,
@@ -19,8 +20,13 @@ from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Quantiles
 from borps._utils.wording import listing
+from borps._warnings import DataWarning, warn
 
 _EXAMPLE = "such as {'b at visit 2': {'b': 1, 'b:C(visit)[T.2]': 1}}"
+_TWO_LEVELS = (
+    "Two levels cannot show how an effect changes with the quantile. This scale differs between "
+    "quantiles, so even a pure shift gives a change here. Do not report it."
+)
 _JOINT_SANDWICH = "These intervals are robust ones, from the quantiles' joint sandwich."
 
 
@@ -40,8 +46,8 @@ def contrast(
     notes: Sequence[str | None]
     if between is None:
         index = ordered_product(quantile=estimates.quantiles, contrast=names)
-        if not summary and estimates.interval_method.samples_rows:
-            used = estimator.jointly(estimates)
+        if not summary:
+            used = for_draws(estimates, len(identity))
         matrix = np.kron(identity, weights).astype(np.float64)
         quantity = estimator.evaluate(used, scale).combined(matrix)
         notes = caveats.of_slopes(caveats.biased_sums(matrix, quantity.sd, names))
@@ -50,6 +56,8 @@ def contrast(
             raise ValueError(f"between must be two quantiles, such as (0.1, 0.9), not {between!r}.")
         start, end = quantile_indices(estimates, between)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
+        if len(estimates.design.fitted_levels) == 2 and estimates.family.is_one_quantile:
+            warn(_TWO_LEVELS, DataWarning)
         used = estimator.jointly(estimates)
         matrix = np.kron(identity[end] - identity[start], weights).astype(np.float64)
         quantity = estimator.change(used, scale, matrix)
@@ -61,7 +69,7 @@ def contrast(
     if summary:
         table = tabulate(quantity.columns(level), index)
     else:
-        table = draws_table(quantity.draws(estimates.draw_count), index)
+        table = draws_table(quantity.draws(estimates.draw_count, estimates.fingerprint), index)
     return noted(table, notes)
 
 

@@ -1,5 +1,7 @@
 """Tests of terms: that a term has no effect, and that a pure shift explains it."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -7,12 +9,14 @@ from borps._analysis import scales
 from borps._analysis.caveats import Caveats, form_caveat, named_findings, warn_of_bias
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design
+from borps._data.table import distinct_rows
 from borps._inference.diagnose import has_converged
 from borps._inference.fitting import form_warning
 from borps._inference.samples import Samples
 from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
+from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity, Test, wald_test
 from borps._inference.uncertainty.robust import for_testing, with_posterior_intervals
@@ -202,7 +206,16 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
         ]
     warn_of_intervals(tested, 0.95)
     table = pd.DataFrame(found, index)
-    if untested := table.index[table["p_value"].isna()].get_level_values("term").unique().tolist():
+    if absorbed := _absorbed_terms(estimates.design):
+        table.loc[index.get_level_values("term").isin(absorbed), ["statistic", "p_value"]] = np.nan
+        warn(
+            f"{listing(absorbed)} has a slope for every cluster, so no variation between clusters is "
+            "left to judge it by. Its p-value is NaN, and its intervals mean nothing. The other "
+            "terms are not affected.",
+            DataWarning,
+        )
+    untested = table.index[table["p_value"].isna()].get_level_values("term").unique()
+    if untested := untested.difference(absorbed).tolist():
         warn(
             f"{listing(untested)} cannot be tested: it has more columns than the design's degrees "
             "of freedom, or the replicates, can support. Its p-value is NaN.",
@@ -211,6 +224,19 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
     biased = Caveats(tested, scales.signed_scale(tested)).biased
     warn_of_bias(biased)
     return noted(table, [None if tested is estimates else _ROBUST, biased.note])
+
+
+def _absorbed_terms(design: Design) -> list[str]:
+    """Name the terms that give each cluster of one of two crossed factors a level of its own."""
+    if not is_two_way(design):
+        return []
+    assert design.survey is not None
+    names = []
+    for term, clusters in product(design.whole_terms, design.survey.factors):
+        if len(term.columns) >= (count := len(np.unique(clusters))) - 1:
+            columns = list(design.X[:, list(term.columns)].T)
+            names += [term.name] * (len(distinct_rows([clusters, *columns])[0]) == count)
+    return names
 
 
 def _test_slopes(estimates: Estimates) -> list[Test]:

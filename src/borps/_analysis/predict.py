@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.estimands import Estimand, in_order
-from borps._analysis.tables import noted, ordered_product, single_index, thinned, warn_of_intervals
+from borps._analysis.tables import (
+    for_draws,
+    noted,
+    ordered_product,
+    single_index,
+    thinned,
+    warn_of_intervals,
+)
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._families import Covariates, Family
@@ -157,6 +164,7 @@ def predict_proba(
     design, estimand = estimates.design, Estimand.checked(estimates.design, of)
     labels = estimand.labels
     which = single_index(estimates, quantile, "probabilities")
+    estimates = estimates if summary else for_draws(estimates, 1)
     matrices, index = matrices_of(estimates, new)
     at_rows = partial(
         row_estimands, estimates, which, matrices, estimand, draws=draws, options=options
@@ -222,7 +230,7 @@ def row_estimands(
 
         if not summary:  # drawn as CDFs, so that each draw is a distribution
             quantity = estimates.evaluate(partial(cumulative, block), link=Logit())
-            drawn = in_order(quantity.draws(draws or estimates.draw_count))
+            drawn = in_order(quantity.draws(draws or estimates.draw_count, estimates.fingerprint))
             return estimand(drawn)
         if level is None:
             return estimates.mean(statistic)

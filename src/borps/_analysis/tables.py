@@ -11,6 +11,8 @@ import pandas as pd
 from borps._families import Family
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.robust import across_quantiles
+from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_count, check_quantiles
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
@@ -137,6 +139,21 @@ def noted(table: pd.DataFrame, notes: Iterable[str | None]) -> pd.DataFrame:
     table = _NotedTable(table)
     table.attrs["notes"] = kept
     return table
+
+
+def for_draws(estimates: Estimates, quantiles: int) -> Estimates:
+    """Return estimates whose draws belong together across quantiles, or warn that they do not."""
+    if estimates.interval_method.samples_rows:
+        return across_quantiles(estimates, RunOptions.checked(threads=1))
+    if quantiles > 1 and estimates.family.is_one_quantile:
+        remedy = "" if estimates.design.groups else 'Fit with intervals="robust", or '
+        warn(
+            "Each quantile has a posterior of its own, so draws at different quantiles are "
+            "independent, although their estimates are not. Do not subtract them. "
+            f"{remedy}{'use' if remedy else 'Use'} the draws of a bootstrap.",
+            BorpsWarning,
+        )
+    return estimates
 
 
 def draws_table(draws: Floats, index: pd.Index) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from borps._data.checks import check_width, empty_cells, is_frequency_table
+from borps._data.dates import quote_date_parts, with_date_parts
 from borps._data.design import Design
 from borps._data.formula import ParsedFormula, Use, capture, has_intercept, parse_formula
 from borps._data.groups import make_groups, split_random_term
@@ -32,6 +33,7 @@ from borps._data.survey import (
     SEVERAL_FACTORS,
     ReplicateWeights,
     Survey,
+    as_table,
     clustered_survey,
     how_to_combine,
     named_columns,
@@ -105,7 +107,8 @@ def read_roles(table: Frame, has_formula: bool, **keywords: object) -> Roles:
 def _column_names(values: object, table: Frame) -> list[str]:
     """Return the names that a keyword gives, or none if it gives a value for each row."""
     if isinstance(values, str):
-        return [values]
+        summed = [name.strip() for name in values.split("+")]  # as in "firm + year"
+        return summed if values not in table.names and set(summed) <= set(table.names) else [values]
     if not isinstance(values, list | tuple | pd.Index) or len(values) > MOST_NAMES:
         return []
     if not all(isinstance(value, str) for value in values) or len(set(values)) < len(values):
@@ -127,6 +130,8 @@ def _named_columns(names: list[str], role: str, data: Frame | None) -> list[Colu
 
 def _given_columns(values: Any, role: str) -> list[Column]:
     values = native(values)
+    if role == "clusters":
+        values = as_table(values)
     is_table = isinstance(values, Mapping) or len(getattr(values, "shape", ())) == 2
     if is_table and role in ("strata", "clusters", "groups"):
         frame = read_frame(values, role)
@@ -446,7 +451,10 @@ def design_from_formula(
     if not isinstance(context, Mapping | None):
         raise TypeError(f"context must be a dict of names and values, not {context!r}.")
     context = context or {}
-    fixed_part, random_term = split_random_term(formula)
+    quoted, parts_of_dates = (
+        quote_date_parts(formula) if isinstance(formula, str) else (formula, [])
+    )
+    fixed_part, random_term = split_random_term(quoted)
     if random_term and groups is not None:
         raise ValueError("The formula has a random term already, so leave out groups=.")
     groups = random_term.column if random_term else groups
@@ -463,6 +471,7 @@ def design_from_formula(
     )
     reserved = roles.names.union(frame.index_names)
     dot_columns = [name for name in frame.own_names() if name not in reserved]
+    frame = with_date_parts(frame, parts_of_dates)
     fixed = parse_formula(fixed_part, frame.names, context, dot_columns)
     random = None
     if random_term:

@@ -1,9 +1,10 @@
 """The checked data of one model."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,7 @@ class Design:
     _whole_terms: tuple[Term, ...] | None = None  # None where they are found on demand
     survey: Survey | None = None
     groups: Groups | None = None
+    occasions: str | Literal[False] | None = None  # the variable that labels them; None to guess
 
     def __post_init__(self) -> None:
         self.X.flags.writeable = False
@@ -128,6 +130,33 @@ class Design:
         )
         Units(outcome).check()
         return replace(self, _outcome=outcome)
+
+    def with_occasions(self, occasions: object) -> Self:
+        """Return the design with the name of the variable whose values each subject is seen at."""
+        if occasions is None or occasions is False:
+            return replace(self, occasions=occasions)
+        names = [variable.name for variable in self._variables]
+        if not isinstance(occasions, str) or occasions not in names:
+            raise ValueError(
+                f"occasions must name one of the model's variables, {listing(names)}, or be False "
+                f"if the rows of a cluster are different people. It is {occasions!r}."
+            )
+        has_clusters = self.survey is not None and self.survey.clusters is not None
+        if (self.groups is None and not has_clusters) or self.n_obs > len(self.X):
+            raise ValueError(
+                "occasions needs clusters or groups to say who is seen again, and a row for each "
+                "observation in place of counts."
+            )
+        return replace(self, occasions=occasions)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that differs between data sets, but not with the rows' order or columns' units."""
+        counts, ranks = np.ones(len(self.X), np.int64) if self.counts is None else self.counts, 0
+        if self.terms:
+            ranks = np.unique(self.X[:, 0], return_inverse=True)[1]
+        mixed = (counts * self.codes * ranks).sum()  # an overflow would do no harm
+        return zlib.crc32(np.append(self.level_counts, mixed).astype("<i8").tobytes())
 
     @property
     def counts(self) -> NDArray[np.int64] | None:
@@ -333,7 +362,11 @@ class Design:
         if variable.values is not None:
             return variable.as_pandas(variable.values)
         values = unscaled(self.X, self.terms.index(variable.name), self._scaling)
-        return np.rint(values) + 0.0 if variable.is_whole else values  # + 0.0 turns -0 into 0
+        if self._scaling is not None and 1e-100 < (largest := np.abs(values).max()) < 1e100:
+            # Undoing a z-score leaves rounding error, which would show in a table's labels.
+            places = 0 if variable.is_whole else 12 - int(np.ceil(np.log10(largest)))
+            return np.round(values, places) + 0.0  # + 0.0 turns -0 into 0
+        return values
 
     def _training_frame(self) -> pd.DataFrame:
         columns = {v.name: self._original(v) for v in self._variables}

@@ -88,6 +88,7 @@ def _name(match: re.Match[str]) -> str:
 # How a name is used: as a factor itself, as C(name), within an expression, or as a function.
 Use = Literal["bare", "categorical", "inside", "called"]
 
+_RESPELT = re.compile(r"(I|center|scale|standardize)\(`?([^`]*?)`?\)")
 _EXAMPLE = "such as 'rating ~ age + sex'"
 _R_FUNCTIONS = {
     "factor": "C(name)",
@@ -99,6 +100,12 @@ _R_FUNCTIONS = {
     "ifelse": "np.where(condition, a, b)",
     "ns": "cr(name, df=3, constraints='center')",
     "rcs": "cr(name, df=3, constraints='center')",
+}
+_UNSUPPORTED = {
+    "offset": "An offset has a slope of 1, but the latent variable has no unit. Add it as a term",
+    "mo": "There are no monotonic effects. Write C(name), which gives each level a slope",
+    "cs": "There are no category-specific effects. Every slope already differs by quantile",
+    "s": "There are no penalised splines. Write bs(name, df=4)",
 }
 
 
@@ -125,6 +132,8 @@ def parse_formula(
     for name in re.findall(rf"{STRING}|([\w.]+)\(", with_aliases(text, ())):
         if name in _R_FUNCTIONS and name not in context:
             raise ValueError(f"{name}() is R's. In this formula, write {_R_FUNCTIONS[name]}.")
+        if name in _UNSUPPORTED and name not in context:
+            raise ValueError(f"{name}() is not supported. {_UNSUPPORTED[name]}.")
     left, right = _parse_sides(text, columns, dot_columns)
     _check_tokens(_for_parser(text, columns), columns, context)
     context_names: set[str] = set()
@@ -180,6 +189,16 @@ def variables_of(factors: Iterable[Any], columns: Collection[str]) -> tuple[str,
     """Name the columns of the data that some of formulaic's factors use."""
     found = [pair for factor in factors for pair in _names_in(factor)]
     return tuple(dict.fromkeys(name for name, use in found if name in columns and use != "called"))
+
+
+def factor_key(factor: Any, columns: Collection[str]) -> str:
+    """Return what identifies a factor however it is spelt: t and C(t, ...) are one variable."""
+    found = [(name, use) for name, use in _names_in(factor) if name in columns and use != "called"]
+    code = without_aliases(factor.expr)
+    if len(found) == 1 and found[0][1] != "inside":
+        return found[0][0]
+    respelt = _RESPELT.fullmatch(code)
+    return respelt[2] if respelt and respelt[2] in columns else code
 
 
 def has_intercept(effects: str) -> bool:

@@ -103,8 +103,9 @@ def _without_rounding_error(found: Column, levels: object) -> Column:
     """Make one level of numbers that differ only by rounding, as means of several items do."""
     values = np.array(found.levels, dtype=np.float64)
     is_single = "32" in found.dtype or "16" in found.dtype
+    typical = np.quantile(np.abs(values), 0.5, method="lower")  # not a huge missing-value code
     # Errors come from the numbers that were added up, which may be far larger than the result.
-    tolerance = (1e-5 if is_single else 1e-10) * np.ptp(values)
+    tolerance = (1e-5 if is_single else 1e-10) * min(typical, np.ptp(values))
     merged = np.cumsum(np.diff(values, prepend=-np.inf) > tolerance) - 1
     sets = np.split(values, np.flatnonzero(np.diff(merged)) + 1)
     if len(sets) > MOST_LEVELS:

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -68,9 +68,31 @@ def how_to_combine(names: Sequence[str], role: str) -> str:
     return f"For the columns' combinations, pass {role}=data.groupby({list(names)}).ngroup()."
 
 
+def as_table(clusters: Any) -> Any:
+    """Return a MultiIndex, or a list of whole columns, as a table. Return anything else as it is."""
+    if isinstance(clusters, pd.MultiIndex):
+        return {
+            name: clusters.get_level_values(j) for j, name in enumerate(_names_of(clusters.names))
+        }
+    is_list = isinstance(clusters, list | tuple) and 1 < len(clusters) <= MOST_NAMES
+    if is_list and all(getattr(each, "shape", (0,))[:1] > (len(clusters),) for each in clusters):
+        return dict(
+            zip(
+                _names_of([getattr(each, "name", None) for each in clusters]), clusters, strict=True
+            )
+        )
+    return clusters
+
+
+def _names_of(names: Sequence[object]) -> list[str]:
+    are_usable = all(names) and len(set(map(str, names))) == len(names)
+    return list(map(str, names)) if are_usable else [f"clusters[{j}]" for j in range(len(names))]
+
+
 def code_clusters(clusters: Vector, rows: RowSelection) -> NDArray[np.int64]:
     """Return codes 0..G-1 for labels given for every input row, or for every kept row."""
-    is_table = len(getattr(clusters, "shape", ())) == 2
+    clusters = as_table(clusters)
+    is_table = isinstance(clusters, dict) or len(getattr(clusters, "shape", ())) == 2
     if is_table and len(names := read_frame(clusters, "clusters").own_names()) > 1:
         raise ValueError(
             f"clusters must be a single column. {SEVERAL_FACTORS} "

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from borps._data.checks import check_width, discrete, name_cells
 from borps._data.formula import (
     alias_values,
+    factor_key,
     formula_columns,
     parse_right_side,
     resolve,
@@ -329,8 +330,12 @@ class Transforms:
     def factors(self, columns: Sequence[str]) -> dict[str, frozenset[str]]:
         """Return each whole term's factors, by its name. Nothing is evaluated."""
         terms = parse_right_side(self.formula, columns, self.dot_columns)
-        each = [[without_aliases(factor.expr) for factor in term.factors] for term in terms]
-        return {":".join(names): frozenset(names) for names in each}
+        return {
+            ":".join(without_aliases(factor.expr) for factor in term.factors): frozenset(
+                factor_key(factor, columns) for factor in term.factors
+            )
+            for term in terms
+        }
 
     def has_categorical_term(self, frame: pd.DataFrame, counts: Integers | None) -> bool:
         """Say whether some term is made of categories alone, however they were computed."""

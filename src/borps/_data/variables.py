@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from borps._data.checks import check_width
+from borps._data.dates import with_date_parts
 from borps._data.labels import Label, canonical, is_number_like, offenders
 from borps._data.missing_codes import stray_values
 from borps._data.reading import Column, Frame, as_array, read_frame
@@ -158,10 +159,14 @@ def _refuse_misread(column: Column) -> None:
         or all(str(label).startswith(tuple("<>≤≥")) for label in levels)
     )
     if 2 * sum(map(is_number_like, levels)) >= len(levels) and not is_banded:
+        remedy = "Convert it with pandas.to_numeric"
+        if signs := "".join(sorted(set("".join(map(str, levels))) & set("%$€£¥"))):
+            remedy += (
+                f"(column.str.replace('[{signs},]', '', regex=True)), if commas mark thousands"
+            )
         raise ValueError(
             f"{name!r} looks like numbers held as text, such as {listing(offenders(levels)[:4])}. "
-            "Convert it with pandas.to_numeric; or, if these are categories, with "
-            ".astype('category')."
+            f"{remedy}; or, if these are categories, with .astype('category')."
         )
 
 
@@ -235,6 +240,7 @@ def read_new_rows(
         return NewRows(variables, [], index, frame)
     if not frame.is_named:
         frame = _name_by_position(frame, names, input_names)
+    frame = with_date_parts(frame, names)
     if absent := [name for name in names if name not in frame.names]:
         raise ValueError(
             f"The new data lack the column {listing(absent)}, which the model uses. "

@@ -166,6 +166,8 @@ JOINT_SCHEDULES = {
     "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(2, 4)),
     "proportional": DEFAULT_SCHEDULE,
 }
+# With 60 levels of 5 rows the chains never converge. With 50 levels of 20 they do.
+_MANY_COLUMNS, _FEWEST_ROWS = 10, 8
 _SEVERAL_MODES = (
     "If long chains still disagree, the posterior has several modes and the data cannot support "
     "this model."
@@ -190,6 +192,8 @@ def fit_joint(
         )
     if form != "proportional":
         _refuse_without_spread(design, form)
+    if form == "flexible":
+        _refuse_thin_factors(design)
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
     if design.groups is not None:
         schedule = schedule.with_groups()
@@ -281,6 +285,18 @@ def _refuse_without_spread(design: Design, form: str) -> None:
             f'form="{form}" needs a term: without one, nothing shows the shape of the error. '
             'Use form="proportional".'
         )
+
+
+def _refuse_thin_factors(design: Design) -> None:
+    """Refuse a factor whose levels could each get a scale that fits their few rows exactly."""
+    for term in design.whole_terms:
+        if len(term.columns) >= _MANY_COLUMNS and design.n_obs < _FEWEST_ROWS * len(term.columns):
+            raise ValueError(
+                f"{term.name!r} has {len(term.columns)} columns for {design.n_obs:,} observations, "
+                "which is too few for the flexible form to give each a spread. Make it a random "
+                f"effect, as in (1 | {term.variables[0] if term.variables else 'group'}); or declare it "
+                'as clusters=, or use form="proportional".'
+            )
 
 
 def _unidentified(posterior: Posterior) -> list[Diagnostic]:

@@ -16,6 +16,7 @@ from borps._utils.types import Floats
 
 # The optimiser need only come within a fraction of an SD: Newton's steps finish the search.
 _OPTIMISER = {"gtol": 0.02, "ftol": 0.0, "maxfun": 400, "maxcor": 20}
+_NEGLIGIBLE = 100.0  # in log density: no width of a mode makes up for that
 _MOST_ROUNDS = 8  # of measuring the curvature; two usually do
 _LEAST_CURVATURE = 1e-3  # so each round widens the differences at most thirtyfold
 _CONVERGED_CURVATURE = (0.3, 3.0)  # within these, the differences were about one SD wide
@@ -73,20 +74,33 @@ def whitened(target: kernel.Target, guess: Preconditioner, *, finds_mode: bool) 
 def approximate_at_mode(
     family: Family, target: kernel.Target, rng: np.random.Generator
 ) -> Preconditioner:
-    """Return the Laplace approximation at the mode nearest to the family's start."""
+    """Return the Laplace approximation at the mode nearest to the family's start.
+
+    A random start now and then leads to a mode that holds none of the posterior, and a chain would
+    stay there. So a second start is tried, and is taken if its mode is vastly higher.
+    """
     from scipy.optimize import minimize
 
-    origin, rough_sd = target.unconstrain(family.start(rng)[None])[0], family.rough_sd()
+    rough_sd = family.rough_sd()
 
-    def objective(step: Floats) -> tuple[float, Floats]:
-        value, gradient = target.evaluate((origin + rough_sd * step)[None])
-        return min(-value[0], 1e100), -gradient[0] * rough_sd
+    def climb(start: Floats) -> tuple[Floats, float]:
+        origin = target.unconstrain(start[None])[0]
 
-    start = np.zeros_like(origin)
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", options=_OPTIMISER)
-    return whitened(
-        target, Preconditioner(origin + rough_sd * found.x, np.diag(rough_sd)), finds_mode=True
-    )
+        def objective(step: Floats) -> tuple[float, Floats]:
+            value, gradient = target.evaluate((origin + rough_sd * step)[None])
+            return min(-value[0], 1e100), -gradient[0] * rough_sd
+
+        found = minimize(
+            objective, np.zeros_like(origin), jac=True, method="L-BFGS-B", options=_OPTIMISER
+        )
+        return origin + rough_sd * found.x, -found.fun
+
+    first, second = family.start(rng), family.start(rng)
+    mode, height = climb(first)
+    if not (family.has_one_mode or np.array_equal(first, second)):
+        other, other_height = climb(second)
+        mode = other if other_height > height + _NEGLIGIBLE else mode
+    return whitened(target, Preconditioner(mode, np.diag(rough_sd)), finds_mode=True)
 
 
 def row_scores(

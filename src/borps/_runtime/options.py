@@ -1,13 +1,14 @@
 """How a call is run, as opposed to what it computes."""
 
 import os
+import sys
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from borps._runtime.seeds import root_seed
+from borps._runtime.seeds import child_seed, root_seed
 from borps._utils.arguments import check_count
 from borps._utils.types import Seed
 
@@ -21,6 +22,10 @@ class RunOptions:
     progress: bool | None = None
     executor: Executor | None = None
 
+    def for_data(self, fingerprint: int) -> Self:
+        """Return these with a seed of the data's own, so that fits of other data are independent."""
+        return replace(self, seed=child_seed(self.seed, fingerprint))
+
     @classmethod
     def checked(
         cls,
@@ -31,6 +36,11 @@ class RunOptions:
         executor: Executor | None = None,
     ) -> Self:
         """Check the user's settings."""
+        if sys.flags.optimize > 1:
+            raise RuntimeError(
+                "borps cannot run under python -OO: arviz-stats, which checks the chains, needs the "
+                "docstrings that this flag removes. Use -O, or set PYTHONOPTIMIZE=1."
+            )
         if hasattr(executor, "get_executor"):  # a Dask client, whose own futures differ
             executor = executor.get_executor()  # type: ignore[union-attr]
         if executor is not None and not hasattr(executor, "submit"):

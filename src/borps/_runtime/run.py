@@ -24,7 +24,8 @@ _QUIET_SECONDS = 2.0  # work that ends sooner gets no bar unless one is asked fo
 
 def _is_watched() -> bool:
     """Whether standard error goes to a terminal or a notebook."""
-    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    is_open = not getattr(sys.stderr, "closed", False)
+    return is_open and ("ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)())
 
 
 @contextmanager

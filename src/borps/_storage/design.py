@@ -30,6 +30,7 @@ def design_to_state(design: Design) -> State:
         "whole_terms": whole and tuple((t.name, t.columns, t.variables) for t in whole),
         "survey": design.survey and _survey_to_state(design.survey),
         "groups": design.groups and _groups_to_state(design.groups),
+        "occasions": design.occasions,
     }
 
 
@@ -49,6 +50,7 @@ def design_from_state(state: State) -> Design:
         _whole_terms=whole and tuple(Term(name, at, uses) for name, at, uses in whole),
         survey=state["survey"] and _survey_from_state(state["survey"]),
         groups=state["groups"] and _groups_from_state(state["groups"]),
+        occasions=state["occasions"],
     )
 
 
@@ -77,7 +79,7 @@ def upgrade_design_2(state: State) -> State:
 
 def upgrade_design_3(state: State) -> State:
     """Return a design's state of format 3 in format 4."""
-    return state | {"outcome": state["outcome"] | {"limits": None}}
+    return state | {"outcome": state["outcome"] | {"limits": None}, "occasions": None}
 
 
 def _outcome_to_state(outcome: Outcome) -> State:

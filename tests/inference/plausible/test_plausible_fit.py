@@ -67,7 +67,9 @@ def test_tables_and_tests_agree():
     np.testing.assert_allclose(change["estimate"], fit.coef().diff(2).iloc[-1])
     for place, p_value in enumerate(fit.test()["p_value"]):
         if p_value > 1e-8:
-            assert fit.summary(level=1 - p_value)["lower"].iloc[place] == pytest.approx(0, abs=1e-6)
+            assert fit.summary("normal", 1 - p_value)["lower"].iloc[place] == pytest.approx(
+                0, abs=1e-6
+            )
     draws = fit.contrast(summary=False)
     # 300 draws are 150 mirrored pairs.
     np.testing.assert_allclose(draws.std(axis=1), table["sd"], rtol=4 / np.sqrt(2 * 150))

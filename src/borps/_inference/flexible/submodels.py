@@ -261,8 +261,10 @@ class SubmodelSpace:
         optima = {each.key: each for each in starts}
         searched: set[bytes] = set()
         for _ in range(_MOST_OPTIMA + 2):
-            best = sorted(optima.values(), key=lambda each: -each.log_weight)[:_MOST_OPTIMA]
-            best = [each for each in best if each.log_weight > best[0].log_weight - _FAINT]
+            # A submodel whose mode was not found has no weight. One always stays.
+            found = [each for each in optima.values() if np.isfinite(each.log_weight)] or starts
+            first, *rest = sorted(found, key=lambda each: -each.log_weight)[:_MOST_OPTIMA]
+            best = [first, *(each for each in rest if each.log_weight > first.log_weight - _FAINT)]
             waiting = [each for each in best if each.key not in searched]
             if not waiting:
                 break

@@ -10,7 +10,7 @@ from borps._inference.plausible.reach import Reach
 from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.design_variance import has_design
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
-from borps._inference.uncertainty.quantity import Quantity, Test, t_draws, t_interval
+from borps._inference.uncertainty.quantity import Quantity, Test, lengths, t_draws, t_interval
 from borps._utils.types import Floats
 
 
@@ -37,7 +37,7 @@ class Imputed(Quantity):
 
     @cached_property
     def _missing_share(self) -> Floats:
-        return np.square(self.between).sum(axis=-1) / (self.sd**2 + np.finfo(np.float64).tiny)
+        return np.square(lengths(self.between) / (self.sd + np.finfo(np.float64).tiny))
 
     def _df(self, missing_share: Floats) -> Floats:
         return 1 / (missing_share**2 / (self.between.shape[-1] - 1) + 1 / self.sampling_df)
@@ -50,8 +50,8 @@ class Imputed(Quantity):
     def interval(self, level: float) -> tuple[Floats, Floats]:
         return t_interval(self.estimate, self.sd, self.df, level)
 
-    def draws(self, count: int) -> Floats:
-        return t_draws(self.estimate, [self.deviations], self.df, count)
+    def draws(self, count: int, key: int) -> Floats:
+        return t_draws(self.estimate, [self.deviations], self.df, count, key)
 
     def combined(self, matrix: Floats) -> Self:
         size = self.estimate.size

@@ -53,7 +53,7 @@ class Regressors:
 
     def effective_observations(self) -> Floats:
         """Return for each slope how many equally weighty observations would inform it as well."""
-        squares = np.square(self.Z @ self.to_slopes.T)
+        squares = np.square(self.Z @ (self.to_slopes.T / np.abs(self.to_slopes).max(axis=1)))
         squares /= squares.max(axis=0)
         weights = self.squared_weights
         fourth_powers = weights * (1.0 if self.design.weights is None else self.design.weights**2)

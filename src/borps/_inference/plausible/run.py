@@ -18,7 +18,7 @@ from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.collapse import floor_warning, raised_terms, thin_rows
 from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._inference.uncertainty.estimates import FitEstimates
-from borps._inference.uncertainty.quantity import symmetric_root
+from borps._inference.uncertainty.quantity import lengths, symmetric_root
 from borps._inference.uncertainty.robust import root_of
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
@@ -159,9 +159,7 @@ class _Runs:
 
         shape = len(self.quantiles), len(design.terms)
         to_slopes = np.kron(np.eye(shape[0]), regression.regressors.to_slopes)
-        missing = np.square(to_slopes @ between).sum(axis=1) / (to_slopes @ rubin * to_slopes).sum(
-            1
-        )
+        missing = np.square(lengths(to_slopes @ between) / lengths(to_slopes @ root_of(rubin)))
         slopes = Slopes(
             np.ascontiguousarray(
                 (coefficients @ regression.regressors.to_slopes.T).transpose(1, 2, 0)

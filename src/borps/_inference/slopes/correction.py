@@ -17,6 +17,7 @@ from borps._families import LaplaceFamily
 from borps._inference.slopes.cumulative import Cells, Laplace, Likelihood, Normal, at_mode
 from borps._inference.slopes.maps import normal_scores, pins
 from borps._inference.slopes.reader import Reader, Rows, blended_map
+from borps._inference.uncertainty.quantity import lengths
 from borps._inference.uncertainty.robust import positive_part, root_of
 from borps._utils.types import Floats
 from borps.priors import NormalPrior
@@ -182,7 +183,7 @@ def shortfall(root: Floats, least: Floats) -> Floats:
     """
     added = np.zeros((*root.shape[:2], *root.shape[:2]))
     for index, (own, floor) in enumerate(zip(root, least, strict=True)):
-        sd = np.sqrt(np.square(floor).sum(axis=1) + np.square(own).sum(axis=1))[:, None]
+        sd = lengths(np.hstack([floor, own]))[:, None]
         both = root_of((own / sd) @ (own / sd).T + (floor / sd) @ (floor / sd).T)
         a, b = (np.linalg.pinv(both, rcond=1e-7) @ (each / sd) for each in (floor, own))
         added[index, :, index] = sd * both @ root_of(positive_part(a @ a.T - b @ b.T))

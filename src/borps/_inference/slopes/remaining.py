@@ -13,6 +13,7 @@ import numpy as np
 from borps._families.joint import JointFamily
 from borps._inference.slopes.correction import STEP, Correction, Probit, ordered
 from borps._inference.slopes.reader import Reader
+from borps._inference.uncertainty.quantity import lengths
 from borps._mcmc.approximation import Preconditioner, whitened
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
@@ -37,16 +38,18 @@ class RemainingBias:
     @property
     def size(self) -> Floats:
         """Its root mean square."""
-        return np.asarray(np.sqrt(self.mean**2 + np.square(self.root).sum(axis=-1)))
+        return np.asarray(np.hypot(self.mean, lengths(self.root)))
 
     def chance_of_a_miss(self, sd: Floats) -> Floats:
         """Return that of each 95% interval, given the SDs that it was made from."""
         from scipy.special import ndtr, ndtri
 
-        noise = np.maximum(sd**2 - np.square(self.allowance).sum(axis=-1), 0.0)
-        spread = np.sqrt(noise + np.square(self.root).sum(axis=-1)) + np.finfo(np.float64).tiny
-        reach = ndtri(0.975) * sd
-        return np.asarray(ndtr((self.mean - reach) / spread) + ndtr((-self.mean - reach) / spread))
+        tiny, reach = np.finfo(np.float64).tiny, ndtri(0.975)
+        mean, doubt, allowance = np.array(
+            [self.mean, lengths(self.root), lengths(self.allowance)]
+        ) / (sd + tiny)
+        spread = np.sqrt(np.maximum(1 - allowance**2, 0.0) + doubt**2) + 1e-12
+        return np.asarray(ndtr((mean - reach) / spread) + ndtr((-mean - reach) / spread))
 
 
 class LinearForm:

@@ -17,6 +17,7 @@ from borps._data import Design
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import sampling_units
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.quantity import lengths
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 
@@ -95,6 +96,7 @@ def raised_terms(design: Design, covariances: Sequence[tuple[Floats, Floats, Flo
     names = []
     for term, (to_slopes, guarded, unguarded) in product(design.whole_terms, covariances):
         own = to_slopes[list(term.columns)]
+        own = own / lengths(own)[:, None]
         new, old = own @ guarded @ own.T, own @ unguarded @ own.T
         supplied = np.linalg.eigvals(np.linalg.pinv(new, rcond=1e-10) @ (new - old)).real
         if supplied.max() > 1 - 1 / _NOTABLE_RISE:
@@ -136,11 +138,11 @@ def _collapsed(estimates: FitEstimates) -> list[str]:
 def least_variance_ratio(root: Floats, draws: Floats) -> float:
     """Return the least ratio, over all contrasts, of the variance R R' to that of the draws."""
     centred = draws - draws.mean(axis=0)
-    sd = centred.std(axis=0)
+    sd = lengths(centred.T) / np.sqrt(len(draws))
     if len(draws) <= 2 * draws.shape[1] or not (sd > 0).all():
         return np.inf  # too few draws to compare with
-    _, lengths, axes = np.linalg.svd(centred / sd / np.sqrt(len(draws)), full_matrices=False)
-    whitened = axes @ (root / sd[:, None]) / np.maximum(lengths, 1e-12)[:, None]
+    _, widths, axes = np.linalg.svd(centred / sd / np.sqrt(len(draws)), full_matrices=False)
+    whitened = axes @ (root / sd[:, None]) / np.maximum(widths, 1e-12)[:, None]
     return float(np.linalg.eigvalsh(whitened @ whitened.T)[0])
 
 

@@ -219,6 +219,11 @@ class Estimates(ABC):
         return next(e for e in self.parts[0].estimators if (scale or self.scale) in e.scales)
 
     @property
+    def fingerprint(self) -> int:
+        """That of the data, which seeds draws that are made for a table."""
+        return self.design.fingerprint
+
+    @property
     def draw_count(self) -> int:
         """The number of posterior draws in a fit."""
         return self.parts[0].posterior.count

@@ -15,6 +15,7 @@ from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.quantity import (
     Quantity,
     Test,
+    lengths,
     narrowed,
     quadratic_form,
     t_draws,
@@ -51,8 +52,7 @@ class Rubin(Quantity):
 
     @cached_property
     def _missing_share(self) -> Floats:
-        between = np.square(self._between()).sum(axis=-1)
-        return between / np.maximum(self.sd**2, np.finfo(np.float64).tiny)
+        return np.square(lengths(self._between()) / np.maximum(self.sd, np.finfo(np.float64).tiny))
 
     @property
     def df(self) -> Floats:
@@ -72,9 +72,9 @@ class Rubin(Quantity):
         fmi = 1 - (self.df + 1) / (self.df + 3) * (1 - self._missing_share)
         return super().columns(level) | {"df": self.df, "fmi": fmi}
 
-    def draws(self, count: int) -> Floats:
+    def draws(self, count: int, key: int) -> Floats:
         within = [part.root() / np.sqrt(len(self.parts)) for part in self.parts]
-        return t_draws(self.estimate, [self._between(), *within], self.df, count)
+        return t_draws(self.estimate, [self._between(), *within], self.df, count, key)
 
     def combined(self, matrix: Floats) -> Self:
         return self.of([part.combined(matrix) for part in self.parts], self.complete_df)

@@ -105,11 +105,12 @@ class Quantity(ABC):
         """Return the ends of a central interval."""
 
     @abstractmethod
-    def draws(self, count: int) -> Floats:
+    def draws(self, count: int, key: int) -> Floats:
         """Return samples, whose percentiles give any contrast its interval.
 
-        They are its own if it has any, and otherwise `count` from its t distribution. Seeds are
-        fixed, so the same column of two quantities belongs to the same sample.
+        They are its own if it has any, and otherwise `count` from its t distribution. `key` is
+        the data's fingerprint, and seeds them. So the same column of two quantities of one result
+        belongs to the same sample, and those of other data are independent.
         """
 
     @abstractmethod
@@ -119,8 +120,7 @@ class Quantity(ABC):
     @cached_property
     def sd(self) -> Floats:
         """The posterior SD, or the standard error."""
-        root = self.root()
-        return np.sqrt(np.einsum("...k,...k->...", root, root))
+        return lengths(self.root())
 
     def columns(self, level: float) -> dict[str, Floats]:
         """Return the columns that every table has."""
@@ -148,9 +148,18 @@ class Quantity(ABC):
         return wald_test(statistic, len(self.estimate), self.covariance_df)
 
 
+def lengths(root: Floats) -> Floats:
+    """Return the SDs that a root gives, even in a unit whose squares would overflow or vanish."""
+    with np.errstate(over="ignore"):
+        found = np.sqrt(np.einsum("...k,...k->...", root, root))
+    if ((found > 1e-140) & (found < 1e140)).all():
+        return np.asarray(found)
+    return np.asarray(np.hypot.reduce(root, axis=-1, initial=0.0))
+
+
 def quadratic_form(vector: Floats, root: Floats) -> float:
     """Return v' (R R')^-1 v, or NaN if R R' is singular."""
-    sd = np.sqrt(np.square(root).sum(axis=1))
+    sd = lengths(root)
     if not (sd > 0).all():
         return np.nan
     values, vectors = np.linalg.eigh((root / sd[:, None]) @ (root / sd[:, None]).T)
@@ -189,7 +198,7 @@ class SampleQuantity(Quantity):
         lower, upper = np.quantile(ordered, interval_tails(level), axis=-1, method=self.method)
         return lower, upper
 
-    def draws(self, count: int) -> Floats:
+    def draws(self, count: int, key: int) -> Floats:
         return self.samples
 
     def combined(self, matrix: Floats) -> Self:
@@ -228,11 +237,11 @@ class Wald(Quantity):
     def interval(self, level: float) -> tuple[Floats, Floats]:
         return t_interval(self.estimate, self.sd, self.df, level)
 
-    def draws(self, count: int) -> Floats:
+    def draws(self, count: int, key: int) -> Floats:
         if not self.replicates:
-            return t_draws(self.estimate, [self.deviations], self.df, count)
+            return t_draws(self.estimate, [self.deviations], self.df, count, key)
         own, rest = np.split(self.deviations, [self.replicates], axis=-1)
-        spread = own * np.sqrt(self.replicates - 1) + normal_draws(rest, self.replicates)
+        spread = own * np.sqrt(self.replicates - 1) + normal_draws(rest, self.replicates, (key,))
         return self.estimate[..., None] + spread
 
     def combined(self, matrix: Floats) -> Self:
@@ -266,8 +275,8 @@ class Linked(Quantity):
     def columns(self, level: float) -> dict[str, Floats]:
         return self.linked.columns(level) | super().columns(level)
 
-    def draws(self, count: int) -> Floats:
-        return self.link.inverse(self.linked.draws(count))
+    def draws(self, count: int, key: int) -> Floats:
+        return self.link.inverse(self.linked.draws(count, key))
 
     def combined(self, matrix: Floats) -> Quantity:
         return self.plain.combined(matrix)
@@ -297,8 +306,8 @@ class Exponentiated(Quantity):
     def columns(self, level: float) -> dict[str, Floats]:
         return self.logarithm.columns(level) | super().columns(level)
 
-    def draws(self, count: int) -> Floats:
-        return np.exp(self.logarithm.draws(count))
+    def draws(self, count: int, key: int) -> Floats:
+        return np.exp(self.logarithm.draws(count, key))
 
     def combined(self, matrix: Floats) -> Self:
         """Return products of powers, which are linear combinations of the logarithms."""
@@ -315,7 +324,7 @@ def t_interval(
     return estimate - half_width, estimate + half_width
 
 
-def normal_draws(root: Floats, count: int, seed: int = 0) -> Floats:
+def normal_draws(root: Floats, count: int, seed: Sequence[int] = (0,)) -> Floats:
     """Return draws with mean 0 and covariance R R'. A column of R always meets the same normals."""
     rng, total = np.random.default_rng(seed), np.zeros((*root.shape[:-1], count))
     for start in range(0, root.shape[-1], _NORMAL_ROWS):
@@ -324,16 +333,19 @@ def normal_draws(root: Floats, count: int, seed: int = 0) -> Floats:
     return total
 
 
-def t_draws(estimate: Floats, roots: Sequence[Floats], df: Floats | float, count: int) -> Floats:
+def t_draws(
+    estimate: Floats, roots: Sequence[Floats], df: Floats | float, count: int, key: int
+) -> Floats:
     """Return multivariate t draws, whose scale matrix is the sum of these roots' covariances."""
     from scipy.special import chdtri
 
     # Mirrored pairs keep the mean exact, and evenly spaced radii keep the tails.
     pairs = -(-count // 2)
-    half = np.sum([normal_draws(root, pairs, seed) for seed, root in enumerate(roots)], axis=0)
+    half = np.sum([normal_draws(root, pairs, (key, j)) for j, root in enumerate(roots)], axis=0)
     finite = np.minimum(df, 1e9)[..., None]
     half *= np.sqrt(finite / chdtri(finite, (np.arange(pairs) + 0.5) / pairs))
-    return estimate[..., None] + np.concatenate([half, -half], axis=-1)[..., :count]
+    order = np.random.default_rng(key).permutation(2 * pairs)[:count]
+    return estimate[..., None] + np.concatenate([half, -half], axis=-1)[..., order]
 
 
 def narrowed(root: Floats) -> Floats:
@@ -347,7 +359,7 @@ def narrowed(root: Floats) -> Floats:
 def symmetric_root(root: Floats) -> Floats:
     """Return a square root of the same covariance that does not depend on the columns' order."""
     flat = root.reshape(-1, root.shape[-1])
-    sd = np.sqrt(np.square(flat).sum(axis=1, keepdims=True)) + np.finfo(np.float64).tiny
+    sd = lengths(flat)[:, None] + np.finfo(np.float64).tiny
     values, vectors = np.linalg.eigh((flat / sd) @ (flat / sd).T)
     square = sd * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
     return np.asarray(square).reshape(*root.shape[:-1], -1)

@@ -1,0 +1,168 @@
+"""Warn where setting a variable makes rows that the data could not hold."""
+
+import os
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis.variables import is_categorical
+from borps._inference.uncertainty.estimates import FitEstimates
+from borps._utils.types import Floats
+from borps._utils.wording import listing
+from borps._warnings import DataWarning, warn
+
+_MARGIN = (
+    0.1  # of a variable's range: a round number just outside it is no extrapolation to speak of
+)
+_ROWS = 2000  # that are searched for a relation
+_FEWEST_ROWS = 30  # with fewer, a relation can be chance
+_MOST_TURNS = 2  # of one column along another, as a cubic has
+_FEWEST_IN_A_BAND = 5
+_LEAST_OVERLAP = 10.0  # rows that two independent dummies would share; none has the chance e^-10
+_MOST_FOR_PRODUCTS = 40  # columns, since every three of them are tried
+_EXACT = 1e-4  # of a column's SD: what rounding leaves of a product
+
+
+def warn_of_values_outside(column: pd.Series, values: Iterable[Hashable]) -> None:
+    """Warn of values that lie well beyond those of the fitted rows."""
+    if is_categorical(column):
+        return
+    low, high = column.min(), column.max()
+    margin = _MARGIN * (high - low)
+    if outside := [v for v in dict.fromkeys(values) if not low - margin <= v <= high + margin]:
+        warn(
+            f"{column.name!r} is set to {listing(outside)}, outside the data, where it runs from "
+            f"{low:.4g} to {high:.4g}. Those results are extrapolated from the formula.",
+            DataWarning,
+        )
+
+
+def warn_of_tied_columns(fit: FitEstimates, changed: Iterable[Collection[str]]) -> None:
+    """Warn once if a column that is held fixed is tied to one that is set.
+
+    `changed` has the variables that each scenario sets.
+    """
+    ties = fit.posterior.kept.get("tied columns", lambda: list(_ties(fit.design.variables)))
+    each = list(map(set, changed))
+    broken = [advice for tied, advice in ties if any(own & tied and tied - own for own in each)]
+    if broken:
+        more = f" There are {len(broken) - 3} more such ties." if len(broken) > 3 else ""
+        warn(
+            "One column is changed while another that is tied to it is held fixed, so this "
+            f"describes rows that cannot exist. {' '.join(broken[:3])}{more}",
+            DataWarning,
+        )
+
+
+def _ties(variables: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
+    """Yield each set of tied variables, with what to write instead."""
+    frame = variables.iloc[:: len(variables) // _ROWS + 1]
+    if len(frame) < _FEWEST_ROWS:
+        return
+    numbers = {
+        str(n): c.to_numpy() for n, c in frame.items() if not is_categorical(c) and c.nunique() > 1
+    }
+    dummies = [name for name, x in numbers.items() if np.isin(x, (0, 1)).all()]
+    if dummies:
+        yield from _siblings(variables[dummies])
+    measured = [name for name, x in numbers.items() if len(np.unique(x)) > 2]
+    found: set[frozenset[str]] = set()
+    for name in measured:
+        order = np.argsort(numbers[name], kind="stable")
+        for other, column in frame.items():
+            pair = frozenset([name, str(other)])
+            if (
+                len(pair) == 2
+                and pair not in found
+                and _follows(numbers[name][order], column.iloc[order])
+            ):
+                found.add(pair)
+                yield set(pair), _describe_function(name, numbers[name], column)
+    for name, column in frame.items():
+        if is_categorical(column) and len(column.cat.categories) <= _MOST_FOR_PRODUCTS:
+            numbers |= {f"{name}\0{k}": 1.0 * (column == k).to_numpy() for k in column.unique()}
+    if len(numbers) <= _MOST_FOR_PRODUCTS:
+        for product, a, b in _products(numbers):
+            if not any(pair < {product, a, b} for pair in found):
+                advice = (
+                    f"{product!r} is {a!r} times {b!r}: write {a} * {b} in the formula instead."
+                )
+                yield {product, a, b}, advice
+
+
+def _siblings(dummies: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
+    """Find dummies that are never 1 together, as those of one factor are."""
+    both = dummies.to_numpy().T @ dummies.to_numpy()
+    families: list[list[int]] = []
+    for j, name in enumerate(dummies):
+        for family in families:
+            stem = os.path.commonprefix([name, *dummies.columns[family]])
+            by_chance = both[j, j] * both.diagonal()[family].sum() / len(dummies)
+            if not both[j, family].any() and (by_chance > _LEAST_OVERLAP or "_" in stem):
+                family.append(j)
+                break
+        else:
+            families.append([j])
+    for names in (list(dummies.columns[family]) for family in families if len(family) > 1):
+        advice = "are never 1 together: put the one column of their categories in the formula."
+        yield set(names), f"{listing(names, 4)} {advice}"
+
+
+def _follows(x: Floats, column: pd.Series) -> bool:
+    """Say whether a column is a smooth function of sorted x, or cuts it into bands."""
+    y = column.cat.codes.to_numpy() if is_categorical(column) else column.to_numpy()
+    steps = np.diff(y.astype(np.float64))
+    is_step = np.abs(steps) > 1e-9 * np.ptp(y)
+    if not is_step.any() or (is_step & (np.diff(x) == 0)).any():
+        return False
+    # A value that a few rows share can lie together along x by chance.
+    if len(x) - np.unique(y, return_counts=True)[1].max() < _FEWEST_IN_A_BAND:
+        return False
+    if is_categorical(column):
+        return bool(is_step.sum() < len(np.unique(y)))
+    return bool(np.count_nonzero(np.diff(np.sign(steps[is_step]))) <= _MOST_TURNS)
+
+
+def _describe_function(name: str, x: Floats, column: pd.Series) -> str:
+    written = f"it as a function of {name}"
+    if not is_categorical(column):
+        with np.errstate(all="ignore"):
+            z = (x - x.mean()) / x.std()
+            shapes = {
+                f"I({name}**2)": z**2,
+                f"np.log({name})": np.log(x),
+                f"np.sqrt({name})": np.sqrt(x),
+                f"I({name}**3)": (x / np.abs(x).max()) ** 3,
+                f"np.exp({name})": np.exp(x - x.max()),
+            }
+        fitting = (text for text, shape in shapes.items() if _spans([z, shape], column.to_numpy()))
+        written = next(fitting, written)
+    return f"{column.name!r} follows from {name!r}: write {written} in the formula instead."
+
+
+def _spans(columns: list[Floats], y: Floats) -> bool:
+    X = np.column_stack([np.ones(len(y)), *columns])
+    if not np.isfinite(X).all():
+        return False
+    y = (y - y.mean()) / np.abs(y - y.mean()).max()
+    return bool((y - X @ np.linalg.lstsq(X, y)[0]).std() < _EXACT * y.std())
+
+
+def _products(numbers: dict[str, Floats]) -> Iterator[tuple[str, str, str]]:
+    """Yield a column and the two whose product it is, whether or not they were centred first."""
+    names = [key.partition("\0")[0] for key in numbers]
+    Z = (
+        np.array([(x - x.mean()) / (np.ptp(x) or 1.0) for x in numbers.values()])
+        .reshape(len(names), -1)
+        .T
+    )
+    is_own, seen = np.array([key == name for key, name in zip(numbers, names, strict=True)]), set()
+    for a, b in combinations(range(len(names)), 2):
+        X = np.column_stack([np.ones(len(Z)), Z[:, a], Z[:, b], Z[:, a] * Z[:, b]])
+        left = (Z - X @ np.linalg.lstsq(X, Z)[0]).std(axis=0)
+        for j in np.flatnonzero(is_own & (left < _EXACT * Z.std(axis=0))):
+            if len(trio := frozenset([names[j], names[a], names[b]])) == 3 and trio not in seen:
+                seen.add(trio)
+                yield names[j], names[a], names[b]
