@@ -68,9 +68,16 @@ class Case:
         return list(self.data["y"].cat.categories)
 
     def columns(self, frame, standardize):
-        def raw(rows):
+        def plain(rows):
             x, b, c = np.log(rows["x"]), rows["g"] == "b", rows["g"] == "c"
             return np.column_stack([x, b, c, x * b, x * c])
+
+        def raw(rows):
+            X, own = plain(rows), plain(self.data)
+            if self.name == "joint":  # its parameters are those of the interaction's residuals
+                lower = np.column_stack([own[:, :3], np.ones(len(own))])
+                X[:, 3:] -= X[:, :3] @ np.linalg.lstsq(lower, own[:, 3:])[0][:3]
+            return X
 
         if not standardize:
             return raw(frame)

@@ -245,6 +245,16 @@ class Model:
     def _table(self) -> Table:
         return Table.from_design(self._design)
 
+    @cached_property
+    def _residual_data(self) -> tuple[Design, Table]:
+        design = self._design.with_residual_basis()
+        return design, self._table if design is self._design else Table.from_design(design)
+
+    def _data_for(self, prior: object) -> tuple[Design, Table]:
+        """Return the columns that a prior is put on. One of the user's is on those as given."""
+        is_default = prior is None or prior == NormalPrior()
+        return self._residual_data if is_default else checked_data(self)
+
     def fit(
         self,
         quantiles: Quantiles = 0.5,
@@ -314,9 +324,10 @@ class Model:
         options = options.for_data(self._design.fingerprint)
         scale = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
         intervals = choose_intervals(intervals, self._design)
-        posterior = fitting.fit(*checked_data(self), checked, sampler, prior, schedule, options)
+        design, table = self._data_for(prior)
+        posterior = fitting.fit(design, table, checked, sampler, prior, schedule, options)
         estimates = posterior_estimates(posterior, scale)
-        return Fit(self, with_intervals(estimates, self._table, intervals, options))
+        return Fit(self, with_intervals(estimates, table, intervals, options))
 
     def fit_joint(
         self,
@@ -443,7 +454,7 @@ class Model:
         >>> list(model.fit_plausible([0.25, 0.75], rng=0).summary())
         ['estimate', 'sd', 'lower', 'upper', 'fmi']
         """
-        design, table = checked_data(self)
+        design, table = self._residual_data
         plausible.check_design(design, scale)
         scale = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
         count = plausible.check_regression(design, table, imputations)
@@ -467,11 +478,10 @@ class Model:
         intervals: str,
         options: RunOptions,
     ) -> JointFit:
-        posterior = fitting.fit_joint(
-            *checked_data(self), quantiles, form, prior, schedule, options
-        )
+        design, table = self._data_for(prior)
+        posterior = fitting.fit_joint(design, table, quantiles, form, prior, schedule, options)
         estimates = posterior_estimates(posterior, scale or posterior.family.default_scale)
-        return JointFit(self, with_intervals(estimates, self._table, intervals, options))
+        return JointFit(self, with_intervals(estimates, table, intervals, options))
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
@@ -1150,6 +1160,11 @@ class Fit(_Result):
         return self._estimates.posterior
 
     @property
+    def _table(self) -> Table:
+        design = self._posterior.design
+        return self._model._table if design.basis is None else Table.from_design(design)
+
+    @property
     def model(self) -> Model:
         """The model that was fitted."""
         return self._model
@@ -1228,7 +1243,7 @@ class Fit(_Result):
             If the replicates' Monte Carlo error widens an interval by over 1%.
         """
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
-        design, table = checked_data(self._model)
+        design, table = self._posterior.design, self._table
         options = options.for_data(design.fingerprint)
         codes = None if clusters is None else design.cluster_codes(clusters)
         found, interval_method = run_bootstrap(self._posterior, table, replicates, codes, options)
@@ -1289,7 +1304,7 @@ class Fit(_Result):
         options = RunOptions.checked(
             threads=threads, rng=0 if rng is None else rng, progress=progress
         )
-        return criteria.criteria(self._posterior, self._model._table, which, leave_out, options)
+        return criteria.criteria(self._posterior, self._table, which, leave_out, options)
 
     def to_arviz(self, quantile: Quantiles | None = None, *, log_likelihood: bool = False) -> Any:
         """Return the draws for ArviZ, with named coordinates.
@@ -1399,7 +1414,7 @@ class JointFit(Fit, _WithSpread):
         chosen = scales.choose_scale(self._estimates, scale or own)
         count = check_count("count", count, default)
         with showing_time(None, "Drawing the values"):
-            return plausible.values_table(self._posterior, self._model._table, count, chosen, seed)
+            return plausible.values_table(self._posterior, self._table, count, chosen, seed)
 
 
 class PlausibleFit(_WithSpread):

@@ -43,6 +43,9 @@ class NormalPrior(_Prior):
     the column, so a prior means the same at every quantile and in every unit of a column.
     The cutpoints of the centred model are ordered uniform within 1,000 error SDs of zero.
 
+    With the defaults, an interaction or a power gets its prior after the lower terms are regressed
+    out of it, so that no variable's origin matters. Other values apply to the columns as given.
+
     Parameters
     ----------
     mean : float or array_like, default 0

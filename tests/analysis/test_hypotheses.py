@@ -181,7 +181,10 @@ def test_loo_says_when_clusters_are_too_large():
 def test_a_term_is_within_another_only_as_its_factor(written, ready):
     data = trial(400).assign(m=lambda d: 1 + d["psu"] / 30)
     data = data.assign(ratio=data.x / data.m**2, square=data.x**2, product=data.x * data.m)
-    assert_allclose(*(proportional(f"y ~ {each}", data).test() for each in (written, ready)))
+    models = [borps.Model.from_formula(f"y ~ {each}", data) for each in (written, ready)]
+    settings = {"form": "proportional", "prior": borps.NormalPrior(scale=5), "rng": 0}
+    # A prior of the user's own is on the columns as given, so both have the same draws.
+    assert_allclose(*(model.fit_joint(**settings).test() for model in models))
 
 
 def rare_level(seed, rows, label="z"):

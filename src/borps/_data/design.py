@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from borps._data.basis import residual_basis
 from borps._data.checks import loaded_terms, singled_out
 from borps._data.groups import Groups
 from borps._data.labels import Label
@@ -32,6 +33,7 @@ from borps._data.survey import Survey, code_clusters
 from borps._data.transforms import Transforms
 from borps._data.units import Units, check_bounds, check_limits
 from borps._data.variables import NewRows, Variable, read_new_rows
+from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Frame, Integers, Vector
 from borps._utils.wording import listing
 
@@ -69,6 +71,7 @@ class Design:
     survey: Survey | None = None
     groups: Groups | None = None
     occasions: str | Literal[False] | None = None  # the variable that labels them; None to guess
+    basis: Floats | None = None  # a sampler's columns are X times this; see `basis.py`
 
     def __post_init__(self) -> None:
         self.X.flags.writeable = False
@@ -130,6 +133,26 @@ class Design:
         )
         Units(outcome).check()
         return replace(self, _outcome=outcome)
+
+    def with_residual_basis(self) -> Self:
+        """Return the design that a default prior needs. Without interactions or powers, itself."""
+        if self._transforms is None:
+            return self
+        with one_blas_thread():
+            basis = residual_basis(self.X, self.total_weights, self.whole_terms)
+        return self if basis is None else replace(self, basis=basis)
+
+    def in_basis(self, X: Floats) -> Floats:
+        """Return rows of `X` as a sampler sees them, before it centres and scales them."""
+        return X if self.basis is None else np.einsum("ij,jk->ik", X, self.basis, order="C")
+
+    def from_basis(self, slopes: Floats, axis: int = -1) -> Floats:
+        """Return the slopes of the user's columns, given those of the sampler's along an axis."""
+        if self.basis is None:
+            return slopes
+        return np.moveaxis(
+            np.einsum("jk,...k->...j", self.basis, np.moveaxis(slopes, axis, -1)), -1, axis
+        )
 
     def with_occasions(self, occasions: object) -> Self:
         """Return the design with the name of the variable whose values each subject is seen at."""

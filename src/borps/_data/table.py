@@ -70,9 +70,10 @@ class Table:
         weights = None if design.weights is None else design.weights[first]
 
         total_weights = counts.astype(np.float64) if weights is None else counts * weights
-        centre, scale = centre_and_scale(design.X, total_weights, first)
+        X = design.in_basis(design.X)
+        centre, scale = centre_and_scale(X, total_weights, first)
         if design.groups is None and len(first) >= _WORTH_SORTING:
-            order = _by_likely_location(design, first, centre, scale)
+            order = _by_likely_location(design, X, first, centre, scale)
             first, counts, pattern = (
                 first[order],
                 counts[order],
@@ -82,7 +83,7 @@ class Table:
         if counts.max() == 1:  # as in most large tables, where this saves 8 bytes a row
             counts = np.broadcast_to(counts[0], counts.shape)
         levels = len(design.fitted_levels)
-        table = cls(design.X, design.codes, levels, first, counts, weights, pattern, centre, scale)
+        table = cls(X, design.codes, levels, first, counts, weights, pattern, centre, scale)
         return replace(table, groups=ScaledGroups.from_design(design))
 
     def unscaled(self) -> "Table":
@@ -173,17 +174,19 @@ class Table:
         return order, weights, keywords
 
 
-def _by_likely_location(design: Design, first: Integers, centre: Floats, scale: Floats) -> Integers:
+def _by_likely_location(
+    design: Design, X: Floats, first: Integers, centre: Floats, scale: Floats
+) -> Integers:
     """Order each level's patterns by a least-squares guess at x'beta.
 
     The Laplace log-likelihood is linear, and cheap, for a block that lies wholly on one side of
     its level's interval. Guesses are binned, so that rounding seldom changes the order.
     """
     scored = first[:: 1 + len(first) // _SCORED]
-    Z, codes = (design.X[scored] - centre) / scale, design.codes[scored]
+    Z, codes = (X[scored] - centre) / scale, design.codes[scored]
     with one_blas_thread():
         slopes = np.linalg.lstsq(Z.T @ Z, Z.T @ (codes - codes.mean()), rcond=1e-8)[0]
-        guess = ((design.X @ (slopes / scale))[first] - centre @ (slopes / scale)) / (
+        guess = ((X @ (slopes / scale))[first] - centre @ (slopes / scale)) / (
             (Z @ slopes).std() + 1e-300
         )
     bins = np.clip(np.floor(_BINS_PER_SD * guess + 1 / np.pi), -127, 127).astype(np.int8)

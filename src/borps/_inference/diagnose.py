@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from borps._data.matrix import centre_and_scale
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
@@ -110,7 +111,10 @@ def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> 
     if not (is_wide := values > PRIOR_DECIDES**2).any():
         return []
     directions = _disentangled(vectors[:, is_wide] / table.column_sd[:, None], table)
-    shares = np.square(directions.T * table.column_sd)
+    directions = posterior.design.from_basis(directions, 0)
+    shares = np.square(
+        directions.T * centre_and_scale(posterior.design.X, posterior.design.total_weights)[1]
+    )
     undecided = dict.fromkeys(
         repr(terms[share.argmax()])
         if share.max() > _ONE_TERM * share.sum()

@@ -311,10 +311,11 @@ def _unidentified(posterior: Posterior) -> list[Diagnostic]:
         )
         diagnostics.append((message, DataWarning))
 
-    gamma = posterior.block("gamma")[0].mean(axis=(0, 1))
-    scale = 1 + np.einsum("ij,j->i", design.X, gamma) - (posterior.centre * gamma).sum()
+    family, draws = posterior.at(0)
+    X, gamma = posterior.scaled(design.X), draws[:, family.blocks["gamma"].slice].mean(axis=0)
+    scale = 1 + np.einsum("ij,j->i", X, gamma)
     if narrow := int((scale < LEAST_LINEAR_SCALE).sum()):
-        culprit = np.argmin((design.X[scale.argmin()] - posterior.centre) * gamma)
+        culprit = np.argmin(X[scale.argmin()] * gamma)
         message = (
             f"The fitted scale is near zero (under {LEAST_LINEAR_SCALE} of its average) for "
             f"{narrow:,} of {len(scale):,} rows, chiefly through {design.terms[culprit]!r}. The "

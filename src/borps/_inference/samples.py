@@ -16,11 +16,13 @@ from borps._utils.wording import counted
 from borps.priors import AnyPrior
 
 
-def to_user_units(coefficients: Floats, centre: Floats, column_sd: Floats) -> tuple[Floats, Floats]:
+def to_user_units(coefficients: Floats, samples: "Samples") -> tuple[Floats, Floats]:
     """Split (..., terms + cuts) into slopes and cutpoints for the columns as given."""
-    slopes, cutpoints = np.split(coefficients, [len(column_sd)], axis=-1)
-    beta = slopes / column_sd
-    return beta, cutpoints + (beta * centre).sum(axis=-1, keepdims=True)
+    slopes, cutpoints = np.split(coefficients, [len(samples.centre)], axis=-1)
+    beta = slopes / samples.column_sd
+    return samples.design.from_basis(beta), cutpoints + (beta * samples.centre).sum(
+        axis=-1, keepdims=True
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,7 +71,7 @@ class Samples:
 
     @cached_property
     def _in_user_units(self) -> tuple[Floats, Floats]:
-        beta, delta = to_user_units(self.coefficients(), self.centre, self.column_sd)
+        beta, delta = to_user_units(self.coefficients(), self)
         beta.flags.writeable = delta.flags.writeable = False
         return beta, delta
 
@@ -102,7 +104,12 @@ class Samples:
     def block(self, name: str) -> Floats:
         """Return a block in the user's units: (family, chain, draw, entry)."""
         block = self.family.blocks[name]
-        return block.transform(self._all_blocks()[..., block.slice], self.column_sd)
+        values = block.transform(self._all_blocks()[..., block.slice], self.column_sd)
+        return self.design.from_basis(values) if block.dimension == "term" else values
+
+    def per_unit(self, slopes: Floats) -> Floats:
+        """Return the slopes of the user's columns, given (..., term, any) for the scaled ones."""
+        return self.design.from_basis(slopes / self.column_sd[:, None], -2)
 
     def labels(self, block: ParameterBlock) -> list[str]:
         """Name the entries along a block's dimension."""
@@ -111,7 +118,7 @@ class Samples:
 
     def scaled(self, X: Floats) -> Floats:
         """Return columns in the units that a family's methods take."""
-        return (X - self.centre) / self.column_sd
+        return (self.design.in_basis(X) - self.centre) / self.column_sd
 
     def scaled_rows(self, rows: Covariates) -> Covariates:
         """Do the same for rows to predict for."""

@@ -72,9 +72,13 @@ def _model_3(state: State) -> State:
     return {"design": upgrade_design_3(state["design"])}
 
 
+def _fit_3(state: State) -> State:
+    return state | {"posterior": state["posterior"] | {"basis": None}}
+
+
 # By the version that they read, and then by kind. A kind that is absent did not change.
 MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"model": _model_1, "fit": _fit_1, "bootstrap": _bootstrap_1, "baseline": _baseline_1},
     2: {"model": _model_2},
-    3: {"model": _model_3},
+    3: {"model": _model_3, "fit": _fit_3},
 }

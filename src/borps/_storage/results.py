@@ -138,6 +138,7 @@ def _posterior_to_state(posterior: Posterior) -> State:
     return {
         "families": [_family_to_state(family) for family in posterior.families],
         "level_weights": posterior.family.level_weights,
+        "basis": posterior.design.basis,
         "centre": posterior.centre,
         "column_sd": posterior.column_sd,
         "parameters": posterior.parameters,
@@ -153,6 +154,8 @@ def _posterior_to_state(posterior: Posterior) -> State:
 def _posterior_from_state(state: State, design: Design) -> Posterior:
     """Invert `_posterior_to_state`."""
     level_weights = state["level_weights"]
+    if state["basis"] is not None:
+        design = replace(design, basis=state["basis"])
     return Posterior(
         design=design,
         families=tuple(_family_from_state(f, design, level_weights) for f in state["families"]),

@@ -71,8 +71,8 @@ def test_a_replicate_is_the_fit_of_its_resample_at_every_quantile(resamples, met
         model = borps.Model(X, y, counts=counts, weights=weights)
         draws = np.moveaxis(getattr(model, method)(quantiles, draws=4000, rng=2).beta, 0, 2)
         mean, error = reference.chain_mean(draws)
-        # A replicate's Monte Carlo variance is at least about 0.003 of the posterior's.
-        error = np.sqrt(error**2 + 0.003 * draws.var(axis=(0, 1)))
+        # A replicate's chain runs until it widens intervals by under 1%, or variances by 2%.
+        error = np.sqrt(error**2 + 0.02 * draws.var(axis=(0, 1)))
         assert (np.abs(estimates[:, replicate] - mean) < reference.Z_LIMIT * error).all()
         assert (np.abs(estimates[:, 2:] - mean[:, None]) > reference.Z_LIMIT * error[:, None]).any()
 

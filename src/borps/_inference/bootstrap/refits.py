@@ -167,6 +167,7 @@ def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Ref
 # Less than a fit's, since only the move of the submodels' mean is used. The fit's draws cannot
 # stand in for this search: they lack the faint optima that a resample may favour.
 _BUDGET = 10_000
+_NIL = 1e-12  # of the weight
 _OWN_MODE = 0.03  # a submodel with this weight climbs to its mode; the others take one Newton step
 
 
@@ -266,5 +267,6 @@ class ReweighedSubmodels:
             points, values, gradients, steps = climber.modes(starts, self.covariances[heavy])
             modes[heavy], peaks[heavy] = points + steps, values + (steps * gradients).sum(1) / 2
             is_rough[heavy] = False
-        coefficients = self.family.coefficients(target.constrain(modes))
-        return weights @ modes, weights @ coefficients
+        is_in = weights > _NIL  # a step can take the others out of the range of numbers
+        coefficients = self.family.coefficients(target.constrain(modes[is_in]))
+        return weights[is_in] @ modes[is_in], weights[is_in] @ coefficients

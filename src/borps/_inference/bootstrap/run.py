@@ -139,9 +139,8 @@ def run_bootstrap(
             found = found.with_more(more, multiple)
 
     cluster_count = None if clusters is None else int(clusters.max()) + 1
-    units = posterior.centre, posterior.column_sd
-    beta, delta = to_user_units(_by_quantile(found, "coefficients"), *units)
-    beta_over_sigma, delta_over_sigma = to_user_units(_by_quantile(found, "over_sigma"), *units)
+    beta, delta = to_user_units(_by_quantile(found, "coefficients"), posterior)
+    beta_over_sigma, delta_over_sigma = to_user_units(_by_quantile(found, "over_sigma"), posterior)
     parameters = np.stack([means.parameters for means in found.means])
     samples = Replicates(
         design=design,

@@ -29,7 +29,7 @@ class Regressors:
         triangle = np.linalg.qr(columns * np.sqrt(design.total_weights / self.total)[:, None], "r")
         inverse = np.linalg.inv(triangle)
         self.Z, self.size = columns @ inverse, columns.shape[1]
-        self.to_slopes = inverse[1:] / posterior.column_sd[:, None]  # from coefficients of Z
+        self.to_slopes = posterior.per_unit(inverse[1:])  # from coefficients of Z
         self.rows = kernel.Rows(
             self.Z,
             np.zeros(len(self.Z), dtype=np.int32),

@@ -67,7 +67,7 @@ def check_regression(design: Design, table: Table, imputations: int | None) -> i
             'use fit_joint(form="proportional").'
         )
     with one_blas_thread():
-        scaled = (design.X - table.centre) / table.column_sd
+        scaled = (table.X - table.centre) / table.column_sd
         lengths = np.linalg.svd(scaled * np.sqrt(design.total_weights)[:, None], compute_uv=False)
     if design.n_obs < len(design.terms) + 2 or lengths[0] > _MOST_CONDITION * lengths[-1]:
         raise ValueError(

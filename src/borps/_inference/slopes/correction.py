@@ -66,7 +66,7 @@ class Probit:
         self.design, self.quantiles, self.table = design, quantiles, Table.from_design(design)
         table, terms = self.table, len(design.terms)
         X, weights = (
-            (design.X[table.first] - table.centre) / table.column_sd,
+            (table.X[table.first] - table.centre) / table.column_sd,
             table.total_weights(table.counts),
         )
         observed = Cells(X, table.levels, np.arange(len(X)), design.codes[table.first])
@@ -97,6 +97,10 @@ class Probit:
             )
             for q in self.quantiles
         ]
+
+    def per_unit(self, slopes: Floats) -> Floats:
+        """Do what `Samples.per_unit` does."""
+        return self.design.from_basis(slopes / self.table.column_sd[:, None], -2)
 
     def reader(self, expected: Expected, scale: str) -> Reader:
         """Return what reads such a fit as a real one is read."""
@@ -132,7 +136,7 @@ class Probit:
         is_sound = (_FACTORS[0] < factor) & (factor < _FACTORS[1])
         factor = np.where(is_sound, factor, 1.0)
         return Correction(
-            factor, np.where(is_sound, true - found / factor, 0.0) / self.table.column_sd
+            factor, self.per_unit(np.where(is_sound, true - found / factor, 0.0)[..., None])[..., 0]
         )
 
     def least_roots(self, scale: str) -> Floats:
@@ -162,7 +166,7 @@ class Probit:
             steps = STEP * root_of(expected.bread @ meat @ expected.bread).T
             read = self.reader(expected, scale).roughly(ordered(mode, steps, len(root)))[0, :-1]
             roots.append(kept @ np.subtract(*np.split(read, 2, axis=1)) * inflation / (2 * STEP))
-        return np.array(roots) / self.table.column_sd[:, None]
+        return self.per_unit(np.array(roots))
 
 
 def ordered(centre: Floats, steps: Floats, terms: int) -> Floats:

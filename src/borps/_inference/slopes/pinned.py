@@ -182,7 +182,7 @@ class PinnedSlopes(PosteriorSlopes):
         if not samples.design.terms:
             return np.zeros((len(samples.quantiles), 0, samples.count))
         posterior = _posterior_of(estimates, samples)
-        values = _mapped(posterior, scale, samples)[:, :-1] / samples.column_sd[:, None]
+        values = posterior.per_unit(_mapped(posterior, scale, samples)[:, :-1])
         factor, shift = correction_of(posterior, scale)
         return values / factor[..., None] + shift[..., None]
 
@@ -262,7 +262,7 @@ def _end_errors(posterior: Posterior, scale: str) -> Floats:
 
 def _corrected(posterior: Posterior, scale: str, root: Floats) -> Floats:
     """Put a root over (quantile, term) of the sampler's columns into the reported slopes' units."""
-    return root / posterior.column_sd[:, None] / correction_of(posterior, scale).factor[..., None]
+    return posterior.per_unit(root) / correction_of(posterior, scale).factor[..., None]
 
 
 def _merged(root: Floats) -> Floats:

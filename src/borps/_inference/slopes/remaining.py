@@ -94,5 +94,4 @@ class LinearForm:
             np.array(moved) / correction.factor[..., None] - truth.roughly(self.points[1:])[:, :-1]
         )
         root = np.subtract(*np.split(nearby, 2, axis=-1)) / (2 * STEP)
-        sd = probit.table.column_sd
-        return mean / sd + correction.shift, root / sd[:, None]
+        return probit.per_unit(mean[..., None])[..., 0] + correction.shift, probit.per_unit(root)
