@@ -1,6 +1,7 @@
 """The reader of bracket labels."""
 
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,8 @@ INF = np.inf
         ("under 10 000|10 000 to 19 999|20 000 and up", [-INF, 1e4, 2e4, INF]),
         ("under 1,5|1,5 to 2,5|over 2,5", [-INF, 1.5, 2.5, INF]),
         ("18-24 years old|25-34 years old|35 or older", [18, 25, 35, INF]),
+        ("15-24|25-39|40-", [15, 25, 40, INF]),
+        ("<12 yrs|12 yrs|13-15 yrs|16 yrs|>16 yrs", [-INF, 11.5, 12.5, 15.5, 16.5, INF]),
         ("None|1-2|3-6|7 or more", [0, 0.5, 2.5, 6.5, INF]),
         ("below -5|-5 to -1|0 to 4|at least 5", [-INF, -5, 0, 5, INF]),
         ("no more than 5 m|5 to 10 m|no less than 10 m", [-INF, 5, 10, INF]),
@@ -109,10 +112,7 @@ def test_bounds_are_read_back_from_any_style(
     steps, number, below, between, above, is_inclusive, rng
 ):
     bounds, short = [500 * step for step in sorted(steps)], is_inclusive and number in NUMBERS
-    inner = [
-        between.format(number(a), number(b - short))
-        for a, b in zip(bounds, bounds[1:], strict=False)
-    ]
+    inner = [between.format(number(a), number(b - short)) for a, b in pairwise(bounds)]
     labels = [below.format(number(bounds[0])), *inner, above.format(number(bounds[-1]))]
     assert read_brackets(labels).edges == pytest.approx((-INF, *bounds, INF))
     shuffled = rng.sample(labels, len(labels))

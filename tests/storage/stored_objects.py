@@ -135,7 +135,7 @@ def make_since_format_3():
 
 
 def make_since_format_4():
-    """Return what format 4 brought: plausible values."""
+    """Return what format 4 brought: plausible values, limits, occasions and the residual basis."""
     data = borps.datasets.health().iloc[:120].assign(id=np.arange(120) % 20)
     short = {"draws": 60, "warmup": 50, "chains": 2, "imputations": 8}
 
@@ -147,6 +147,14 @@ def make_since_format_4():
         plain = fit(np.random.default_rng(0))
         return {
             "plausible": plain,
+            "limits and occasions": borps.Model.from_formula(
+                "health ~ bmi * sex + age + I(age**2)",
+                data,
+                clusters="id",
+                occasions="sex",
+                bounds=[10, 25, 50, 75],
+                limits=(0, 100),
+            ).fit(QUANTILES, draws=60, warmup=50, chains=2, rng=0),
             "plausible design": fit(0, clusters="id", bounds=[10, 25, 50, 75]),
             "plausible pool": borps.pool([plain, fit(1, data.assign(bmi=data["bmi"].round()))]),
         }
@@ -177,6 +185,8 @@ def read(thing):
             tables["auxiliary"] = thing.auxiliary()
         if isinstance(thing, borps.Bootstrap):
             tables["sigma"] = thing.summary("sigma")
+        if isinstance(thing, borps.Fit) and thing.model._design.limits:
+            tables["means"] = thing.averages("age", [50], at={"sex": "Male"}, of="mean_in_units")
         if isinstance(thing, borps.PlausibleFit):
             tables["change"] = thing.contrast(between=(0.01, 0.5), scale="normal")
             tables["proba"] = thing.predict_proba(NEW_ROWS)

@@ -126,9 +126,7 @@ def _read_weights(weights: Vector, data: Frame, rows: pd.DataFrame) -> Floats | 
     if weights is None:
         return None
     if data is None:
-        raise ValueError(
-            "weights are those of the rows of data=. The fitted rows have the model's."
-        )
+        raise ValueError("weights go with data=. The fitted rows have the model's own.")
     if isinstance(weights, str):
         column = read_frame(data, "data").column(weights)
     else:
@@ -142,7 +140,7 @@ def _read_weights(weights: Vector, data: Frame, rows: pd.DataFrame) -> Floats | 
     )
     if len(values) != len(rows) or not is_aligned:
         raise ValueError(
-            f"weights must have one value for each of the {len(rows):,} rows of data, and its index."
+            f"weights must have a value for each of the {len(rows):,} rows of data, and its index."
         )
     if not (np.isfinite(values).all() and values.min() >= 0 and values.any()):
         raise ValueError("weights must be finite and not negative, and some must be positive.")
@@ -339,10 +337,10 @@ class Averager:
             warn_of_lost_weights(list(rows.values()))
         if any(each.is_guess for each in rows.values()):
             warn(
-                f"{listing(settings)} never repeats within a cluster, so the clusters were taken for "
-                "people who are seen again, and each counts once. That changes these estimates. If "
-                f"it is so, say Model(..., occasions={next(iter(settings))!r}). If their rows are "
-                "different people, say occasions=False.",
+                f"{listing(settings)} never repeats within a cluster, so the clusters were taken "
+                "for people who are seen again, and each counts once. That changes the estimates. "
+                f"If it is so, say Model(..., occasions={next(iter(settings))!r}). If their rows "
+                "are different people, say occasions=False.",
                 DataWarning,
             )
         for name, values in settings.items():

@@ -248,8 +248,8 @@ class Estimand:
             if is_wide:
                 how = "a level that is far wider than its neighbour, and is taken as evenly filled"
             notes.append(
-                f"At {where} the quantile lies in {how}: {self.design.levels[end]!r}. Those numbers "
-                "are extrapolated, and rest on that guess."
+                f"At {where} the quantile lies in {how}: {self.design.levels[end]!r}. Those "
+                "numbers are extrapolated, and rest on that guess."
             )
             if is_wide or holds_most:
                 warn(f"{notes[-1]} They can be far off.", DataWarning)

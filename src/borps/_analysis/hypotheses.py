@@ -209,9 +209,8 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
     if absorbed := _absorbed_terms(estimates.design):
         table.loc[index.get_level_values("term").isin(absorbed), ["statistic", "p_value"]] = np.nan
         warn(
-            f"{listing(absorbed)} has a slope for every cluster, so no variation between clusters is "
-            "left to judge it by. Its p-value is NaN, and its intervals mean nothing. The other "
-            "terms are not affected.",
+            f"{listing(absorbed)} has a slope for every cluster, so no variation between clusters "
+            "is left to judge it by. Its p-value is NaN, and its intervals mean nothing.",
             DataWarning,
         )
     untested = table.index[table["p_value"].isna()].get_level_values("term").unique()

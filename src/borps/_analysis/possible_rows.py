@@ -1,6 +1,5 @@
 """Warn where setting a variable makes rows that the data could not hold."""
 
-import os
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from itertools import combinations
 
@@ -44,7 +43,7 @@ def warn_of_tied_columns(fit: FitEstimates, changed: Iterable[Collection[str]]) 
 
     `changed` has the variables that each scenario sets.
     """
-    ties = fit.posterior.kept.get("tied columns", lambda: list(_ties(fit.design.variables)))
+    ties = fit.posterior.kept.get("tied columns", lambda: list(ties_among(fit.design.variables)))
     each = list(map(set, changed))
     broken = [advice for tied, advice in ties if any(own & tied and tied - own for own in each)]
     if broken:
@@ -56,7 +55,7 @@ def warn_of_tied_columns(fit: FitEstimates, changed: Iterable[Collection[str]]) 
         )
 
 
-def _ties(variables: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
+def ties_among(variables: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
     """Yield each set of tied variables, with what to write instead."""
     frame = variables.iloc[:: len(variables) // _ROWS + 1]
     if len(frame) < _FEWEST_ROWS:
@@ -98,9 +97,10 @@ def _siblings(dummies: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
     families: list[list[int]] = []
     for j, name in enumerate(dummies):
         for family in families:
-            stem = os.path.commonprefix([name, *dummies.columns[family]])
+            stems = {each.rpartition("_")[0] for each in (name, *dummies.columns[family])}
+            is_named_alike = len(stems) == 1 and "" not in stems  # as get_dummies names them
             by_chance = both[j, j] * both.diagonal()[family].sum() / len(dummies)
-            if not both[j, family].any() and (by_chance > _LEAST_OVERLAP or "_" in stem):
+            if not both[j, family].any() and (by_chance > _LEAST_OVERLAP or is_named_alike):
                 family.append(j)
                 break
         else:
@@ -161,8 +161,11 @@ def _products(numbers: dict[str, Floats]) -> Iterator[tuple[str, str, str]]:
     is_own, seen = np.array([key == name for key, name in zip(numbers, names, strict=True)]), set()
     for a, b in combinations(range(len(names)), 2):
         X = np.column_stack([np.ones(len(Z)), Z[:, a], Z[:, b], Z[:, a] * Z[:, b]])
-        left = (Z - X @ np.linalg.lstsq(X, Z)[0]).std(axis=0)
-        for j in np.flatnonzero(is_own & (left < _EXACT * Z.std(axis=0))):
+        with_it, without = (
+            (Z - each @ np.linalg.lstsq(each, Z)[0]).std(axis=0) < _EXACT * Z.std(axis=0)
+            for each in (X, X[:, :3])
+        )
+        for j in np.flatnonzero(is_own & with_it & ~without):
             if len(trio := frozenset([names[j], names[a], names[b]])) == 3 and trio not in seen:
                 seen.add(trio)
                 yield names[j], names[a], names[b]

@@ -120,7 +120,7 @@ def _of_intervals(levels: Sequence[Label], brackets: list[Bracket], unit: str) -
 
 
 def _checked(edges: tuple[float, ...], unit: str) -> Reading:
-    """An end level may be a single value, as "none" is. One in between needs a width."""
+    """Allow an end level to be a single value, as "none" is. One in between needs a width."""
     if (
         edges[0] <= edges[1]
         and edges[-2] <= edges[-1]
@@ -263,7 +263,7 @@ def _shape(gaps: Sequence[Sequence[str]]) -> str | None:
         return None
     before, after = map(set, gaps)
     is_below = bool((before | after) & _BELOW)
-    is_above = bool((before | after) & _ABOVE)
+    is_above = bool((before | after) & _ABOVE) or after == {"-"}  # as in "65-"
     if is_below and is_above:
         return None
     if (is_below or is_above) and before & {"no", "not"}:  # "no more than"
@@ -351,7 +351,12 @@ def _inner_edges(brackets: Sequence[Bracket]) -> list[float] | None:
         fifths = [pair[side] / (pair[1] - pair[0]) / 5 for pair in apart]
         if apart and all(math.isclose(each, round(each), abs_tol=1e-4) for each in fifths):
             return ends
-    return [(high + low) / 2 for high, low in zip(highs, lows, strict=True)]
+    # Beside the single value "12", "under 12" stops a step short.
+    is_single = [bracket.low == bracket.high != 0 for bracket in brackets]
+    return [
+        (high + low) / 2 + (step * (before - after) / 2 if high == low else 0.0)
+        for (high, low, step), (before, after) in zip(gaps, pairwise(is_single), strict=True)
+    ]
 
 
 def _of_phrases(levels: Sequence[Label], phrases: Sequence[_Phrase]) -> Reading:
@@ -386,12 +391,12 @@ def _in_no_order(levels: Sequence[Label], phrases: Sequence[_Phrase]) -> Reading
     """Describe brackets that do not meet. Their numbers may still show that they are unsorted."""
     way = next(_conventions(phrases))
     brackets = [found for phrase in phrases if (found := _bracket(phrase, way))]
-    found = Reading(doubt="they overlap, or leave gaps")
+    unread = Reading(doubt="they overlap, or leave gaps")
     if len(brackets) == len(phrases) and (order := _rising(brackets)) != sorted(order):
         ranked = [brackets[position] for position in order]
         if all(below.high <= above.low for below, above in pairwise(ranked)):
-            return replace(found, order=_out_of_order(levels, order).order)
-    return found
+            return replace(unread, order=_out_of_order(levels, order).order)
+    return unread
 
 
 def as_argument(edges: Sequence[float]) -> str:

@@ -174,11 +174,10 @@ class Design:
 
     @cached_property
     def fingerprint(self) -> int:
-        """A number that differs between data sets, but not with the rows' order or columns' units."""
-        counts, ranks = np.ones(len(self.X), np.int64) if self.counts is None else self.counts, 0
-        if self.terms:
-            ranks = np.unique(self.X[:, 0], return_inverse=True)[1]
-        mixed = (counts * self.codes * ranks).sum()  # an overflow would do no harm
+        """A number that differs between data sets, but not with row order or the columns' units."""
+        counts = 1 if self.counts is None else self.counts
+        ranks = np.unique(self.X[:, 0], return_inverse=True)[1] if self.terms else 0
+        mixed = (self.codes.astype(np.int64) * ranks * counts).sum()  # an overflow would do no harm
         return zlib.crc32(np.append(self.level_counts, mixed).astype("<i8").tobytes())
 
     @property

@@ -69,7 +69,7 @@ def how_to_combine(names: Sequence[str], role: str) -> str:
 
 
 def as_table(clusters: Any) -> Any:
-    """Return a MultiIndex, or a list of whole columns, as a table. Return anything else as it is."""
+    """Return a MultiIndex or a list of whole columns as a table, and anything else as it is."""
     if isinstance(clusters, pd.MultiIndex):
         return {
             name: clusters.get_level_values(j) for j, name in enumerate(_names_of(clusters.names))

@@ -294,8 +294,8 @@ def _refuse_thin_factors(design: Design) -> None:
             raise ValueError(
                 f"{term.name!r} has {len(term.columns)} columns for {design.n_obs:,} observations, "
                 "which is too few for the flexible form to give each a spread. Make it a random "
-                f"effect, as in (1 | {term.variables[0] if term.variables else 'group'}); or declare it "
-                'as clusters=, or use form="proportional".'
+                f"effect, as in (1 | {next(iter(term.variables), 'group')}); or declare it as "
+                'clusters=, or use form="proportional".'
             )
 
 

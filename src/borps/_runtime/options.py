@@ -23,7 +23,7 @@ class RunOptions:
     executor: Executor | None = None
 
     def for_data(self, fingerprint: int) -> Self:
-        """Return these with a seed of the data's own, so that fits of other data are independent."""
+        """Mix the data into the seed, so that fits of other data are independent."""
         return replace(self, seed=child_seed(self.seed, fingerprint))
 
     @classmethod
@@ -38,8 +38,8 @@ class RunOptions:
         """Check the user's settings."""
         if sys.flags.optimize > 1:
             raise RuntimeError(
-                "borps cannot run under python -OO: arviz-stats, which checks the chains, needs the "
-                "docstrings that this flag removes. Use -O, or set PYTHONOPTIMIZE=1."
+                "borps cannot run under python -OO: arviz-stats, which checks the chains, needs "
+                "the docstrings that this flag removes. Use -O, or set PYTHONOPTIMIZE=1."
             )
         if hasattr(executor, "get_executor"):  # a Dask client, whose own futures differ
             executor = executor.get_executor()  # type: ignore[union-attr]
