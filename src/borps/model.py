@@ -1284,8 +1284,9 @@ class Fit(_Result):
               posterior to be nearly normal, so prefer LOO in small samples.
             - elpd_loo (higher is better), the log probability of each observation given the
               others, summed, by Pareto-smoothed importance sampling; its standard error
-              elpd_loo_se; p_loo; and loo_unreliable, how many observations have too high a
-              Pareto k. With counts, one observation is left out and not a whole row.
+              elpd_loo_se, whose variance divides by n as in ArviZ, and not by n - 1 as in R's loo;
+              p_loo; and loo_unreliable, how many observations have too high a Pareto k.
+              With counts, one observation is left out and not a whole row.
             - log_marginal_likelihood (higher is better) and log_marginal_mcse, its Monte Carlo
               error. Unlike the others it depends on the prior's width however much data there
               are: under the weak default, each further term costs several units.

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import borps
+from borps._output.plot.forest import within_reach
 
 SHORT = {"chains": 1, "draws": 200, "rng": 0}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
@@ -278,3 +279,34 @@ def test_python_without_docstrings_is_named_as_the_cause(tmp_path):
         check=False,
     )
     assert "cannot run under python -OO" in done.stderr
+
+
+# --- Plots
+
+
+def arrows(panel):
+    return [line.get_marker() for line in panel.lines if line.get_marker() in tuple("<>^v")]
+
+
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+@pytest.mark.parametrize("quantiles", [0.5, [0.3, 0.6]])
+def test_a_separated_odds_ratio_is_an_arrow_off_the_axis(pyplot, quantiles):
+    data = people().assign(top=lambda d: (d["y"] == 3) & (d.index < 12))
+    model = borps.Model.from_formula("y ~ top + x", data)
+    figure = model.fit_joint(quantiles, form="proportional", scale="odds_ratio", **SHORT).plot()
+    figure.canvas.draw()
+    panel = figure.axes[0]
+    assert max(*panel.get_xlim(), *panel.get_ylim()) < 1e5
+    assert arrows(panel) == [">" if quantiles == 0.5 else "^"]
+
+
+def test_a_marked_slope_does_not_set_the_axis():
+    values, is_marked = np.array([0.2, 0.1, 0.3, 0.5, -22.0]), np.arange(5) > 2
+    assert within_reach(values, is_marked, 0.0, is_log=False).tolist() == [0.2, 0.1, 0.3, 0.5, 0.0]
+    assert -22 in within_reach(values, np.zeros(5, dtype=bool), 0.0, is_log=False)
+
+
+def test_a_legend_entry_may_start_with_an_underscore(pyplot):
+    fit = fit_of("y ~ x + g", people().assign(g=lambda d: "_" + d["g"]))
+    legend = fit.plot("averages", variable="x", by="g", of="mean").legends[0]
+    assert {"_a", "_b", "_c"} <= {text.get_text() for text in legend.get_texts()}

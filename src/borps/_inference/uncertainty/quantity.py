@@ -79,6 +79,7 @@ class SquareRoot(Link):
 
 _NORMAL_ROWS = 4096  # of normal draws made at once
 _SINGULAR = 1e-10  # of a correlation matrix's eigenvalue
+_LARGEST_EXPONENT = 680.0  # a separated term's log odds can pass it, and sums must stay finite
 _CHANCE = 1e-4  # that a normal sample's tail count is taken for a departure from normality
 
 
@@ -291,11 +292,12 @@ class Exponentiated(Quantity):
     @classmethod
     def of(cls, logarithm: Quantity) -> Self:
         """Exponentiate a quantity."""
-        return cls(np.exp(logarithm.estimate), logarithm)
+        return cls(np.exp(np.minimum(logarithm.estimate, _LARGEST_EXPONENT)), logarithm)
 
     def root(self) -> Floats:
         if isinstance(self.logarithm, SampleQuantity):
-            return SampleQuantity(self.estimate, np.exp(self.logarithm.samples)).root()
+            ratios = np.exp(np.minimum(self.logarithm.samples, _LARGEST_EXPONENT))
+            return SampleQuantity(self.estimate, ratios).root()
         return self.estimate[..., None] * self.logarithm.root()
 
     def interval(self, level: float) -> tuple[Floats, Floats]:

@@ -178,18 +178,19 @@ class Canvas:
             "title": wrap(title, letters) or None,
             "title_fontsize": size,
         }
-        handles = list(entries.values())
+        # Before 3.10, matplotlib drops an entry whose label starts with an underscore.
+        handles, padded = list(entries.values()), [f" {label}" for label in labels]
         if self.is_new:
-            legend = self.figure.legend(handles, labels, loc="outside upper center", **style)
+            legend = self.figure.legend(handles, padded, loc="outside upper center", **style)
             self._keep_fitted(legend.get_title(), title, self.figure)
             lines = rows + title.count("\n")
             self.figure.set_figheight(self.figure.get_figheight() + 0.15 * (lines - 1))
         else:
             place = {"bbox_to_anchor": (0.5, 1), "bbox_transform": self._above_first_panel()}
-            legend = self.axes[0].legend(handles, labels, loc="lower center", **place, **style)
+            legend = self.axes[0].legend(handles, padded, loc="lower center", **place, **style)
         legend.get_title().set(multialignment="center", **PLAIN)
-        for text in legend.get_texts():
-            text.set(**PLAIN)
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set(text=label, **PLAIN)
 
     def finish(self) -> "Figure":
         """Fit the text to the panels, and return the figure. A new one refits when resized."""

@@ -15,9 +15,17 @@ from borps._analysis.variables import is_categorical
 from borps._data import Design, Term
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import COLOURS, GREY, AxesLike, Canvas, offsets
-from borps._output.plot.forest import Rows, draw_effect_axis, limits, print_numbers
+from borps._output.plot.forest import (
+    Rows,
+    draw_arrows,
+    draw_effect_axis,
+    limits,
+    print_numbers,
+    within_reach,
+)
 from borps._output.plot.labels import interval_name, units_of
 from borps._output.plot.quantiles import plot_quantiles
+from borps._utils.types import Floats
 from borps._utils.wording import listing
 
 if TYPE_CHECKING:
@@ -182,6 +190,7 @@ def _draw_forest(
     rows = Rows.of([split_name(term, designs) for term in shown], len(results))
     canvas = Canvas.of([""], "", ax, panel_inches=(5.0, rows.inches))
     panel, keys, in_view = canvas.axes[0], {}, []
+    drawn = []
     has_sound = not all(each.unstable for each in results)
     for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
         (colour, marker, _), table = style, result.table.droplevel("quantile")
@@ -190,7 +199,8 @@ def _draw_forest(
             continue
         y = rows.positions[own] + offsets(len(results), 0.9)[number]
         ends = table.loc[[shown[row] for row in own], ["estimate", "lower", "upper"]].to_numpy()
-        estimate, lower, upper = ends.T
+        estimate, lower, upper = _drawable(ends, is_log=is_odds).T
+        drawn.append((y, ends, colour))
         bars = panel.hlines(y, lower, upper, colour, ":" if result.unstable else "-", lw=1.2)
         if result.unstable:
             (dots,) = panel.plot(estimate, y, **_CROSS, color=colour)
@@ -203,8 +213,12 @@ def _draw_forest(
         keys[number] = (bars, dots)
         print_numbers(panel, y, ends, colour if len(results) > 1 else "black")
         # An exploded interval runs off the panel, so that the sound ones stay readable.
-        in_view += list(estimate if result.unstable and has_sound else ends.ravel())
-    draw_effect_axis(canvas, np.array(in_view), 1.0 if is_odds else 0.0, is_log=is_odds)
+        held = ends[:, 0] if result.unstable and has_sound else ends.ravel()
+        in_view += [(value, bool(result.caveats.marks)) for value in held]
+    null = 1.0 if is_odds else 0.0
+    draw_effect_axis(canvas, _held(in_view, null, is_log=is_odds), null, is_log=is_odds)
+    for y, ends, colour in drawn:
+        draw_arrows(panel, y, ends, "x", colour)
     rows.name(canvas)
     return canvas, keys
 
@@ -220,10 +234,16 @@ def _draw_panels(
     null, keys = 1.0 if is_odds else 0.0, {}
     for panel, term in zip(canvas.axes, shown, strict=True):
         panel.axhline(null, color=GREY, linewidth=0.8)
-        in_view = [null]
+        in_view, drawn = [], []
         for number, (result, style) in enumerate(zip(results, _styles(results), strict=True)):
             if term in result.estimates.design.terms:
-                rows = result.table.xs(term, level="term").sort_index()
+                ends = result.table.xs(term, level="term").sort_index()[
+                    ["estimate", "lower", "upper"]
+                ]
+                rows = pd.DataFrame(
+                    _drawable(ends.to_numpy(), is_log=is_odds), ends.index, ends.columns
+                )
+                drawn.append((ends.index.to_numpy(), ends.to_numpy(), style[0]))
                 unstable = rows.index.isin(result.unstable)
                 keys[number] = _draw_curve(panel, rows, unstable, *style)
                 beyond = rows[rows.index.isin(result.unreached) & ~unstable]
@@ -231,14 +251,33 @@ def _draw_panels(
                     panel.plot(beyond.index, beyond["estimate"], **_HOLLOW, mec=style[0])
                 if len(biased := rows[rows.index.isin(result.biased)]):
                     panel.plot(biased.index, biased["estimate"], **_AROUND, mec=style[0])
-                in_view += [*rows["estimate"], *rows["lower"][~unstable], *rows["upper"][~unstable]]
-        if is_odds or any(0 < len(r.unstable) < len(r.estimates.quantiles) for r in results):
+                marked = {q for mark in result.caveats.marks for q in mark.quantiles}
+                for (q, row), is_unstable in zip(ends.iterrows(), unstable, strict=True):
+                    in_view += [
+                        (value, q in marked) for value in row.iloc[: 1 if is_unstable else 3]
+                    ]
+        held = _held(in_view, null, is_log=is_odds)
+        has_exploded = any(0 < len(r.unstable) < len(r.estimates.quantiles) for r in results)
+        if is_odds or has_exploded or len(held) <= len(in_view):
             # An exploded interval runs off the panel, so that the sound ones stay readable.
-            panel.set_ylim(*limits(np.array(in_view), is_log=is_odds))
+            panel.set_ylim(*limits(held, is_log=is_odds))
+            for places, values, colour in drawn:
+                draw_arrows(panel, places, values, "y", colour)
         panel.set_xlim(0, 1)
         if len(quantiles) <= 5 and np.diff(quantiles).min(initial=1) > 0.14:
             panel.set_xticks(quantiles, [f"{q:g}" for q in quantiles])
     return canvas, keys
+
+
+def _held(values: Sequence[tuple[float, bool]], null: float, *, is_log: bool) -> Floats:
+    """Return those that the axis holds, and the null. Each comes with whether it is marked."""
+    numbers, is_marked = np.reshape(values, (-1, 2)).T
+    return within_reach(numbers, is_marked > 0, null, is_log=is_log)
+
+
+def _drawable(values: Floats, *, is_log: bool) -> Floats:
+    """Keep ratios that lie far off the axis from overflowing as they are drawn."""
+    return values.clip(1e-30, 1e30) if is_log else values
 
 
 def _draw_curve(

@@ -82,6 +82,10 @@ class Rows:
         canvas.share_limits(self.height, 0)
 
 
+_VAST_RATIO = 1e4
+_MOST_RANGES = 3.0  # of the unmarked values, from their middle
+
+
 def limits(values: Floats, *, is_log: bool, margin: float = 0.06) -> tuple[float, float]:
     """Return the ends of an axis that holds all the values that can be drawn."""
     values = np.log(values[values > 0]) if is_log else values
@@ -90,6 +94,29 @@ def limits(values: Floats, *, is_log: bool, margin: float = 0.06) -> tuple[float
     ends = np.array([values.min() - room, values.max() + room])
     low, high = np.exp(ends) if is_log else ends
     return low, high
+
+
+def within_reach(values: Floats, is_marked: np.ndarray, null: float, *, is_log: bool) -> Floats:
+    """Return the values that an axis should hold. The rest would make all others unreadable.
+
+    Those are odds ratios that are vast, and marked values that lie far beyond the unmarked ones.
+    """
+    with np.errstate(divide="ignore"):
+        places = np.log(values) if is_log else values - null
+    is_near = np.abs(places) < (np.log(_VAST_RATIO) if is_log else np.inf)
+    if len(sound := places[is_near & ~is_marked]):
+        low, high = min(sound.min(), 0.0), max(sound.max(), 0.0)
+        is_near &= np.abs(places - (low + high) / 2) <= _MOST_RANGES * (high - low)
+    return np.append(values[is_near], null)
+
+
+def draw_arrows(panel: "Axes", places: Floats, values: Floats, axis: str, colour: str) -> None:
+    """Point off the "x" or "y" axis at each place where one of a row of values lies beyond it."""
+    low, high = panel.get_xlim() if axis == "x" else panel.get_ylim()
+    for end, is_off, marker in [(low, values < low, "<v"), (high, values > high, ">^")]:
+        if len(own := places[is_off.any(axis=1)]):
+            points = (np.full(len(own), end), own)[:: 1 if axis == "x" else -1]
+            panel.plot(*points, marker[axis == "y"], color=colour, ms=5, clip_on=False)
 
 
 def draw_effect_axis(canvas: Canvas, values: Floats, null: float, *, is_log: bool) -> None:
