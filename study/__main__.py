@@ -8,6 +8,7 @@ import pandas as pd
 import borps
 from study import (
     accuracy,
+    across,
     application,
     bias,
     coverage,
@@ -41,6 +42,7 @@ PARTS = {
     "lopsided": lopsided,
     "bias": bias,
     "few": few,
+    "across": across,
     "plausible": plausible,
     "dropout": dropout,
     "crossed": crossed,

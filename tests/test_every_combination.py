@@ -13,6 +13,7 @@ import pytest
 import borps
 
 ROWS = 240
+JOINT_ERROR = 1e-3  # of a sandwich's finite differences, whose steps differ when it is joint
 QUANTILES = [0.3, 0.6]
 FIXED = "y ~ x + g"
 DATA = {
@@ -63,6 +64,10 @@ REPORTS = {
     "effects": lambda r: r.effects("x", by="g", quantile=0.3),
     "averages": lambda r: r.averages("g", of="mean", summary=False, quantile=0.3),
     "test": lambda r: r.test(),
+    "equal": lambda r: r.test("equal"),
+    "sensitivity": lambda r: r.scale_sensitivity(QUANTILES).iloc[:, :3],
+    "bands": lambda r: r.summary(own(r), simultaneous=True, p_values=True),
+    "table": lambda r: repr(borps.table(r, stars=True)),
     "check": lambda r: r.check(0.3),
     "compare": lambda r: borps.compare({"a": r, "b": r}, quantile=0.3),
     "spread": lambda r: r.spread() if hasattr(r, "spread") else r.test("spread"),
@@ -92,7 +97,14 @@ REFUSED = [
     (DATA, {"plausible"}, {"bootstrap", "odds ratio"}, "flexible"),
     ({"no terms"}, {"paper", "linear", "flexible"}, {"fit"}, "needs? a term"),
     ({"two levels"}, {"linear", "flexible", "plausible"}, {"fit"}, "at least three levels"),
-    ({"two levels"}, MODELS, {"normal", "outcome", "change", "quantile"}, "three levels"),
+    (
+        {"two levels"},
+        MODELS,
+        {"normal", "outcome", "change", "quantile", "equal", "sensitivity"},
+        "three levels",
+    ),
+    ({"no terms"}, MODELS, {"equal", "sensitivity", "table"}, "no (terms|slopes)"),
+    (DATA, {"proportional"}, {"equal", "sensitivity"}, "pure shift"),
     (DATA, MODELS.keys() - {"proportional"}, {"odds ratio"}, "proportional"),
     ({"two-way"}, MODELS, {"bootstrap"}, "two-way"),
     (GROUPED, MODELS, {"robust"}, "does not work with random effects"),
@@ -143,7 +155,29 @@ def attempt(data, model, step, call):
     return call()
 
 
+def check_covariance(model, result):
+    """It agrees with `summary` and `contrast`, but for the two changes that say that they differ."""
+    scale = own(result)
+    covariance, sd = result.cov(scale).to_numpy(), result.summary(scale)["sd"]
+    np.testing.assert_allclose(np.sqrt(covariance.diagonal()), sd)
+    total = np.kron(np.eye(2), [1, 2])
+    found = result.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale=scale)["sd"]
+    np.testing.assert_allclose(
+        found**2, (total @ np.nan_to_num(covariance) @ total.T).diagonal(), rtol=JOINT_ERROR
+    )
+    is_separate = model in ("borps", "paper") and not result._estimates.interval_method.samples_rows
+    assert np.isnan(covariance[:2, 2:]).all() == is_separate
+    if not is_separate and model != "flexible":
+        change = np.kron([-1, 1], np.eye(2))
+        found = result.contrast(between=QUANTILES, scale=scale)["sd"]
+        np.testing.assert_allclose(
+            found**2, (change @ covariance @ change.T).diagonal(), rtol=JOINT_ERROR, atol=1e-12
+        )
+
+
 def walk(data, model, kind, result, pyplot):
+    if data != "no terms":
+        check_covariance(model, result)
     loaded = pickle.loads(pickle.dumps(result))
     for name, report in REPORTS.items():
         found = attempt(data, model, name, lambda report=report: report(result))

@@ -14,8 +14,20 @@ from borps._warnings import (
     FormWarning,
     UnstableRatioWarning,
 )
-from borps.model import Bootstrap, Fit, JointFit, Model, PlausibleFit, Pooled, compare, pool
+from borps.model import (
+    Bootstrap,
+    Fit,
+    JointFit,
+    Model,
+    PlausibleFit,
+    Pooled,
+    Result,
+    compare,
+    difference,
+    pool,
+)
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
+from borps.tables import Table, table
 
 __all__ = [
     "BiasWarning",
@@ -33,12 +45,16 @@ __all__ = [
     "PlausibleFit",
     "Pooled",
     "ReplicateWeights",
+    "Result",
+    "Table",
     "UnstableRatioWarning",
     "__version__",
     "build_info",
     "compare",
     "datasets",
+    "difference",
     "pool",
+    "table",
 ]
 
 # Imported on first use, and left out of __all__, since they load heavy or optional libraries.

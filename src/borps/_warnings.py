@@ -3,6 +3,9 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE_DIRECTORY = os.path.dirname(__file__) + os.sep
 
@@ -31,8 +34,24 @@ class FormWarning(BorpsWarning):
     """The data show a curve or an interaction that the formula lacks, so the spread misleads."""
 
 
+_RECORD: ContextVar[list[str] | None] = ContextVar("borps warnings", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Give a list that gets each message that this thread warns of, whatever the filters are."""
+    messages: list[str] = []
+    token = _RECORD.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORD.reset(token)
+
+
 def warn(message: str, category: type[BorpsWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (messages := _RECORD.get()) is not None:
+        messages.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
         frame, level = frame.f_back, level + 1

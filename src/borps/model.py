@@ -12,7 +12,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from borps._analysis import check, contrasts, criteria, effects, groups, hypotheses, predict, scales
+from borps._analysis import (
+    check,
+    contrasts,
+    criteria,
+    differences,
+    effects,
+    equality,
+    groups,
+    hypotheses,
+    predict,
+    scales,
+    sensitivity,
+    together,
+)
 from borps._analysis.averages import Averager
 from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.hypotheses import spread
@@ -40,14 +53,25 @@ from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
 from borps._utils.arguments import check_choice, check_count, check_quantiles
 from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Vector
-from borps._warnings import emit
+from borps._warnings import emit, recording
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["Bootstrap", "Fit", "JointFit", "Model", "PlausibleFit", "Pooled", "compare", "pool"]
+__all__ = [
+    "Bootstrap",
+    "Fit",
+    "JointFit",
+    "Model",
+    "PlausibleFit",
+    "Pooled",
+    "Result",
+    "compare",
+    "difference",
+    "pool",
+]
 
 
 class Model:
@@ -140,24 +164,26 @@ class Model:
         limits: ArrayLike | None = None,
         occasions: str | bool | None = None,
     ) -> None:
-        self._design = (
-            design_from_arrays(
-                X,
-                y,
-                levels=levels,
-                missing=missing,
-                counts=counts,
-                weights=weights,
-                standardize=standardize,
-                groups=groups,
-                clusters=clusters,
-                strata=strata,
-                replicate_weights=replicate_weights,
-                subset=subset,
+        with recording() as messages:
+            design = (
+                design_from_arrays(
+                    X,
+                    y,
+                    levels=levels,
+                    missing=missing,
+                    counts=counts,
+                    weights=weights,
+                    standardize=standardize,
+                    groups=groups,
+                    clusters=clusters,
+                    strata=strata,
+                    replicate_weights=replicate_weights,
+                    subset=subset,
+                )
+                .with_bounds(bounds, limits)
+                .with_occasions(occasions)
             )
-            .with_bounds(bounds, limits)
-            .with_occasions(occasions)
-        )
+        self._design = replace(design, warnings=tuple(messages))
 
     @classmethod
     def from_formula(
@@ -205,25 +231,27 @@ class Model:
         Model
         """
         model = cls.__new__(cls)
-        model._design = (
-            design_from_formula(
-                formula,
-                data,
-                levels=levels,
-                missing=missing,
-                counts=counts,
-                weights=weights,
-                standardize=standardize,
-                groups=groups,
-                clusters=clusters,
-                strata=strata,
-                replicate_weights=replicate_weights,
-                subset=subset,
-                context=context,
+        with recording() as messages:
+            design = (
+                design_from_formula(
+                    formula,
+                    data,
+                    levels=levels,
+                    missing=missing,
+                    counts=counts,
+                    weights=weights,
+                    standardize=standardize,
+                    groups=groups,
+                    clusters=clusters,
+                    strata=strata,
+                    replicate_weights=replicate_weights,
+                    subset=subset,
+                    context=context,
+                )
+                .with_bounds(bounds, limits)
+                .with_occasions(occasions)
             )
-            .with_bounds(bounds, limits)
-            .with_occasions(occasions)
-        )
+        model._design = replace(design, warnings=tuple(messages))
         return model
 
     @property
@@ -499,8 +527,8 @@ def checked_data(model: Model) -> tuple[Design, Table]:
     return model._design, model._table
 
 
-class _Result:
-    """The reports, which are the same for every kind of result."""
+class Result:
+    """What every fit, bootstrap and pool can report. It is the type to annotate with."""
 
     _estimates: Estimates
 
@@ -508,6 +536,14 @@ class _Result:
     def quantiles(self) -> list[float]:
         """The fitted quantiles, in the order given."""
         return list(self._estimates.quantiles)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that were given as the model was built and fitted.
+
+        Those of a report, such as a `BiasWarning`, are among its table's ``attrs["notes"]``.
+        """
+        return Caveats(self._estimates, self._estimates.scale).warnings(0.95)
 
     def coef(self, scale: str | None = None) -> pd.DataFrame:
         """Return the estimated slopes. A positive one means higher levels.
@@ -548,7 +584,14 @@ class _Result:
         warn_of_intervals(self._estimates, level)
         return scales.summarise(self._estimates, chosen, level, part="delta", full=False)
 
-    def summary(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self,
+        scale: str | None = None,
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        p_values: bool = False,
+    ) -> pd.DataFrame:
         """Return the slopes with intervals.
 
         Parameters
@@ -557,6 +600,12 @@ class _Result:
             See `Fit`.
         level : float, default 0.95
             Level of the central interval.
+        simultaneous : bool, default False
+            Widen each term's intervals into a band that holds its slopes at all of the quantiles at
+            once, with probability `level`.
+        p_values : bool, default False
+            Add a column p_value, which tests each slope alone and agrees with its own interval.
+            For "ratio" it is that on a scale which keeps its sign.
 
         Returns
         -------
@@ -568,9 +617,35 @@ class _Result:
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         with showing_time(None, "Summarising"):
-            table = scales.summarise(estimates, chosen, level)
+            table = scales.summarise(
+                estimates, chosen, level, simultaneous=simultaneous, p_values=p_values
+            )
         warn_of_intervals(estimates, level)
         return noted(table, Caveats(estimates, chosen).of_slopes())
+
+    def cov(self, scale: str | None = None) -> pd.DataFrame:
+        """Return the covariance of the slopes, over all quantiles and terms.
+
+        Parameters
+        ----------
+        scale : str, optional
+            See `Fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its rows and columns are those of `summary`, and its diagonal is the square of sd.
+            BORPS's posterior intervals have NaN between quantiles, since each is a fit of its own.
+
+        Notes
+        -----
+        `contrast` agrees with it, but for two kinds of change between quantiles. BORPS with
+        posterior intervals takes those from its sandwich, and the flexible form from a fit that
+        leaves every spread free.
+        """
+        chosen = scales.choose_scale(self._estimates, scale)
+        warn_of_intervals(self._estimates, 0.95)
+        return together.covariance(self._estimates, chosen)
 
     def contrast(
         self,
@@ -620,6 +695,37 @@ class _Result:
         chosen = scales.choose_scale(self._estimates, scale)
         with showing_time(None, "Contrasting"):
             return contrasts.contrast(self._estimates, terms, between, chosen, level, summary)
+
+    def scale_sensitivity(self, between: tuple[float, float], level: float = 0.95) -> pd.DataFrame:
+        """Say how skewed the outcome's true scale would have to be to explain a change away.
+
+        Normal scores take the population to be normal. On a scale that is stretched at one end, the
+        same people keep their order, and slopes at that end grow.
+
+        Parameters
+        ----------
+        between : (float, float)
+            Two fitted quantiles, as for `contrast`.
+        level : float, default 0.95
+            Level of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by term. Columns estimate, lower and upper give the change in normal scores.
+            zero_at is the population's skewness at which the change is zero, and includes_zero_at
+            that at which its interval first includes zero. NaN means that none within ±3.7 does.
+
+        Notes
+        -----
+        The scales are those of Bond and Lang [1]_, which make the population lognormal.
+
+        References
+        ----------
+        .. [1] Bond, T. N. and Lang, K. (2019). The sad truth about happiness scales. Journal of
+           Political Economy 127, 1629-1640.
+        """
+        return sensitivity.scale_sensitivity(self._estimates, between, level)
 
     def predict(self, X: Frame = None) -> pd.DataFrame:
         """Return each row's conditional quantiles, as the outcome's own labels.
@@ -711,6 +817,7 @@ class _Result:
         weights: ArrayLike | str | None = None,
         of: str = "level",
         comparison: str = "difference",
+        across: str | None = None,
         summary: bool = True,
         quantile: Quantiles | None = None,
         level: float = 0.95,
@@ -756,6 +863,10 @@ class _Result:
         comparison : {"difference", "ratio", "odds_ratio"}, default "difference"
             Of the two averages. A ratio's estimate and interval are made on the log scale, and one
             that is 0 / 0 is NaN.
+        across : str, optional
+            Compare the effects: "quantile" gives each less that at the first quantile, and needs
+            ``of="quantile"``. The name of a variable in `by` or `at` gives each less that at its
+            first value. Ratios are divided.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
@@ -795,7 +906,7 @@ class _Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            self._estimates,
+            effects.for_comparison(self._estimates, across, of),
             quantile,
             options,
             by=by,
@@ -809,7 +920,9 @@ class _Result:
             population=population,
             draws=draws,
         )
-        return effects.effects(averager, variable, change, level=level, summary=summary)
+        return effects.effects(
+            averager, variable, change, across=across, level=level, summary=summary
+        )
 
     def averages(
         self,
@@ -874,22 +987,33 @@ class _Result:
         )
         return effects.averages(averager, variable, values, level=level, summary=summary)
 
-    def test(self, what: str = "slopes", *, threads: int | None = None) -> pd.DataFrame:
+    def test(
+        self,
+        what: str = "slopes",
+        *,
+        scale: str | None = None,
+        terms: Sequence[str] | None = None,
+        threads: int | None = None,
+    ) -> pd.DataFrame:
         """Test each factor, spline or interaction as a whole.
 
         Parameters
         ----------
-        what : {"slopes", "spread"}, default "slopes"
-            Whether the term has an effect at each quantile; or, for the joint model, whether it
-            does more than shift the latent variable.
+        what : {"slopes", "equal", "spread"}, default "slopes"
+            Whether the term has an effect at each quantile; whether its slope is the same at every
+            quantile; or, for the joint model, whether it does more than shift the latent variable.
+        scale : {"normal", "outcome"}, optional
+            For "equal". By default the result's scale if it is one of these, and else "normal".
+        terms : sequence of str, optional
+            For "slopes" and "equal": test these whole terms together, in one row.
         threads : int, optional
             As for `predict_proba`.
 
         Returns
         -------
         pandas.DataFrame
-            Indexed by (quantile, term), or by term for the spread, with columns statistic, df
-            (the term's number of columns) and p_value.
+            Indexed by (quantile, term), or else by term, with columns statistic, df (the number of
+            slopes or differences that are tested) and p_value.
 
         Notes
         -----
@@ -901,8 +1025,17 @@ class _Result:
         The statistic is chi-squared for posterior and percentile intervals. For any others it is
         F, on df and d - df + 1 degrees of freedom where the design has d. Pooled results use D1,
         with Reiter's degrees of freedom.
+
+        Neighbouring quantiles say nearly the same. So "equal" tests a slope's polynomial trend over
+        the quantiles, up to the fourth degree, which for five quantiles is every difference. The
+        degree is lower for a joint form, and where a design has few degrees of freedom.
         """
-        return hypotheses.test(self._estimates, what, RunOptions.checked(threads=threads))
+        options = RunOptions.checked(threads=threads)
+        if check_choice("what", what, ("slopes", "equal", "spread")) == "equal":
+            return equality.test_equal(self._estimates, scale, terms)
+        if scale is not None or (terms is not None and what == "spread"):
+            raise ValueError('Only test("equal") takes a scale, and test("spread") takes no terms.')
+        return hypotheses.test(self._estimates, what, options, terms)
 
     def check(self, quantile: float | None = None, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
@@ -969,7 +1102,9 @@ class _Result:
         *,
         scale: str | None = None,
         level: float = 0.95,
-        compare: Fit | PlausibleFit | Bootstrap | Pooled | None = None,
+        compare: Result | Mapping[str, Result] | None = None,
+        simultaneous: bool = False,
+        between: tuple[float, float] | None = None,
         terms: Sequence[str] | None = None,
         variable: str | None = None,
         quantile: Quantiles | None = None,
@@ -997,14 +1132,20 @@ class _Result:
             - "check": observed shares along `variable`, over the model's predictive band.
             - "shares": each level's observed and fitted share of all the observations.
             - "groups": a caterpillar plot of the random effects.
+            - "sensitivity": each change `between` two quantiles, against the scale's skewness.
             - "trace": each chain's draws of every parameter, at one quantile.
         scale : str, optional
             For "coefficients", "quantiles" and "groups"; see `Fit`. Unstable ratios are crosses.
             Odds ratios get a log axis, but "groups" gives them as log odds.
         level : float, default 0.95
             Level of the central intervals.
-        compare : Fit, Bootstrap or Pooled, optional
-            For "coefficients": a second result to lay over this one, with its own intervals.
+        compare : Result or mapping, optional
+            For "coefficients": another result to draw beside this one. A mapping such as
+            ``{"1982": this, "2011": other}`` gives them your names in the legend.
+        simultaneous : bool, default False
+            For "coefficients": draw bands, as in `summary`.
+        between : (float, float), optional
+            For "sensitivity", which draws `scale_sensitivity`. By default the outer quantiles.
         terms : sequence of str, optional
             For "coefficients", "groups" and "trace": draw only these slopes, or whole terms.
         variable : str, optional
@@ -1042,7 +1183,12 @@ class _Result:
         A new figure fits its text again after ``set_size_inches``, as for a journal's column. With
         `ax`, make the figure with ``layout="constrained"``, so that the labels have room.
         """
-        if not isinstance(compare, _Result | None):
+        others: Estimates | dict[str, Estimates] | None = None
+        if isinstance(compare, Result):
+            others = compare._estimates
+        elif isinstance(compare, Mapping) and all(isinstance(r, Result) for r in compare.values()):
+            others = {str(name): each._estimates for name, each in compare.items()}
+        elif compare is not None:
             raise TypeError(
                 f"compare must be a Fit or another result, not {type(compare).__name__}."
             )
@@ -1051,7 +1197,9 @@ class _Result:
             kind,
             scale=scale,
             level=level,
-            compare=compare and compare._estimates,
+            compare=others,
+            simultaneous=simultaneous or None,
+            between=between,
             terms=terms,
             variable=variable,
             quantile=quantile,
@@ -1065,6 +1213,23 @@ class _Result:
             threads=RunOptions.checked(threads=threads).threads,
         )
 
+    # What maketables.ETable reads.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "sd": "se", "p_value": "p", "lower": "ci95l", "upper": "ci95u"}
+        table = pd.DataFrame(self.summary(p_values=True)[list(names)]).rename(columns=names)
+        is_single = len(self.quantiles) == 1
+        labels = [term if is_single else f"{term} (q = {q:g})" for q, term in table.index]
+        return table.set_axis(pd.Index(labels, name="Coefficient"))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._estimates.design.outcome
+
+    def __maketables_stat__(self, key: str) -> int | None:
+        return self._estimates.design.n_obs if key == "N" else None
+
     def __repr__(self) -> str:
         return report.of_estimates(self._estimates).text()
 
@@ -1072,7 +1237,7 @@ class _Result:
         return report.of_estimates(self._estimates).html()
 
 
-class _WithSpread(_Result):
+class _WithSpread(Result):
     """The report that only results of the joint model can give."""
 
     def spread(self, level: float = 0.95) -> pd.DataFrame:
@@ -1105,7 +1270,7 @@ class _WithSpread(_Result):
         return table
 
 
-class Fit(_Result):
+class Fit(Result):
     """Posterior draws at one or more quantiles, as returned by `Model.fit`.
 
     Methods that take a `scale` offer these, and by default use the one given to the fit:
@@ -1657,6 +1822,41 @@ def pool(fits: Iterable[Fit | PlausibleFit | Bootstrap]) -> Pooled:
     return Pooled(given)  # type: ignore[arg-type]
 
 
+def difference(
+    first: Result, second: Result, *, scale: str | None = None, level: float = 0.95
+) -> pd.DataFrame:
+    """Return how the slopes differ between two separate samples: the second's less the first's.
+
+    Parameters
+    ----------
+    first, second : Result
+        Results for different people, such as two survey years.
+    scale : str, optional
+        See `Fit`. By default that of both. Only "outcome" is the same unit in two populations.
+    level : float, default 0.95
+        Level of the central interval.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by the quantiles and terms that both have, with columns estimate, sd, lower and
+        upper.
+
+    Warns
+    -----
+    DataWarning
+        On any scale but "outcome", since each result then has a unit of its own.
+
+    Notes
+    -----
+    Subgroups that share a survey's clusters are not separate samples. For those, fit one model with
+    an interaction, and use `Result.contrast` or ``effects(across=...)``.
+    """
+    if not (isinstance(first, Result) and isinstance(second, Result)):
+        raise TypeError("difference takes two results, as in difference(earlier, later).")
+    return differences.difference(first._estimates, second._estimates, scale, level)
+
+
 def compare(
     fits: Mapping[str, Fit | PlausibleFit | Bootstrap | Pooled],
     *,
@@ -1689,7 +1889,7 @@ def compare(
     ValueError
         If the fits have different rows, outcomes or weights.
     """
-    if not isinstance(fits, Mapping) or not all(isinstance(f, _Result) for f in fits.values()):
+    if not isinstance(fits, Mapping) or not all(isinstance(f, Result) for f in fits.values()):
         raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
     estimates = {name: fit._estimates for name, fit in fits.items()}
     return compare_estimates(estimates, quantile, leave_out, RunOptions.checked(threads=threads))

@@ -182,7 +182,8 @@ class Caveats:
     def warnings(self, level: float) -> list[str]:
         """Return the warnings that the result was made with, and any on intervals of this level."""
         parts = self.estimates.parts
-        messages = [message for part in parts for message in part.posterior.warnings]
+        messages = [message for part in parts for message in part.design.warnings]
+        messages += [message for part in parts for message in part.posterior.warnings]
         for part in parts:
             messages += part.estimator().warnings
             messages += part.samples.warnings if isinstance(part.samples, Replicates) else ()

@@ -16,16 +16,25 @@ from borps._analysis.tables import (
     warn_of_intervals,
 )
 from borps._analysis.variables import check_number, choose_values, choose_variables, is_categorical
+from borps._data.table import distinct_rows
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity
+from borps._inference.uncertainty.robust import across_quantiles
+from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
-from borps._utils.types import Change
+from borps._utils.types import Change, Floats
 from borps._utils.wording import counted, listing
 from borps._warnings import BorpsWarning, DataWarning, warn
 
 
 def effects(
-    averager: Averager, variable: object, change: Change, *, level: float, summary: bool
+    averager: Averager,
+    variable: object,
+    change: Change,
+    *,
+    across: str | None,
+    level: float,
+    summary: bool,
 ) -> pd.DataFrame:
     """Return the effects by quantile, variable, change, any setting and subgroup, and level."""
     frame, rows = averager.estimates.design.variables, averager.first_rows
@@ -36,7 +45,7 @@ def effects(
         for name in _variables(averager, variable)
         for label, comparison in _contrasts(frame[name], change).items()
     }
-    table = _table(averager, comparisons, "change", level, summary)
+    table = _table(averager, comparisons, "change", level, summary, across)
     return noted(table, [_check_step(rows, s) for s, _ in comparisons.values() if s.is_step])
 
 
@@ -73,6 +82,7 @@ def _table(
     kind: str,
     level: float,
     summary: bool,
+    across: str | None = None,
 ) -> pd.DataFrame:
     interval_tails(level)
     estimates, estimand, rows = averager.estimates, averager.estimand, averager.first_rows
@@ -90,14 +100,22 @@ def _table(
     )
     wanted = list(comparisons.values())
     quantity, cumulative = averager.evaluate(wanted)
+    notes, each_alone = [rows.note, *estimand.notes(cumulative)], quantity
+    if across is not None:
+        matrix, index, first = _less_the_first(index, across, [each.name for each in splits])
+        quantity = quantity.combined(matrix)
+        how = "divided by" if estimand.is_ratio else "less"
+        notes.append(f"Each effect is {how} that at {across} {first}.")
     if summary:
         table = tabulate(quantity.columns(level), index)
+    elif across is not None:
+        drawn = quantity.draws(averager.draws or estimates.draw_count, estimates.fingerprint)
+        table = draws_table(drawn, index)
     else:
         table = draws_table(averager.draws_of(quantity, wanted), index)
     if (is_undefined := estimand.is_undefined()).any():
         table.loc[np.resize(is_undefined, len(table))] = np.nan
     warn_of_intervals(estimates, level)
-    notes = [rows.note, *estimand.notes(cumulative)]
     notes += [
         interaction_note(estimates, list(dict.fromkeys(names)), each.name)
         for each in splits
@@ -105,9 +123,46 @@ def _table(
     ]
     if estimand.of != "quantile":
         notes.append(working_likelihood_note(estimates, estimand.quantiles))
-        _warn_of_disagreement(quantity, estimand.quantiles, level)
+        _warn_of_disagreement(each_alone, estimand.quantiles, level)
     codes = rows.groups if not averager.population else None
     return noted(table, [*notes, group_note(estimates.design, codes)])
+
+
+def for_comparison(estimates: Estimates, across: str | None, of: str) -> Estimates:
+    """Return estimates with the covariance between quantiles, if effects are compared over them."""
+    if across != "quantile":
+        return estimates
+    if of != "quantile":
+        raise ValueError(
+            'across="quantile" needs of="quantile". Probabilities and means describe the whole '
+            "distribution, so they do not differ by quantile."
+        )
+    if not (estimates.family.is_one_quantile or estimates.family.has_spread):
+        raise ValueError(
+            'across="quantile" does not work with the proportional form, which assumes a pure '
+            "shift. Use Model.fit, or Model.fit_plausible."
+        )
+    return across_quantiles(estimates, RunOptions.checked(threads=1))
+
+
+def _less_the_first(
+    index: pd.MultiIndex, across: str, splits: Sequence[str]
+) -> tuple[Floats, pd.MultiIndex, Hashable]:
+    """Return the matrix that compares each row with the first along a level, and what is left."""
+    places = {"quantile": 0} | {name: 3 + position for position, name in enumerate(splits)}
+    if across not in places:
+        raise ValueError(
+            f"across must be one of {listing(places)}, not {across!r}. A variable must be in by= or at=."
+        )
+    codes = np.array(index.codes)
+    if not (is_later := codes[places[across]] > 0).any():
+        raise ValueError(f"across={across!r} needs at least two values to compare.")
+    codes[places[across]] = 0
+    pattern = distinct_rows(list(codes))[1]
+    first_of = dict(zip(pattern[~is_later], np.flatnonzero(~is_later), strict=True))
+    identity = np.eye(len(index))
+    matrix = identity[is_later] - identity[[first_of[each] for each in pattern[is_later]]]
+    return matrix, index[is_later], index.levels[places[across]][0]
 
 
 def interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:

@@ -1,5 +1,7 @@
 """Tests of terms: that a term has no effect, and that a pure shift explains it."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 from borps._analysis import scales
 from borps._analysis.caveats import Caveats, form_caveat, named_findings, warn_of_bias
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
-from borps._data import Design
+from borps._data import Design, Term
 from borps._data.table import distinct_rows
 from borps._inference.diagnose import has_converged
 from borps._inference.fitting import form_warning
@@ -21,7 +23,6 @@ from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity, Test, wald_test
 from borps._inference.uncertainty.robust import for_testing, with_posterior_intervals
 from borps._runtime.options import RunOptions
-from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, FormWarning, warn
@@ -29,20 +30,45 @@ from borps._warnings import DataWarning, FormWarning, warn
 # --- Wald tests of each whole term's entries of a vector.
 
 
-def type_two(values: Quantity, design: Design) -> list[Test]:
-    """Test each term as if the interactions that contain it were absent.
+def type_two(
+    values: Quantity, design: Design, terms: Sequence[Sequence[Term]] | None = None
+) -> list[Test]:
+    """Test each term, or each set of them, as if the interactions that contain it were absent.
 
-    With those free, a main effect is the effect at the other factor's reference level.
+    With those free, a main effect is the effect at the other factor's reference level. `values`
+    may hold several vectors of slopes, one after another, which are tested together.
     """
-    root, identity, tests = values.root(), np.eye(len(design.terms)), []
-    for term in design.whole_terms:
-        above = [c for t in design.whole_terms if design.contains(t, term) for c in t.columns]
-        contrast: Floats = identity[list(term.columns)]
-        if above:
-            regression = np.linalg.lstsq(root[above].T, root[list(term.columns)].T, rcond=None)[0]
+    root, identity, tests = values.root(), np.eye(values.estimate.size), []
+
+    def places(some: Sequence[Term]) -> list[int]:
+        starts = range(0, len(identity), len(design.terms))
+        return [start + column for start in starts for term in some for column in term.columns]
+
+    for own in terms or [[term] for term in design.whole_terms]:
+        outer = [
+            t
+            for t in design.whole_terms
+            if t not in own and any(design.contains(t, o) for o in own)
+        ]
+        contrast: Floats = identity[places(own)]
+        if above := places(outer):
+            regression = np.linalg.lstsq(root[above].T, root[places(own)].T, rcond=None)[0]
             contrast = contrast - regression.T @ identity[above]
         tests.append(values.combined(contrast).test())
     return tests
+
+
+def choose_terms(design: Design, terms: object) -> dict[str, list[Term]]:
+    """Return what each row of a table tests: every whole term, or else the named ones together."""
+    known = {term.name: term for term in design.whole_terms}
+    if not known:
+        raise ValueError("The model has no terms to test.")
+    if terms is None:
+        return {name: [term] for name, term in known.items()}
+    names = list(dict.fromkeys(terms)) if isinstance(terms, list | tuple) else [terms]
+    if not names or any(name not in known for name in names):
+        raise ValueError(f"terms must be some of {listing(known, 12)}, not {terms!r}.")
+    return {" + ".join(names): [known[name] for name in names]}
 
 
 # --- Whether a pure shift of the latent variable explains each term.
@@ -180,19 +206,26 @@ _ROBUST = (
 _ROWS_FOR_A_COLUMN = 200
 
 
-def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
+def test(
+    estimates: Estimates, what: str, options: RunOptions, terms: object = None
+) -> pd.DataFrame:
     """Test each whole term's slopes at each quantile, or its spread."""
-    check_choice("what", what, ("slopes", "spread"))
-    names = [term.name for term in estimates.design.whole_terms]
-    if not names:
-        raise ValueError("The model has no terms to test.")
+    chosen = choose_terms(estimates.design, terms)
+    names = list(chosen)
+
+    def rows_with(flagged: list[str]) -> list[str]:
+        return [name for name, own in chosen.items() if any(t.name in flagged for t in own)]
+
     if what == "spread":
         tested, index, run = estimates, pd.Index(names, name="term"), _test_spread
         if message := unweighed_clusters(estimates):
             raise ValueError(message)
         spread(estimates, 0.95)  # for its refusal, and its warnings
     else:
-        tested, run = for_testing(estimates, options), _test_slopes
+        tested, run = (
+            for_testing(estimates, options),
+            partial(_test_slopes, terms=list(chosen.values())),
+        )
         index = ordered_product(quantile=estimates.quantiles, term=names)
     found = run(tested)
     is_of_posterior = what == "spread" or tested.estimator().reads_posterior
@@ -201,12 +234,12 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
         warn(message, DataWarning)
         pairs = zip(found, run(with_posterior_intervals(tested)), strict=True)
         found = [
-            model if term in collapsed and not own.p_value > model.p_value else own
+            model if term in rows_with(collapsed) and not own.p_value > model.p_value else own
             for term, (own, model) in zip(index.get_level_values("term"), pairs, strict=True)
         ]
     warn_of_intervals(tested, 0.95)
     table = pd.DataFrame(found, index)
-    if absorbed := _absorbed_terms(estimates.design):
+    if absorbed := rows_with(absorbed_terms(estimates.design)):
         table.loc[index.get_level_values("term").isin(absorbed), ["statistic", "p_value"]] = np.nan
         warn(
             f"{listing(absorbed)} has a slope for every cluster, so no variation between clusters "
@@ -225,7 +258,7 @@ def test(estimates: Estimates, what: str, options: RunOptions) -> pd.DataFrame:
     return noted(table, [None if tested is estimates else _ROBUST, biased.note])
 
 
-def _absorbed_terms(design: Design) -> list[str]:
+def absorbed_terms(design: Design) -> list[str]:
     """Name the terms that give each cluster of one of two crossed factors a level of its own."""
     if not is_two_way(design):
         return []
@@ -238,7 +271,7 @@ def _absorbed_terms(design: Design) -> list[str]:
     return names
 
 
-def _test_slopes(estimates: Estimates) -> list[Test]:
+def _test_slopes(estimates: Estimates, terms: Sequence[Sequence[Term]]) -> list[Test]:
     """Test them on the result's scale, but on a pinned one take care where rows are few.
 
     A pinned map flattens as the estimates grow, so along their own direction it understates their
@@ -246,21 +279,25 @@ def _test_slopes(estimates: Estimates) -> list[Test]:
     term of several columns gets the more cautious of the two tests.
     """
     scale, design = scales.signed_scale(estimates), estimates.design
-    found = _tests_on(estimates, scale)
+    found = _tests_on(estimates, scale, terms)
     has_several = any(test.df > 1 for test in found)
     is_few = design.effective_n < _ROWS_FOR_A_COLUMN * len(design.terms)
     if not (
         scale in maps.SCALES and estimates.estimator().reads_posterior and has_several and is_few
     ):
         return found
-    pairs = zip(found, _tests_on(estimates, "spacing"), strict=True)
+    pairs = zip(found, _tests_on(estimates, "spacing", terms), strict=True)
     return [own if test.df > 1 and own.p_value > test.p_value else test for test, own in pairs]
 
 
-def _tests_on(estimates: Estimates, scale: str) -> list[Test]:
+def _tests_on(estimates: Estimates, scale: str, terms: Sequence[Sequence[Term]]) -> list[Test]:
     slopes = estimates.estimator(scale).evaluate(estimates, scale)
     at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
-    return [each for rows in at_each for each in type_two(slopes.combined(rows), estimates.design)]
+    return [
+        each
+        for rows in at_each
+        for each in type_two(slopes.combined(rows), estimates.design, terms)
+    ]
 
 
 def _test_spread(estimates: Estimates) -> list[Test]:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from borps._analysis import estimands
+from borps._analysis import estimands, together
 from borps._analysis.caveats import Caveats
 from borps._analysis.tables import ordered_product, tabulate
 from borps._data import Design
@@ -100,7 +100,14 @@ def point_table(estimates: Estimates, part: Part, scale: str) -> pd.DataFrame:
 
 
 def summarise(
-    estimates: Estimates, scale: str, level: float, *, part: Part = "beta", full: bool = True
+    estimates: Estimates,
+    scale: str,
+    level: float,
+    *,
+    part: Part = "beta",
+    full: bool = True,
+    simultaneous: bool = False,
+    p_values: bool = False,
 ) -> pd.DataFrame:
     """Return estimates with intervals; if `full`, also what suits this kind of result."""
     estimator = _estimator(estimates, part, scale)
@@ -108,5 +115,12 @@ def summarise(
     columns: dict[str, np.ndarray] = quantity.columns(level)
     if full:
         columns |= estimator.extra_columns(estimates, scale, quantity, level)
+    if simultaneous:
+        columns |= together.bands(estimates, scale, quantity, level)
+    if p_values:
+        signed = sign_keeping_scale(estimates.design)
+        columns["p_value"] = together.p_values(
+            estimator.evaluate(estimates, signed) if scale == "ratio" else quantity
+        )
     names = _names(estimates.design, part)
     return tabulate(columns, ordered_product(quantile=estimates.quantiles, **names))

@@ -71,6 +71,7 @@ class Design:
     survey: Survey | None = None
     groups: Groups | None = None
     occasions: str | Literal[False] | None = None  # the variable that labels them; None to guess
+    warnings: tuple[str, ...] = ()  # that were given as it was built
     basis: Floats | None = None  # a sampler's columns are X times this; see `basis.py`
 
     def __post_init__(self) -> None:

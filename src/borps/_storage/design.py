@@ -31,6 +31,7 @@ def design_to_state(design: Design) -> State:
         "survey": design.survey and _survey_to_state(design.survey),
         "groups": design.groups and _groups_to_state(design.groups),
         "occasions": design.occasions,
+        "warnings": design.warnings,
     }
 
 
@@ -51,6 +52,7 @@ def design_from_state(state: State) -> Design:
         survey=state["survey"] and _survey_from_state(state["survey"]),
         groups=state["groups"] and _groups_from_state(state["groups"]),
         occasions=state["occasions"],
+        warnings=state["warnings"],
     )
 
 
@@ -79,7 +81,11 @@ def upgrade_design_2(state: State) -> State:
 
 def upgrade_design_3(state: State) -> State:
     """Return a design's state of format 3 in format 4."""
-    return state | {"outcome": state["outcome"] | {"limits": None}, "occasions": None}
+    return state | {
+        "outcome": state["outcome"] | {"limits": None},
+        "occasions": None,
+        "warnings": (),
+    }
 
 
 def _outcome_to_state(outcome: Outcome) -> State:

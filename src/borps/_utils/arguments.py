@@ -99,6 +99,7 @@ def check_memory(what: str, numbers_held: int, remedy: str) -> None:
 
 # Module: the name to install it by, and our extra that brings it.
 _EXTRAS = {
+    "maketables": ("maketables", "tables"),
     "arviz": ("arviz", "arviz"),
     "matplotlib": ("matplotlib", "plot"),
     "sklearn": ("scikit-learn", "sklearn"),

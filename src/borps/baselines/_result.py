@@ -37,6 +37,12 @@ class Parameters:
         """Return the estimates with their SDs and central intervals."""
         return pd.DataFrame(self._quantity().columns(level), pd.Index(self.names, name=kind))
 
+    def p_values(self) -> list[float]:
+        """Test each one against zero."""
+        return [
+            self._quantity().combined(row[None]).test().p_value for row in np.eye(len(self.names))
+        ]
+
     def _quantity(self) -> Quantity:
         if self.draws is not None:
             return SampleQuantity(self.estimate, np.concatenate(self.draws).T)

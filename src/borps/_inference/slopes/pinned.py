@@ -80,6 +80,15 @@ def stretch(estimates: Estimates, scale: str, samples: Samples) -> Floats:
     return _mapped(_posterior_of(estimates, samples), scale, samples)[:, -1]
 
 
+def mean_quantiles(estimates: Estimates) -> Floats:
+    """Return the mean over the rows of each fitted quantile, in normal scores."""
+    with one_blas_thread():
+        each = [
+            [r.mean_quantiles() for r in _readers(p.posterior, "normal")] for p in estimates.parts
+        ]
+    return np.asarray(np.mean(each, axis=0)).ravel()
+
+
 def map_at(
     estimates: Estimates, scale: str, samples: Samples, index: int, parameters: Floats
 ) -> Map:
@@ -135,7 +144,7 @@ def corrected_curve(
     if not _has_bias(posterior):
         return mapped
     (factor, shift), design = correction_of(posterior, scale), posterior.design
-    middle = _readers(posterior, scale)[index].mean_quantile()
+    middle = _readers(posterior, scale)[index].mean_quantiles()
     tilt = (X - np.average(design.X, axis=0, weights=design.total_weights)) @ shift[index]
     return np.asarray(middle + (mapped - middle) / factor[index] + tilt[:, None])
 

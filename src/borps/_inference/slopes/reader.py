@@ -228,10 +228,11 @@ class Reader:
         """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
         return self.roughly(parameters) + (self.at_mean - self._roughly_at_mean)
 
-    def mean_quantile(self) -> float:
-        """Return the mean over the rows of BORPS's mapped quantile."""
-        latent = self.rows.X @ self.mean[:, self.family.beta].T
-        return float(self.rows.weights @ self._exact_map(latent)[:, 0])
+    def mean_quantiles(self) -> Floats:
+        """Return the mean over the rows of each of the model's mapped quantiles."""
+        own = self.mean[:, : self.family.size]
+        latents = (self.family.latent_quantile(self.rows.X, own, q) for q in self.family.quantiles)
+        return np.array([self.rows.weights @ self._exact_map(each)[:, 0] for each in latents])
 
     def beyond_pins(self) -> Floats:
         """Return the slopes' parts from below the lowest pin and above the highest.

@@ -1,7 +1,7 @@
 """The slopes: against the quantile as in the paper, or at a single one as a forest plot."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from borps._analysis import scales
 from borps._analysis.caveats import Caveats, warn_of_bias
+from borps._analysis.differences import check_comparable
 from borps._analysis.tables import warn_of_intervals
 from borps._analysis.variables import is_categorical
 from borps._data import Design, Term
@@ -89,9 +90,9 @@ class _Slopes:
     caveats: Caveats
 
     @classmethod
-    def of(cls, estimates: Estimates, scale: str, level: float) -> "_Slopes":
+    def of(cls, estimates: Estimates, scale: str, level: float, simultaneous: bool) -> "_Slopes":
         scales.choose_scale(estimates, scale)
-        table = scales.summarise(estimates, scale, level, full=False)
+        table = scales.summarise(estimates, scale, level, full=False, simultaneous=simultaneous)
         warn_of_intervals(estimates, level)
         caveats = Caveats(estimates, scale)
         warn_of_bias(caveats.biased)
@@ -115,14 +116,16 @@ def plot_coefficients(
     *,
     scale: str | None,
     level: float,
-    compare: Estimates | None,
+    compare: Estimates | Mapping[str, Estimates] | None,
+    simultaneous: bool | None,
     terms: Sequence[str] | None,
     ax: AxesLike,
 ) -> "Figure":
     """Draw one result, or two over each other."""
     scale = scale or estimates.scale
-    results = [_Slopes.of(each, scale, level) for each in (estimates, compare) if each is not None]
-    _check_comparable(estimates, compare or estimates, scale)
+    drawn = _to_draw(estimates, compare)
+    results = [_Slopes.of(each, scale, level, bool(simultaneous)) for _, each in drawn]
+    check_comparable(drawn[0][1], drawn[-1][1], scale)
     designs = [each.estimates.design for each in results]
     shown, remarks = choose_terms(terms, designs), [each.caveats.form for each in results]
     remarks.append(next(filter(None, (each.caveats.units for each in results)), None))
@@ -156,6 +159,9 @@ def plot_coefficients(
     names = [
         _name(each.estimates, level, with_quantile=is_forest and not is_odds) for each in results
     ]
+    if simultaneous:
+        names = [name.removesuffix("interval") + "simultaneous band" for name in names]
+    names = [f"{own}: {name}" if own else name for (own, _), name in zip(drawn, names, strict=True)]
     if len(set(names)) < len(names):
         names[1] += " (compared)"
     entries = {names[number]: keys[number] for number in sorted(keys)}
@@ -174,6 +180,30 @@ def plot_coefficients(
     else:
         canvas.label("Quantile", meaning)
     return canvas.finish()
+
+
+def _to_draw(
+    estimates: Estimates, compare: Estimates | Mapping[str, Estimates] | None
+) -> list[tuple[str, Estimates]]:
+    """Return one or two results, with any names that the user gave. The first may be among those."""
+    others = (
+        list(compare.items())
+        if isinstance(compare, Mapping)
+        else [("", compare)]
+        if compare
+        else []
+    )
+    drawn = (
+        others
+        if any(each is estimates for name, each in others if name)
+        else [("", estimates), *others]
+    )
+    if len(drawn) > 2:
+        raise ValueError(
+            "A plot compares two results, one of which is the one that draws it. For more, use "
+            "borps.table."
+        )
+    return drawn
 
 
 def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
@@ -315,22 +345,3 @@ def _styles(results: Sequence[_Slopes]) -> list[tuple[str, str, str]]:
     if len(set(places)) < len(places):  # two of a kind: the one that sorts later moves on
         places[keys[1] >= keys[0]] += 2
     return [(COLOURS[place], *_MARKS[place > min(places)]) for place in places]
-
-
-def _check_comparable(a: Estimates, b: Estimates, scale: str) -> None:
-    """Refuse to put slopes in different units on one axis."""
-    if a.design.standardize != b.design.standardize:
-        raise ValueError(
-            "Only one of the two models has standardize=True, so their slopes are in different "
-            "units. Build both alike."
-        )
-    if len(a.design.fitted_levels) != len(b.design.fitted_levels) and scale in ("ratio", "spacing"):
-        raise ValueError(
-            "The two outcomes have different numbers of levels, so their cutpoints are different "
-            "units for a slope. Compare fits of one outcome."
-        )
-    if a.family.error_distribution != b.family.error_distribution and scale == "sigma":
-        raise ValueError(
-            f"{a.family.name} and {b.family.name} have different error distributions, so their "
-            '"sigma" scales are different units. Compare them with scale="normal".'
-        )

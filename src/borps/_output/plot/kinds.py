@@ -11,6 +11,7 @@ from borps._output.plot.coefficients import plot_coefficients
 from borps._output.plot.forest import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
+from borps._output.plot.sensitivity import plot_sensitivity
 from borps._output.plot.traces import plot_traces
 from borps._runtime.blas import one_blas_thread
 from borps._utils.arguments import check_choice, interval_tails
@@ -28,6 +29,7 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "averages": plot_averages,
     "check": plot_check,
     "groups": plot_groups,
+    "sensitivity": plot_sensitivity,
 }
 
 

@@ -1,0 +1,89 @@
+"""Test whether a term's slope is the same at every quantile."""
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis import scales
+from borps._analysis.caveats import Caveats
+from borps._analysis.hypotheses import absorbed_terms, choose_terms, type_two
+from borps._analysis.tables import noted, warn_of_intervals
+from borps._inference.slopes.maps import SCALES, normal_scores
+from borps._inference.uncertainty.estimates import Estimates
+from borps._utils.types import Floats
+
+# Finer wiggles are noise that is poorly estimated, and at many quantiles they make the covariance
+# nearly singular.
+_HIGHEST_DEGREE = 4
+
+
+def test_equal(estimates: Estimates, scale: str | None, terms: object) -> pd.DataFrame:
+    """Return a Wald test of each whole term's trend over the quantiles."""
+    design, chosen = estimates.design, choose_terms(estimates.design, terms)
+    scale = _checked_scale(estimates, scale)
+    estimator = estimates.estimator(scale)
+    used, tests, trends = estimator.jointly(estimates), [], {}
+    for own in chosen.values():
+        degree = _degree(used, sum(len(term.columns) for term in own))
+        if degree not in trends:
+            matrix = np.kron(_polynomials(estimates.quantiles, degree), np.eye(len(design.terms)))
+            trends[degree] = estimator.change(used, scale, matrix.astype(np.float64))
+        tests += type_two(trends[degree], design, [own])
+    table = pd.DataFrame(tests, pd.Index(list(chosen), name="term"))
+    absorbed = absorbed_terms(design)
+    is_absorbed = [any(term.name in absorbed for term in own) for own in chosen.values()]
+    table.loc[is_absorbed, ["statistic", "p_value"]] = np.nan
+
+    # A bias in any slope, or in the change between the outer ones, bears on the test.
+    caveats, order = Caveats(used, scale), np.argsort(estimates.quantiles)
+    ends = np.eye(len(order))[order[-1]] - np.eye(len(order))[order[0]]
+    matrix = np.kron(ends, np.eye(len(design.terms))).astype(np.float64)
+    between = caveats.at([min(estimates.quantiles), max(estimates.quantiles)])
+    sd = estimator.change(used, scale, matrix).sd
+    biased = caveats.biased or between.biased_sums(matrix, sd, design.terms)
+    warn_of_intervals(used, 0.95)
+    untested = "A term with a NaN has more columns than the design can test."
+    return noted(table, [*caveats.of_change(None, biased), untested * table["p_value"].hasnans])
+
+
+def check_can_change(estimates: Estimates, what: str) -> None:
+    """Refuse a result that can give no evidence of a change between quantiles."""
+    family = estimates.family
+    if not estimates.design.terms:
+        raise ValueError("The model has no terms to test.")
+    if len(estimates.design.fitted_levels) == 2:
+        raise ValueError(f"{what} needs at least three levels: two cannot show a change.")
+    if not (family.is_one_quantile or family.has_spread):
+        raise ValueError(
+            f"{what} does not work with the proportional form, which assumes a pure shift. Use "
+            "Model.fit or Model.fit_plausible."
+        )
+    if len(estimates.quantiles) < 2:
+        raise ValueError(f"{what} compares quantiles, so it needs a fit of at least two.")
+
+
+def _checked_scale(estimates: Estimates, scale: str | None) -> str:
+    check_can_change(estimates, 'test("equal")')
+    if scale is not None and scale not in SCALES:
+        raise ValueError(
+            f'test("equal") needs scale="normal" or scale="outcome", not {scale!r}: on the other '
+            "scales the unit differs between quantiles."
+        )
+    return scales.choose_scale(
+        estimates, scale or (estimates.scale if estimates.scale in SCALES else "normal")
+    )
+
+
+def _degree(estimates: Estimates, columns: int) -> int:
+    """Return that of the trend. A joint form's slopes can take only so many shapes."""
+    family, most = estimates.family, _HIGHEST_DEGREE
+    if estimates.estimator().reads_posterior and not family.is_one_quantile:
+        most = 2 if family.has_submodels else 1
+    # A covariance needs about twice as many degrees of freedom as it has rows.
+    supported = int(min(estimates.sampling_df, estimates.design.n_obs) / (2 * columns))
+    return max(min(most, len(estimates.quantiles) - 1, supported), 1)
+
+
+def _polynomials(quantiles: tuple[float, ...], degree: int) -> Floats:
+    """Return contrasts that are orthonormal polynomials in the normal score: (degree, quantile)."""
+    scores = normal_scores(np.array(quantiles))
+    return np.asarray(np.linalg.qr(np.vander(scores - scores.mean(), degree + 1, True))[0][:, 1:].T)

@@ -1,0 +1,189 @@
+"""Results side by side, as a journal prints them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis import scales
+from borps._analysis.caveats import Caveats, warn_of_bias
+from borps._analysis.tables import nearest_median, warn_of_intervals
+from borps._analysis.variables import is_categorical
+from borps._data import Design
+from borps._inference.uncertainty.collapse import has_clusters
+from borps._inference.uncertainty.estimates import Estimates
+from borps._output.plot.coefficients import split_name
+from borps._output.plot.labels import interval_name, units_of
+
+INDENT = "\u2003"  # an em space, which every format keeps
+_SYMBOLS = {"?": "†", "~": "‡", "!": "§"}  # for the marks of a printed fit
+_STARS = (0.05, 0.01, 0.001)
+_REFERENCE = "reference"
+
+Row = tuple[str, str]  # a whole term, and one of its categories or ""
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """What one result brings to a table."""
+
+    columns: dict[str, pd.DataFrame]  # each indexed by slope, with the columns of a summary
+    rows: dict[Row, str | None]  # the slope in each, or None for a reference level
+    sizes: dict[str, str] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, estimates: Estimates, level: float, *, stars: bool, sd: bool) -> "Entry":
+        """Summarise a result on its own scale, with a column for each quantile that differs."""
+        design, family, scale = (
+            estimates.design,
+            estimates.family,
+            scales.choose_scale(estimates, None),
+        )
+        if not design.terms:
+            raise ValueError("A model without terms has no slopes to put in a table.")
+        table = scales.summarise(estimates, scale, level, full=False, p_values=stars)
+        caveats = Caveats(estimates, scale)
+        is_shift = not (
+            family.is_one_quantile or family.has_spread or scale in ("ratio", "normal", "outcome")
+        )
+        shown = [nearest_median(estimates)] if is_shift else sorted(estimates.quantiles)
+        warn_of_intervals(estimates, level)
+        warn_of_bias(caveats.biased)
+
+        def heading(q: float) -> str:
+            marks = "".join(_SYMBOLS[mark.symbol] for mark in caveats.marks if q in mark.quantiles)
+            return ("all quantiles" if is_shift else f"q = {q:g}") + marks
+
+        what = (
+            "Odds ratios of a higher level"
+            if scale == "odds_ratio"
+            else f"Slopes{units_of(estimates, scale)}"
+        )
+        if family.has_log_odds and scale == "sigma":
+            what = "Log odds ratios of a higher level"
+        brackets = (
+            "standard errors" if sd else f"{interval_name(estimates, level, of_slopes=True)}s"
+        )
+        notes = [
+            f"{estimates.estimator().name(estimates)} for {design.outcome}. {what}"
+            f"{', per SD of each term' if design.standardize else ''}, with {brackets} in brackets."
+        ]
+        notes += [f"{_SYMBOLS[mark.symbol]} {mark.note}" for mark in caveats.marks]
+        notes += filter(None, [caveats.units, caveats.tail_bias, caveats.form])
+        said = [mark.note for mark in caveats.marks]
+        notes += [f"Warning: {each}" for each in caveats.warnings(level) if each not in said]
+        columns = {heading(q): table.loc[q] for q in shown}
+        return cls(columns, dict(_rows(design)), _sizes(estimates), notes)
+
+
+def _rows(design: Design) -> Iterator[tuple[Row, str | None]]:
+    """Yield each slope under its whole term, after any reference level."""
+    variables = design.variables
+    for term in design.whole_terms:
+        slopes = [design.terms[j] for j in term.columns]
+        categories = [split_name(slope, [design])[1] for slope in slopes]
+        name = term.name
+        for variable in term.variables:
+            name = name.replace(f"C({variable})", variable)
+        if len(term.variables) == 1 and is_categorical(column := variables[term.variables[0]]):
+            left = [each for each in map(str, column.cat.categories) if each not in categories]
+            if len(left) == 1 and len(column.cat.categories) == len(slopes) + 1:
+                name = term.variables[0]
+                yield (name, left[0]), None
+        for slope, category in zip(slopes, categories, strict=True):
+            yield (name, category) if category or len(slopes) == 1 else (slope, ""), slope
+
+
+def _sizes(estimates: Estimates) -> dict[str, str]:
+    design, clusters = estimates.design, estimates.parts[0].clusters
+    sizes = {"Observations": f"{design.n_obs:,}"}
+    if design.groups is not None:
+        sizes["Groups"] = f"{len(design.groups.labels):,}"
+    elif design.survey is not None and has_clusters(design):
+        sizes["Clusters"] = " × ".join(f"{len(np.unique(f)):,}" for f in design.survey.factors)
+    elif clusters is not None:
+        sizes["Clusters"] = f"{clusters.max() + 1:,}"
+    if len(estimates.parts) > 1:
+        sizes["Imputations"] = str(len(estimates.parts))
+    return sizes
+
+
+def lay_out(
+    entries: Mapping[str, Entry],
+    labels: Mapping[str, str],
+    digits: int | None,
+    *,
+    stars: bool,
+    sd: bool,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the cells as text, with an estimate above its uncertainty, and the notes."""
+    columns = [(name, heading) for name, entry in entries.items() for heading in entry.columns]
+    rows = dict.fromkeys(row for entry in entries.values() for row in entry.rows)
+    lines: list[tuple[str, list[str]]] = []
+    for term in dict.fromkeys(term for term, _ in rows):
+        categories = [category for own, category in rows if own == term]
+        title = labels.get(term) or " × ".join(labels.get(each, each) for each in _factors(term))
+        if categories != [""]:
+            lines.append((title, [""] * len(columns)))
+        for category in categories:
+            found = [_find(entries[name], heading, (term, category)) for name, heading in columns]
+            slopes = [each.name for each in found if isinstance(each, pd.Series)]
+            own = next((labels[slope] for slope in slopes if slope in labels), None)
+            label = own or (labels.get(category, category) if category else title)
+            places = _places(found) if digits is None else digits
+            cells = [
+                each if isinstance(each, str) else _cell(each, places, stars, sd) for each in found
+            ]
+            lines.append((INDENT * (categories != [""]) + label, cells))
+    for size in dict.fromkeys(size for entry in entries.values() for size in entry.sizes):
+        lines.append((size, [entries[name].sizes.get(size, "") for name, _ in columns]))
+
+    notes = []
+    for note in dict.fromkeys(note for entry in entries.values() for note in entry.notes):
+        owners = [name for name, entry in entries.items() if note in entry.notes]
+        notes.append(note if len(owners) == len(entries) else f"{', '.join(owners)}: {note}")
+    if stars:
+        notes.append(
+            "; ".join(f"{'*' * count} p < {p:g}" for count, p in enumerate(_STARS, 1)) + "."
+        )
+    stub, cells_by_line = zip(*lines, strict=True)
+    return pd.DataFrame(list(cells_by_line), list(stub), pd.MultiIndex.from_tuples(columns)), notes
+
+
+def _factors(term: str) -> list[str]:
+    """Split an interaction, unless its colons lie inside an expression."""
+    parts = term.split(":")
+    is_whole = all(
+        part.count("(") == part.count(")") and part.count("[") == part.count("]") for part in parts
+    )
+    return (
+        parts
+        if is_whole and not any(part != part.strip() or not part for part in parts)
+        else [term]
+    )
+
+
+def _find(entry: Entry, heading: str, row: Row) -> pd.Series | str:
+    if row not in entry.rows:
+        return ""
+    slope = entry.rows[row]
+    return _REFERENCE if slope is None else entry.columns[heading].loc[slope]
+
+
+def _places(found: Sequence[pd.Series | str]) -> int:
+    """Return the decimals that show two digits of the row's shortest half-interval."""
+    widths = [(each["upper"] - each["lower"]) / 2 for each in found if not isinstance(each, str)]
+    least = min((width for width in widths if 0 < width < np.inf), default=0.1)
+    return max(1 - int(np.floor(np.log10(least))), 0)
+
+
+def _cell(row: pd.Series, places: int, stars: bool, sd: bool) -> str:
+    def number(value: float) -> str:
+        is_long = places > 8 or abs(value) >= 1e9
+        return (f"{value:.2e}" if is_long else f"{value:z.{places}f}").replace("-", "\u2212")
+
+    marks = "*" * sum(row["p_value"] < p for p in _STARS) if stars else ""
+    below = number(row["sd"]) if sd else f"{number(row['lower'])}, {number(row['upper'])}"
+    return f"{number(row['estimate'])}{marks}\n({below})"

@@ -1,0 +1,146 @@
+"""Tables of several results, for a paper."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Literal
+
+import pandas as pd
+
+from borps._output import formats
+from borps._output.table import Entry, lay_out
+from borps._utils.arguments import check_choice, check_count, interval_tails
+from borps.model import Result
+
+if TYPE_CHECKING:
+    from borps import baselines
+
+__all__ = ["Table", "table"]
+
+
+class Table:
+    """Results side by side, as returned by `table`. It shows in a notebook.
+
+    Word, LaTeX and HTML need the package maketables, which the extra ``borps[tables]`` brings.
+    """
+
+    __module__ = "borps"
+
+    def __init__(self, cells: pd.DataFrame, notes: Sequence[str]) -> None:
+        self._content = cells, notes
+
+    def to_latex(self) -> str:
+        """Return LaTeX with booktabs rules. Its first line names the packages that it needs."""
+        return formats.to_latex(*self._content)
+
+    def to_html(self) -> str:
+        """Return a fragment of HTML, with its styles."""
+        return formats.to_html(*self._content)
+
+    def to_markdown(self) -> str:
+        """Return a pipe table, with the notes below it."""
+        return formats.to_markdown(*self._content)
+
+    def to_docx(self, path: str | PathLike[str]) -> None:
+        """Write a Word file.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, which is replaced if it exists.
+        """
+        formats.to_docx(*self._content, path)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cells as text, for ``to_csv`` or ``to_excel``. The notes are its last rows.
+
+        A label that a spreadsheet would take for a formula gets an apostrophe before it.
+        """
+        return formats.to_frame(*self._content)
+
+    def __repr__(self) -> str:
+        cells, notes = self._content
+        return "\n".join([cells.map(lambda text: text.replace("\n", " ")).to_string(), *notes])
+
+    def _repr_html_(self) -> str | None:
+        try:
+            return self.to_html()
+        except ModuleNotFoundError:  # the notebook then shows the text
+            return None
+
+
+def table(
+    results: "Mapping[str, Result | baselines.Result] | Result",
+    *,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    stars: bool = False,
+    level: float = 0.95,
+    uncertainty: Literal["interval", "sd"] = "interval",
+) -> Table:
+    """Set results side by side, with a column for each model and quantile.
+
+    Each result is on its own scale. Factors stand under their names, with their reference levels.
+    The notes give the units, and repeat each result's marks and warnings.
+
+    Parameters
+    ----------
+    results : mapping or Result
+        Results by the name that heads their columns. Those of `borps.baselines` will do too.
+    labels : mapping, optional
+        Your words for variables, terms or categories, as in ``{"bmi": "Body mass index"}``.
+    digits : int, optional
+        Decimals. By default each row has enough to show its narrowest interval.
+    stars : bool, default False
+        Mark p-values under 0.05, 0.01 and 0.001.
+    level : float, default 0.95
+        Level of the intervals.
+    uncertainty : {"interval", "sd"}, default "interval"
+        What stands in brackets below each estimate.
+
+    Returns
+    -------
+    Table
+
+    Examples
+    --------
+    >>> import borps
+    >>> model = borps.Model.from_formula("health ~ sex", borps.datasets.health())
+    >>> odds = model.fit_joint(form="proportional", scale="odds_ratio", rng=0)
+    >>> borps.table({"Odds": odds}).to_frame().iloc[1, 0]
+    'reference'
+    """
+    named = {"": results} if isinstance(results, Result) else results
+    if not (isinstance(named, Mapping) and named):
+        raise TypeError("table takes a dict of results by name, as in table({'Model 1': fit}).")
+    if not isinstance(labels, Mapping | None):
+        raise TypeError(
+            f"labels must be a dict, as in {{'bmi': 'Body mass index'}}, not {labels!r}."
+        )
+    interval_tails(level)
+    sd = check_choice("uncertainty", uncertainty, ("interval", "sd")) == "sd"
+    places = None if digits is None else check_count("digits", digits, 0, 0)
+    entries = {str(name): _entry(each, level, stars, sd) for name, each in named.items()}
+    words = {str(key): str(label) for key, label in (labels or {}).items()}
+    return Table(*lay_out(entries, words, places, stars=stars, sd=sd))
+
+
+def _entry(result: object, level: float, stars: bool, sd: bool) -> Entry:
+    if isinstance(result, Result):
+        return Entry.of(result._estimates, level, stars=stars, sd=sd)
+    from borps import baselines  # which takes a while, and is seldom needed
+
+    if not isinstance(result, baselines.Result):
+        raise TypeError(f"table takes the results of borps, not {type(result).__name__}.")
+    summary = result.summary(level).assign(p_value=result._coefficients.p_values())
+    brackets = "standard errors" if sd else f"{100 * level:g}% intervals"
+    notes = [f"{result._title}. On the method's own scale, with {brackets} in brackets."]
+    notes += [f"Warning: {note}" for note in (*result._warnings, result._instability) if note]
+    return Entry({"": summary}, {_row_of(slope): slope for slope in summary.index}, notes=notes)
+
+
+def _row_of(slope: str) -> tuple[str, str]:
+    """Place a dummy such as sex[T.Male] under its factor, from its name alone."""
+    factor, mark, rest = slope.partition("[T.")
+    if not mark or not rest.endswith("]") or "[T." in rest or ":" in factor:
+        return slope, ""
+    return factor[2:-1] if factor.startswith("C(") and "," not in factor else factor, rest[:-1]
