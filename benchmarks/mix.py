@@ -7,11 +7,12 @@ import borps
 from benchmarks import common
 from benchmarks.common import least_ess, print_table, slopes_and_cutpoints, timed
 from borps._mcmc import chains as _chains
+from borps._utils.types import Sampler
 
 _SHARES = (0.05, 0.25, 1.0)
 
 
-def rate(model: borps.Model, q: float, sampler: str) -> str:
+def rate(model: borps.Model, q: float, sampler: Sampler) -> str:
     """Return the effective draws a second."""
     seconds, fit = timed(partial(model.fit, q, sampler=sampler, draws=5000, threads=1, rng=0), 3)
     return f"{least_ess(slopes_and_cutpoints(fit)) / seconds:,.0f}"

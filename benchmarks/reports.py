@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ from matplotlib import pyplot
 
 import borps
 from benchmarks.common import FIVE_QUANTILES, print_table, timed
+from borps._utils.types import Form
 
 _HEALTH = "health ~ bmi + income + age + sex"
-_METHODS = ("BORPS", "proportional", "linear", "flexible")
+_METHODS: tuple[Literal["BORPS", Form], ...] = ("BORPS", "proportional", "linear", "flexible")
 _SLOWEST = 15
 
 

@@ -2,13 +2,14 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 import borps
 from borps import baselines
+from borps._utils.types import Sampler
 from study import published
 from study.plan import NULL_DESIGN, Cell, Effort
 from study.runner import Task, noting_warnings
@@ -39,7 +40,8 @@ def _fit_all(effort: Effort, cell: Cell, protocol: str, number: int, run: int) -
                 result = baselines.alhamzawi(model, q, modified=True, **chosen | settings)
                 error = result.summary()["estimate"] - data.ratio
             else:
-                error = model.fit(q, sampler=method, **settings).coef().loc[q] - data.ratio
+                fit = model.fit(q, sampler=cast(Sampler, method), **settings)
+                error = fit.coef().loc[q] - data.ratio
         unconverged = borps.ConvergenceWarning in warned
         rows += [(method, term, value, unconverged) for term, value in error.items()]
     frame = pd.DataFrame(rows, columns=["method", "term", "error", "unconverged"])

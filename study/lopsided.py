@@ -86,10 +86,15 @@ def tasks(effort: Effort) -> list[Task]:
     ]
 
 
+def exact(case: Case, count: int, rng: list[int]) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the columns and the latent values of one sample."""
+    return _rows(case, count, np.random.default_rng(rng))
+
+
 def sample(case: Case, count: int, rng: list[int]) -> tuple[borps.Model, np.ndarray]:
     """Return the model of one sample, and its true slopes."""
     everyone, truth = _population(case.strength, case.errors)
-    X, z = _rows(case, count, np.random.default_rng(rng))
+    X, z = exact(case, count, rng)
     codes = np.digitize(z, np.percentile(everyone, np.cumsum(case.shares)[:-1]))
     clusters = np.arange(count) // (count // case.clusters) if case.clusters else None
     with noting_warnings():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import borps
+from borps._utils.types import PinnedScale
 from study.designs import QUANTILES
 from study.plan import SHORT
 from study.runner import noting_messages
@@ -45,7 +46,7 @@ def named_quantiles(messages: dict[str, type[Warning]]) -> set[float]:
 
 def intervals(
     model: borps.Model,
-    truths: dict[str, np.ndarray],
+    truths: dict[PinnedScale, np.ndarray],
     rng: list[int],
     chosen: Collection[str] = ALL,
     changes: Sequence[Change] = ((0.1, 0.9),),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import borps
+from borps._utils.types import Scale
 from study import figures, measured, normal_imputer
 from study.designs import QUANTILES
 from study.plan import Effort, seed
@@ -42,11 +43,13 @@ def _analyse(effort: Effort, name: str, outcome: measured.Outcome, cut: str) -> 
             "flexible": plausible.flexible,
             "proportional": model.fit_joint(QUANTILES, form="proportional", **settings),
         }
-        for (method, fit), scale in product(fits.items(), ("spacing", *truth)):
+        scales: list[Scale] = ["spacing", *truth]
+        for (method, fit), scale in product(fits.items(), scales):
             # The spacing scale is told the outer boundaries, and not the inner ones.
             tables[method, scale] = fit.coef(scale) * (np.ptp(bounds) if scale == "spacing" else 1)
         tables |= {("plausible values", scale): plausible.coef(scale) for scale in truth}
-    for scale, given in {"normal": None, "outcome": bounds}.items():
+    for scale in truth:
+        given = bounds if scale == "outcome" else None
         slopes = normal_imputer.slopes(X, codes, given, rng, effort.samples // 10 or 1)
         tables["normal imputer", scale] = pd.DataFrame(slopes, plausible.coef().index, X.columns)
     rows = []

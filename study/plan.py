@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from zlib import crc32
 
 import pandas as pd
 
 import borps
 from borps import simulate
+from borps._utils.types import Form
 
 QUANTILES = (0.25, 0.5, 0.75)
 FIVE_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -25,7 +26,9 @@ def seed(*names: object) -> list[int]:
 def short_fit(model: borps.Model, method: str, rng: int, **settings: Any) -> borps.Fit:
     """Fit BORPS, or a form of the joint model, on the spacing scale."""
     settings = {"quantiles": QUANTILES, "scale": "spacing", "rng": rng, **SHORT, **settings}
-    return model.fit(**settings) if method == "BORPS" else model.fit_joint(form=method, **settings)
+    if method == "BORPS":
+        return model.fit(**settings)
+    return model.fit_joint(form=cast(Form, method), **settings)
 
 
 class Cell(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import borps
+from borps._utils.types import PinnedScale
 from study import measured, methods, population
 from study.designs import CUTPOINTS, LAWS
 from study.plan import Effort, seed
@@ -50,7 +51,7 @@ _POPULATIONS: dict[str, Callable[[], Population]] = {
 
 
 @cache
-def _population(name: str) -> tuple[Population, dict[str, np.ndarray]]:
+def _population(name: str) -> tuple[Population, dict[PinnedScale, np.ndarray]]:
     X, y, bounds = _POPULATIONS[name]()
     return (X, y, bounds), measured.exact_slopes(X, y)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import borps
+from borps._utils.types import Form
 from study.designs import CUTPOINTS, EFFECT, GROUPS, QUANTILES, SIXTEEN, Truth
 from study.markdown import percentages
 from study.plan import Effort
@@ -34,7 +35,8 @@ def _analyse(group: str, index: int, number: int) -> pd.DataFrame:
     truth = GROUPS[group][index]
     rng = np.random.default_rng([list(GROUPS).index(group), index, number])
     X, y, slopes = truth.simulate(rng)
-    model, forms = borps.Model(X, y), ["flexible"]
+    model = borps.Model(X, y)
+    forms: list[Form] = ["flexible"]
     if number < LINEAR_DATA_SETS.get(group, DATA_SETS):
         forms.append("linear")
     rows = pd.concat([judge(model, form, truth, X, slopes, rng) for form in forms])
@@ -43,7 +45,7 @@ def _analyse(group: str, index: int, number: int) -> pd.DataFrame:
 
 def judge(
     model: borps.Model,
-    form: str,
+    form: Form,
     truth: Truth,
     X: pd.DataFrame,
     slopes: np.ndarray,

@@ -155,19 +155,18 @@ def attempt(data, model, step, call):
     return call()
 
 
-def check_covariance(model, result):
-    """It agrees with `summary` and `contrast`, but for the two changes that say that they differ."""
+def check_covariance(data, model, result):
+    """It agrees with `summary` and `contrast`, but for the changes that its docstring names."""
     scale = own(result)
     covariance, sd = result.cov(scale).to_numpy(), result.summary(scale)["sd"]
     np.testing.assert_allclose(np.sqrt(covariance.diagonal()), sd)
     total = np.kron(np.eye(2), [1, 2])
     found = result.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale=scale)["sd"]
-    np.testing.assert_allclose(
-        found**2, (total @ np.nan_to_num(covariance) @ total.T).diagonal(), rtol=JOINT_ERROR
-    )
+    np.testing.assert_allclose(found**2, (total @ np.nan_to_num(covariance) @ total.T).diagonal())
     is_separate = model in ("borps", "paper") and not result._estimates.interval_method.samples_rows
     assert np.isnan(covariance[:2, 2:]).all() == is_separate
-    if not is_separate and model != "flexible":
+    has_own_floor = data == "two-way" and model in ("borps", "paper")
+    if not is_separate and model != "flexible" and not has_own_floor:
         change = np.kron([-1, 1], np.eye(2))
         found = result.contrast(between=QUANTILES, scale=scale)["sd"]
         np.testing.assert_allclose(
@@ -177,7 +176,7 @@ def check_covariance(model, result):
 
 def walk(data, model, kind, result, pyplot):
     if data != "no terms":
-        check_covariance(model, result)
+        check_covariance(data, model, result)
     loaded = pickle.loads(pickle.dumps(result))
     for name, report in REPORTS.items():
         found = attempt(data, model, name, lambda report=report: report(result))

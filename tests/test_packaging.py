@@ -50,3 +50,30 @@ def test_the_build_asks_for_msvc_only_where_it_will_work(
     runpy.run_path(str(ROOT / "tools/backend.py"))[hook]("dist", settings)
     passed = getattr(mesonpy, hook).call_args.args[1]
     assert passed == {"build-dir": "build"} | ({"setup-args": wanted} if wanted else {})
+
+
+DOWNSTREAM = """
+import borps
+
+
+def slope(result: borps.Result) -> float:
+    return float(result.summary("normal", simultaneous=True)["estimate"].iloc[0])
+
+
+def report(model: borps.Model) -> tuple[str, list[str], float]:
+    fit = model.fit_plausible(scale="normal")
+    return borps.table({"a": fit}).to_latex(), fit.warnings, slope(fit)
+"""
+
+
+@pytest.mark.slow
+def test_a_downstream_program_is_type_checked_against_the_installed_package(tmp_path):
+    api = pytest.importorskip("mypy.api")
+
+    def check(code):
+        (tmp_path / "program.py").write_text(code, encoding="utf-8")
+        options = ["--strict", "--config-file=", f"--cache-dir={tmp_path / 'cache'}"]
+        return api.run([*options, str(tmp_path / "program.py")])[0]
+
+    assert "Success" in check(DOWNSTREAM)
+    assert "nromal" in check(DOWNSTREAM.replace('scale="normal"', 'scale="nromal"'))

@@ -26,6 +26,7 @@ from borps._analysis import (
     sensitivity,
     together,
 )
+from borps._analysis.across import for_comparison
 from borps._analysis.averages import Averager
 from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.hypotheses import spread
@@ -52,7 +53,27 @@ from borps._storage import results as stored
 from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
 from borps._utils.arguments import check_choice, check_count, check_quantiles
-from borps._utils.types import Change, Floats, Frame, Quantiles, Seed, State, Vector
+from borps._utils.types import (
+    Change,
+    Comparison,
+    Floats,
+    Form,
+    Frame,
+    Hypothesis,
+    Intervals,
+    LeaveOut,
+    Missing,
+    Of,
+    OfRows,
+    PinnedScale,
+    PlotKind,
+    Quantiles,
+    Sampler,
+    Scale,
+    Seed,
+    State,
+    Vector,
+)
 from borps._warnings import emit, recording
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
@@ -151,7 +172,7 @@ class Model:
         y: Vector,
         *,
         levels: Sequence[Hashable] | None = None,
-        missing: str = "raise",
+        missing: Missing = "raise",
         counts: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         standardize: bool = False,
@@ -192,7 +213,7 @@ class Model:
         data: Frame,
         *,
         levels: Sequence[Hashable] | None = None,
-        missing: str = "raise",
+        missing: Missing = "raise",
         counts: ArrayLike | str | None = None,
         weights: ArrayLike | str | None = None,
         standardize: bool = False,
@@ -287,7 +308,7 @@ class Model:
         self,
         quantiles: Quantiles = 0.5,
         *,
-        sampler: str = "auto",
+        sampler: Sampler = "auto",
         prior: NormalPrior | LassoPrior | PaperPrior | None = None,
         draws: int | None = None,
         warmup: int | None = None,
@@ -295,8 +316,8 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
-        scale: str | None = None,
-        intervals: str | None = None,
+        scale: Scale | None = None,
+        intervals: Intervals | None = None,
     ) -> Fit:
         """Sample the BORPS posterior, which has asymmetric-Laplace errors, at each quantile.
 
@@ -350,12 +371,12 @@ class Model:
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
-        scale = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
-        intervals = choose_intervals(intervals, self._design)
+        own = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
+        kind = choose_intervals(intervals, self._design)
         design, table = self._data_for(prior)
         posterior = fitting.fit(design, table, checked, sampler, prior, schedule, options)
-        estimates = posterior_estimates(posterior, scale)
-        return Fit(self, with_intervals(estimates, table, intervals, options))
+        estimates = posterior_estimates(posterior, own)
+        return Fit(self, with_intervals(estimates, table, kind, options))
 
     def fit_joint(
         self,
@@ -367,9 +388,9 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
-        form: str = "linear",
-        scale: str | None = None,
-        intervals: str | None = None,
+        form: Form = "linear",
+        scale: Scale | None = None,
+        intervals: Intervals | None = None,
         prior: NormalPrior | None = None,
     ) -> JointFit:
         """Fit one location-scale model with a flexible error, and read it at each quantile.
@@ -420,15 +441,15 @@ class Model:
         schedule = default.overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
-        scale = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
-        intervals = choose_intervals(intervals, self._design)
-        return self._joint_fit(checked, form, prior, schedule, scale, intervals, options)
+        own = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
+        kind = choose_intervals(intervals, self._design)
+        return self._joint_fit(checked, form, prior, schedule, own, kind, options)
 
     def fit_plausible(
         self,
         quantiles: Quantiles = (0.1, 0.25, 0.5, 0.75, 0.9),
         *,
-        scale: str | None = None,
+        scale: PinnedScale | None = None,
         imputations: int | None = None,
         rng: Seed = None,
         threads: int | None = None,
@@ -484,7 +505,7 @@ class Model:
         """
         design, table = self._residual_data
         plausible.check_design(design, scale)
-        scale = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
+        own = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
         count = plausible.check_regression(design, table, imputations)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
@@ -492,7 +513,7 @@ class Model:
             draws=draws, warmup=warmup, chains=chains
         )
         checked, intervals = check_quantiles(quantiles), choose_intervals(None, design)
-        flexible = self._joint_fit(checked, "flexible", None, schedule, scale, intervals, options)
+        flexible = self._joint_fit(checked, "flexible", None, schedule, own, intervals, options)
         estimates = plausible.with_plausible_slopes(flexible._estimates, table, count, options)
         return PlausibleFit(flexible, estimates)
 
@@ -545,7 +566,7 @@ class Result:
         """
         return Caveats(self._estimates, self._estimates.scale).warnings(0.95)
 
-    def coef(self, scale: str | None = None) -> pd.DataFrame:
+    def coef(self, scale: Scale | None = None) -> pd.DataFrame:
         """Return the estimated slopes. A positive one means higher levels.
 
         Parameters
@@ -562,7 +583,7 @@ class Result:
         table = scales.point_table(self._estimates, "beta", chosen)
         return noted(table, Caveats(self._estimates, chosen).of_slopes())
 
-    def cutpoints(self, scale: str | None = None, level: float | None = None) -> pd.DataFrame:
+    def cutpoints(self, scale: Scale | None = None, level: float | None = None) -> pd.DataFrame:
         """Return the estimated cutpoints.
 
         Parameters
@@ -586,7 +607,7 @@ class Result:
 
     def summary(
         self,
-        scale: str | None = None,
+        scale: Scale | None = None,
         level: float = 0.95,
         *,
         simultaneous: bool = False,
@@ -623,7 +644,7 @@ class Result:
         warn_of_intervals(estimates, level)
         return noted(table, Caveats(estimates, chosen).of_slopes())
 
-    def cov(self, scale: str | None = None) -> pd.DataFrame:
+    def cov(self, scale: Scale | None = None) -> pd.DataFrame:
         """Return the covariance of the slopes, over all quantiles and terms.
 
         Parameters
@@ -641,7 +662,8 @@ class Result:
         -----
         `contrast` agrees with it, but for two kinds of change between quantiles. BORPS with
         posterior intervals takes those from its sandwich, and the flexible form from a fit that
-        leaves every spread free.
+        leaves every spread free. Under two-way clusters, BORPS's changes can also differ slightly,
+        because their variance has a floor of its own.
         """
         chosen = scales.choose_scale(self._estimates, scale)
         warn_of_intervals(self._estimates, 0.95)
@@ -652,7 +674,7 @@ class Result:
         terms: Mapping[str, Mapping[str, float]] | None = None,
         *,
         between: tuple[float, float] | None = None,
-        scale: str | None = None,
+        scale: Scale | None = None,
         level: float = 0.95,
         summary: bool = True,
     ) -> pd.DataFrame:
@@ -755,7 +777,7 @@ class Result:
         quantile: float | None = None,
         *,
         level: float | None = None,
-        of: str = "level",
+        of: OfRows = "level",
         summary: bool = True,
         draws: int | None = None,
         threads: int | None = None,
@@ -815,8 +837,8 @@ class Result:
         at: Mapping[str, object] | None = None,
         data: Frame = None,
         weights: ArrayLike | str | None = None,
-        of: str = "level",
-        comparison: str = "difference",
+        of: Of = "level",
+        comparison: Comparison = "difference",
         across: str | None = None,
         summary: bool = True,
         quantile: Quantiles | None = None,
@@ -906,7 +928,7 @@ class Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            effects.for_comparison(self._estimates, across, of),
+            for_comparison(self._estimates, across, of),
             quantile,
             options,
             by=by,
@@ -933,7 +955,7 @@ class Result:
         at: Mapping[str, object] | None = None,
         data: Frame = None,
         weights: ArrayLike | str | None = None,
-        of: str = "level",
+        of: Of = "level",
         summary: bool = True,
         quantile: Quantiles | None = None,
         level: float = 0.95,
@@ -989,9 +1011,9 @@ class Result:
 
     def test(
         self,
-        what: str = "slopes",
+        what: Hypothesis = "slopes",
         *,
-        scale: str | None = None,
+        scale: PinnedScale | None = None,
         terms: Sequence[str] | None = None,
         threads: int | None = None,
     ) -> pd.DataFrame:
@@ -1061,7 +1083,7 @@ class Result:
         with showing_time(None, "Checking"):
             return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
 
-    def group_sd(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def group_sd(self, scale: Scale | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the standard deviation of each random effect.
 
         Parameters
@@ -1079,7 +1101,7 @@ class Result:
         """
         return groups.group_sd(self._estimates, scales.choose_scale(self._estimates, scale), level)
 
-    def group_effects(self, scale: str | None = None, level: float = 0.95) -> pd.DataFrame:
+    def group_effects(self, scale: Scale | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return each group's own departure from the population.
 
         Parameters
@@ -1098,9 +1120,9 @@ class Result:
 
     def plot(
         self,
-        kind: str = "coefficients",
+        kind: PlotKind = "coefficients",
         *,
-        scale: str | None = None,
+        scale: Scale | None = None,
         level: float = 0.95,
         compare: Result | Mapping[str, Result] | None = None,
         simultaneous: bool = False,
@@ -1112,8 +1134,8 @@ class Result:
         by: str | None = None,
         at: Mapping[str, object] | None = None,
         values: Sequence[Hashable] | None = None,
-        of: str = "level",
-        comparison: str = "difference",
+        of: Of = "level",
+        comparison: Comparison = "difference",
         ax: Axes | Sequence[Axes] | None = None,
         threads: int | None = None,
     ) -> Figure:
@@ -1418,7 +1440,7 @@ class Fit(Result):
         self,
         which: str | Sequence[str] | None = None,
         *,
-        leave_out: str = "rows",
+        leave_out: LeaveOut = "rows",
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
@@ -1537,7 +1559,7 @@ class JointFit(Fit, _WithSpread):
     """
 
     def plausible_values(
-        self, count: int | None = None, *, scale: str | None = None, rng: Seed = None
+        self, count: int | None = None, *, scale: PinnedScale | None = None, rng: Seed = None
     ) -> pd.DataFrame:
         """Draw each row's value within its own level, for an analysis of your own.
 
@@ -1630,7 +1652,7 @@ class PlausibleFit(_WithSpread):
         return self._flexible
 
     def plausible_values(
-        self, count: int | None = None, *, scale: str | None = None, rng: Seed = None
+        self, count: int | None = None, *, scale: PinnedScale | None = None, rng: Seed = None
     ) -> pd.DataFrame:
         """Return each row's values within its own level, for an analysis of your own.
 
@@ -1717,7 +1739,7 @@ class Bootstrap(_WithSpread):
         """The fit to the full data."""
         return self._fit
 
-    def estimates(self, scale: str | None = None) -> Floats:
+    def estimates(self, scale: Scale | None = None) -> Floats:
         """Return each replicate's estimated slopes.
 
         Parameters
@@ -1823,7 +1845,7 @@ def pool(fits: Iterable[Fit | PlausibleFit | Bootstrap]) -> Pooled:
 
 
 def difference(
-    first: Result, second: Result, *, scale: str | None = None, level: float = 0.95
+    first: Result, second: Result, *, scale: Scale | None = None, level: float = 0.95
 ) -> pd.DataFrame:
     """Return how the slopes differ between two separate samples: the second's less the first's.
 
@@ -1861,7 +1883,7 @@ def compare(
     fits: Mapping[str, Fit | PlausibleFit | Bootstrap | Pooled],
     *,
     quantile: float | None = None,
-    leave_out: str = "rows",
+    leave_out: LeaveOut = "rows",
     threads: int | None = None,
 ) -> pd.DataFrame:
     """Rank models of the same rows by how well they predict each one from the others.

@@ -370,7 +370,6 @@ class Averager:
 
         With it come the averaged CDFs, as (side, quantile, the same, subgroup, cutpoint).
         """
-        self._check([side for pair in comparisons for side in pair if side and side.variable])
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
             quantity = self.estimates.evaluate(
@@ -383,12 +382,11 @@ class Averager:
             quantity = Exponentiated.of(quantity)
         return quantity, self.estimates.mean(cumulative)
 
-    def _check(self, scenarios: Sequence[Scenario]) -> None:
+    def check(self, comparisons: Sequence[Comparison]) -> None:
         """Refuse a step from unknown values, and warn of rows that the data could not hold."""
-        names, frame = (
-            list(dict.fromkeys(s.variable or "" for s in scenarios)),
-            self.estimates.design.variables,
-        )
+        scenarios = [side for pair in comparisons for side in pair if side and side.variable]
+        names = list(dict.fromkeys(s.variable or "" for s in scenarios))
+        frame = self.estimates.design.variables
         for name in set(self.absent).difference(self.at):
             if len(names) > 1 or any(s.is_step for s in scenarios):
                 raise ValueError(

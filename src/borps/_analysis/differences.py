@@ -11,7 +11,7 @@ from borps._warnings import DataWarning, warn
 
 _OWN_UNITS = {
     "normal": "Each result is in its own population's SDs, so a difference may be one of spread.",
-    "other": "Each result is in its own model's unit, so a difference may be one of error variance.",
+    "other": "Each result is in its own model's unit, so a difference may be one of error SD.",
 }
 _REMEDY = 'For one unit, use scale="outcome", or fit one model with an interaction.'
 
@@ -46,7 +46,8 @@ def difference(
     """Return the second's slopes less the first's, at the quantiles and terms that they share."""
     if scale is None and first.scale != second.scale:
         raise ValueError(
-            f"The results are on the scales {first.scale!r} and {second.scale!r}. Name one, with scale=."
+            f"The results are on the scales {first.scale!r} and {second.scale!r}. Name one, with "
+            "scale=."
         )
     scale = scale or first.scale
     if scale == "odds_ratio":

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from borps._analysis.across import between_quantiles, less_the_first
 from borps._analysis.averages import AveragedRows, Averager, Comparison, Scenario
 from borps._analysis.predict import group_note, working_likelihood_note
 from borps._analysis.tables import (
@@ -16,13 +17,10 @@ from borps._analysis.tables import (
     warn_of_intervals,
 )
 from borps._analysis.variables import check_number, choose_values, choose_variables, is_categorical
-from borps._data.table import distinct_rows
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity
-from borps._inference.uncertainty.robust import across_quantiles
-from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
-from borps._utils.types import Change, Floats
+from borps._utils.types import Change
 from borps._utils.wording import counted, listing
 from borps._warnings import BorpsWarning, DataWarning, warn
 
@@ -32,7 +30,7 @@ def effects(
     variable: object,
     change: Change,
     *,
-    across: str | None,
+    across: str | None = None,
     level: float,
     summary: bool,
 ) -> pd.DataFrame:
@@ -99,13 +97,20 @@ def _table(
         pd.Index(estimand.labels, name="level"),
     )
     wanted = list(comparisons.values())
-    quantity, cumulative = averager.evaluate(wanted)
-    notes, each_alone = [rows.note, *estimand.notes(cumulative)], quantity
-    if across is not None:
-        matrix, index, first = _less_the_first(index, across, [each.name for each in splits])
-        quantity = quantity.combined(matrix)
+    averager.check(wanted)
+    if across is None:
+        quantity, cumulative = averager.evaluate(wanted)
+        each_alone, compared = quantity, None
+    else:
+        matrix, index, first = less_the_first(index, across, [each.name for each in splits])
         how = "divided by" if estimand.is_ratio else "less"
-        notes.append(f"Each effect is {how} that at {across} {first}.")
+        compared = f"Each effect is {how} that at {across} {first}."
+        if across == "quantile":
+            quantity, cumulative = between_quantiles(averager, wanted, matrix)
+        else:
+            each_alone, cumulative = averager.evaluate(wanted)
+            quantity = each_alone.combined(matrix)
+    notes = [rows.note, *estimand.notes(cumulative), compared]
     if summary:
         table = tabulate(quantity.columns(level), index)
     elif across is not None:
@@ -126,43 +131,6 @@ def _table(
         _warn_of_disagreement(each_alone, estimand.quantiles, level)
     codes = rows.groups if not averager.population else None
     return noted(table, [*notes, group_note(estimates.design, codes)])
-
-
-def for_comparison(estimates: Estimates, across: str | None, of: str) -> Estimates:
-    """Return estimates with the covariance between quantiles, if effects are compared over them."""
-    if across != "quantile":
-        return estimates
-    if of != "quantile":
-        raise ValueError(
-            'across="quantile" needs of="quantile". Probabilities and means describe the whole '
-            "distribution, so they do not differ by quantile."
-        )
-    if not (estimates.family.is_one_quantile or estimates.family.has_spread):
-        raise ValueError(
-            'across="quantile" does not work with the proportional form, which assumes a pure '
-            "shift. Use Model.fit, or Model.fit_plausible."
-        )
-    return across_quantiles(estimates, RunOptions.checked(threads=1))
-
-
-def _less_the_first(
-    index: pd.MultiIndex, across: str, splits: Sequence[str]
-) -> tuple[Floats, pd.MultiIndex, Hashable]:
-    """Return the matrix that compares each row with the first along a level, and what is left."""
-    places = {"quantile": 0} | {name: 3 + position for position, name in enumerate(splits)}
-    if across not in places:
-        raise ValueError(
-            f"across must be one of {listing(places)}, not {across!r}. A variable must be in by= or at=."
-        )
-    codes = np.array(index.codes)
-    if not (is_later := codes[places[across]] > 0).any():
-        raise ValueError(f"across={across!r} needs at least two values to compare.")
-    codes[places[across]] = 0
-    pattern = distinct_rows(list(codes))[1]
-    first_of = dict(zip(pattern[~is_later], np.flatnonzero(~is_later), strict=True))
-    identity = np.eye(len(index))
-    matrix = identity[is_later] - identity[[first_of[each] for each in pattern[is_later]]]
-    return matrix, index[is_later], index.levels[places[across]][0]
 
 
 def interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> str | None:

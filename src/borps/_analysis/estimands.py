@@ -9,6 +9,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.outcome import non_answers
 from borps._data.units import scores_of
+from borps._inference.slopes.maps import normal_scores
 from borps._inference.uncertainty.quantity import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
@@ -42,12 +43,15 @@ class Estimand:
         How two distributions are compared, if there are two.
     quantiles : tuple of float
         Those along the first axis of the CDFs, which ``of="quantile"`` reads.
+    is_smooth : bool
+        Whether a quantile takes the CDF's normal score as linear within a level, and not the CDF.
     """
 
     design: Design
     of: str
     comparison: str | None = None
     quantiles: tuple[float, ...] = ()
+    is_smooth: bool = False
 
     @classmethod
     def checked(
@@ -192,12 +196,14 @@ class Estimand:
 
     def _quantiles(self, chances: Floats) -> Floats:
         """Invert CDFs that are linear within a level: (..., quantile, any, any, level, sample)."""
-        edges, q = (
-            self.design.units.closed_edges,
-            np.reshape(self.quantiles, (-1, 1, 1, 1, 1)),
-        )
+        edges, q = self.design.units.closed_edges, np.reshape(self.quantiles, (-1, 1, 1, 1, 1))
         below = chances.cumsum(axis=-2) - chances
         passed = np.clip(q - below, 0.0, chances + _TINY) / (chances + _TINY)  # of each level
+        if self.is_smooth:  # an end level has no finite score at its far side
+            start, end = normal_scores(below), normal_scores(below + chances)
+            by_score = np.clip(normal_scores(q) - start, 0.0, end - start) / (end - start + _TINY)
+            is_inner = (below > 0) & (below + chances < 1 - 1e-9) & (end > start)
+            passed = np.where(is_inner, by_score, passed)
         return np.asarray(edges[0] + np.diff(edges)[None] @ passed)
 
     def notes(self, cumulative: Floats) -> list[str]:

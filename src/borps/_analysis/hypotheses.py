@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,7 +66,7 @@ def choose_terms(design: Design, terms: object) -> dict[str, list[Term]]:
         raise ValueError("The model has no terms to test.")
     if terms is None:
         return {name: [term] for name, term in known.items()}
-    names = list(dict.fromkeys(terms)) if isinstance(terms, list | tuple) else [terms]
+    names: list[Any] = list(dict.fromkeys(terms)) if isinstance(terms, list | tuple) else [terms]
     if not names or any(name not in known for name in names):
         raise ValueError(f"terms must be some of {listing(known, 12)}, not {terms!r}.")
     return {" + ".join(names): [known[name] for name in names]}
@@ -206,9 +207,7 @@ _ROBUST = (
 _ROWS_FOR_A_COLUMN = 200
 
 
-def test(
-    estimates: Estimates, what: str, options: RunOptions, terms: object = None
-) -> pd.DataFrame:
+def test(estimates: Estimates, what: str, options: RunOptions, terms: object) -> pd.DataFrame:
     """Test each whole term's slopes at each quantile, or its spread."""
     chosen = choose_terms(estimates.design, terms)
     names = list(chosen)
@@ -275,7 +274,7 @@ def _test_slopes(estimates: Estimates, terms: Sequence[Sequence[Term]]) -> list[
     """Test them on the result's scale, but on a pinned one take care where rows are few.
 
     A pinned map flattens as the estimates grow, so along their own direction it understates their
-    variance. In a test of many columns that adds up. The model's own scale has no such flaw, so a
+    variance. In a test of many columns that adds up. The error's own scale has no such flaw, so a
     term of several columns gets the more cautious of the two tests.
     """
     scale, design = scales.signed_scale(estimates), estimates.design
@@ -286,7 +285,7 @@ def _test_slopes(estimates: Estimates, terms: Sequence[Sequence[Term]]) -> list[
         scale in maps.SCALES and estimates.estimator().reads_posterior and has_several and is_few
     ):
         return found
-    pairs = zip(found, _tests_on(estimates, "spacing", terms), strict=True)
+    pairs = zip(found, _tests_on(estimates, "sigma", terms), strict=True)
     return [own if test.df > 1 and own.p_value > test.p_value else test for test, own in pairs]
 
 

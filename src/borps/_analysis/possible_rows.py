@@ -82,7 +82,7 @@ def ties_among(variables: pd.DataFrame) -> Iterator[tuple[set[str], str]]:
     for name, column in frame.items():
         if is_categorical(column) and len(column.cat.categories) <= _MOST_FOR_PRODUCTS:
             numbers |= {f"{name}\0{k}": 1.0 * (column == k).to_numpy() for k in column.unique()}
-    if len(numbers) <= _MOST_FOR_PRODUCTS:
+    if 3 <= len(numbers) <= _MOST_FOR_PRODUCTS:
         for product, a, b in _products(numbers):
             if not any(pair < {product, a, b} for pair in found):
                 advice = (
@@ -153,11 +153,7 @@ def _spans(columns: list[Floats], y: Floats) -> bool:
 def _products(numbers: dict[str, Floats]) -> Iterator[tuple[str, str, str]]:
     """Yield a column and the two whose product it is, whether or not they were centred first."""
     names = [key.partition("\0")[0] for key in numbers]
-    Z = (
-        np.array([(x - x.mean()) / (np.ptp(x) or 1.0) for x in numbers.values()])
-        .reshape(len(names), -1)
-        .T
-    )
+    Z = np.column_stack([(x - x.mean()) / (np.ptp(x) or 1.0) for x in numbers.values()])
     is_own, seen = np.array([key == name for key, name in zip(numbers, names, strict=True)]), set()
     for a, b in combinations(range(len(names)), 2):
         X = np.column_stack([np.ones(len(Z)), Z[:, a], Z[:, b], Z[:, a] * Z[:, b]])

@@ -5,7 +5,13 @@ import pandas as pd
 
 from borps._analysis.tables import ordered_product
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity, lengths, normal_draws
+from borps._inference.uncertainty.quantity import (
+    Exponentiated,
+    Quantity,
+    lengths,
+    normal_draws,
+    symmetric_root,
+)
 from borps._inference.uncertainty.robust import root_of
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
@@ -26,14 +32,27 @@ def _correlation(root: Floats) -> Floats:
 
 def covariance(estimates: Estimates, scale: str) -> pd.DataFrame:
     """Return that of the slopes. Separate posteriors do not know it between quantiles."""
-    own = estimates.estimator(scale).evaluate(estimates, scale)
+    estimator = estimates.estimator(scale)
+    root = estimator.evaluate(estimates, scale).root()
     is_known = estimates.interval_method.samples_rows or not estimates.family.is_one_quantile
-    root, sd = (jointly(estimates, scale) if is_known else own).root(), own.sd.ravel()
-    values = _correlation(root.reshape(len(sd), root.shape[-1])) * sd * sd[:, None]
+    if is_known and root.size and (joint := estimator.jointly(estimates)) is not estimates:
+        root = np.array(list(map(_rescaled, estimator.evaluate(joint, scale).root(), root)))
     index = ordered_product(quantile=estimates.quantiles, term=estimates.design.terms)
+    root = root.reshape(len(index), root.shape[-1])
+    values = root @ root.T
     if not is_known:
         values[index.codes[0][:, None] != index.codes[0]] = np.nan
     return pd.DataFrame(values, index, index)
+
+
+def _rescaled(joint: Floats, own: Floats) -> Floats:
+    """Give one quantile's rows of a joint root the covariance that its own sandwich has.
+
+    The two differ by rounding, and by more where the floor of a two-way variance binds.
+    """
+    sd = lengths(own)[:, None] + np.finfo(np.float64).tiny
+    undo = np.linalg.pinv(symmetric_root(joint / sd), rcond=1e-7)
+    return np.asarray(symmetric_root(own) @ undo @ (joint / sd))
 
 
 def _of_term(slopes: Quantity, term: int) -> Quantity:

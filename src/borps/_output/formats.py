@@ -15,7 +15,10 @@ _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasc
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\textquotedbl{}"}
 _LATEX |= {"[": "{[}", "]": "{]}", "*": "{*}", "-": "-{}", "`": r"\textasciigrave{}"}
 _LATEX |= {"\u2212": "$-$", "†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}", INDENT: r"\quad{}"}
-_PACKAGES = "% Needs \\usepackage[T1]{fontenc} and \\usepackage{booktabs,makecell,tabularx,threeparttable}\n"
+_PACKAGES = (
+    "% Needs \\usepackage[T1]{fontenc} and "
+    "\\usepackage{booktabs,makecell,tabularx,threeparttable}\n"
+)
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|&$~#]")
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f]")  # which a Word file cannot hold
 

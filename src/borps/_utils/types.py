@@ -1,7 +1,7 @@
 """Names for the types that recur."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,3 +22,28 @@ Change: TypeAlias = float | tuple[Hashable, Hashable] | None
 Frame: TypeAlias = Any
 Vector: TypeAlias = Any
 State: TypeAlias = dict[str, Any]  # built-in values and NumPy arrays, as they are stored
+
+# The options that are given as text, so that a type checker catches a misspelt one.
+PinnedScale: TypeAlias = Literal["normal", "outcome"]
+Scale: TypeAlias = Literal[PinnedScale, "ratio", "spacing", "sigma", "odds_ratio"]
+Sampler: TypeAlias = Literal["auto", "collapsed", "paper"]
+Form: TypeAlias = Literal["linear", "flexible", "proportional"]
+Intervals: TypeAlias = Literal["posterior", "robust"]
+Missing: TypeAlias = Literal["raise", "drop"]
+OfRows: TypeAlias = Literal["level", "at_least", "at_most", "mean", "mean_in_units"]
+Of: TypeAlias = Literal[OfRows, "quantile", "win"]
+Comparison: TypeAlias = Literal["difference", "ratio", "odds_ratio"]
+Hypothesis: TypeAlias = Literal["slopes", "equal", "spread"]
+LeaveOut: TypeAlias = Literal["rows", "groups", "clusters"]
+PlotKind: TypeAlias = Literal[
+    "coefficients",
+    "quantiles",
+    "probabilities",
+    "effects",
+    "averages",
+    "check",
+    "shares",
+    "groups",
+    "sensitivity",
+    "trace",
+]

@@ -5,6 +5,7 @@ estimate, and an interval that is too sure of it.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +13,29 @@ from borps._data.table import Table
 from borps._inference.flexible.search import find_mode
 from borps._inference.flexible.submodels import flexible_part
 from borps._inference.uncertainty.estimates import FitEstimates
+from borps._inference.uncertainty.quantity import Quantity, Wald
 from borps._inference.uncertainty.robust import Axes, Scorer, from_steps, root_of, sandwich
 from borps._runtime.cpu import kernel
+from borps._runtime.run import run_on_threads
+from borps._utils.types import Floats
 
 _PLAUSIBLE = 0.1  # curves and interactions this probable stay in, lest a spread stand in for them
 
 
-def saturated_fit(fit: FitEstimates, monitor: kernel.Monitor) -> FitEstimates:
+def saturated(fit: FitEstimates) -> FitEstimates:
     """Return that submodel's mode, with a sandwich if the fit's intervals are robust."""
+    return fit.kept.get("saturated fit", lambda: run_on_threads([partial(_fit, fit)], 1)[0])
+
+
+def with_error_of(estimate: Floats, other: Quantity, df: float, *doubts: Floats) -> Wald:
+    """Give a vector of estimates the error of another estimate of the same things.
+
+    The distance between the two may be a bias, so it counts as error too. So do any `doubts`.
+    """
+    return Wald(estimate, np.column_stack([other.root(), other.estimate - estimate, *doubts]), df)
+
+
+def _fit(fit: FitEstimates, monitor: kernel.Monitor) -> FitEstimates:
     posterior, (family, draws) = fit.posterior, fit.posterior.at(0)
     scorer = Scorer(posterior, Table.from_design(fit.design), fit.clusters)
     inner, mean = flexible_part(family), draws.mean(axis=0, keepdims=True)

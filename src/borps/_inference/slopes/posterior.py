@@ -9,14 +9,13 @@ from typing import Literal
 import numpy as np
 
 from borps._data import Design
-from borps._inference.flexible.saturated import saturated_fit
+from borps._inference.flexible.saturated import saturated, with_error_of
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._inference.uncertainty.estimates import Estimates, SlopeEstimator
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Wald
+from borps._inference.uncertainty.quantity import Exponentiated, Quantity
 from borps._inference.uncertainty.robust import across_quantiles
 from borps._mcmc.diagnostics import ess_and_r_hat
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats
 
 Part = Literal["beta", "delta"]
@@ -37,13 +36,9 @@ class PosteriorSlopes(SlopeEstimator):
             return super().change(estimates, scale, matrix)
         each = []
         for part in estimates.parts:
-            saturate = partial(run_on_threads, [partial(saturated_fit, part)], 1)
-            (free,) = part.kept.get("saturated fit", saturate)
+            free, estimate = saturated(part), matrix @ self.estimate(part, scale).ravel()
             theirs = self.evaluate(free, scale).combined(matrix)
-            estimate = matrix @ self.estimate(part, scale).ravel()
-            # The estimate's distance from the free form's may be its bias, so it counts as error.
-            root = np.column_stack([theirs.root(), theirs.estimate - estimate])
-            each.append(Wald(estimate, root, free.interval_method.df))
+            each.append(with_error_of(estimate, theirs, free.interval_method.df))
         return estimates.pooled(each)
 
     def extra_columns(

@@ -185,7 +185,7 @@ def plot_coefficients(
 def _to_draw(
     estimates: Estimates, compare: Estimates | Mapping[str, Estimates] | None
 ) -> list[tuple[str, Estimates]]:
-    """Return one or two results, with any names that the user gave. The first may be among those."""
+    """Return one or two results, with the user's names. `compare` may name `estimates` too."""
     others = (
         list(compare.items())
         if isinstance(compare, Mapping)

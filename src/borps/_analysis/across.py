@@ -1,0 +1,91 @@
+"""Compare average effects with one another: across the quantiles, or across a variable's values."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from borps._analysis.averages import Averager, Comparison
+from borps._data.table import distinct_rows
+from borps._inference.flexible.saturated import saturated, with_error_of
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.quantity import Exponentiated, Quantity
+from borps._inference.uncertainty.robust import across_quantiles
+from borps._runtime.options import RunOptions
+from borps._utils.types import Floats
+from borps._utils.wording import listing
+
+
+def for_comparison(estimates: Estimates, across: str | None, of: str) -> Estimates:
+    """Return estimates with the covariance between quantiles, if effects are compared over them."""
+    if across != "quantile":
+        return estimates
+    if of != "quantile":
+        raise ValueError(
+            'across="quantile" needs of="quantile". Probabilities and means describe the whole '
+            "distribution, so they do not differ by quantile."
+        )
+    if not (estimates.family.is_one_quantile or estimates.family.has_spread):
+        raise ValueError(
+            'across="quantile" does not work with the proportional form, which assumes a pure '
+            "shift. Use Model.fit, or Model.fit_plausible."
+        )
+    return across_quantiles(estimates, RunOptions.checked(threads=1))
+
+
+def less_the_first(
+    index: pd.MultiIndex, across: str, splits: Sequence[str]
+) -> tuple[Floats, pd.MultiIndex, Hashable]:
+    """Return the matrix that compares each row of a table with the first along `across`.
+
+    With it come the rows that are left, and the label of the first. `splits` names the variables
+    of `at` and `by`, which follow the quantile, the variable and the change in the index.
+    """
+    places = {"quantile": 0} | {name: 3 + position for position, name in enumerate(splits)}
+    if across not in places:
+        raise ValueError(
+            f"across must be one of {listing(places)}, not {across!r}. A variable must be in by= "
+            "or at=."
+        )
+    codes = np.array(index.codes)
+    if not (is_later := codes[places[across]] > 0).any():
+        raise ValueError(f"across={across!r} needs at least two values to compare.")
+    codes[places[across]] = 0
+    pattern = distinct_rows(list(codes))[1]
+    first_of = dict(zip(pattern[~is_later], np.flatnonzero(~is_later), strict=True))
+    identity = np.eye(len(index))
+    matrix = identity[is_later] - identity[[first_of[each] for each in pattern[is_later]]]
+    return matrix, index[is_later], index.levels[places[across]][0]
+
+
+def between_quantiles(
+    averager: Averager, comparisons: Sequence[Comparison], matrix: Floats
+) -> tuple[Quantity, Floats]:
+    """Do what `Averager.evaluate` does, for the differences between quantiles in `matrix`.
+
+    Such a difference is small, so two things matter that a single effect can ignore. The flexible
+    form is too sure of a change, as `saturated` explains. And a CDF that is linear within a level
+    makes even a pure shift look unequal. The distance from a smooth CDF's answer counts as error.
+    """
+    estimand, each, cumulatives = averager.estimand, [], []
+
+    def evaluate(fit: FitEstimates, part: FitEstimates) -> tuple[Quantity, Floats]:
+        rows = dict.fromkeys([fit.posterior, fit.samples], averager.rows[part.posterior])
+        found, cumulative = replace(averager, estimates=fit, rows=rows).evaluate(comparisons)
+        found = found.logarithm if isinstance(found, Exponentiated) else found
+        return found.combined(matrix), cumulative
+
+    for part in averager.estimates.parts:
+        own, cumulative = evaluate(part, part)
+        free = saturated(part) if part.family.has_submodels else part
+        linear, smooth = (
+            replace(estimand, is_smooth=is_smooth).of_sides(cumulative[..., None]).ravel()
+            for is_smooth in (False, True)
+        )
+        theirs = own if free is part else evaluate(free, part)[0]
+        df = free.interval_method.df
+        each.append(with_error_of(own.estimate, theirs, df, matrix @ (linear - smooth)))
+        cumulatives.append(cumulative)
+    pooled = averager.estimates.pooled(each)
+    return Exponentiated.of(pooled) if estimand.is_ratio else pooled, np.mean(cumulatives, axis=0)
