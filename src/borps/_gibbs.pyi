@@ -1,4 +1,4 @@
-from numpy import float64, int32, int64, intp
+from numpy import bool_, float64, int32, int64, intp
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike, NDArray
 
@@ -19,6 +19,7 @@ class Rows:
     columns: int
     levels: int
     size: int
+    values_per_row: float
     unit_weight: bool
     groups: int
     effects: int
@@ -170,7 +171,7 @@ class SplitHMC:
         target: Target,
         start: ArrayLike,
         centre: ArrayLike,
-        factor: ArrayLike,
+        factor: ArrayLike | None,
         steps: float = 1.0,
         length: float = 1.0,
     ) -> None: ...
@@ -186,6 +187,40 @@ class Climber:
     def modes(
         self, starts: NDArray[float64], covariances: NDArray[float64]
     ) -> tuple[NDArray[float64], NDArray[float64], NDArray[float64], NDArray[float64]]: ...
+
+class SubmodelFitter(Climber):
+    def __init__(
+        self,
+        target: Target,
+        share: float,
+        prior: ArrayLike,
+        *,
+        curvature: NDArray[float64],
+        order: NDArray[intp],
+        origin: ArrayLike,
+    ) -> None: ...
+    def fit(
+        self, kept: NDArray[bool_], start: ArrayLike, gradient: ArrayLike | None = None
+    ) -> tuple[
+        NDArray[float64],
+        NDArray[float64],
+        NDArray[float64],
+        list[NDArray[float64]],
+        NDArray[float64],
+    ]: ...
+
+def interpolate(
+    knots: NDArray[float64], values: NDArray[float64], points: NDArray[float64]
+) -> NDArray[float64]: ...
+def normal_averages(
+    values: NDArray[float64],
+    grid: NDArray[float64],
+    centres: NDArray[float64],
+    sd: NDArray[float64],
+) -> NDArray[float64]: ...
+def toggle_gains(
+    swept: NDArray[float64], vector: NDArray[float64], toggled: NDArray[bool_], monitor: Monitor
+) -> NDArray[float64]: ...
 
 class Sweep:
     size: int

@@ -34,6 +34,7 @@ include "_kernel/modes.pxi"
 include "_kernel/submodels.pxi"
 include "_kernel/refits.pxi"
 include "_kernel/regression.pxi"
+include "_kernel/maps.pxi"
 include "_kernel/probes.pxi"
 
 

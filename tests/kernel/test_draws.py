@@ -23,6 +23,8 @@ def is_uniform(probabilities):
         ("exp", mp.exp, np.linspace(-700, 700, 701), 1e-15),
         ("expm1", mp.expm1, np.r_[-np.geomspace(1e-300, 800, 400), np.linspace(-3, 3, 400)], 1e-15),
         ("log", mp.log, np.r_[np.geomspace(1e-300, 1e300, 400), np.linspace(0.5, 2, 400)], 2e-15),
+        ("reciprocal", lambda x: 1 / x, np.geomspace(1e-300, 1e300, 999), 5e-16),
+        ("inverse_root", lambda x: 1 / mp.sqrt(x), np.geomspace(1e-300, 1e300, 999), 5e-16),
         # Rounding x^2 / 2 alone costs 60 ulps at x = 11.
         ("tail", lambda x: mp.ncdf(-x), np.linspace(0, 11, 400), 2e-14),
     ],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 import borps
 from borps._families import Covariates, LaplaceFamily
@@ -138,7 +138,7 @@ def test_sums_of_the_cdf_over_tiles_that_lie_to_one_side(kernel, q):
     )
 
 
-@pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 130)])
+@pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 600)])
 @pytest.mark.parametrize("q", [0.001, 0.05, 0.3, 0.5, 0.75, 1 / 3])
 def test_sums_of_the_cdf(kernel, rows, p, draws, q):
     rng = np.random.default_rng(rows)
@@ -230,3 +230,27 @@ def test_a_fit_takes_independent_proposals_and_agrees_with_hmc(rows):
         reference.chain_mean(np.concatenate([fit.beta[0], fit.delta[0]], axis=-1)) for fit in fits
     )
     assert (np.abs(a - b) < reference.Z_LIMIT * np.hypot(a_error, b_error)).all()
+
+
+@pytest.mark.parametrize(("rows", "count"), [(0, 3), (1, 2), (300, 2), (300, 40)])
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_maps_are_linear_between_and_beyond_their_knots(kernel, rows, count, is_sorted):
+    rng = np.random.default_rng(rows)
+    knots, values = np.sort(rng.normal(size=(2, 5, count)))
+    points = 3 * rng.normal(size=(rows, 5))
+    points = np.sort(points, axis=0) if is_sorted else np.asfortranarray(points)
+    lines = map(interpolate.make_interp_spline, knots, values, [1] * 5)
+    expected = np.transpose([line(x) for line, x in zip(lines, points.T, strict=True)])
+    assert_allclose(kernel.interpolate(knots, values, points), expected, atol=1e-10)
+    with pytest.raises(ValueError, match="each sample"):
+        kernel.interpolate(knots[1:], values, points)
+
+
+def test_normal_averages_of_a_normal_cdf(kernel):
+    rng = np.random.default_rng(0)
+    centres, sd = rng.normal(size=(3, 150)), rng.uniform(0.5, 2, 150)
+    grid = np.linspace(centres.min(axis=0) - 8 * sd, centres.max(axis=0) + 8 * sd, 90)
+    found = kernel.normal_averages(special.ndtr(grid), grid, centres, sd)
+    assert_allclose(found, special.ndtr(centres / np.hypot(1, sd)), atol=1e-12)
+    with pytest.raises(ValueError, match="match the grid"):
+        kernel.normal_averages(grid[1:], grid, centres, sd)

@@ -172,3 +172,17 @@ def test_bad_targets_are_refused(kernel):
         family.target(replace(family.table, groups=None).rows(), monitor)
     with pytest.raises(ValueError, match="entries"):
         family.target(rows, monitor).held_out(parameters[:, 1:].copy())
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_held_out_probabilities_are_ratios_of_integrals(kernel, likelihood, k):
+    data = DATA.query("id < 8").reset_index(drop=True)
+    family, parameters = family_of(likelihood, data, k, FINE[k])
+    exact = BruteForce(likelihood, data, parameters[0], k)
+    edges = np.pad(exact.cumulative, ((1, 1), (0, 0), (0, 0)), constant_values=(0, 1))
+    rows = np.arange(len(data))
+    chances = np.maximum(edges[exact.y + 1, rows] - edges[exact.y, rows], 1e-300)
+    expected = -np.log((exact.posterior[exact.group] / chances).sum(axis=1))
+    found = family.target(family.table.rows(), kernel.Monitor()).held_out(parameters)[0]
+    assert found == pytest.approx(expected[family.table.first], abs=2 * tolerance(likelihood))

@@ -6,7 +6,7 @@ from libc.math cimport INFINITY, sqrt
 
 from simd cimport (
     PACK, STRIP, broadcast, maximum, minimum, load, pack, pack_add, pack_fill, pack_load,
-    pack_multiply, pack_multiply_add, pack_store, pack_total, store, strip, fma, total
+    pack_multiply, pack_multiply_add, pack_store, pack_total, plus, store, strip, fma, total
 )
 from vecmath cimport larger, smaller
 
@@ -26,6 +26,15 @@ cdef inline double dot(const double* a, const double* b, Py_ssize_t n) noexcept 
         rest += a[i] * b[i]
         i += 1
     return total(sums) + rest
+
+
+cdef inline double sum_of(const double* values, Py_ssize_t n) noexcept nogil:
+    # For whole strips.
+    cdef strip sums = broadcast(0.0)
+    cdef Py_ssize_t s
+    for s in range(n // STRIP):
+        sums = plus(sums, load(values + s * STRIP))
+    return total(sums)
 
 
 cdef inline void widen_range(

@@ -45,8 +45,8 @@ ctypedef struct Transition:
 cdef class SplitHMC:
     """The state of a chain on `target`, preconditioned by N(centre, L L').
 
-    L is `factor`, the Cholesky factor of the inverse mass matrix. A trajectory lasts `length`
-    quarter periods, and takes `steps` integration steps on average.
+    L is `factor`, the Cholesky factor of the inverse mass matrix, or None for the identity. A
+    trajectory lasts `length` quarter periods, and takes `steps` integration steps on average.
     """
 
     cdef Target target
@@ -66,8 +66,8 @@ cdef class SplitHMC:
         require(1.0 <= steps <= MOST_STEPS, "steps must lie between 1 and 64")
         require(0.0 < length < INFINITY, "length must be positive and finite")
         self.centre = checked(centre, (d,), "centre")
-        self.factor = checked(factor, (d, d), "factor")
-        for j in range(d):
+        self.factor = None if factor is None else checked(factor, (d, d), "factor")
+        for j in range(0 if factor is None else d):
             require(self.factor[j, j] > 0.0, "factor must have a positive diagonal")
         self.momentum, self.gradient, self.storage = np.zeros(d), np.zeros(d), np.zeros((6, d))
         self.now = Phase(&self.storage[0, 0], &self.storage[1, 0], &self.storage[2, 0], 0.0)
@@ -92,16 +92,24 @@ cdef class SplitHMC:
 
     cdef bint evaluate_trial(self, bint with_value) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double* unconstrained = self.trial.unconstrained
-        for i in range(self.size):
-            unconstrained[i] = self.centre[i] + dot(&self.factor[i, 0], self.trial.y, i + 1)
+        self.unwhiten(self.trial.y, self.trial.unconstrained)
         self.trial.log_density = self.target.log_density(
-            unconstrained, &self.gradient[0], with_value
+            self.trial.unconstrained, &self.gradient[0], with_value
         )
-        fill(self.trial.gradient, self.size, 0.0)
-        for i in range(self.size):
-            add_scaled(self.gradient[i], &self.factor[i, 0], i + 1, self.trial.gradient)
+        if self.factor is None:
+            copy(&self.gradient[0], self.size, self.trial.gradient)
+        else:
+            fill(self.trial.gradient, self.size, 0.0)
+            for i in range(self.size):
+                add_scaled(self.gradient[i], &self.factor[i, 0], i + 1, self.trial.gradient)
         return self.trial.log_density > -INFINITY
+
+    cdef void unwhiten(self, const double* y, double* unconstrained) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.size):
+            unconstrained[i] = self.centre[i] + (
+                y[i] if self.factor is None else dot(&self.factor[i, 0], y, i + 1)
+            )
 
     cdef void take_trial(self) noexcept nogil:
         self.now, self.trial = self.trial, self.now
@@ -111,7 +119,8 @@ cdef class SplitHMC:
         cdef Py_ssize_t i
         for i in range(self.size):
             self.trial.y[i] = self.trial.unconstrained[i] - self.centre[i]
-        solve_lower(&self.factor[0, 0], self.size, self.size, self.trial.y)
+        if self.factor is not None:
+            solve_lower(&self.factor[0, 0], self.size, self.size, self.trial.y)
         if not self.evaluate_trial(True):
             return False
         self.take_trial()
@@ -231,9 +240,7 @@ cdef class Proposals:
             stretch = sqrt(0.5 * self.df / gamma(generator, 0.5 * self.df))
             for i in range(self.chain.size):
                 self.y[k, i] = stretch * normal(generator)
-                self.unconstrained[k, i] = self.chain.centre[i] + dot(
-                    &self.chain.factor[i, 0], &self.y[k, 0], i + 1
-                )
+            self.chain.unwhiten(&self.y[k, 0], &self.unconstrained[k, 0])
         self.chain.target.find_log_densities(
             &self.unconstrained[0, 0], count, &self.parameters[0, 0], &self.log_density[0]
         )

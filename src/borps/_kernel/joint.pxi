@@ -6,9 +6,11 @@
 
 from libc.math cimport INFINITY, asinh, copysign, exp, expm1, fabs, log, log1p, sinh, sqrt
 
-from dense cimport add_scaled, add_transposed, copy, dot, fill, multiply
+from dense cimport add_scaled, copy, dot, fill
 from draws cimport BLOCK
-from vecmath cimport apply_exp, apply_log, clamp, larger, smaller
+from vecmath cimport (
+    apply_exp, apply_inverse_root, apply_log, apply_reciprocal, clamp, larger, smaller
+)
 
 
 cdef double MOST_LOG_POWER = 5.0  # seven prior SDs out
@@ -37,7 +39,7 @@ cdef inline double scale_denominator(double u, double knee) noexcept nogil:
 # With w = asinh(e / 2), the error's log-odds are h(e) = rise / right - fall / left.
 ctypedef struct Tails:
     double[BLOCK] w
-    double[BLOCK] hypotenuse  # sqrt(4 + e^2), which is de / dw
+    double[BLOCK] dw_de  # 1 / sqrt(4 + e^2)
     double[BLOCK] rise  # expm1(right w)
     double[BLOCK] fall  # expm1(-left w)
 
@@ -50,9 +52,12 @@ cdef inline void measure_tails(
     cdef double size
     cdef Py_ssize_t i
     for i in range(n):
-        size = smaller(fabs(e[i]), 1e150)
-        tails.hypotenuse[i] = sqrt(4.0 + size * size)
-        tails.w[i] = 0.5 * (size + tails.hypotenuse[i])
+        tails.w[i] = smaller(fabs(e[i]), 1e150)
+        tails.dw_de[i] = 4.0 + tails.w[i] * tails.w[i]
+    apply_inverse_root(tails.dw_de, n)
+    for i in range(n):
+        size = tails.w[i]
+        tails.w[i] = 0.5 * (size + (4.0 + size * size) * tails.dw_de[i])
     apply_log(tails.w, n)
     for i in range(n):
         tails.w[i] = copysign(tails.w[i], e[i])
@@ -82,7 +87,7 @@ cdef inline void measure_edge(
     if with_gradient:
         for i in range(n):
             rise, fall = tails.rise[i], tails.fall[i]
-            edge.dh_de[i] = (2.0 + rise + fall) / tails.hypotenuse[i]
+            edge.dh_de[i] = (2.0 + rise + fall) * tails.dw_de[i]
             edge.dh_dright[i] = tails.w[i] * (1.0 + rise) - rise * per_right
             edge.dh_dleft[i] = tails.w[i] * (1.0 + fall) + fall * per_left
 
@@ -107,14 +112,16 @@ cdef inline void weigh_edges(
     else:
         fill(between, n, -1.0)
 
-    if by_log_powers == NULL:
-        for i in range(n):
-            m[i] = -between[i] / ((1.0 + lower.odds[i]) * (1.0 + upper.odds[i]))
-        return
     for i in range(n):
         between[i] = -between[i]
-        below, above = 1.0 + lower.odds[i], 1.0 + upper.odds[i]
-        per_all = 1.0 / (below * above * between[i])
+        m[i] = (1.0 + lower.odds[i]) * (1.0 + upper.odds[i]) * between[i]
+    apply_reciprocal(m, n)
+    if by_log_powers == NULL:
+        for i in range(n):
+            m[i] *= between[i] * between[i]
+        return
+    for i in range(n):
+        below, above, per_all = 1.0 + lower.odds[i], 1.0 + upper.odds[i], m[i]
         m[i] = between[i] * between[i] * per_all
         shared = (1.0 - between[i]) * below * above
         above *= 1.0 if lower.h[i] > 0.0 else below - 1.0
@@ -192,7 +199,7 @@ cdef class JointTarget(Target):
             return -INFINITY
 
         locate(self.rows, block, parameters, eta, &low, &high)
-        multiply(block.x, n, self.slopes, parameters + spread, u)
+        predict(block, self.slopes, parameters + spread, u)
         for i in range(n):
             u[i] += 1.0
             per_scale[i] = scale_denominator(u[i], knee) / scale_numerator(u[i], knee)
@@ -207,7 +214,7 @@ cdef class JointTarget(Target):
             score_low[i] *= lower.dh_de[i]
             score_high[i] *= upper.dh_de[i]
             score[i] = -(score_low[i] + score_high[i]) * per_scale[i]
-        add_transposed(block.x, n, self.slopes, score, gradient)
+        add_scores(block, self.slopes, score, gradient)
         if block.score != NULL:
             copy(score, n, block.score)
         if low > -INFINITY:
@@ -218,7 +225,7 @@ cdef class JointTarget(Target):
             score[i] = -(score_low[i] * lower.e[i] + score_high[i] * upper.e[i]) / larger(
                 u[i], 2.0 * knee - u[i]
             )
-        add_transposed(block.x, n, self.slopes, score, gradient + spread)
+        add_scores(block, self.slopes, score, gradient + spread)
         return sum_edges(block, &lower, &upper, m) if with_value else 0.0
 
     cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
@@ -291,38 +298,68 @@ ctypedef struct Scales:
 cdef inline void measure_scales(
     Scales* scales, const double* spread, const double* bend, Py_ssize_t n, double knee
 ) noexcept nogil:
-    cdef double left, right, left_share, right_share
+    cdef double[BLOCK] per_all  # one reciprocal gives three
+    cdef double left, right, left_share, right_share, above, below
     cdef Py_ssize_t i
     for i in range(n):
         left, right = 1.0 + spread[i] - bend[i], 1.0 + spread[i] + bend[i]
-        left_share = 1.0 / scale_denominator(left, knee)
-        right_share = 1.0 / scale_denominator(right, knee)
+        above = scale_numerator(left, knee) * scale_numerator(right, knee)
+        per_all[i] = above * scale_denominator(left, knee) * scale_denominator(right, knee)
+    apply_reciprocal(per_all, n)
+    for i in range(n):
+        left, right = 1.0 + spread[i] - bend[i], 1.0 + spread[i] + bend[i]
+        above = scale_numerator(left, knee) * scale_numerator(right, knee)
+        below = scale_denominator(left, knee) * scale_denominator(right, knee)
+        left_share = per_all[i] * above * scale_denominator(right, knee)
+        right_share = per_all[i] * above * scale_denominator(left, knee)
         left = scale_numerator(left, knee) * left_share
         right = scale_numerator(right, knee) * right_share
         scales.s[i], scales.k[i] = 0.5 * (right + left), 0.5 * (right - left)
-        scales.per_product[i] = 1.0 / (left * right)
+        scales.per_product[i] = per_all[i] * below * below
         scales.left_by_u[i] = 0.5 * (knee * left_share) * (knee * left_share)
         scales.right_by_u[i] = 0.5 * (knee * right_share) * (knee * right_share)
 
 
 cdef inline void solve_errors(
-    const Scales* scales, double z, const double* eta, Py_ssize_t n, double c, double* e,
-    double* bent, double* de_dz
+    const Scales* scales, double z, const double* eta, Py_ssize_t n, double c, bint bends,
+    double* e, double* bent, double* de_dz
 ) noexcept nogil:
-    # `bent` is r - c, by which k is multiplied.
+    # `bent` is r - c, by which k is multiplied. Without `bends` k is 0, and `bent` is not needed.
     cdef double s, k, d, radical, r
     cdef Py_ssize_t i
     if fabs(z) == INFINITY:
         fill(bent, n, 0.0)
         fill(de_dz, n, 0.0)
         return
+    if not bends:
+        for i in range(n):
+            bent[i], de_dz[i] = 0.0, scales.s[i] * scales.per_product[i]
+            e[i] = (z - eta[i]) * de_dz[i]
+        return
     for i in range(n):
         s, k = scales.s[i], scales.k[i]
         d = z - eta[i] + k * c
-        radical = sqrt(d * d + (s - k) * (s + k) * c * c)
+        de_dz[i] = bent[i] = d * d + (s - k) * (s + k) * c * c  # R^2, for now
+    apply_inverse_root(de_dz, n)
+    for i in range(n):
+        s, k = scales.s[i], scales.k[i]
+        d, radical = z - eta[i] + k * c, bent[i] * de_dz[i]
         r = (s * radical - k * d) * scales.per_product[i]
         e[i] = (s * d - k * radical) * scales.per_product[i]
-        bent[i], de_dz[i] = r - c, r / radical
+        bent[i], de_dz[i] = r - c, r * de_dz[i]
+
+
+cdef inline double normal_prior(
+    const double* precision, Py_ssize_t p, const double* values, double* gradient
+) noexcept nogil:
+    # Its log density about 0, with its gradient added. Most values are zero, and cost nothing.
+    cdef double total = 0.0
+    cdef Py_ssize_t j
+    for j in range(p):
+        if values[j] != 0.0:
+            total -= 0.5 * values[j] * dot(precision + j * p, values, p)
+            add_scaled(-values[j], precision + j * p, p, gradient)
+    return total
 
 
 cdef class FlexibleTarget(JointTarget):
@@ -334,6 +371,7 @@ cdef class FlexibleTarget(JointTarget):
     """
 
     cdef double width
+    cdef bint skips_zeros
     cdef double[:, ::1] spread_precision, bend_precision
 
     def __init__(
@@ -346,6 +384,9 @@ cdef class FlexibleTarget(JointTarget):
         self.spread_precision = checked(spread_precision, (terms, terms), "spread_precision")
         self.bend_precision = checked(bend_precision, (terms, terms), "bend_precision")
 
+    cdef void skip_zeros(self) noexcept nogil:
+        self.skips_zeros = True
+
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
     ) noexcept nogil:
@@ -353,24 +394,32 @@ cdef class FlexibleTarget(JointTarget):
         cdef double[BLOCK] bent_low, bent_high, de_dlow, de_dhigh
         cdef Edge lower, upper
         cdef Scales scales
-        cdef Py_ssize_t i, n = block.padded, p = self.slopes, added = self.rows.columns - p
+        cdef Py_ssize_t i, n = block.padded, p = self.slopes, columns = self.rows.columns
         cdef Py_ssize_t gamma_at = p + self.cuts, tails = self.tails, kappa_at = tails + 2
         cdef double low = parameters[p + block.level - 1] if block.level > 0 else -INFINITY
         cdef double high = parameters[p + block.level] if block.level < self.cuts else INFINITY
         cdef double by_s, by_k, by_left, by_right
+        cdef const double* gamma = parameters + gamma_at
+        cdef const double* kappa = parameters + kappa_at  # alpha follows, as its columns do
+        cdef bint skips = self.skips_zeros or gradient == NULL
+        cdef bint spreads = not skips or dot(gamma, gamma, p) > 0.0
+        cdef bint bends = not skips or dot(kappa, kappa, p) > 0.0
         if larger(fabs(parameters[tails]), fabs(parameters[tails + 1])) > MOST_LOG_POWER:
             return -INFINITY
 
-        multiply(block.x, n, p, parameters, eta)
-        multiply(block.x + n * p, n, added, parameters + kappa_at + p, m)
-        add_scaled(1.0, m, n, eta)
+        predict(block, p, parameters, eta)
+        add_predictions(block, p, columns, kappa, eta)
         if block.offset != NULL:
             add_scaled(1.0, block.offset, n, eta)
-        multiply(block.x, n, p, parameters + gamma_at, spread)
-        multiply(block.x, n, p, parameters + kappa_at, bend)
+        fill(spread, n, 0.0)
+        fill(bend, n, 0.0)
+        if spreads:
+            add_predictions(block, 0, p, gamma, spread)
+        if bends:
+            add_predictions(block, 0, p, kappa, bend)
         measure_scales(&scales, spread, bend, n, self.knee)
-        solve_errors(&scales, low, eta, n, self.width, lower.e, bent_low, de_dlow)
-        solve_errors(&scales, high, eta, n, self.width, upper.e, bent_high, de_dhigh)
+        solve_errors(&scales, low, eta, n, self.width, bends, lower.e, bent_low, de_dlow)
+        solve_errors(&scales, high, eta, n, self.width, bends, upper.e, bent_high, de_dhigh)
         weigh_edges(
             block, &lower, &upper, low, high, parameters + tails,
             NULL if gradient == NULL else gradient + tails, m, score_low, score_high
@@ -394,24 +443,22 @@ cdef class FlexibleTarget(JointTarget):
             by_left = (by_s - by_k) * scales.left_by_u[i]
             by_right = (by_s + by_k) * scales.right_by_u[i]
             spread[i], bend[i] = by_right + by_left, by_right - by_left
-        add_transposed(block.x, n, p, eta, gradient)
-        add_transposed(block.x + n * p, n, added, eta, gradient + kappa_at + p)
-        add_transposed(block.x, n, p, spread, gradient + gamma_at)
-        add_transposed(block.x, n, p, bend, gradient + kappa_at)
+        add_scores(block, p, eta, gradient)
+        add_some_scores(block, p, columns, eta, kappa if skips else NULL, gradient + kappa_at)
+        if spreads:
+            add_some_scores(block, 0, p, spread, gamma if skips else NULL, gradient + gamma_at)
+        if bends:
+            add_some_scores(block, 0, p, bend, kappa if skips else NULL, gradient + kappa_at)
         if block.score != NULL:
             copy(eta, n, block.score)
         return sum_edges(block, &lower, &upper, m) if with_value else 0.0
 
     cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
-        cdef double total = JointTarget.extra_log_prior(self, parameters, gradient), force
-        cdef Py_ssize_t j, p = self.slopes, gamma_at = p + self.cuts, kappa_at = self.tails + 2
-        for j in range(p):
-            force = dot(&self.spread_precision[j, 0], parameters + gamma_at, p)
-            total -= 0.5 * force * parameters[gamma_at + j]
-            gradient[gamma_at + j] -= force
-            force = dot(&self.bend_precision[j, 0], parameters + kappa_at, p)
-            total -= 0.5 * force * parameters[kappa_at + j]
-            gradient[kappa_at + j] -= force
+        cdef double total = JointTarget.extra_log_prior(self, parameters, gradient)
+        cdef Py_ssize_t p = self.slopes, at = p + self.cuts
+        total += normal_prior(&self.spread_precision[0, 0], p, parameters + at, gradient + at)
+        at = self.tails + 2
+        total += normal_prior(&self.bend_precision[0, 0], p, parameters + at, gradient + at)
         return total
 
 
@@ -452,7 +499,7 @@ cdef class LogisticTarget(Target):
             by_eta[i] = weight[i] * (below[i] - above[i])
             below[i] += shared
             above[i] += shared
-        add_transposed(block.x, n, self.slopes, by_eta, gradient)
+        add_scores(block, self.slopes, by_eta, gradient)
         if block.score != NULL:
             copy(by_eta, n, block.score)
         if low > -INFINITY:

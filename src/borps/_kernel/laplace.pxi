@@ -8,7 +8,7 @@
 
 from libc.math cimport INFINITY, copysign, exp, expm1, fabs, log, sqrt
 
-from dense cimport add_scaled, add_transposed, copy, dot, fill, multiply, multiply_many, widen_range
+from dense cimport add_scaled, copy, dot, fill, multiply, multiply_many, widen_range
 from draws cimport BLOCK, laplace_falls
 from simd cimport (
     STRIP, broadcast, fma, load, long_polynomial, maximum, minimum, minus, over, plus, store, strip,
@@ -99,7 +99,7 @@ cdef class LaplaceTarget(Target):
             by_low, by_high = plus(by_low, a), plus(by_high, b)
             store(by_eta + i, minus(a, b))
 
-        add_transposed(block.x, n, self.slopes, by_eta, gradient)
+        add_scores(block, self.slopes, by_eta, gradient)
         self.add_by_cutpoints(block, total(by_low), total(by_high), gradient)
         if block.score != NULL:
             copy(by_eta, n, block.score)
@@ -107,6 +107,13 @@ cdef class LaplaceTarget(Target):
             return 0.0
         loss = sum_of_losses(block, eta, low, high, q)
         return sum_of_logs(block, m) - loss
+
+    cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
+        cdef double[BLOCK] eta
+        cdef Interval interval
+        locate(self.rows, block, parameters, eta, &interval.low, &interval.high)
+        interval.terms = 0
+        return laplace_value(self, block, eta, &interval)
 
     cdef void add_batch(
         self, const double* parameters, Py_ssize_t count, double* totals
@@ -222,9 +229,10 @@ cdef double laplace_value(
 ) noexcept nogil:
     cdef double[BLOCK] m, b_less_1
     cdef double q = target.q, low = interval.low, high = interval.high, half = 0.5 * (high - low)
+    cdef double loss
     cdef strip offset
     cdef Py_ssize_t s, i, n = block.padded
-    if is_one_sided(block, eta, low, high):
+    if is_plain(block) and is_one_sided(block, eta, low, high):
         return target.linear_block(block, eta, low, high, NULL)
     if interval.terms:
         for s in range(n // STRIP):
@@ -235,7 +243,8 @@ cdef double laplace_value(
         laplace_falls(eta, q, low, high, n, m, b_less_1)
         for i in range(n):
             m[i] = (q - 1.0) * b_less_1[i] - q * m[i]
-    return sum_of_logs(block, m) - sum_of_losses(block, eta, low, high, q)
+    loss = sum_of_losses(block, eta, low, high, q)
+    return sum_of_logs(block, m) - loss
 
 
 cdef int certain_side(
@@ -288,7 +297,9 @@ cdef void add_laplace_level(
             add_scaled(1.0, block.column_totals, p, sides + side * p)
             continue
         for k in range(count):
-            if k % TOGETHER == 0:
+            if block.sparse.entries != NULL:
+                predict(block, p, vectors[k], eta + k % TOGETHER * block.padded)
+            elif k % TOGETHER == 0:
                 multiply_many(
                     block.x, block.padded, p, vectors + k, min(count - k, <Py_ssize_t>TOGETHER), eta
                 )

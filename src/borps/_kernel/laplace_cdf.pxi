@@ -21,6 +21,7 @@ from vecmath cimport apply_exp, exp_less
 
 cdef enum:
     TILE = 32  # rows whose U and V, for one strip of draws, stay in the first-level cache
+    STRIPS_AT_ONCE = 8  # of draws, whose cutpoints stay in the second while every tile passes
 
 DENOMINATORS = (2, 4, 5, 10, 20)  # beyond these, the powers cost as much as an exponential
 LARGEST_EXPONENT = 300.0  # of u and v; U and V may then saturate without changing F
@@ -87,18 +88,42 @@ cdef inline void finish_cutpoint(Cutpoint* cut, double q) noexcept nogil:
     store(cut.rest_over_v, over(times(load(cut.one), broadcast(1.0 - q)), load(cut.v)))
 
 
-cdef inline void find_factors(
-    Factors* tile, const double* x, Py_ssize_t p, const double* slopes, double q, int n
+cdef inline bint list_changes(
+    const double* x, Py_ssize_t rows, Py_ssize_t p, Entry* changes
 ) noexcept nogil:
-    # Apart, each loop's registers suffice.
+    # List how each row differs from the one before it, and end the list with a row too many.
+    # False if that saves less than half of the work, as it does unless most columns are dummies.
+    cdef Py_ssize_t r, j, count = 0
+    cdef double change
+    for r in range(rows):
+        for j in range(p):
+            change = x[r * p + j] - (x[(r - 1) * p + j] if r else 0.0)
+            if change != 0.0:
+                changes[count] = Entry(<int>r, <int>j, change)
+                count += 1
+    changes[count].row = <int>rows
+    return p >= FEWEST_SPARSE and 2 * count < rows * p
+
+
+cdef inline void find_factors(
+    Factors* tile, const double* x, const Entry* changes, Py_ssize_t p, const double* slopes,
+    double q, int n
+) noexcept nogil:
+    # Apart, each loop's registers suffice. `changes` may be NULL.
     cdef strip eta, least = broadcast(INFINITY), greatest = broadcast(-INFINITY)
     cdef Py_ssize_t r, j, rows = tile.rows
     cdef int m = <int>(q * n + 0.5)
     cdef double rate = 1.0 / n if n else q
+    eta = broadcast(0.0)
     for r in range(rows):
-        eta = broadcast(0.0)
-        for j in range(p):
-            eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
+        if changes == NULL:
+            eta = broadcast(0.0)
+            for j in range(p):
+                eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
+        else:
+            while changes.row == r:
+                eta = fma(load(slopes + changes.column * STRIP), broadcast(changes.value), eta)
+                changes += 1
         least, greatest = minimum(least, eta), maximum(greatest, eta)
         store(tile.V + r * STRIP, eta)
     store(tile.least, least)
@@ -191,7 +216,7 @@ def sum_laplace_cdf(
     `beta` and `delta` have a row for each draw.
     """
     cdef Py_ssize_t draws = len(beta), rows = X.shape[0], p = X.shape[1], cuts = np.shape(delta)[1]
-    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, first, size, t, k, c, r
+    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, first, size, t, k, c, r, batch, done, some
     cdef double q = quantile
     check_quantile(q)
     require(draws >= 1 and cuts >= 1, "there must be a draw and a cutpoint")
@@ -202,9 +227,10 @@ def sum_laplace_cdf(
         if q == <int>(q * c + 0.5) / <double>c:
             n = c
     cdef bint over_rows = weights is not None
+    cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE) if over_rows else count
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
-    cdef double[:, :, ::1] slopes = np.zeros((count, p + 1, STRIP))
-    cdef double[:, :, :, ::1] cutpoints = np.zeros((count, cuts, 6, STRIP))
+    cdef double[:, :, ::1] slopes = np.empty((together, p + 1, STRIP))
+    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 6, STRIP))
     cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
     cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
     cdef double[:, ::1] out = np.zeros((cuts, count * STRIP) if over_rows else (rows, cuts))
@@ -212,37 +238,49 @@ def sum_laplace_cdf(
     cdef double total_weight
     cdef Cutpoint* cut
     cdef Factors tile
+    cdef double[::1] room = np.empty((TILE * p + 1) * sizeof(Entry) // sizeof(double))
+    cdef Entry* changes
+    cdef const double* x
     with nogil:
-        for k in range(count):  # padded draws stay 0, and so does their F
-            size = min(<Py_ssize_t>STRIP, draws - k * STRIP)
-            for c in range(p):
-                for r in range(size):
-                    slopes[k, c, r] = by_draw[k * STRIP + r, c]
-            for c in range(cuts):
-                cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
-                for r in range(size):
-                    cut.delta[r], cut.one[r] = deltas[k * STRIP + r, c], 1.0
-                finish_cutpoint(cut, q)
-        for t in range((rows + TILE - 1) // TILE):
-            first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
-            fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
-            total_weight = 0.0
-            if over_rows:
-                for r in range(tile.rows):
-                    total_weight += weight[first + r]
-            for k in range(count):
-                find_factors(&tile, &X[first, 0] if p else NULL, p, &slopes[k, 0, 0], q, n)
-                cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
-                if over_rows:
-                    add_over_rows(
-                        &tile, cut, cuts, &weight[first], total_weight, &out[0, k * STRIP],
-                        count * STRIP
-                    )
-                else:
-                    for c in range(cuts):
-                        add_for_each_row(&tile, cut + c, &lanes[c, 0])
-            if not over_rows:
+        for batch in range((count + together - 1) // together):
+            done = batch * together
+            some = min(together, count - done)
+            fill(&slopes[0, 0, 0], some * (p + 1) * STRIP, 0.0)
+            fill(&cutpoints[0, 0, 0, 0], some * cuts * 6 * STRIP, 0.0)
+            for k in range(some):  # padded draws stay 0, and so does their F
+                size = min(<Py_ssize_t>STRIP, draws - (done + k) * STRIP)
+                for c in range(p):
+                    for r in range(size):
+                        slopes[k, c, r] = by_draw[(done + k) * STRIP + r, c]
                 for c in range(cuts):
+                    cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
+                    for r in range(size):
+                        cut.delta[r], cut.one[r] = deltas[(done + k) * STRIP + r, c], 1.0
+                    finish_cutpoint(cut, q)
+            for t in range((rows + TILE - 1) // TILE):
+                first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
+                total_weight = 0.0
+                if over_rows:
                     for r in range(tile.rows):
-                        out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
+                        total_weight += weight[first + r]
+                else:
+                    fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
+                x, changes = &X[first, 0] if p else NULL, <Entry*>&room[0]
+                if not list_changes(x, tile.rows, p, changes):
+                    changes = NULL
+                for k in range(some):
+                    find_factors(&tile, x, changes, p, &slopes[k, 0, 0], q, n)
+                    cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
+                    if over_rows:
+                        add_over_rows(
+                            &tile, cut, cuts, &weight[first], total_weight,
+                            &out[0, (done + k) * STRIP], count * STRIP
+                        )
+                    else:
+                        for c in range(cuts):
+                            add_for_each_row(&tile, cut + c, &lanes[c, 0])
+                if not over_rows:
+                    for c in range(cuts):
+                        for r in range(tile.rows):
+                            out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
     return out.base[:, :draws] if over_rows else out.base

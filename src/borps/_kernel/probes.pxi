@@ -7,7 +7,10 @@ from draws cimport (
     BLOCK, gamma, normal, reciprocal_inverse_gaussians, truncated_laplaces, truncated_normals
 )
 from uniforms cimport fill_uniform
-from vecmath cimport apply_exp, apply_log, apply_normal_tail_point, normal_tails
+from vecmath cimport (
+    apply_exp, apply_inverse_root, apply_log, apply_normal_tail_point, apply_reciprocal,
+    normal_tails
+)
 
 
 def probe_function(str name not None, values):
@@ -19,6 +22,10 @@ def probe_function(str name not None, values):
         apply_exp(&x[0], n, name == "expm1")
     elif name == "log":
         apply_log(&x[0], n)
+    elif name == "reciprocal":
+        apply_reciprocal(&x[0], n)
+    elif name == "inverse_root":
+        apply_inverse_root(&x[0], n)
     elif name == "tail":
         normal_tails(&original[0], n, &x[0])
     else:

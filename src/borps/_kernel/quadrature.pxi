@@ -7,8 +7,10 @@
 
 from libc.math cimport INFINITY, fabs, log, sqrt
 
-from dense cimport add_scaled, copy, dot, fill
-from vecmath cimport apply_exp, apply_log, larger, smaller
+from dense cimport add_scaled, copy, dot, fill, sum_of
+from draws cimport BLOCK
+from simd cimport STRIP
+from vecmath cimport apply_exp, apply_log, larger, smaller, strips
 
 
 # The Laplace likelihood's curvature jumps, so it is averaged over this many SDs on either side.
@@ -20,8 +22,129 @@ cdef double UNDAMPED_ROUNDS = 4.0  # later rounds move the width less and less, 
 cdef double NEGLIGIBLE = 1e-10  # a node's share of its group's posterior
 cdef enum:
     MOST_ROUNDS = 40
+    FEWEST_ABREAST = 16  # nodes; with fewer, a block of one row's nodes would be mostly padding
     EFFECT_STEPS = 8  # each is accepted about three times in four, and then forgets the past
     GUIDED_STEPS = 3  # from the last draw's z, whose distribution a guide keeps nearly the same
+
+
+cdef class NodesAbreast:
+    """Visits one group at a time, with each of its rows at a block of nodes.
+
+    A visit to one node looks up every row's group twice, and finds x'beta again. With random slopes
+    there are dozens of nodes, and this order makes `criteria` 1.5 times as fast.
+    """
+
+    cdef Py_ssize_t count, blocks  # of nodes
+    cdef double[:, :, ::1] nodes  # (block, effect, node), and last the log weights
+    cdef double[:, ::1] log_probability  # of the latest row, or of each of the latest group's
+    cdef double[::1] row, ones
+    cdef Py_ssize_t[::1] starts, places, homes  # rows by group: each one's position, and its block
+
+    def __cinit__(self, Rows rows, points, log_weights):
+        self.count, self.blocks = len(points), (len(points) + BLOCK - 1) // BLOCK
+        nodes = np.zeros((self.blocks * BLOCK, rows.effects + 1))
+        nodes[:self.count] = np.column_stack([points, log_weights])
+        nodes[self.count:, rows.effects] = -1e300
+        self.nodes = nodes.reshape(self.blocks, BLOCK, rows.effects + 1).swapaxes(1, 2).copy()
+        positions = rows.positions()
+        groups = np.asarray(rows.group)[positions]
+        sizes = np.bincount(groups, minlength=rows.groups)
+        self.starts = np.append(0, np.cumsum(sizes)).astype(np.intp)
+        self.places = positions[np.argsort(groups, kind="stable")]
+        firsts = [rows.blocks[b].start for b in range(rows.block_count)]
+        self.homes = np.searchsorted(firsts, self.places, "right") - 1
+        self.log_probability = np.empty((1, min(strips(self.count) * STRIP, BLOCK)))
+        self.row, self.ones = np.zeros(rows.columns + 1), np.ones(BLOCK)
+
+    cdef keep_each_row(self):
+        # `add_integrals` needs this.
+        self.log_probability = np.empty((np.diff(self.starts).max(), self.log_probability.shape[1]))
+
+    cdef Py_ssize_t size(self, Py_ssize_t block) noexcept nogil:
+        return min(self.count - block * BLOCK, <Py_ssize_t>BLOCK)
+
+    cdef bint visit(
+        self, GroupedTarget target, const double* parameters, Py_ssize_t g, Py_ssize_t block,
+        double* log_joint
+    ) noexcept nogil:
+        # Set log P(one copy of the group | u) - u'u / 2, plus each node's log weight.
+        cdef double[MOST_EFFECTS][BLOCK] u
+        cdef double[BLOCK] offset
+        cdef Py_ssize_t r, i, j, at, k = target.k, n = strips(self.size(block)) * STRIP
+        cdef Py_ssize_t columns = target.rows.columns, last_kept = self.log_probability.shape[0] - 1
+        cdef const Block* home
+        cdef double loading
+        cdef Entry no_entries
+        cdef Block copies  # of one row: every column is sparse, and a zero became the row's value
+        copies.sparse = Sparse(&self.row[0], &columns, &no_entries, 0)
+        copies.size, copies.padded, copies.weight = n, n, &self.ones[0]
+        copies.x, copies.offset, copies.score = NULL, offset, NULL
+
+        copy(&self.nodes[block, k, 0], n, log_joint)
+        for j in range(k):
+            fill(u[j], n, entry(target.m, j, 0)[g])
+            for i in range(k):
+                add_scaled(entry(target.Q, i, j)[g], &self.nodes[block, i, 0], n, u[j])
+            add_entrywise(-0.5, u[j], u[j], n, log_joint)
+        for r in range(self.starts[g + 1] - self.starts[g]):
+            home = &target.rows.blocks[self.homes[self.starts[g] + r]]
+            at = self.places[self.starts[g] + r]
+            for j in range(columns):
+                self.row[j] = home.x[j * home.padded + at - home.start]
+            fill(offset, n, 0.0)
+            for j in range(k):
+                loading = 0.0
+                for i in range(j, k):
+                    loading += target.rows.W[i, at] * entry(target.L, i, j)[0]
+                add_scaled(loading, u[j], n, offset)
+            copies.level = home.level
+            copies.log_probability = &self.log_probability[min(r, last_kept), 0]
+            if not target.inner.block_value(&copies, parameters) > -INFINITY:
+                return False
+            add_scaled(
+                home.weight[at - home.start] * target.per_copy[g], copies.log_probability, n,
+                log_joint
+            )
+        return not target.monitor.stopping
+
+    cdef bint fill_nodes(
+        self, GroupedTarget target, const double* parameters, Stack out
+    ) noexcept nogil:
+        # Write what `visit` gives for every node and group.
+        cdef double[BLOCK] log_joint
+        cdef Py_ssize_t g, block, i
+        for i in range(self.count):
+            fill(entry(out, i, 0) + target.groups, target.depth - target.groups, 0.0)
+        for g in range(target.groups):
+            for block in range(self.blocks):
+                if not self.visit(target, parameters, g, block, log_joint):
+                    return False
+                for i in range(self.size(block)):
+                    entry(out, block * BLOCK + i, 0)[g] = log_joint[i]
+        return True
+
+    cdef bint add_integrals(
+        self, GroupedTarget target, const double* parameters, const double* centre, double* whole,
+        double* without
+    ) noexcept nogil:
+        # The two integrals of `IntegratedTarget.hold_out`, for each group and for each row.
+        cdef double[BLOCK] log_joint, term
+        cdef Py_ssize_t g, block, r, i, n
+        for g in range(target.groups):
+            for block in range(self.blocks):
+                if not self.visit(target, parameters, g, block, log_joint):
+                    return False
+                n = strips(self.size(block)) * STRIP
+                for i in range(n):
+                    log_joint[i] -= centre[g]
+                for r in range(self.starts[g + 1] - self.starts[g]):
+                    for i in range(n):
+                        term[i] = smaller(log_joint[i] - self.log_probability[r, i], 600.0)
+                    apply_exp(term, n, 0.0)
+                    without[self.places[self.starts[g] + r]] += sum_of(term, n)
+                apply_exp(log_joint, n, 0.0)
+                whole[g] += sum_of(log_joint, n)
+        return True
 
 
 cdef class IntegratedTarget(GroupedTarget):
@@ -31,6 +154,7 @@ cdef class IntegratedTarget(GroupedTarget):
     """
 
     cdef ConditionalTarget guide
+    cdef NodesAbreast abreast  # None if the nodes are few
     cdef double[:, ::1] nodes
     cdef double[::1] log_weights
     cdef Stack posterior, curvature, change, previous_Q, slope, whitened, step, last_step
@@ -49,6 +173,8 @@ cdef class IntegratedTarget(GroupedTarget):
         points, masses = checked(nodes, (count, k), "nodes"), checked(weights, (count,), "weights")
         require(count >= 1 and (masses > 0).all(), "weights must be positive")
         self.nodes, self.log_weights = points, np.log(masses) + 0.5 * (points**2).sum(axis=1)
+        if count >= FEWEST_ABREAST:
+            self.abreast = NodesAbreast(self.rows, points, self.log_weights)
         self.posterior, self.previous_Q = self.stack(count, 1), self.stack(k, k)
         self.curvature, self.change = self.stack(k, k), self.stack(k, k)
         self.slope, self.whitened = self.stack(k, 1), self.stack(k, 1)
@@ -153,13 +279,19 @@ cdef class IntegratedTarget(GroupedTarget):
         if not (self.begin(parameters) and self.adapt(parameters)):
             return False
         cdef const double* per_copy = NULL if self.rows.single_copies else self.per_copy
+        if self.abreast is None:
+            for index in range(self.posterior.rows):
+                if not self.visit(parameters, self.node(index), per_copy, NULL, True, False):
+                    return False
+                each = entry(self.posterior, index, 0)
+                for g in range(n):
+                    each[g] = self.log_joint[g] + self.log_weights[index]
+        elif not self.abreast.fill_nodes(self, parameters, self.posterior):
+            return False
         fill(peak, n, -INFINITY)
         for index in range(self.posterior.rows):
-            if not self.visit(parameters, self.node(index), per_copy, NULL, True, False):
-                return False
             each = entry(self.posterior, index, 0)
             for g in range(n):
-                each[g] = self.log_joint[g] + self.log_weights[index]
                 peak[g] = larger(peak[g], each[g])
         fill(sums, n, 0.0)
         for index in range(self.posterior.rows):
@@ -271,6 +403,8 @@ cdef class IntegratedTarget(GroupedTarget):
         require(self.rows.single_copies, "each group must count once")
         cdef double[:, ::1] out = np.zeros((parameters.shape[0], self.rows.padded_size))
         cdef Py_ssize_t t
+        if self.abreast is not None:
+            self.abreast.keep_each_row()
         with nogil:
             for t in range(parameters.shape[0]):
                 if not self.hold_out(&parameters[t, 0], &out[t, 0]):
@@ -281,17 +415,32 @@ cdef class IntegratedTarget(GroupedTarget):
     cdef bint hold_out(self, const double* parameters, double* out) noexcept nogil:
         # That probability is the integral of the group's density J(u), over the integral of
         # J(u) / P(observation | u). Both are measured from J at the centre, so neither overflows.
-        cdef Py_ssize_t index, g, i, n = self.rows.padded_size
+        cdef Py_ssize_t i, n = self.rows.padded_size
         cdef double* centre = self.current
         cdef double* integral = self.marginal
-        cdef double* term = &self.row_log_probability[0]
-        cdef const int* group = &self.rows.group[0]
         if not (self.begin(parameters) and self.adapt(parameters)):
             return False
         set_diagonal(self.z, 0.0)
         self.visit(parameters, self.z, NULL, NULL, True, False)
         copy(self.log_joint, self.depth, centre)
         fill(integral, self.depth, 0.0)
+        if self.abreast is None:
+            if not self.add_integrals(parameters, centre, integral, out):
+                return False
+        elif not self.abreast.add_integrals(self, parameters, centre, integral, out):
+            return False
+        for i in range(n):
+            out[i] = integral[self.rows.group[i]] / out[i]
+        apply_log(out, n)
+        return True
+
+    cdef bint add_integrals(
+        self, const double* parameters, const double* centre, double* whole, double* without
+    ) noexcept nogil:
+        # One node at a time.
+        cdef Py_ssize_t index, g, i, n = self.rows.padded_size
+        cdef double* term = &self.row_log_probability[0]
+        cdef const int* group = &self.rows.group[0]
         for index in range(self.posterior.rows):
             if not self.visit(parameters, self.node(index), NULL, NULL, True, False):
                 return False
@@ -300,10 +449,41 @@ cdef class IntegratedTarget(GroupedTarget):
             for i in range(n):
                 term[i] = smaller(self.log_joint[group[i]] - term[i], 600.0)
             apply_exp(term, n, 0.0)
-            add_scaled(1.0, term, n, out)
+            add_scaled(1.0, term, n, without)
             apply_exp(self.log_joint, self.depth, 0.0)
-            add_scaled(1.0, self.log_joint, self.depth, integral)
-        for i in range(n):
-            out[i] = integral[group[i]] / out[i]
-        apply_log(out, n)
+            add_scaled(1.0, self.log_joint, self.depth, whole)
         return True
+
+
+def normal_averages(
+    const double[:, ::1] values not None, const double[:, ::1] grid not None,
+    const double[:, ::1] centres not None, const double[::1] sd not None
+):
+    """Average values on an even grid, both (point, draw), under normal densities.
+
+    Their `centres` are (any, draw), as the result is. Each draw has one `sd`.
+    """
+    cdef Py_ssize_t points = grid.shape[0], draws = sd.shape[0], count = centres.shape[0]
+    require(np.shape(values) == np.shape(grid) == (points, draws), "values must match the grid")
+    require(centres.shape[1] == draws, "each draw needs its centres")
+    cdef double[:, ::1] out = np.empty((count, draws))
+    cdef double[BLOCK] density, rate, totals, masses
+    cdef Py_ssize_t b, c, k, i, n, at
+    with nogil:
+        for b in range((draws + BLOCK - 1) // BLOCK):
+            at, n = b * BLOCK, min(<Py_ssize_t>BLOCK, draws - b * BLOCK)
+            for i in range(n):
+                rate[i] = -0.5 / (sd[at + i] * sd[at + i])
+            for c in range(count):
+                fill(totals, n, 0.0)
+                fill(masses, n, 0.0)
+                for k in range(points):
+                    for i in range(n):
+                        density[i] = rate[i] * (grid[k, at + i] - centres[c, at + i]) ** 2
+                    apply_exp(density, n, 0.0)
+                    for i in range(n):
+                        totals[i] += density[i] * values[k, at + i]
+                        masses[i] += density[i]
+                for i in range(n):
+                    out[c, at + i] = totals[i] / masses[i]
+    return out.base

@@ -5,7 +5,7 @@
 
 from libc.math cimport fabs
 
-from dense cimport add_transposed, cholesky, copy, dot, fill, multiply, solve_lower, solve_upper
+from dense cimport cholesky, copy, dot, fill, solve_lower, solve_upper
 from draws cimport BLOCK
 from vecmath cimport apply_exp, larger, normal_tails
 
@@ -29,7 +29,7 @@ cdef double smoothed_loss(
     fill(curvature, (p + 1) * p, 0.0)
     for b in range(rows.block_count):
         block = &rows.blocks[b]
-        multiply(block.x, block.padded, p, beta, r)  # 0 in the padding
+        predict(block, p, beta, r)  # 0 in the padding
         for i in range(block.size):
             r[i] = y[i] - r[i]
         y += block.size
@@ -44,7 +44,7 @@ cdef double smoothed_loss(
             density[i] = block.weight[i] * peak * density[i] if fabs(u[i]) < 11.0 else 0.0
             u[i] = h * h
         loss += dot(r, slope, block.padded) + dot(u, density, block.padded)
-        add_transposed(block.x, block.padded, p, slope, score)
+        add_scores(block, p, slope, score)
         add_gram(block, p, density, u, curvature, curvature + p * p)
     return loss
 

@@ -4,7 +4,9 @@
 from cpython.mem cimport PyMem_Calloc, PyMem_Free
 from libc.math cimport INFINITY, isfinite
 
-from dense cimport add_scaled, add_transposed, copy, dot, fill, multiply, multiply_tile, weigh_tile
+from dense cimport (
+    add_scaled, add_transposed, copy, dot, fill, multiply, multiply_tile, sum_of, weigh_tile
+)
 from draws cimport BLOCK
 from simd cimport STRIP
 from vecmath cimport apply_log, strips
@@ -12,6 +14,23 @@ from vecmath cimport apply_log, strips
 
 cdef enum:
     MOST_EFFECTS = 3
+    # A column is sparse if at most one row in this many is not zero, as for the dummies of a large
+    # factor. One listed entry costs about as much as eight values that are read in order.
+    ROWS_FOR_AN_ENTRY = 16
+    FEWEST_SPARSE = 16  # columns; fewer are too small a part of the work
+
+# A value of a sparse column that was not zero, less what a zero became when it was centred.
+ctypedef struct Entry:
+    int row
+    int column
+    double value
+
+# The sparse columns again, in the form that makes products with them quick.
+ctypedef struct Sparse:
+    const double* zero  # what a zero became in each column; 0 for those that are not sparse
+    const Py_ssize_t* others  # the columns that are not sparse, in order, and last `columns`
+    const Entry* entries  # NULL if there are no sparse columns
+    Py_ssize_t count  # of entries
 
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
@@ -22,6 +41,7 @@ ctypedef struct Block:
     Py_ssize_t size
     Py_ssize_t padded
     Py_ssize_t level
+    Sparse sparse
     # For a target that wraps another, and hands it copies of the blocks. Otherwise NULL.
     const double* offset  # added to x'beta
     double* score  # receives weight * d log P / d offset for each row
@@ -44,7 +64,10 @@ cdef class Rows:
     cdef readonly bint unit_weight
     cdef Py_ssize_t padded_size, block_count, most_blocks
     cdef Block* blocks
-    cdef double[::1] storage, weights, totals
+    cdef double[::1] storage, weights, totals, zero
+    cdef Py_ssize_t[::1] others
+    cdef Entry* entries
+    cdef readonly double values_per_row  # that a product with the columns reads, or their like
     cdef readonly Py_ssize_t groups, effects
     cdef readonly bint single_copies
     cdef readonly object origins
@@ -79,9 +102,47 @@ cdef class Rows:
         with nogil:
             valid = self.fill_blocks(X, order, weight, origin, unit)
         require(valid, "scaled columns must be finite, and weights positive and finite")
+        self.list_sparse_columns(X, order, origin, unit)
         if group is not None:
             self.set_groups(np.asarray(group), W, copies)
         self.origins = origins
+
+    cdef list_sparse_columns(
+        self, const double[:, ::1] X, const Py_ssize_t[::1] order, const double[::1] origin,
+        const double[::1] unit
+    ):
+        self.values_per_row = self.columns
+        if self.columns < FEWEST_SPARSE:
+            return
+        cdef Py_ssize_t[::1] filled = np.zeros(self.columns, dtype=np.intp)
+        cdef Py_ssize_t b, i, j, most = self.size // ROWS_FOR_AN_ENTRY, taken = 0, count = 0
+        cdef Block* block
+        cdef double value
+        with nogil:
+            for i in range(self.size):
+                for j in range(self.columns):
+                    filled[j] += X[order[i], j] != 0.0
+        is_sparse = filled.base <= most
+        if is_sparse.sum() < FEWEST_SPARSE:
+            return
+        self.zero = np.where(is_sparse, -np.divide(origin, unit), 0.0)
+        self.others = np.append(np.flatnonzero(~is_sparse), self.columns)
+        self.entries = <Entry*>PyMem_Calloc(filled.base[is_sparse].sum() + 1, sizeof(Entry))
+        if self.entries == NULL:
+            raise MemoryError
+        with nogil:
+            for b in range(self.block_count):
+                block = &self.blocks[b]
+                block.sparse = Sparse(&self.zero[0], &self.others[0], self.entries + count, 0)
+                for i in range(block.size):
+                    for j in range(self.columns):
+                        if filled[j] <= most and X[order[taken], j] != 0.0:
+                            value = X[order[taken], j] / unit[j]
+                            self.entries[count] = Entry(<int>i, <int>j, value)
+                            block.sparse.count += 1
+                            count += 1
+                    taken += 1
+        self.values_per_row = self.others.shape[0] - 1 + 8.0 * count / self.size
 
     cdef set_groups(self, group, W, copies):
         self.groups, self.effects = len(copies), np.shape(W)[1]
@@ -108,6 +169,7 @@ cdef class Rows:
 
     def __dealloc__(self):
         PyMem_Free(self.blocks)
+        PyMem_Free(self.entries)
 
     cdef bint cut_blocks(self, const int[::1] codes, const Py_ssize_t[::1] order) noexcept nogil:
         cdef Py_ssize_t i, start = 0, level, previous = 0
@@ -128,6 +190,7 @@ cdef class Rows:
         while size > 0:
             block = &self.blocks[self.block_count]
             block.level, block.start = level, self.padded_size
+            block.sparse.entries = NULL
             block.size = min(size, <Py_ssize_t>BLOCK)
             block.padded = strips(block.size) * STRIP
             self.block_count += 1
@@ -258,12 +321,78 @@ cdef inline bint is_plain(const Block* block) noexcept nogil:
     return block.offset == NULL and block.score == NULL and block.log_probability == NULL
 
 
+cdef inline void predict(
+    const Block* block, Py_ssize_t p, const double* beta, double* out
+) noexcept nogil:
+    # out = X beta, with the first p columns. It is 0 in the padding.
+    if block.sparse.entries == NULL:
+        multiply(block.x, block.padded, p, beta, out)
+    else:
+        fill(out, block.padded, 0.0)
+        add_predictions(block, 0, p, beta, out)
+
+
+cdef inline void add_scores(
+    const Block* block, Py_ssize_t p, const double* score, double* out
+) noexcept nogil:
+    # out += X'score, with the first p columns.
+    if block.sparse.entries == NULL:
+        add_transposed(block.x, block.padded, p, score, out)
+    else:
+        add_some_scores(block, 0, p, score, NULL, out)
+
+
+cdef void add_predictions(
+    const Block* block, Py_ssize_t first, Py_ssize_t end, const double* beta, double* out
+) noexcept nogil:
+    # out += X beta over the columns from `first` up to `end`, skipping the zeros of X and of beta.
+    cdef const Sparse* sparse = &block.sparse
+    cdef double shared
+    cdef Py_ssize_t i, j, n = block.padded
+    if sparse.entries != NULL:
+        shared = dot(sparse.zero + first, beta + first, end - first)
+        for i in range(block.size):
+            out[i] += shared
+        for i in range(sparse.count):
+            j = sparse.entries[i].column
+            if first <= j < end:
+                out[sparse.entries[i].row] += sparse.entries[i].value * beta[j]
+    for i in range(first if sparse.entries == NULL else 0, end):
+        j = i if sparse.entries == NULL else sparse.others[i]
+        if j >= end:
+            break
+        if j >= first and beta[j] != 0.0:
+            add_scaled(beta[j], block.x + j * n, n, out)
+
+
+cdef void add_some_scores(
+    const Block* block, Py_ssize_t first, Py_ssize_t end, const double* score, const double* wanted,
+    double* out
+) noexcept nogil:
+    # `add_scores` over those columns, skipping the zeros of X. It may also skip any column whose
+    # `wanted` is 0.
+    cdef const Sparse* sparse = &block.sparse
+    cdef Py_ssize_t i, j, n = block.padded
+    if sparse.entries != NULL:
+        add_scaled(sum_of(score, n), sparse.zero + first, end - first, out + first)
+        for i in range(sparse.count):
+            j = sparse.entries[i].column
+            if first <= j < end:
+                out[j] += sparse.entries[i].value * score[sparse.entries[i].row]
+    for i in range(first if sparse.entries == NULL else 0, end):
+        j = i if sparse.entries == NULL else sparse.others[i]
+        if j >= end:
+            break
+        if j >= first and (wanted == NULL or wanted[j] != 0.0):
+            out[j] += dot(block.x + j * n, score, n)
+
+
 cdef inline void locate(
     Rows rows, const Block* block, const double* parameters, double* eta, double* low, double* high
 ) noexcept nogil:
     # eta = X beta for a block, and the interval of its level.
     cdef const double* delta = parameters + rows.columns
-    multiply(block.x, block.padded, rows.columns, parameters, eta)
+    predict(block, rows.columns, parameters, eta)
     if block.offset != NULL:
         add_scaled(1.0, block.offset, block.padded, eta)
     low[0] = delta[block.level - 1] if block.level > 0 else -INFINITY

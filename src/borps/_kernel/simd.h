@@ -113,6 +113,28 @@ FORCE_INLINE uint64_t to_bits(double value) {
 #define pack_multiply_add(a, b, c) ((a) * (b) + (c))
 #endif
 
+/* 1 / x and 1 / sqrt(x), for x between 1e-300 and 1e300, to within two roundings. AVX-512 divides
+ * no faster than AVX2 does, but it has 14-bit guesses, which two of Newton's steps complete. */
+FORCE_INLINE pack pack_reciprocal(pack x) {
+#if PACK == 8
+    pack y = _mm512_rcp14_pd(x), one = pack_fill(1.0);
+    y = _mm512_fmadd_pd(y, _mm512_fnmadd_pd(x, y, one), y);
+    return _mm512_fmadd_pd(y, _mm512_fnmadd_pd(x, y, one), y);
+#else
+    return pack_divide(pack_fill(1.0), x);
+#endif
+}
+
+FORCE_INLINE pack pack_inverse_root(pack x) {
+#if PACK == 8
+    pack y = _mm512_rsqrt14_pd(x), half = pack_fill(0.5), half_x = pack_multiply(x, half);
+    y = _mm512_fmadd_pd(y, _mm512_fnmadd_pd(pack_multiply(half_x, y), y, half), y);
+    return _mm512_fmadd_pd(y, _mm512_fnmadd_pd(pack_multiply(half_x, y), y, half), y);
+#else
+    return pack_divide(pack_fill(1.0), pack_sqrt(x));
+#endif
+}
+
 #define STRIP (4 * PACK)
 typedef struct { pack a, b, c, d; } strip;
 
@@ -124,7 +146,7 @@ typedef struct { pack a, b, c, d; } strip;
     STRIP_OF(pack_##name(x.a, y.a), pack_##name(x.b, y.b), \
              pack_##name(x.c, y.c), pack_##name(x.d, y.d)) }
 
-UNARY(sqrt) UNARY(shift_up) UNARY(shift_down)
+UNARY(sqrt) UNARY(reciprocal) UNARY(inverse_root) UNARY(shift_up) UNARY(shift_down)
 BINARY(add) BINARY(subtract) BINARY(multiply) BINARY(divide) BINARY(min) BINARY(max)
 BINARY(bits_and) BINARY(bits_add)
 

@@ -31,6 +31,8 @@ cdef extern from "simd.h" nogil:
     strip over "strip_divide" (strip x, strip y)
     strip fma "strip_multiply_add" (strip x, strip y, strip z)
     strip root "strip_sqrt" (strip x)
+    strip one_over "strip_reciprocal" (strip x)
+    strip one_over_root "strip_inverse_root" (strip x)
     strip minimum "strip_min" (strip x, strip y)
     strip maximum "strip_max" (strip x, strip y)
     strip bits_and "strip_bits_and" (strip x, strip y)

@@ -18,7 +18,8 @@ cdef class SubmodelMixture(Target):
 
     For each submodel: `kept` marks its parameters, `factors` holds A, and `chances` is how often it
     is proposed. Its posterior probability is proportional to chance * exp(-peak) / det A times the
-    integral of `whole`'s density over its parameters.
+    integral of `whole`'s density over its parameters. The mixture owns `whole`, whose gradient no
+    longer holds for the parameters that are left out.
     """
 
     cdef Target whole
@@ -47,6 +48,7 @@ cdef class SubmodelMixture(Target):
         )
         self.places, self.scratch = np.zeros(self.size, np.intp), np.zeros((4, self.size))
         self.select(current)
+        whole.skip_zeros()
 
     cdef void select(self, Py_ssize_t submodel) noexcept nogil:
         cdef Py_ssize_t j

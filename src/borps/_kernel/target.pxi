@@ -159,6 +159,10 @@ cdef class Target:
             if not isfinite(out[k]):
                 out[k] = -INFINITY
 
+    cdef void skip_zeros(self) noexcept nogil:
+        # From now on the gradient by a parameter that is exactly 0 may be any finite number.
+        pass
+
     cdef bint refresh(self, const double* _unconstrained, Generator* _generator) noexcept nogil:
         # Move any random effects that the target keeps. True if the log density changed.
         return False

@@ -4,7 +4,8 @@
 
 from simd cimport (
     STRIP, bits_add, bits_and, broadcast, from_bits, maximum, minimum, load, long_polynomial, minus,
-    over, plus, polynomial, root, shift_down, shift_up, store, strip, times, fma
+    one_over, one_over_root, over, plus, polynomial, root, shift_down, shift_up, store, strip,
+    times, fma
 )
 
 
@@ -30,6 +31,18 @@ cdef inline double clamp(double x, double low, double high) noexcept nogil:
 
 cdef inline Py_ssize_t strips(Py_ssize_t n) noexcept nogil:
     return (n + STRIP - 1) // STRIP
+
+
+cdef inline void apply_reciprocal(double* values, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t s
+    for s in range(strips(n)):
+        store(values + s * STRIP, one_over(load(values + s * STRIP)))
+
+
+cdef inline void apply_inverse_root(double* values, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t s
+    for s in range(strips(n)):
+        store(values + s * STRIP, one_over_root(load(values + s * STRIP)))
 
 
 cdef inline strip exp_less(strip x, double less) noexcept nogil:
@@ -60,7 +73,7 @@ cdef inline void apply_log(double* values, Py_ssize_t n) noexcept nogil:
         moved = bits_add(load(values + s * STRIP), broadcast(from_bits(0x00095F619980C433ULL)))
         k = minus(bits_add(shift_down(moved), two_52), broadcast(2.0 ** 52 + 1023.0))
         m = bits_add(bits_and(moved, broadcast(from_bits(0x000FFFFFFFFFFFFFULL))), root_half)
-        t = over(minus(m, broadcast(1.0)), plus(m, broadcast(1.0)))
+        t = times(minus(m, broadcast(1.0)), one_over(plus(m, broadcast(1.0))))
         square = times(t, t)
         t = times(t, fma(square, polynomial(LOG_REMAINDER, 6, square), broadcast(2.0)))
         store(values + s * STRIP, fma(k, broadcast(0.6931471805599453), t))

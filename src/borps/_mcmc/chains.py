@@ -123,7 +123,7 @@ def _sweep_period(rows: kernel.Rows, sweep_rows: kernel.Rows, gradients: float) 
     """
     p = rows.columns
     sweep_cost = sweep_rows.size * (32 + 0.3 * p + 0.04 * p * p)
-    transition_cost = gradients * rows.size * (2 + 0.2 * p)
+    transition_cost = gradients * rows.size * (2 + 0.2 * rows.values_per_row)
     return int(np.ceil(sweep_cost / (_SWEEP_SHARE * transition_cost)))
 
 

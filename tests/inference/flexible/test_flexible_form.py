@@ -142,6 +142,31 @@ def test_thinning_the_submodels_keeps_their_probabilities():
     assert (np.abs(best.components - exact) > reference.Z_LIMIT * error).any()
 
 
+def test_a_mixture_has_the_gradient_of_a_submodel_whose_other_columns_it_skips():
+    model = borps.Model.from_formula("y ~ a + b", simulated(300, lambda f, e: f.a + f.b + e))
+    space = search(*checked_data(model), (0.5,), kernel.Monitor()).space
+    rng, size = np.random.default_rng(0), space.family.size
+    rows = space.family.prepare(checked_data(model)[1]).rows()
+    for share in np.linspace(0, 1, 12):
+        one = space.fit(rng.random(len(space.log_odds)) < share, space.origin)
+        mixture = kernel.SubmodelMixture(
+            space.family.target(rows, kernel.Monitor()),
+            centres=[one.mode],
+            kept=[space.is_kept(one.components)],
+            factors=[one.factor],
+            peaks=[0.0],
+            chances=[1.0],
+            current=0,
+        )
+        y, point = np.zeros(size), one.mode.copy()
+        y[one.kept] = rng.normal(size=len(one.kept))
+        point[one.kept] += one.factor @ y[one.kept]
+        (value,), (gradient,) = space.target.evaluate(point[None])
+        (found,), (by_y,) = mixture.evaluate(y[None])
+        assert found == pytest.approx(value)
+        assert by_y[one.kept] == pytest.approx(gradient[one.kept] @ one.factor)
+
+
 def test_copies_within_clusters_add_no_evidence():
     frame = simulated(800, lambda f, e: f.a + f.b + (1 + 0.1 * f.a) * e).rename_axis("id")
     copies = frame.loc[frame.index.repeat(6)].reset_index()

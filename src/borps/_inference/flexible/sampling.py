@@ -9,6 +9,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family
+from borps._families.family import TargetMaker
 from borps._inference.diagnose import chain_trouble
 from borps._inference.flexible.search import addition_names, search
 from borps._inference.flexible.submodels import Submodel, flexible_part, spread_tests
@@ -33,6 +34,7 @@ class Mixture:
 
     family: Family
     rows: kernel.Rows
+    whole: TargetMaker  # of the submodel that has everything, as a chain needs it
     submodels: list[Submodel]
     chances: Floats
     findings: Findings
@@ -46,12 +48,8 @@ class Mixture:
         kept = np.zeros((len(self.submodels), len(origin)))
         for row, submodel in zip(kept, self.submodels, strict=True):
             row[submodel.kept] = 1.0
-        # Random effects need a step along every parameter, those that the best submodel lacks too.
-        best, steps = self.submodels[self.chances.argmax()], np.diag(self.family.rough_sd())
-        steps[np.ix_(best.kept, best.kept)] = best.factor
-        whole = self.family.chain_target(self.rows, monitor, best.mode, steps)(self.rows, monitor)
         target = kernel.SubmodelMixture(
-            whole,
+            self.whole(self.rows, monitor),
             centres=[submodel.mode for submodel in self.submodels],
             kept=kept,
             factors=[submodel.factor for submodel in self.submodels],
@@ -63,7 +61,7 @@ class Mixture:
         starts = np.outer([1.5, 1.0, 0.5, 0.25, 0.0], rng.standard_normal(len(origin)))
         values = target.evaluate(starts)[0]
         start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
-        chain = kernel.SplitHMC(target, start, origin, np.eye(len(origin)))
+        chain = kernel.SplitHMC(target, start, origin, None)
         kernel.run_hmc(chain, stream, schedule.warmup, adapt=True)
         return kept_draws(chain, stream, schedule, schedule.warmup)
 
@@ -74,7 +72,7 @@ def find_mixture(
     """Search, and keep the additions that some sampled submodel has."""
 
     def task(monitor: kernel.Monitor) -> Mixture:
-        found = search(design, table, quantiles, monitor)
+        found = search(design, table, quantiles, monitor, options.threads)
         space, rng = found.space, np.random.default_rng(child_seed(options.seed, _SEARCH_KEY))
         submodels, weights = space.sample(found.optima, _BUDGET, rng)
         best = found.optima[0]
@@ -83,7 +81,9 @@ def find_mixture(
         tests = spread_tests(space, generous, design, found.deviations)
         if space.design_effect > 1:  # the draws within a submodel are not deflated
             whole = replace(space, design_effect=1.0)
-            submodels = [whole.fit(each.components, each.mode) for each in submodels]
+            submodels = space.targets.map(
+                lambda one: whole.fit(one.components, one.mode), submodels
+            )
 
         inner = flexible_part(space.family)
         is_used = np.any([each.components for each in submodels], axis=0)
@@ -100,7 +100,12 @@ def find_mixture(
             "design_effect": space.design_effect,
             "log_odds": space.log_odds[is_used],
         }
-        return Mixture(family, family.prepare(table).rows(), submodels, weights, findings)
+        # Random effects need a step along every parameter, those that the best submodel lacks too.
+        best, steps = submodels[weights.argmax()], np.diag(family.rough_sd())
+        steps[np.ix_(best.kept, best.kept)] = best.factor
+        rows = family.prepare(table).rows()
+        maker = family.chain_target(rows, monitor, best.mode, steps)
+        return Mixture(family, rows, maker, submodels, weights, findings)
 
     with showing_time(options.progress, "Searching for submodels"):
         return run_on_threads([task], 1)[0]

@@ -13,6 +13,7 @@ from borps._inference.flexible.candidates import Candidates
 from borps._inference.flexible.submodels import (
     Submodel,
     SubmodelSpace,
+    Targets,
     deflated,
     flexible_part,
     score_deviations,
@@ -50,7 +51,11 @@ class Search:
 
 
 def search(
-    design: Design, table: Table, quantiles: tuple[float, ...], monitor: kernel.Monitor
+    design: Design,
+    table: Table,
+    quantiles: tuple[float, ...],
+    monitor: kernel.Monitor,
+    threads: int = 1,
 ) -> Search:
     """Screen additions, climb to the best submodel, and screen again given that."""
     candidates = Candidates(design, table)
@@ -82,7 +87,7 @@ def search(
         zeros = np.zeros(family.size - len(best.mode))
         start = np.insert(best.mode, flexible_part(space.family).size, zeros)
         components = np.append(best.components, np.zeros(len(new), dtype=bool))
-        space, best = find_mode(family, table, log_odds, monitor, components, start)
+        space, best = find_mode(family, table, log_odds, monitor, components, start, threads)
         found = _best_submodels(space, best, design, table)
         space, best = found.space, found.optima[0]
     assert found is not None
@@ -96,10 +101,11 @@ def find_mode(
     monitor: kernel.Monitor,
     components: np.ndarray | None = None,
     start: Floats | None = None,
+    threads: int = 1,
 ) -> tuple[SubmodelSpace, Submodel]:
     """Return a family's space and one submodel in it: by default the plainest, found from afar."""
-    target = family.target(family.prepare(table).rows(), monitor)
-    space = SubmodelSpace(family, target, log_odds, np.diag(family.rough_sd() ** -2))
+    targets = Targets(family, family.prepare(table).rows(), monitor, threads)
+    space = SubmodelSpace(family, targets, log_odds, np.diag(family.rough_sd() ** -2))
     if components is None or start is None:
         return space, space.fit(np.zeros(len(log_odds), dtype=bool), space.origin)
     space = space.measured_at(start)

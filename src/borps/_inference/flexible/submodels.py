@@ -5,8 +5,11 @@ unconstrained, and hold zeros for the components that are out. One curvature mat
 submodels around a local optimum, so each costs only the few gradients that find its mode.
 """
 
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -17,6 +20,7 @@ from borps._inference.uncertainty.design_variance import degrees_of_freedom, des
 from borps._mcmc import approximation
 from borps._mcmc.approximation import row_scores
 from borps._runtime.cpu import kernel
+from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats, Integers
 
 _MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
@@ -25,6 +29,10 @@ _MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log wei
 _FEW_COMPONENTS = 20  # with more, only the most doubtful are forced, and samples are smaller
 _LEAST_SIZE = 50  # of the sample around each optimum
 _LEAST_CURVATURE = 1e-10  # in units of the rough SDs
+_FITS_AT_ONCE = 16  # in one task, which then seldom waits for the GIL
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def flexible_part(family: Family) -> FlexibleFamily:
@@ -44,24 +52,41 @@ class Submodel:
     peak: float  # the log density there
     gradient: Floats  # there, by every parameter
     factor: Floats  # A, where A A' is the covariance of those that are kept
-    log_constant: float  # the submodel's prior odds, and its priors' normalising constants
-    predicted_from: Floats | None = None  # another's mode, while this one's is only predicted
+    log_weight: float  # the log posterior probability, up to a constant that all submodels share
 
     @property
     def key(self) -> bytes:
         """What tells it from other submodels in a set."""
         return self.components.tobytes()
 
-    @cached_property
-    def log_weight(self) -> float:
-        """The log posterior probability, up to a constant that all submodels share."""
-        return self.log_constant + self.peak + float(np.linalg.slogdet(self.factor)[1])
-
     def covariance(self) -> Floats:
         """Return that of all the parameters, with zeros for those that are not kept."""
         root = np.zeros((len(self.mode), len(self.kept)))
         root[self.kept] = self.factor
         return root @ root.T
+
+
+class Targets:
+    """One posterior, with a copy for each thread that works on it."""
+
+    def __init__(
+        self, family: Family, rows: kernel.Rows, monitor: kernel.Monitor, threads: int
+    ) -> None:
+        self.monitor, self.threads = monitor, threads
+        self._make, self._local = partial(family.target, rows, monitor), threading.local()
+
+    def own(self) -> kernel.Target:
+        """Return this thread's copy."""
+        if not hasattr(self._local, "target"):
+            self._local.target = self._make()
+        return cast("kernel.Target", self._local.target)
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Apply a function to each item, on the threads. The targets' own monitor stops them."""
+        if self.threads == 1 or len(items) <= 1:
+            return [function(item) for item in items]
+        tasks = [partial(lambda item, _: function(item), item) for item in items]
+        return run_on_threads(tasks, self.threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +97,15 @@ class SubmodelSpace:
     """
 
     family: Family
-    target: kernel.Target
+    targets: Targets
     log_odds: Floats  # the prior's, that each component is in
     information: Floats  # the curvature, without the optional components' priors
     design_effect: float = 1.0
+
+    @property
+    def target(self) -> kernel.Target:
+        """The posterior of the submodel that has everything, for this thread's use."""
+        return self.targets.own()
 
     @cached_property
     def places(self) -> list[Integers]:
@@ -103,22 +133,9 @@ class SubmodelSpace:
 
     @cached_property
     def log_constants(self) -> Floats:
-        """What each component adds to a submodel's `log_constant`."""
+        """Each component's log prior odds, with its prior's normalising constant."""
         volumes = [np.linalg.slogdet(self.prior[np.ix_(each, each)])[1] for each in self.places]
         return self.log_odds + np.array(volumes) / 2
-
-    @cached_property
-    def _by_size(self) -> list[tuple[Integers, Integers, Floats]]:
-        """Stacks of the components that have one size, with their places and their curvatures."""
-        sizes = np.array([len(each) for each in self.places])
-        alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-        stacks = [
-            (components, np.array([self.places[b] for b in components])) for components in alike
-        ]
-        return [
-            (components, at, self.curvature[at[..., None], at[:, None]])
-            for components, at in stacks
-        ]
 
     @cached_property
     def origin(self) -> Floats:
@@ -126,13 +143,28 @@ class SubmodelSpace:
         return self.target.unconstrain(self.family.start(np.random.default_rng(0))[None])[0]
 
     def is_kept(self, components: np.ndarray) -> np.ndarray:
-        """Mark the parameters that a submodel with these components has."""
-        return np.asarray(np.append(components, True)[self.owner])
+        """Mark the parameters that a submodel with these components has, or each of several."""
+        return np.ascontiguousarray(components[..., self.owner] | (self.owner < 0))
+
+    @property
+    def climber(self) -> kernel.SubmodelFitter:
+        """What finds modes, for this thread's use. The prior is not deflated."""
+        if not hasattr(self._local, "climber"):
+            # A factor draws the optional components, and then the rest given them. A whitened
+            # parameter then means nearly the same in every submodel.
+            self._local.climber = kernel.SubmodelFitter(
+                self.target,
+                1 / self.design_effect,
+                self.prior,
+                curvature=self.curvature,
+                order=(self.owner >= 0).argsort(kind="stable"),
+                origin=self.origin,
+            )
+        return cast("kernel.SubmodelFitter", self._local.climber)
 
     @cached_property
-    def climber(self) -> kernel.Climber:
-        """What finds modes. The prior is not deflated."""
-        return kernel.Climber(self.target, 1 / self.design_effect, self.prior)
+    def _local(self) -> threading.local:
+        return threading.local()
 
     def measured_at(self, point: Floats) -> "SubmodelSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
@@ -146,85 +178,58 @@ class SubmodelSpace:
         self, components: np.ndarray, start: Floats, gradient: Floats | None = None
     ) -> Submodel:
         """Find a submodel's mode from a point nearby, at which the gradient may be known."""
-        fallback = start * self.is_kept(components)
-        return self.at_mode(self._newton_step(components, start, gradient), fallback)
+        return self._fit_each(components[None], start, gradient)[0]
 
-    def _newton_step(
+    def _fit_each(
         self, components: np.ndarray, start: Floats, gradient: Floats | None
-    ) -> Submodel:
-        """Return a guess at a submodel's mode. Its peak and gradient are yet to be found."""
+    ) -> list[Submodel]:
         is_kept = self.is_kept(components)
-        kept, guess = np.flatnonzero(is_kept), start * is_kept
-        factor = self.covariance_factor(self.curvature[kept][:, kept], kept)
-        if gradient is not None:
-            guess[kept] += factor @ ((gradient - self.curvature @ (guess - start))[kept] @ factor)
-        constant = float(self.log_constants[components].sum())
-        return Submodel(components, kept, guess, np.nan, np.zeros(len(guess)), factor, constant)
-
-    def covariance_factor(self, curvature: Floats, kept: Integers) -> Floats:
-        """Return the root that draws the optional components, and then the rest given them.
-
-        A whitened parameter then means nearly the same in every submodel.
-        """
-        from scipy.linalg.lapack import dtrtri
-
-        order = (self.owner[kept] >= 0).argsort(kind="stable")
-        back = order.argsort()
-        root = np.linalg.cholesky(curvature[order][:, order]).T
-        return np.asarray(dtrtri(root)[0][back][:, back])
-
-    def at_mode(self, submodel: Submodel, fallback: Floats) -> Submodel:
-        """Find a submodel's mode from its guess, or from `fallback` if that has no density."""
-        starts = np.array([[submodel.mode, fallback, self.origin]])
-        found = self.climber.modes(starts, submodel.covariance()[None])
-        (point,), (value,), (gradient,), (step,) = found
-        peak = value + float(step @ gradient) / 2
-        return replace(
-            submodel, mode=point + step, peak=peak, gradient=gradient - self.curvature @ step
-        )
+        modes, peaks, gradients, factors, log_volumes = self.climber.fit(is_kept, start, gradient)
+        log_weights = (components * self.log_constants).sum(axis=1) + peaks + log_volumes
+        kept = [row.nonzero()[0] for row in is_kept]
+        fields = components, kept, modes, peaks.tolist(), gradients, factors, log_weights.tolist()
+        return [Submodel(*each) for each in zip(*fields, strict=True)]
 
     def toggled(self, submodel: Submodel, component: int) -> Submodel:
         """Return the submodel with one component put in or taken out."""
-        return self.checked(self.predicted(submodel, component))
-
-    def predicted(self, parent: Submodel, component: int) -> Submodel:
-        """Predict `toggled` from the quadratic around the parent's mode, without reading a row."""
-        components = parent.components.copy()
+        components = submodel.components.copy()
         components[component] = not components[component]
-        child = self._newton_step(components, parent.mode, parent.gradient)
-        move = child.mode - parent.mode
-        gradient = parent.gradient - self.curvature @ move
-        peak = parent.peak + float((parent.gradient + gradient) @ move) / 2
-        return replace(child, peak=peak, gradient=gradient, predicted_from=parent.mode)
+        return self.fit(components, submodel.mode, submodel.gradient)
 
-    def checked(self, submodel: Submodel) -> Submodel:
-        """Return a submodel at its true mode, if that was only predicted."""
-        if submodel.predicted_from is None:
-            return submodel
-        fallback = submodel.predicted_from * self.is_kept(submodel.components)
-        return self.at_mode(replace(submodel, predicted_from=None), fallback)
+    def gains_around(self, root: Submodel) -> Callable[[np.ndarray], Floats]:
+        """Return what predicts the rise in log weight if some of the root's components are toggled.
 
-    def log_odds_given(self, submodel: Submodel) -> Floats:
-        """Predict each component's posterior log odds of being in, given the others here."""
-        # A component that is out is judged by its gradient and curvature, with the other parameters
-        # free; one that is in by its mode and covariance. The two formulas differ in one sign.
-        across = self.curvature[:, submodel.kept] @ submodel.factor
-        across[submodel.kept] = submodel.factor
-        vector = submodel.gradient.copy()
-        vector[submodel.kept] = submodel.mode[submodel.kept]
-        odds = self.log_constants.copy()
-        for components, places, curvature in self._by_size:
-            is_in = submodel.components[components]
-            root, own = across[places], vector[places][..., None]
-            matrix = root @ root.swapaxes(1, 2)
-            matrix[~is_in] = (curvature - matrix)[~is_in]
-            if places.shape[1] == 1:  # most components, and far quicker
-                square, volume = (own**2 / matrix).ravel(), np.log(np.abs(matrix)).ravel()
-            else:
-                square = (own * np.linalg.solve(matrix, own)).sum(axis=(1, 2))
-                volume = np.linalg.slogdet(matrix)[1]
-            odds[components] += (square + np.where(is_in, volume, -volume)) / 2
-        return odds
+        It takes flags, as (submodel, component), and reads no row. With H the curvature, K the
+        root's parameters and O the others, sweeping on K gives the matrix and vector
+
+            M = [-H_KK^-1, H_KK^-1 H_KO; ., H_OO - H_OK H_KK^-1 H_KO],   v = [mode_K, gradient_O].
+
+        For a quadratic log density, toggling the parameters T then adds
+        (v_T' M_TT^-1 v_T - log |det M_TT|) / 2, besides the components' constants.
+        """
+        optional = np.flatnonzero(self.owner >= 0)
+        owner, is_in = self.owner[optional], root.components[self.owner[optional]]
+        across = self.curvature[:, root.kept] @ root.factor
+        across[root.kept] = -root.factor
+        across = across[optional]
+        swept = self._optional_curvature * np.outer(~is_in, ~is_in) - across @ across.T
+        vector = np.where(is_in, root.mode[optional], root.gradient[optional])
+        constants = np.where(root.components, -self.log_constants, self.log_constants)
+
+        def gains(toggled: np.ndarray) -> Floats:
+            flags = np.ascontiguousarray(toggled[:, owner])
+            quadratic = kernel.toggle_gains(swept, vector, flags, self.targets.monitor)
+            return np.asarray(quadratic + toggled @ constants)
+
+        return gains
+
+    @cached_property
+    def _optional_curvature(self) -> Floats:
+        return np.ascontiguousarray(self.curvature[self.owner >= 0][:, self.owner >= 0])
+
+    def single_gains(self, submodel: Submodel) -> Floats:
+        """Predict the rise in log weight if each component alone is toggled."""
+        return self.gains_around(submodel)(np.eye(len(submodel.components), dtype=bool))
 
     def greedy_search_remeasured(
         self, submodel: Submodel, allowed: np.ndarray | bool = True
@@ -243,7 +248,7 @@ class SubmodelSpace:
     def greedy_search(self, submodel: Submodel, allowed: np.ndarray | bool = True) -> Submodel:
         """Climb with the present curvature."""
         while True:
-            gains = np.where(submodel.components, -1, 1) * self.log_odds_given(submodel) * allowed
+            gains = self.single_gains(submodel) * allowed
             trials = (self.toggled(submodel, b) for b in np.argsort(-gains) if gains[b] > 0)
             better = next((each for each in trials if each.log_weight > submodel.log_weight), None)
             if better is None:
@@ -275,14 +280,15 @@ class SubmodelSpace:
 
     def _escapes(self, submodel: Submodel) -> list[Submodel]:
         """Force each component out or in, let the others adapt, and climb freely from there."""
-        odds, ends = self.log_odds_given(submodel), []
-        tried = np.flatnonzero(submodel.components | (odds > -_FAINT))
-        for component in tried[np.argsort(np.abs(odds[tried]))[:_FEW_COMPONENTS]].tolist():
-            others = np.arange(len(submodel.components)) != component
-            ends.append(
-                self.greedy_search(self.greedy_search(self.toggled(submodel, component), others))
-            )
-        return ends
+        gains = self.single_gains(submodel)
+        tried = np.flatnonzero(submodel.components | (gains > -_FAINT))
+
+        def escape(component: int) -> Submodel:
+            others = np.arange(len(gains)) != component
+            return self.greedy_search(self.greedy_search(self.toggled(submodel, component), others))
+
+        doubtful = tried[np.argsort(np.abs(gains[tried]))[:_FEW_COMPONENTS]]
+        return self.targets.map(escape, doubtful.tolist())
 
     def _sample_around(
         self, starts: list[Submodel], size: int, rng: np.random.Generator
@@ -295,41 +301,45 @@ class SubmodelSpace:
         for them, and only the last survivors need their true modes: with random effects the
         search, which was most of a fit, gains 5 times.
         """
-        submodels, log_weights = [], []
+        submodels: list[Submodel] = []
+        log_raises: list[float] = []
         roots = np.array([start.components for start in starts])
-        for index, root in enumerate(starts):
-            space = self.measured_at(root.mode)
-            found = space._descendants(space.fit(root.components, root.mode), size, rng)
-            for submodel, log_raise in zip(*found, strict=True):
-                if (roots != submodel.components).sum(axis=1).argmin() == index:
-                    submodels.append(space.checked(submodel))
-                    log_weights.append(submodels[-1].log_weight + log_raise)
-        weights = np.exp(np.array(log_weights) - max(log_weights))
+        for index, start in enumerate(starts):
+            space = self.measured_at(start.mode)
+            root = space.fit(start.components, start.mode)
+            components, raised = space._descendants(root, size, rng)
+            is_nearest = (components[:, None] != roots).sum(axis=2).argmin(axis=1) == index
+            components = components[is_nearest]
+            parts = np.split(components, range(_FITS_AT_ONCE, len(components), _FITS_AT_ONCE))
+            fit = partial(space._fit_each, start=root.mode, gradient=root.gradient)
+            submodels += [each for part in self.targets.map(fit, parts) for each in part]
+            log_raises += raised[is_nearest].tolist()
+        log_weights = np.array([each.log_weight for each in submodels]) + log_raises
+        weights = np.exp(log_weights - log_weights.max())
         return submodels, weights / weights.sum()
 
     def _descendants(
         self, root: Submodel, size: int, rng: np.random.Generator
-    ) -> tuple[list[Submodel], Floats]:
-        """Return the survivors, with the log of the factor by which each one's weight is raised."""
-        submodels, log_raises = [root], np.zeros(1)
-        odds = self.log_odds_given(root)[None]
+    ) -> tuple[np.ndarray, Floats]:
+        """Return the survivors' components, and the log of what raises each one's weight."""
+        gains_of, each_alone = self.gains_around(root), np.eye(len(root.components), dtype=bool)
+        toggled, gains, log_raises = np.zeros_like(each_alone[:1]), np.zeros(1), np.zeros(1)
         # Additions come first, so that one component can take another's place by way of both.
-        for component in np.lexsort((-np.abs(odds[0]), root.components)):
-            log_weights = np.array([each.log_weight for each in submodels]) + log_raises
-            gain = -odds[:, component] if root.components[component] else odds[:, component]
-            parents, raised = _survivors(log_weights + gain, log_weights, size, rng)
-            if not len(parents):
+        for component in np.lexsort((-np.abs(gains_of(each_alone)), root.components)):
+            children = toggled | each_alone[component]
+            their_gains = gains_of(children)
+            born, raised = _survivors(their_gains + log_raises, gains + log_raises, size, rng)
+            if not len(born):
                 continue
-            elders = len(submodels)
-            submodels += [self.predicted(submodels[parent], component) for parent in parents]
-            log_raises = np.append(log_raises, log_raises[parents] + raised)
+            toggled, gains = (
+                np.vstack([toggled, children[born]]),
+                np.append(gains, their_gains[born]),
+            )
+            log_raises = np.append(log_raises, log_raises[born] + raised)
 
-            log_weights = np.array([each.log_weight for each in submodels]) + log_raises
-            chosen, raised = _survivors(log_weights, log_weights, size, rng)
-            born = [self.log_odds_given(submodels[i]) for i in chosen[chosen >= elders]]
-            odds = np.vstack([odds[chosen[chosen < elders]], *born])
-            submodels, log_raises = [submodels[i] for i in chosen], log_raises[chosen] + raised
-        return submodels, log_raises
+            chosen, raised = _survivors(gains + log_raises, gains + log_raises, size, rng)
+            toggled, gains, log_raises = toggled[chosen], gains[chosen], log_raises[chosen] + raised
+        return toggled ^ root.components, log_raises
 
 
 def _survivors(
