@@ -9,7 +9,7 @@ Conventions, for every family:
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import lgamma
 from typing import ClassVar, Self
@@ -20,6 +20,7 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
+from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers, State
 from borps._warnings import Diagnostic
 
@@ -262,6 +263,9 @@ class Family(ABC):
         """Return a draw of a batch of groups' effects for each sample: (draws, groups, effects)."""
         raise ValueError(f"{self.name} has no random effects.")
 
+    def prepare_held_out(self, parameters: Floats, threads: int) -> None:  # noqa: B027
+        """Do on threads whatever the calls of `held_out` will share. By default there is none."""
+
     def group_log_likelihood(self, parameters: Floats) -> Floats:
         """Return (groups, draws), with the random effects integrated out."""
         raise ValueError(f"{self.name} has no random effects.")
@@ -286,6 +290,12 @@ class IndependentFamily(Family):
     @abstractmethod
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         """Return the inverse of that: (rows, draws)."""
+
+    def latent_quantiles(self, columns: Columns, parameters: Floats) -> Iterator[Floats]:
+        """Yield that at each of the family's own quantiles. Without a spread they are parallel."""
+        location, origin = columns.times(parameters[:, self.beta].T), np.zeros((1, self.terms))
+        for quantile in self.quantiles:
+            yield location + self.latent_quantile(origin, parameters, quantile)
 
     @abstractmethod
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:

@@ -11,7 +11,7 @@ A *submodel* keeps some of the optional components, and holds the others at exac
 family has them all, so it reads the draws of every submodel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -241,9 +241,10 @@ class FlexibleFamily(JointFamily):
         values[..., : self.terms] += parameters[:, self.kappa] * self._bent(e)[..., None]
         return values
 
-    def _latent_at(self, e: Floats, X: Floats, parameters: Floats) -> Floats:
+    def _latent_of(self, X: Floats, parameters: Floats) -> Callable[[Floats], Floats]:
         location, left, right = self._predictors(X, parameters)
-        return location + (right + left) / 2 * e + (right - left) / 2 * self._bent(e)
+        s, k = (right + left) / 2, (right - left) / 2
+        return lambda e: s * e + location + k * self._bent(e)
 
     def sum_latent_cdf(
         self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None

@@ -10,6 +10,7 @@ logistic distribution. With e_q the error's q-quantile, the slopes at q are beta
 cutpoints are delta - e_q.
 """
 
+from collections.abc import Callable, Iterator
 from copy import copy
 
 import numpy as np
@@ -23,6 +24,7 @@ from borps._families.family import (
     per_unit,
 )
 from borps._runtime.cpu import kernel
+from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers, State
 
 LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly every row
@@ -167,9 +169,12 @@ class JointFamily(IndependentFamily):
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
-        return self._latent_at(
-            error_quantiles((quantile,), *self._powers(parameters)), X, parameters
-        )
+        e = error_quantiles((quantile,), *self._powers(parameters))
+        return self._latent_of(X, parameters)(e)
+
+    def latent_quantiles(self, columns: Columns, parameters: Floats) -> Iterator[Floats]:
+        latent_at = self._latent_of(columns.X, parameters)
+        return map(latent_at, error_quantiles(self.quantiles, *self._powers(parameters)))
 
     def within_levels(
         self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
@@ -182,11 +187,12 @@ class JointFamily(IndependentFamily):
         errors = self._errors_at(np.stack(bounds, 1), X, parameters)
         low, high = _log_odds(errors, *powers).swapaxes(0, 1)
         drawn = _errors_of(log_odds_between(low, high, shares), *powers)
-        return np.clip(self._latent_at(drawn, X, parameters), *bounds)
+        return np.clip(self._latent_of(X, parameters)(drawn), *bounds)
 
-    def _latent_at(self, e: Floats, X: Floats, parameters: Floats) -> Floats:
-        """Return the latent values that errors give: (rows, draws)."""
-        return X @ parameters[:, self.beta].T + self._scale(X, parameters[:, self.gamma]) * e
+    def _latent_of(self, X: Floats, parameters: Floats) -> Callable[[Floats], Floats]:
+        """Return what turns errors into latent values, as (rows, draws)."""
+        location, scale = X @ parameters[:, self.beta].T, self._scale(X, parameters[:, self.gamma])
+        return lambda e: scale * e + location
 
     def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
         """Return the errors that give latent values z, as a new C-ordered (rows, any, draws)."""

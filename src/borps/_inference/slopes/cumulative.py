@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from borps._families.laplace import error_quantile, error_sd
+from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers
 
 _PRIOR_SD = 10.0  # of a slope, in error SDs: BORPS's default, which keeps a separated one finite
@@ -84,6 +85,11 @@ class Cells:
     rows: Integers
     codes: Integers
 
+    @cached_property
+    def columns(self) -> Columns:
+        """X, for products."""
+        return Columns(self.X)
+
     @classmethod
     def every(cls, X: Floats, levels: int) -> "Cells":
         """Return every level of the first row, then those of the next."""
@@ -104,7 +110,9 @@ class Likelihood:
         cells, far = self.cells, _FAR * self.errors.sd
         beta, delta = np.split(self.parameters, [cells.X.shape[1]])
         edges = np.concatenate([[-far], delta, [far]])
-        return edges[np.stack([cells.codes, cells.codes + 1])] - (cells.X @ beta)[cells.rows]
+        return (
+            edges[np.stack([cells.codes, cells.codes + 1])] - cells.columns.times(beta)[cells.rows]
+        )
 
     @cached_property
     def log_probabilities(self) -> Floats:
@@ -124,7 +132,7 @@ class Likelihood:
         """Return the gradient of the weighted log likelihood."""
         cells, (low, high) = self.cells, weights * self._derivatives[0]
         by_row = np.bincount(cells.rows, low + high, len(cells.X))
-        return np.concatenate([-by_row @ cells.X, self._by_cutpoint(low, high)])
+        return np.concatenate([-cells.columns.totals(by_row), self._by_cutpoint(low, high)])
 
     def curvature(self, weights: Floats) -> Floats:
         """Return minus its Hessian."""
@@ -156,7 +164,7 @@ class Likelihood:
         beside = np.bincount(cells.codes, both, cells.levels)[1:-1]
         cutpoints = np.diag(self._by_cutpoint(low, high)) + np.diag(beside, 1) + np.diag(beside, -1)
         by_row = np.bincount(cells.rows, low + 2 * both + high, len(X))
-        return np.block([[X.T * by_row @ X, mixed.T], [mixed, cutpoints]])
+        return np.block([[cells.columns.gram(by_row), mixed.T], [mixed, cutpoints]])
 
     @property
     def prior_precision(self) -> Floats:

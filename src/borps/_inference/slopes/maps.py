@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from borps._data import Design
+from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
 SCALES = ("normal", "outcome")
 _LEAST_SHARE = 1e-12
-_FAR = 1e6  # beyond its knots a map is linear, for this many widths of the last interval
 
 
 def pins(design: Design, scale: str) -> Floats:
@@ -40,15 +40,8 @@ class Map:
 
     def __call__(self, latent: Floats) -> Floats:
         """Map (row, sample). It is quickest where neighbouring rows are alike."""
-        knots, values = _extended(self.knots), _extended(self.values)
-        by_sample = zip(np.ascontiguousarray(latent.T), knots, values, strict=True)
-        return np.array([np.interp(*each) for each in by_sample]).T
-
-
-def _extended(points: Floats) -> Floats:
-    ends, inner = points[:, [0, -1]], points[:, [1, -2]]
-    far = ends + _FAR * (ends - inner)
-    return np.hstack([far[:, :1], points, far[:, 1:]])
+        knots, values = np.ascontiguousarray(self.knots), np.ascontiguousarray(self.values)
+        return kernel.interpolate(knots, values, latent)
 
 
 def broken_line(x: Floats, at: Integers, pins: Floats) -> Floats:

@@ -20,6 +20,7 @@ from borps._families.family import Family, by_location
 from borps._families.random_effects import Effect
 from borps._inference.slopes.maps import Map, broken_line, monotone_cubic, normal_scores, pins
 from borps._runtime.blocks import stack_blocks
+from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers
 
 # The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
@@ -60,6 +61,11 @@ class Rows:
     weights: Floats
 
     @cached_property
+    def columns(self) -> Columns:
+        """The same rows, for products."""
+        return Columns(self.X)
+
+    @cached_property
     def centred(self) -> Floats:
         """The rows less their mean."""
         return self.X - self.weights @ self.X
@@ -67,19 +73,32 @@ class Rows:
     @cached_property
     def covariance(self) -> Floats:
         """That of the columns."""
-        return np.asarray(self.centred.T * self.weights @ self.centred)
+        return Columns(self.centred).gram(self.weights)
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        covariance = self.covariance
+        sd = np.sqrt(covariance.diagonal()) + np.finfo(np.float64).tiny
+        inverse = np.linalg.pinv(covariance / sd / sd[:, None], rcond=1e-13, hermitian=True)
+        return np.asarray(inverse / sd / sd[:, None])
 
     @cached_property
     def solved(self) -> Floats:
         """Each centred row times the inverse covariance: (row, term)."""
-        covariance = self.covariance
-        sd = np.sqrt(covariance.diagonal()) + np.finfo(np.float64).tiny
-        inverse = np.linalg.pinv(covariance / sd / sd[:, None], rcond=1e-13, hermitian=True)
-        return np.asarray(self.centred @ (inverse / sd / sd[:, None]))
+        return self.centred @ self._inverse
+
+    @cached_property
+    def _weighted(self) -> Columns | Floats:
+        """What `slopes` multiplies by."""
+        columns = Columns(self.centred)
+        return columns if columns.is_sparse else (self.solved * self.weights[:, None]).T
 
     def slopes(self, values: Floats) -> Floats:
         """Regress (row, sample) on the columns: (term, sample)."""
-        return self.solved.T @ (self.weights[:, None] * values)
+        if isinstance(self._weighted, Columns):
+            weighted = np.multiply(self.weights[:, None], values, order="C")
+            return self._inverse @ self._weighted.totals(weighted)
+        return self._weighted @ values
 
     def sample(self, size: int, order: Integers) -> "Rows":
         """Return about `size` of them, evenly spaced in this order, and reweighted.
@@ -195,8 +214,7 @@ class Reader:
 
         def work(block: slice) -> Floats:
             some, each = maps.of(block), []
-            for quantile in self.family.quantiles:
-                latent = self.family.latent_quantile(rows.X, own[block], quantile)
+            for latent in self.family.latent_quantiles(rows.columns, own[block]):
                 values = some(latent)
                 stretch = np.zeros(values.shape[1])
                 if self.has_groups:
@@ -230,18 +248,20 @@ class Reader:
 
     def mean_quantiles(self) -> Floats:
         """Return the mean over the rows of each of the model's mapped quantiles."""
+        return np.array([self.rows.weights @ each[:, 0] for each in self._mapped_quantiles()])
+
+    def _mapped_quantiles(self) -> Iterator[Floats]:
+        """Yield each quantile of all the rows at the posterior mean, after T: (row, 1)."""
         own = self.mean[:, : self.family.size]
-        latents = (self.family.latent_quantile(self.rows.X, own, q) for q in self.family.quantiles)
-        return np.array([self.rows.weights @ self._exact_map(each)[:, 0] for each in latents])
+        return map(self._exact_map, self.family.latent_quantiles(self.rows.columns, own))
 
     def beyond_pins(self) -> Floats:
         """Return the slopes' parts from below the lowest pin and above the highest.
 
         The shape is (quantile, term, 2). Stretching T beyond a pin multiplies that part alone.
         """
-        own, parts = self.mean[:, : self.family.size], []
-        for quantile in self.family.quantiles:
-            values = self._exact_map(self.family.latent_quantile(self.rows.X, own, quantile))
+        parts = []
+        for values in self._mapped_quantiles():
             below, above = np.minimum(values, self.pins[0]), np.maximum(values, self.pins[-1])
             parts.append(self.rows.slopes(np.hstack([below, above])))
         return np.array(parts)
@@ -258,8 +278,7 @@ class Reader:
             cuts = len(self.pins)
             moved = self.roughly(self.mean.repeat(cuts, axis=0), _STEP * np.eye(cuts))
             derivatives = (moved - self._roughly_at_mean) / _STEP
-        for number, quantile in enumerate(self.family.quantiles):
-            values = self._exact_map(self.family.latent_quantile(rows.X, own, quantile))
+        for number, values in enumerate(self._mapped_quantiles()):
             residuals = values - rows.weights @ values - rows.centred @ rows.slopes(values)
             found = (rows.solved * residuals / design.total_weights.sum())[pattern].T
             if self.scale == "normal":
