@@ -22,7 +22,7 @@ from borps._inference.uncertainty.pooling import is_same_partition, reordered_va
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import Progress
+from borps._runtime.run import Progress, showing_time
 from borps._utils.arguments import check_choice, check_quantiles
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
@@ -167,6 +167,9 @@ def pointwise(
             return _smoothed(totals, np.ones(len(totals)))
 
     width = len(draws) // (1 if units is not None else _KERNEL_BLOCKS) + 1
+    if design.groups is not None and leave_out != "groups":
+        with showing_time(options.progress, "Integrating over groups"):
+            family.prepare_held_out(draws, options.threads)
     with Progress(options.progress, 0, "Leaving out") as bar:
         held_out, fitted, pareto_k = stack_blocks(work, len(counts), width, options.threads, bar).T
     limit = min(HIGHEST_PARETO_K, 1 - 1 / np.log10(len(draws)))

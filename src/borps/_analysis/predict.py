@@ -22,13 +22,15 @@ from borps._families.family import by_location
 from borps._inference.samples import Samples
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Logit
-from borps._runtime.blocks import stack_blocks, sum_blocks
+from borps._runtime.blocks import rows_in_block, stack_blocks, sum_pieces
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.arguments import check_memory
 from borps._utils.types import Floats, Frame, Integers, Quantiles
 
 # --- Sum a family's cumulative probabilities over rows or over draws, in blocks on threads.
+
+_FEWEST_APART, _LONGER_APART = 64, 2  # rows, and times a block
 
 
 def block_width(draws: int) -> int:
@@ -55,12 +57,33 @@ def total_over_rows(
     bar: Progress | None = None,
 ) -> Floats:
     """Return the weighted total of the cumulative probabilities: (cuts, draws)."""
-    order = by_location(family, rows.X, parameters)
 
-    def work(block: slice) -> Floats:
-        return family.sum_cumulative(rows[order[block]], parameters, weights[order[block]])
+    def work(own: Integers) -> Floats:
+        return family.sum_cumulative(rows[own], parameters, weights[own])
 
-    return sum_blocks(work, len(rows), block_width(len(parameters)), threads, bar)
+    return sum_pieces(work, _alike_rows(family, rows, parameters), threads, bar)
+
+
+def _alike_rows(family: Family, rows: Covariates, parameters: Floats) -> list[Integers]:
+    """Cut the rows into pieces, in each of which neighbours are alike.
+
+    Rows with the same random slopes' columns share an integral over the effects, whose set-up costs
+    as much as a few hundred rows. So each large set of them is kept apart, in long pieces.
+    """
+    rest, size = (
+        by_location(family, rows.X, parameters),
+        rows_in_block(block_width(len(parameters))),
+    )
+    pieces = []
+    if rows.W.size:
+        kind = distinct_rows([*rows.W.T, rows.groups])[1][rest]
+        sizes = np.bincount(kind)
+        by_kind, ends = rest[np.argsort(kind, kind="stable")], np.cumsum(sizes)
+        for large in np.flatnonzero(sizes >= _FEWEST_APART):
+            own = by_kind[ends[large] - sizes[large] : ends[large]]
+            pieces += np.array_split(own, -(-len(own) // (_LONGER_APART * size)))
+        rest = rest[sizes[kind] < _FEWEST_APART]
+    return [*pieces, *(rest[start : start + size] for start in range(0, len(rest), size))] or [rest]
 
 
 # --- Conditional quantiles and level probabilities, row by row.

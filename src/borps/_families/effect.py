@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from borps._families.family import VALUES_AT_ONCE, IndependentFamily, plain_sum
+from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 # Averages over the population take the trapezoid rule, which beats Gauss-Hermite when groups differ
@@ -40,22 +41,19 @@ class Effect:
         weights = np.exp(-(nodes**2) / 2)
         return cls(np.outer(sd, nodes), weights / weights.sum(), sd)
 
-    def _shared_grid(self, z: Floats) -> tuple[Floats, Floats] | None:
-        """Return one grid of latent values for all of z, if that takes fewer points than one each.
+    def _shared_grid(self, z: Floats) -> Floats | None:
+        """Return one grid of latent values for all the cutpoints z, as (point, draw).
 
-        With it, as (draw, point), come the weights, as (draw, value, point). Where the groups'
-        effects span several cutpoints, `effects` gains 2 times.
+        There is none if a grid for each cutpoint takes fewer points. Where the groups' effects span
+        several cutpoints, `effects` gains 2 times.
         """
         if self.sd is None or not self.sd.min() > 0:
             return None
-        low, high = z.min(axis=1) - _GRID_END * self.sd, z.max(axis=1) + _GRID_END * self.sd
+        low, high = z[:, 0] - _GRID_END * self.sd, z[:, -1] + _GRID_END * self.sd
         steps = ((high - low) / (self.values[:, 1] - self.values[:, 0])).max()  # as fine as those
         if not steps + 1 < z.shape[1] * len(self.weights):
             return None
-        grid = np.linspace(low, high, int(np.ceil(steps)) + 1, axis=1)
-        scores = (z[..., None] - grid[:, None]) / self.sd[:, None, None]
-        weights = np.exp(-(scores**2) / 2)
-        return grid, weights / weights.sum(axis=2, keepdims=True)
+        return np.linspace(low, high, int(np.ceil(steps)) + 1)
 
     def _shifted(self, z: Floats, at_once: int) -> Iterator[tuple[Floats, Floats]]:
         """Yield z less the effect, as (draw, node and value), with those nodes' weights."""
@@ -84,10 +82,10 @@ class Effect:
         z = parameters[:, inner.delta]
         if len(X) < _FEWEST_FOR_KERNEL:
             return plain_sum(lambda b: self.cdf(inner, X[b], parameters), len(X), z.size, weights)
-        if weights is not None and (shared := self._shared_grid(z)):
-            grid, shares = shared
-            sums = inner.sum_latent_cdf(X, parameters, np.ascontiguousarray(grid), weights)
-            return np.asarray(np.einsum("dvp,pd->vd", shares, sums))
+        if weights is not None and (grid := self._shared_grid(z)) is not None:
+            assert self.sd is not None
+            sums = inner.sum_latent_cdf(X, parameters, grid.T, weights)
+            return kernel.normal_averages(*map(np.ascontiguousarray, (sums, grid, z.T, self.sd)))
         parts = []
         for shifted, shares in self._shifted(z, _NODES_AT_ONCE):
             sums = inner.sum_latent_cdf(X, parameters, shifted, weights)

@@ -28,6 +28,7 @@ from borps._families.family import (
     TargetMaker,
 )
 from borps._runtime.cpu import kernel
+from borps._runtime.run import run_on_threads
 from borps._utils.memo import LargeMemo, Memo
 from borps._utils.types import Floats, Integers, State
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, warn
@@ -387,6 +388,9 @@ class GroupedFamily(Family):
     def held_out(self, table: Table, patterns: Integers, parameters: Floats) -> Floats:
         return self.known.held_out(patterns, parameters)
 
+    def prepare_held_out(self, parameters: Floats, threads: int) -> None:
+        self.known.prepare_held_out(parameters, threads)
+
     def contributions(
         self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
     ) -> Floats:
@@ -590,14 +594,22 @@ class KnownGroups:
 
     def held_out(self, patterns: Integers, parameters: Floats) -> Floats:
         """Return log P(an observation | the others of its group): (patterns, draws)."""
+        of_batch = self._held_out_by_batch(parameters)
+        places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
+        return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
 
+    def prepare_held_out(self, parameters: Floats, threads: int) -> None:
+        """Share the batches among threads. Blocks of rows would all wait for the same batch."""
+        of_batch = self._held_out_by_batch(parameters)
+        batches = np.unique(self._batch_of).tolist()
+        run_on_threads([partial(lambda b, _: of_batch(b), batch) for batch in batches], threads)
+
+    def _held_out_by_batch(self, parameters: Floats) -> Callable[[int], Floats]:
         def compute(batch: int) -> Floats:
             target = self._held_out_target(batch, parameters)
             return target.held_out(np.array(parameters, order="C")).T.astype(np.float32, order="C")
 
-        of_batch = self._held_out.lookup("held out", parameters, compute)
-        places = zip(self._batch_of[patterns], self._place_in_batch[patterns], strict=True)
-        return np.array([of_batch(batch)[place] for batch, place in places], dtype=np.float64)
+        return self._held_out.lookup("held out", parameters, compute)
 
     def _held_out_target(self, batch: int, parameters: Floats) -> kernel.IntegratedTarget:
         """Take the fewest nodes that agree with the next number, on the held-out total."""

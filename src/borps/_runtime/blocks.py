@@ -1,6 +1,6 @@
 """Work on rows times draws in small blocks, on threads, without ever holding them all."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.run import Progress, run_on_threads
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Integers
 
 _BLOCK_VALUES = 2**16  # stays in cache, yet long enough that threads seldom wait for the GIL
 _MOST_TASKS = 64  # fixed, so that sums are taken in one order whatever the thread count
@@ -32,6 +32,21 @@ def sum_blocks(
     return _combine_blocks(lambda parts: np.asarray(sum(parts)), work, rows, width, threads, bar)
 
 
+def sum_pieces(
+    work: Callable[[Integers], Floats],
+    pieces: Sequence[Integers],
+    threads: int,
+    bar: Progress | None = None,
+) -> Floats:
+    """Add up the results for blocks of rows that the caller has chosen."""
+    return sum_blocks(lambda block: work(*pieces[block]), len(pieces), _BLOCK_VALUES, threads, bar)
+
+
+def rows_in_block(width: int) -> int:
+    """Return how many rows make a block, if each needs `width` numbers."""
+    return max(1, _BLOCK_VALUES // width)
+
+
 def _combine_blocks(
     combine: Callable[[Iterable[Floats]], Floats],
     work: Work,
@@ -43,7 +58,7 @@ def _combine_blocks(
     # Once glibc has freed one large array it keeps freed memory for reuse. Until then it gives
     # every temporary back to the system, and the page faults make blocks up to six times slower.
     np.empty(32 * _BLOCK_VALUES)
-    step = max(1, _BLOCK_VALUES // width)
+    step = rows_in_block(width)
     starts = range(0, max(rows, 1), step)
     if len(starts) == 1 and bar is None:  # it is over sooner than a thread would start
         with one_blas_thread():
