@@ -5,31 +5,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 
 import borps
-from benchmarks.common import FIVE_QUANTILES, print_table, timed
+from benchmarks.common import FIVE_QUANTILES, enlarged, print_table, timed
 from borps._utils.types import Form
 
 _HEALTH = "health ~ bmi + income + age + sex"
 _METHODS: tuple[Literal["BORPS", Form], ...] = ("BORPS", "proportional", "linear", "flexible")
 _SLOWEST = 15
-
-
-def enlarged(data: pd.DataFrame, times: int) -> pd.DataFrame:
-    """Repeat the rows as new people. Ages are blurred, since a fit merges identical rows."""
-    if times == 1:
-        return data
-    rng, copies = np.random.default_rng(0), []
-    for number in range(times):
-        copy = data.assign(age=data["age"] + rng.uniform(size=len(data)))
-        if "patient" in data:
-            ages = copy.groupby("patient")["age"].transform("first")
-            copy = copy.assign(patient=data["patient"] + number * data["patient"].max(), age=ages)
-        copies.append(copy)
-    return pd.concat(copies, ignore_index=True)
 
 
 def models(times: int) -> Iterator[tuple[str, borps.Model]]:

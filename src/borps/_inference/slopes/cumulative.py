@@ -131,7 +131,7 @@ class Likelihood:
     def score(self, weights: Floats) -> Floats:
         """Return the gradient of the weighted log likelihood."""
         cells, (low, high) = self.cells, weights * self._derivatives[0]
-        by_row = np.bincount(cells.rows, low + high, len(cells.X))
+        by_row = np.bincount(cells.rows, low + high, len(cells.X)).astype(np.float64)
         return np.concatenate([-cells.columns.totals(by_row), self._by_cutpoint(low, high)])
 
     def curvature(self, weights: Floats) -> Floats:
@@ -163,7 +163,7 @@ class Likelihood:
         mixed = -(sums.T @ X)[1:-1]
         beside = np.bincount(cells.codes, both, cells.levels)[1:-1]
         cutpoints = np.diag(self._by_cutpoint(low, high)) + np.diag(beside, 1) + np.diag(beside, -1)
-        by_row = np.bincount(cells.rows, low + 2 * both + high, len(X))
+        by_row = np.bincount(cells.rows, low + 2 * both + high, len(X)).astype(np.float64)
         return np.block([[cells.columns.gram(by_row), mixed.T], [mixed, cutpoints]])
 
     @property
