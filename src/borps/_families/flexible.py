@@ -11,7 +11,7 @@ A *submodel* keeps some of the optional components, and holds the others at exac
 family has them all, so it reads the draws of every submodel.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -241,10 +241,9 @@ class FlexibleFamily(JointFamily):
         values[..., : self.terms] += parameters[:, self.kappa] * self._bent(e)[..., None]
         return values
 
-    def _latent_of(self, X: Floats, parameters: Floats) -> Callable[[Floats], Floats]:
-        location, left, right = self._predictors(X, parameters)
-        s, k = (right + left) / 2, (right - left) / 2
-        return lambda e: s * e + location + k * self._bent(e)
+    def _latent_at(self, e: Floats, predictors: tuple[Floats, ...]) -> Floats:
+        location, s, k, _ = predictors
+        return s * e + location + k * self._bent(e)
 
     def sum_latent_cdf(
         self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
@@ -261,10 +260,9 @@ class FlexibleFamily(JointFamily):
             bend_width=self.bend_width,
         )
 
-    def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
+    def _errors_at(self, z: Floats, predictors: tuple[Floats, ...]) -> Floats:
         # The root of a quadratic: see _kernel/joint.pxi.
-        location, left, right = (each[:, None] for each in self._predictors(X, parameters))
-        s, k, product = (right + left) / 2, (right - left) / 2, left * right
+        location, s, k, product = (each[:, None] for each in predictors)
         d = np.subtract(np.clip(z, -_FAR, _FAR), location - k * self.bend_width, order="C")
         radical = np.square(d)
         radical += product * self.bend_width**2
@@ -274,8 +272,8 @@ class FlexibleFamily(JointFamily):
         d -= radical
         return d
 
-    def _predictors(self, X: Floats, parameters: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the location and the scales of the left and right tails, each (rows, draws)."""
+    def _predictors(self, X: Floats, parameters: Floats) -> tuple[Floats, ...]:
+        """Return the location, s, k and s^2 - k^2, each as (rows, draws)."""
         gamma, kappa = parameters[:, self.gamma], parameters[:, self.kappa]
         location = X @ parameters[:, self.beta].T
         for addition, places in zip(
@@ -283,7 +281,8 @@ class FlexibleFamily(JointFamily):
         ):
             if (alpha := parameters[:, places]).any():  # most are out of any few draws' submodels
                 location += addition.columns(X) @ alpha.T
-        return location, self._scale(X, gamma - kappa), self._scale(X, gamma + kappa)
+        left, right = self._scale(X, gamma - kappa), self._scale(X, gamma + kappa)
+        return location, (right + left) / 2, (right - left) / 2, left * right
 
     def _added_columns(self, X: Floats) -> Floats:
         return np.hstack([X[:, :0], *(addition.columns(X) for addition in self.additions)])

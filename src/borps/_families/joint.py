@@ -10,7 +10,7 @@ logistic distribution. With e_q the error's q-quantile, the slopes at q are beta
 cutpoints are delta - e_q.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
@@ -144,7 +144,7 @@ class JointFamily(IndependentFamily):
         return np.concatenate([slopes, parameters[:, self.delta] - e], axis=-1)
 
     def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
-        values = self._errors_at(np.ascontiguousarray(z.T), X, parameters)
+        values = self._errors_at(np.ascontiguousarray(z.T), self._predictors(X, parameters))
         kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
         return values
 
@@ -163,18 +163,20 @@ class JointFamily(IndependentFamily):
 
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
-        errors = self._errors_at(np.stack(self.level_bounds(codes, parameters), 1), X, parameters)
+        bounds = np.stack(self.level_bounds(codes, parameters), 1)
+        errors = self._errors_at(bounds, self._predictors(X, parameters))
         low, high = _log_odds(errors, *self._powers(parameters)).swapaxes(0, 1)
         between = np.maximum(-np.expm1(low - high), 1e-30)
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
         e = error_quantiles((quantile,), *self._powers(parameters))
-        return self._latent_of(X, parameters)(e)
+        return self._latent_at(e, self._predictors(X, parameters))
 
     def latent_quantiles(self, columns: Columns, parameters: Floats) -> Iterator[Floats]:
-        latent_at = self._latent_of(columns.X, parameters)
-        return map(latent_at, error_quantiles(self.quantiles, *self._powers(parameters)))
+        predictors = self._predictors(columns.X, parameters)
+        for e in error_quantiles(self.quantiles, *self._powers(parameters)):
+            yield self._latent_at(e, predictors)
 
     def within_levels(
         self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
@@ -184,20 +186,26 @@ class JointFamily(IndependentFamily):
         Shares and values are (rows, draws).
         """
         bounds, powers = self.level_bounds(codes, parameters), self._powers(parameters)
-        errors = self._errors_at(np.stack(bounds, 1), X, parameters)
+        predictors = self._predictors(X, parameters)
+        errors = self._errors_at(np.stack(bounds, 1), predictors)
         low, high = _log_odds(errors, *powers).swapaxes(0, 1)
         drawn = _errors_of(log_odds_between(low, high, shares), *powers)
-        return np.clip(self._latent_of(X, parameters)(drawn), *bounds)
+        return np.clip(self._latent_at(drawn, predictors), *bounds)
 
-    def _latent_of(self, X: Floats, parameters: Floats) -> Callable[[Floats], Floats]:
-        """Return what turns errors into latent values, as (rows, draws)."""
-        location, scale = X @ parameters[:, self.beta].T, self._scale(X, parameters[:, self.gamma])
-        return lambda e: scale * e + location
+    def _predictors(self, X: Floats, parameters: Floats) -> tuple[Floats, ...]:
+        """Return the location and the scale, each as (rows, draws)."""
+        return X @ parameters[:, self.beta].T, self._scale(X, parameters[:, self.gamma])
 
-    def _errors_at(self, z: Floats, X: Floats, parameters: Floats) -> Floats:
+    def _latent_at(self, e: Floats, predictors: tuple[Floats, ...]) -> Floats:
+        """Return the latent values that errors give: (rows, draws)."""
+        location, scale = predictors
+        return scale * e + location
+
+    def _errors_at(self, z: Floats, predictors: tuple[Floats, ...]) -> Floats:
         """Return the errors that give latent values z, as a new C-ordered (rows, any, draws)."""
-        errors = np.subtract(z, (X @ parameters[:, self.beta].T)[:, None], order="C")
-        errors /= self._scale(X, parameters[:, self.gamma])[:, None]
+        location, scale = predictors
+        errors = np.subtract(z, location[:, None], order="C")
+        errors /= scale[:, None]
         return errors
 
     def _powers(self, parameters: Floats) -> Floats:

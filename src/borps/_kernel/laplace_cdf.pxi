@@ -10,11 +10,11 @@
 
 from libc.math cimport INFINITY
 
-from dense cimport fill
+from dense cimport fill, widen_range
 from draws cimport BLOCK, check_loss
 from simd cimport (
-    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, over, pack_add, pack_load,
-    pack_store, pack_total, store, strip, times, total
+    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, one_over, over, pack_add,
+    pack_load, pack_store, pack_total, store, strip, times, total
 )
 from vecmath cimport apply_exp, exp_less
 
@@ -69,6 +69,8 @@ ctypedef struct Factors:
     double[TILE * STRIP] V
     double[STRIP] least  # eta
     double[STRIP] greatest
+    double lowest  # in any of the draws
+    double highest
     Py_ssize_t rows
 
 # For a strip of draws, as `sum_laplace_cdf` stacks them.
@@ -79,9 +81,12 @@ ctypedef struct Cutpoint:
     double[STRIP] q_over_u
     double[STRIP] rest_over_v  # (1 - q) / v
     double[STRIP] one  # 0 in the padding
+    double[STRIP] extremes  # begins with the least and the greatest delta
 
 
 cdef inline void finish_cutpoint(Cutpoint* cut, double q) noexcept nogil:
+    cut.extremes[0], cut.extremes[1] = INFINITY, -INFINITY
+    widen_range(cut.delta, STRIP, &cut.extremes[0], &cut.extremes[1])
     store(cut.u, exp_less(times(load(cut.delta), broadcast(q - 1.0)), 0.0))
     store(cut.v, exp_less(times(load(cut.delta), broadcast(q)), 0.0))
     store(cut.q_over_u, over(times(load(cut.one), broadcast(q)), load(cut.u)))
@@ -128,6 +133,9 @@ cdef inline void find_factors(
         store(tile.V + r * STRIP, eta)
     store(tile.least, least)
     store(tile.greatest, greatest)
+    tile.lowest, tile.highest = INFINITY, -INFINITY
+    widen_range(tile.least, STRIP, &tile.lowest, &tile.highest)
+    widen_range(tile.greatest, STRIP, &tile.lowest, &tile.highest)
     if n == 0:  # q is no simple fraction
         for r in range(rows):
             eta = minimum(times(load(tile.V + r * STRIP), broadcast(q - 1.0)), broadcast(700.0))
@@ -137,13 +145,22 @@ cdef inline void find_factors(
         eta = exp_less(eta, 0.0)
         store(tile.V + r * STRIP, eta)
         if n:
-            store(tile.U + r * STRIP, over(broadcast(1.0), eta))
+            store(tile.U + r * STRIP, one_over(eta))
     raise_to(tile.V, rows, m)
     raise_to(tile.U, rows, n - m)
 
 
 cdef inline bint is_at_most(const double* a, const double* b) noexcept nogil:
     return total(maximum(minus(load(a), load(b)), broadcast(0.0))) == 0.0
+
+
+cdef inline int side_of(const Factors* tile, const Cutpoint* cut) noexcept nogil:
+    # -1 if the cutpoint is below all the tile's rows in each draw, 1 if it is above, or else 0.
+    if cut.extremes[1] <= tile.lowest:
+        return -1
+    if cut.extremes[0] >= tile.highest:
+        return 1
+    return -1 if is_at_most(cut.delta, tile.least) else is_at_most(tile.greatest, cut.delta)
 
 
 cdef inline strip weighted_sum(
@@ -171,12 +188,12 @@ cdef inline void add_over_rows(
     # A sum may overflow, but not one that is used: there U <= u, or V <= v.
     cdef strip sum_u = weighted_sum(tile.U, weight, tile.rows), found
     cdef strip sum_v = weighted_sum(tile.V, weight, tile.rows)
-    cdef Py_ssize_t c, r
+    cdef Py_ssize_t c, r, side
     for c in range(count):
-        found = load(out + c * stride)
-        if is_at_most(cuts[c].delta, tile.least):
+        found, side = load(out + c * stride), side_of(tile, &cuts[c])
+        if side < 0:
             found = fma(sum_u, load(cuts[c].q_over_u), found)
-        elif is_at_most(tile.greatest, cuts[c].delta):
+        elif side > 0:
             found = minus(found, times(sum_v, load(cuts[c].rest_over_v)))
             found = fma(load(cuts[c].one), broadcast(total_weight), found)
         else:
@@ -194,12 +211,12 @@ cdef inline void add_for_each_row(
 ) noexcept nogil:
     # `out` has a pack for each row.
     cdef strip one = load(cut.one), factor
-    cdef Py_ssize_t r
-    if is_at_most(cut.delta, tile.least):
+    cdef Py_ssize_t r, side = side_of(tile, cut)
+    if side < 0:
         factor = load(cut.q_over_u)
         for r in range(tile.rows):
             add_folded(out + r * PACK, times(load(tile.U + r * STRIP), factor))
-    elif is_at_most(tile.greatest, cut.delta):
+    elif side > 0:
         factor = minus(broadcast(0.0), load(cut.rest_over_v))
         for r in range(tile.rows):
             add_folded(out + r * PACK, fma(load(tile.V + r * STRIP), factor, one))
@@ -230,7 +247,7 @@ def sum_laplace_cdf(
     cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE) if over_rows else count
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
     cdef double[:, :, ::1] slopes = np.empty((together, p + 1, STRIP))
-    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 6, STRIP))
+    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 7, STRIP))
     cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
     cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
     cdef double[:, ::1] out = np.zeros((cuts, count * STRIP) if over_rows else (rows, cuts))
@@ -246,7 +263,7 @@ def sum_laplace_cdf(
             done = batch * together
             some = min(together, count - done)
             fill(&slopes[0, 0, 0], some * (p + 1) * STRIP, 0.0)
-            fill(&cutpoints[0, 0, 0, 0], some * cuts * 6 * STRIP, 0.0)
+            fill(&cutpoints[0, 0, 0, 0], some * cuts * 7 * STRIP, 0.0)
             for k in range(some):  # padded draws stay 0, and so does their F
                 size = min(<Py_ssize_t>STRIP, draws - (done + k) * STRIP)
                 for c in range(p):

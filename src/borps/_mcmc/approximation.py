@@ -5,6 +5,7 @@ long. The Laplace likelihood's second derivative jumps, so its average over that
 guide than its value at a point.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,8 @@ _MOST_ROUNDS = 8  # of measuring the curvature; two usually do
 _LEAST_CURVATURE = 1e-3  # so each round widens the differences at most thirtyfold
 _CONVERGED_CURVATURE = (0.3, 3.0)  # within these, the differences were about one SD wide
 _BOUNDARY_CURVATURE = 16.0  # a step that leaves the support is cut to a quarter
+
+Evaluate = Callable[[Floats], tuple[Floats, Floats]]  # a target's log densities and gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +44,10 @@ class Preconditioner:
         return kernel.SplitHMC(target, start, self.centre, self.factor, self.steps, self.length)
 
 
-def curvature(target: kernel.Target, centre: Floats, factor: Floats) -> Floats:
+def curvature(evaluate: Evaluate, centre: Floats, factor: Floats) -> Floats:
     """Return minus the Hessian by u, where the point is centre + factor u."""
     steps = np.ascontiguousarray(factor.T)
-    ahead, behind = (target.evaluate(centre + sign * steps) for sign in (1, -1))
+    ahead, behind = (evaluate(centre + sign * steps) for sign in (1, -1))
     found = (behind[1] - ahead[1]) @ factor / 2
     outside = np.flatnonzero(~np.isfinite(ahead[0] + behind[0]))  # steps past the support
     found[outside] = found[:, outside] = 0.0
@@ -59,7 +62,7 @@ def whitened(target: kernel.Target, guess: Preconditioner, *, finds_mode: bool) 
     """
     low, high = _CONVERGED_CURVATURE
     for _ in range(_MOST_ROUNDS):
-        values, vectors = np.linalg.eigh(curvature(target, guess.centre, guess.factor))
+        values, vectors = np.linalg.eigh(curvature(target.evaluate, guess.centre, guess.factor))
         values = np.maximum(np.abs(values), _LEAST_CURVATURE)
         guess = replace(guess, factor=triangular(guess.factor @ (vectors / np.sqrt(values))))
         if finds_mode:

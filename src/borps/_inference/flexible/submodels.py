@@ -81,6 +81,14 @@ class Targets:
             self._local.target = self._make()
         return cast("kernel.Target", self._local.target)
 
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the log density and its gradient at each point, on the threads."""
+        parts = np.array_split(points, min(self.threads, len(points)))
+        values, gradients = zip(
+            *self.map(lambda part: self.own().evaluate(part), parts), strict=True
+        )
+        return np.concatenate(values), np.concatenate(gradients)
+
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Apply a function to each item, on the threads. The targets' own monitor stops them."""
         if self.threads == 1 or len(items) <= 1:
@@ -169,7 +177,7 @@ class SubmodelSpace:
     def measured_at(self, point: Floats) -> "SubmodelSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
         sd = self.family.rough_sd() / 2
-        scaled = approximation.curvature(self.target, point, np.diag(sd))
+        scaled = approximation.curvature(self.targets.evaluate, point, np.diag(sd))
         values, vectors = np.linalg.eigh(scaled - self.prior * np.outer(sd, sd))
         root = vectors * np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) / sd[:, None]
         return replace(self, information=root @ root.T)

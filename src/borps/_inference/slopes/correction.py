@@ -189,6 +189,7 @@ def shortfall(root: Floats, least: Floats) -> Floats:
     for index, (own, floor) in enumerate(zip(root, least, strict=True)):
         sd = lengths(np.hstack([floor, own]))[:, None]
         both = root_of((own / sd) @ (own / sd).T + (floor / sd) @ (floor / sd).T)
-        a, b = (np.linalg.pinv(both, rcond=1e-7) @ (each / sd) for each in (floor, own))
+        inverse = np.linalg.pinv(both, rcond=1e-7)
+        a, b = inverse @ (floor / sd), inverse @ (own / sd)
         added[index, :, index] = sd * both @ root_of(positive_part(a @ a.T - b @ b.T))
     return added.reshape(*root.shape[:2], -1)

@@ -134,6 +134,18 @@ class Likelihood:
         by_row = np.bincount(cells.rows, low + high, len(cells.X)).astype(np.float64)
         return np.concatenate([-cells.columns.totals(by_row), self._by_cutpoint(low, high)])
 
+    def scores(self, weights: Floats) -> Floats:
+        """Return that gradient for each row of weights: (row, parameter)."""
+        from scipy.sparse import csr_array
+
+        cells, (low, high) = self.cells, self._derivatives[0]
+        each = np.arange(len(low))
+        by_row = csr_array((low + high, (cells.rows, each)), (len(cells.X), len(each)))
+        places = np.concatenate([cells.codes, cells.codes + 1]), np.tile(each, 2)
+        by_edge = csr_array((np.concatenate([low, high]), places), (cells.levels + 1, len(each)))
+        by_cell = np.ascontiguousarray(weights.T)
+        return np.vstack([-cells.columns.totals(by_row @ by_cell), (by_edge @ by_cell)[1:-1]]).T
+
     def curvature(self, weights: Floats) -> Floats:
         """Return minus its Hessian."""
         (low, high), second = self._derivatives

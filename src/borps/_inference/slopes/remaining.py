@@ -74,10 +74,7 @@ class LinearForm:
         self.expected = probit.borps_given(np.maximum(chances[0], 0.0))
         changes = probit.row_counts * np.subtract(*np.split(chances[1:], 2)) / 2
         # BORPS's mode follows the counts, by the implicit function theorem.
-        self.moves = [
-            np.array([each.likelihood.score(change) for change in changes]) @ each.bread
-            for each in self.expected
-        ]
+        self.moves = [each.likelihood.scores(changes) @ each.bread for each in self.expected]
 
     def bias(self, correction: Correction, scale: str) -> tuple[Floats, Floats]:
         """Return that of slopes with this correction, and a root of its posterior covariance."""

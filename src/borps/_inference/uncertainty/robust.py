@@ -93,7 +93,7 @@ class Axes:
 
     def curvature(self, target: kernel.Target) -> Floats:
         """Return minus the Hessian of a log density in these coordinates."""
-        return approximation.curvature(target, self.centre, self.factor)
+        return approximation.curvature(target.evaluate, self.centre, self.factor)
 
 
 @dataclass(frozen=True, eq=False)
