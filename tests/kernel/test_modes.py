@@ -117,6 +117,7 @@ def test_fits_and_gains_check_their_arguments_and_stop(kernel, problem):
         own.fit(~kept, start)
     with pytest.raises(ValueError, match="shapes"):
         kernel.toggle_gains(curvature, start[1:], kept, monitor)
+    assert own.fit(kept[:0], start)[3] == []
     monitor.stop()
     with pytest.raises(kernel.Stopped):
         own.fit(kept, start)

@@ -167,6 +167,20 @@ def test_a_mixture_has_the_gradient_of_a_submodel_whose_other_columns_it_skips()
         assert by_y[one.kept] == pytest.approx(gradient[one.kept] @ one.factor)
 
 
+@pytest.mark.parametrize(
+    ("formula", "design"), [("", {}), ("", {"clusters": "g"}), (" + (1 | g)", {})], ids=str
+)
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_threads_change_neither_the_search_nor_the_draws(formula, design):
+    frame = simulated(300, lambda f, e: f.a + f.b + e).assign(g=np.arange(300) % 60)
+    model = borps.Model.from_formula("y ~ a + b" + formula, frame, **design)
+    one, three = (
+        model.fit_joint(form="flexible", draws=50, threads=threads, rng=0)._posterior.parameters
+        for threads in (1, 3)
+    )
+    np.testing.assert_array_equal(one, three)
+
+
 def test_copies_within_clusters_add_no_evidence():
     frame = simulated(800, lambda f, e: f.a + f.b + (1 + 0.1 * f.a) * e).rename_axis("id")
     copies = frame.loc[frame.index.repeat(6)].reset_index()

@@ -13,11 +13,11 @@ from borps._inference.flexible.candidates import Candidates
 from borps._inference.flexible.submodels import (
     Submodel,
     SubmodelSpace,
-    Targets,
     deflated,
     flexible_part,
     score_deviations,
 )
+from borps._inference.flexible.targets import Targets
 from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats

@@ -6,21 +6,21 @@ submodels around a local optimum, so each costs only the few gradients that find
 """
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar, cast
+from typing import cast
 
 import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family, FlexibleFamily
+from borps._inference.flexible.targets import Targets
 from borps._inference.uncertainty.design_variance import degrees_of_freedom, design_deviations
 from borps._mcmc import approximation
 from borps._mcmc.approximation import row_scores
 from borps._runtime.cpu import kernel
-from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats, Integers
 
 _MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
@@ -30,9 +30,6 @@ _FEW_COMPONENTS = 20  # with more, only the most doubtful are forced, and sample
 _LEAST_SIZE = 50  # of the sample around each optimum
 _LEAST_CURVATURE = 1e-10  # in units of the rough SDs
 _FITS_AT_ONCE = 16  # in one task, which then seldom waits for the GIL
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 def flexible_part(family: Family) -> FlexibleFamily:
@@ -64,37 +61,6 @@ class Submodel:
         root = np.zeros((len(self.mode), len(self.kept)))
         root[self.kept] = self.factor
         return root @ root.T
-
-
-class Targets:
-    """One posterior, with a copy for each thread that works on it."""
-
-    def __init__(
-        self, family: Family, rows: kernel.Rows, monitor: kernel.Monitor, threads: int
-    ) -> None:
-        self.monitor, self.threads = monitor, threads
-        self._make, self._local = partial(family.target, rows, monitor), threading.local()
-
-    def own(self) -> kernel.Target:
-        """Return this thread's copy."""
-        if not hasattr(self._local, "target"):
-            self._local.target = self._make()
-        return cast("kernel.Target", self._local.target)
-
-    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """Return the log density and its gradient at each point, on the threads."""
-        parts = np.array_split(points, min(self.threads, len(points)))
-        values, gradients = zip(
-            *self.map(lambda part: self.own().evaluate(part), parts), strict=True
-        )
-        return np.concatenate(values), np.concatenate(gradients)
-
-    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """Apply a function to each item, on the threads. The targets' own monitor stops them."""
-        if self.threads == 1 or len(items) <= 1:
-            return [function(item) for item in items]
-        tasks = [partial(lambda item, _: function(item), item) for item in items]
-        return run_on_threads(tasks, self.threads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,10 +305,8 @@ class SubmodelSpace:
             born, raised = _survivors(their_gains + log_raises, gains + log_raises, size, rng)
             if not len(born):
                 continue
-            toggled, gains = (
-                np.vstack([toggled, children[born]]),
-                np.append(gains, their_gains[born]),
-            )
+            toggled = np.vstack([toggled, children[born]])
+            gains = np.append(gains, their_gains[born])
             log_raises = np.append(log_raises, log_raises[born] + raised)
 
             chosen, raised = _survivors(gains + log_raises, gains + log_raises, size, rng)
