@@ -20,6 +20,7 @@ from borps._utils.types import Floats
 
 # The linear form's error is nearly normal with this power in both tails, and then has this SD.
 _NORMAL_POWER, _NORMAL_SD = 1.35, 1.6
+_VALUES_AT_ONCE = 2**20  # cells times axes, so that many terms need little memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +70,21 @@ class LinearForm:
         steps = STEP * np.vstack([np.zeros(family.size), normal.factor.T, -normal.factor.T])
         self.points = target.constrain(np.ascontiguousarray(normal.centre + steps))
 
-        below = family.latent_cdf(probit.rows.X, self.points, self.points[:, family.delta])
-        chances = np.diff(below, axis=1, prepend=0.0, append=1.0).reshape(-1, len(self.points)).T
-        self.expected = probit.borps_given(np.maximum(chances[0], 0.0))
-        changes = probit.row_counts * np.subtract(*np.split(chances[1:], 2)) / 2
+        self.expected = probit.borps_given(np.maximum(self._chances(self.points[:1])[0], 0.0))
+
         # BORPS's mode follows the counts, by the implicit function theorem.
-        self.moves = [each.likelihood.scores(changes) @ each.bread for each in self.expected]
+        moves, (ahead, behind) = [], np.split(self.points[1:], 2)
+        step = max(1, _VALUES_AT_ONCE // len(probit.row_counts))
+        for axes in (slice(first, first + step) for first in range(0, family.size, step)):
+            changes = (self._chances(ahead[axes]) - self._chances(behind[axes])) / 2
+            changes *= probit.row_counts
+            moves.append([each.likelihood.scores(changes) @ each.bread for each in self.expected])
+        self.moves = np.concatenate(moves, axis=1)
+
+    def _chances(self, points: Floats) -> Floats:
+        """Return the probability of each of the probit's cells: (point, cell)."""
+        below = self.family.latent_cdf(self.probit.rows.X, points, points[:, self.family.delta])
+        return np.diff(below, axis=1, prepend=0.0, append=1.0).reshape(-1, len(points)).T
 
     def bias(self, correction: Correction, scale: str) -> tuple[Floats, Floats]:
         """Return that of slopes with this correction, and a root of its posterior covariance."""
