@@ -43,8 +43,9 @@ def _flexible(model: Callable[[], borps.Model]) -> Call:
     return partial(model().fit_joint, _QUANTILES, form="flexible", rng=0)
 
 
-def _with_slopes(times: int, report: str) -> Call:
+def _with_slopes(times: int, report: str, jitter: float = 0.0) -> Call:
     data = enlarged(borps.datasets.trial(), times)
+    data["visit"] += np.random.default_rng(0).uniform(-jitter, jitter, len(data))
     model = borps.Model.from_formula("pain ~ arm * visit + age + (1 + visit | patient)", data)
     return getattr(model.fit(0.5, rng=0), report)
 
@@ -71,6 +72,7 @@ CALLS: dict[str, Callable[[], Call]] = {
     "plausible, health": lambda: partial(health().fit_plausible, rng=0),
     "BORPS and reports, 200 levels": _borps_with_reports,
     "effects, slopes, 1,790 rows": partial(_with_slopes, 2, "effects"),
+    "effects, continuous time, 1,790 rows": partial(_with_slopes, 2, "effects", 0.3),
     "criteria, slopes, 1,790 rows": partial(_with_slopes, 2, "criteria"),
     "effects, slopes, 19,690 rows": partial(_with_slopes, 22, "effects"),
     "criteria, slopes, 19,690 rows": partial(_with_slopes, 22, "criteria"),

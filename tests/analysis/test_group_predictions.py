@@ -8,6 +8,7 @@ import reference
 from grouped_cases import LIKELIHOODS, BruteForce, cdf, family_of, panel
 from scipy import stats
 
+from borps._analysis.predict import total_over_rows
 from borps._families import Covariates, Family
 
 DATA = panel((1, 1, 2, 3, 4, 4, 5, 12))
@@ -121,3 +122,17 @@ def test_predictions_do_not_depend_on_the_blocks_or_on_what_came_before():
     exact = BruteForce("logistic", data, draws[0], points=201)
     expected = -np.log((exact.posterior[exact.group] / exact.probability).sum(axis=1))
     assert whole[1][:, 0] == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_knots_of_a_continuous_random_slope_keep_the_totals(likelihood, k):
+    family, parameters = family_of(likelihood, panel(), k)
+    rng = np.random.default_rng(0)
+    W = np.column_stack([np.ones(1500), rng.uniform(0, 3, 1500), rng.integers(2, size=1500)])
+    rows = Covariates(rng.normal(size=(1500, 1)), W[:, :k], np.full(1500, -1))
+    weights = rng.dirichlet(np.ones(1500))
+    assert len(np.unique(family.sharing_effects(rows, weights, parameters)[0].W)) < 100
+    each_alone = np.tensordot(weights, family.cumulative(rows, parameters), 1)
+    found = total_over_rows(family, rows, weights, parameters, 1)
+    np.testing.assert_allclose(found, each_alone, atol=3e-4)  # the bound in `sharing_effects`

@@ -30,7 +30,7 @@ from borps._utils.types import Floats, Frame, Integers, Quantiles
 
 # --- Sum a family's cumulative probabilities over rows or over draws, in blocks on threads.
 
-_FEWEST_APART, _LONGER_APART = 64, 2  # rows, and times a block
+_FEWEST_APART, _LONGER_APART = 16, 2  # rows, and times a block
 
 
 def block_width(draws: int) -> int:
@@ -57,6 +57,7 @@ def total_over_rows(
     bar: Progress | None = None,
 ) -> Floats:
     """Return the weighted total of the cumulative probabilities: (cuts, draws)."""
+    rows, weights = family.sharing_effects(rows, weights, parameters)
 
     def work(own: Integers) -> Floats:
         return family.sum_cumulative(rows[own], parameters, weights[own])

@@ -263,6 +263,12 @@ class Family(ABC):
         """Return a draw of a batch of groups' effects for each sample: (draws, groups, effects)."""
         raise ValueError(f"{self.name} has no random effects.")
 
+    def sharing_effects(
+        self, rows: "Covariates", weights: Floats, parameters: Floats
+    ) -> tuple["Covariates", Floats]:
+        """Return rows and weights with the same total probabilities that are quicker to sum."""
+        return rows, weights
+
     def prepare_held_out(self, parameters: Floats, threads: int) -> None:  # noqa: B027
         """Do on threads whatever the calls of `held_out` will share. By default there is none."""
 

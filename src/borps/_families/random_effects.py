@@ -57,6 +57,10 @@ _MOST_IN_A_PRODUCT, _REACH, _STRETCH, _LATTICE_STEP = 11, 16.0, 1.5, 2.4
 _FARTHEST_MEAN, _VARIANCE_RATIOS = 1.0, (0.25, 2.5)
 _DRAWS_FOR_A_GUIDE, _FEWEST_GUIDED = 8, 500  # for each parameter, and in all
 
+# Of the difference between the effects at two knots, in roots of the error's SD, since the largest
+# |F''| of a Laplace error falls as that SD grows. A knot's integral costs as much as a few rows'.
+_KNOT_SD, _KINDS_FOR_A_KNOT = 0.05, 8
+
 # Groups enough to fill the kernel's blocks, yet so few that one group's prediction is quick.
 GROUP_BATCH = 128
 _TABLES: weakref.WeakKeyDictionary[Design, Table] = weakref.WeakKeyDictionary()
@@ -417,6 +421,34 @@ class GroupedFamily(Family):
             else:
                 by_draw += effect.sum_cdf(self.inner, X, parameters, weights[members])
         return np.minimum(by_row, len(parameters)) if weights is None else by_draw
+
+    def sharing_effects(
+        self, rows: Covariates, weights: Floats, parameters: Floats
+    ) -> tuple[Covariates, Floats]:
+        """Split each row's weight between the two nearest knots of a continuous random slope.
+
+        Rows with one w share their integral, and without this a time in days gives each its own.
+        Between knots whose effects differ by an SD of d, the line errs by at most d^2 |F''| / 8.
+        For the error's CDF F that is under 3e-4, and an average errs far less.
+        """
+        if not len(rows) or (rows.groups >= 0).any():
+            return rows, weights
+        sds = np.linalg.norm(self.covariance.user_factor(parameters[:, self.between]), axis=2)
+        spans = np.ptp(rows.W, axis=0) * sds.max(axis=0) / (_KNOT_SD * np.sqrt(self.unit))
+        knots = np.ceil(spans) + 1
+        distinct = np.array([len(np.unique(column)) for column in rows.W.T])
+        kinds = len(distinct_rows(list(rows.W.T))[0])
+        if not kinds >= _KINDS_FOR_A_KNOT * np.minimum(knots, distinct).prod():
+            return rows, weights
+        for j in np.flatnonzero(knots < distinct):
+            w = rows.W[:, j]
+            grid = np.linspace(w.min(), w.max(), max(int(knots[j]), 2))
+            below = np.searchsorted(grid[1:-1], w)
+            share = (w - grid[below]) / (grid[below + 1] - grid[below])
+            rows = rows[np.tile(np.arange(len(w)), 2)]
+            rows.W[:, j] = grid[np.concatenate([below, below + 1])]
+            weights = np.concatenate([weights * (1 - share), weights * share])
+        return rows, weights
 
     def conditional_quantile(self, rows: Covariates, parameters: Floats, quantile: float) -> Floats:
         """Return a known group's own quantile, or that of the whole population."""
