@@ -58,8 +58,7 @@ class Table:
         return formats.to_frame(*self._content)
 
     def __repr__(self) -> str:
-        cells, notes = self._content
-        return "\n".join([cells.map(lambda text: text.replace("\n", " ")).to_string(), *notes])
+        return formats.to_text(*self._content)
 
     def _repr_html_(self) -> str | None:
         try:

@@ -92,6 +92,18 @@ def test_markdown_html_and_word_keep_text(tmp_path):
         assert label in stub
 
 
+def test_a_table_can_be_printed_and_written_in_a_windows_code_page():
+    pytest.importorskip("maketables")
+    table = borps.table(results(), stars=True)
+    assert set("\u2212\u2003†×") <= set(table.to_frame().to_csv())
+    printed = repr(table).encode("cp1252").decode("cp1252")
+    assert "-0." in printed
+    assert f"\n  {AWKWARD[0]}" in printed
+    for text in (table.to_latex(), table.to_html(), table.to_markdown()):
+        assert text.isascii()
+    assert set("\u2212†×") <= set(unescape(table.to_html()))
+
+
 @pytest.mark.slow
 def test_latex_is_escaped_and_compiles(tmp_path):
     pytest.importorskip("maketables")

@@ -1,4 +1,8 @@
-"""Write a table of text in each format, so that the text stays text."""
+"""Write a table of text in each format, so that the text stays text.
+
+On Windows, Python writes files and pipes in the local code page unless told otherwise. None of
+those has a minus sign or an em space, so the formats that are strings spell such symbols in ASCII.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,11 +19,15 @@ _LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasc
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\textquotedbl{}"}
 _LATEX |= {"[": "{[}", "]": "{]}", "*": "{*}", "-": "-{}", "`": r"\textasciigrave{}"}
 _LATEX |= {"\u2212": "$-$", "†": r"\dag{}", "‡": r"\ddag{}", "§": r"\S{}", INDENT: r"\quad{}"}
+_LATEX |= {"×": r"$\times$"}
 _PACKAGES = (
     "% Needs \\usepackage[T1]{fontenc} and "
     "\\usepackage{booktabs,makecell,tabularx,threeparttable}\n"
 )
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|&$~#]")
+_MARKDOWN_SYMBOLS = {"\u2212": "-", "†": "&dagger;", "‡": "&Dagger;", "§": "&sect;"}
+_MARKDOWN_SYMBOLS |= {"×": "&times;", INDENT: "&emsp;"}
+_PRINTED_SYMBOLS = {"\u2212": "-", INDENT: "  ", "\n": " "}
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f]")  # which a Word file cannot hold
 
 
@@ -40,6 +48,12 @@ def _printable(text: str) -> str:
     return _CONTROL.sub(" ", text)
 
 
+def to_text(cells: pd.DataFrame, notes: Sequence[str]) -> str:
+    """Return the table as it is printed."""
+    plain = _rewritten(cells, lambda text: text.translate(str.maketrans(_PRINTED_SYMBOLS)))
+    return "\n".join([plain.to_string(), *notes])
+
+
 def to_latex(cells: pd.DataFrame, notes: Sequence[str]) -> str:
     """Return a booktabs table, as wide as its content."""
 
@@ -53,6 +67,7 @@ def to_html(cells: pd.DataFrame, notes: Sequence[str]) -> str:
     """Return a table with its own styles. maketables escapes the text."""
     # The classes keep MathJax from reading a pair of dollar signs as a formula.
     inner = _rendered(cells, notes, _printable, "gt").as_raw_html()
+    inner = inner.encode("ascii", "xmlcharrefreplace").decode()
     return f'<div class="tex2jax_ignore mathjax_ignore">{inner}</div>'
 
 
@@ -73,7 +88,8 @@ def to_markdown(cells: pd.DataFrame, notes: Sequence[str]) -> str:
     """Return a pipe table, and a paragraph for each note."""
 
     def escaped(text: str) -> str:
-        return _MARKDOWN.sub(r"\\\g<0>", _on_one_line(text)).replace(INDENT, "&emsp;")
+        inert = _MARKDOWN.sub(r"\\\g<0>", _on_one_line(text))
+        return inert.translate(str.maketrans(_MARKDOWN_SYMBOLS))
 
     flat = _rewritten(cells, escaped)
     header = ["", *(", ".join(filter(None, each)) for each in flat.columns)]
