@@ -17,6 +17,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import State
 from borps._utils.wording import listing, separator_in, suggest_column
 
@@ -203,7 +204,8 @@ def factor_key(factor: Any, columns: Collection[str]) -> str:
 
 def has_intercept(effects: str) -> bool:
     """Say whether the checked left side of a random term keeps its intercept."""
-    from formulaic import Formula
+    with one_at_a_time():
+        from formulaic import Formula
 
     available = {"__formulaic_variables_available__": ()}
     return "1" in map(str, Formula(_for_parser(effects, ()), _context=available))
@@ -211,7 +213,8 @@ def has_intercept(effects: str) -> bool:
 
 def _for_parser(text: str, columns: Collection[str]) -> str:
     """Put aliases into the Python code. A column that is a factor by itself keeps its name."""
-    from formulaic.parser.algos.tokenize import tokenize
+    with one_at_a_time():
+        from formulaic.parser.algos.tokenize import tokenize
 
     text = with_aliases(text, columns)
     for token in reversed(list(tokenize(text))):
@@ -226,7 +229,8 @@ def _for_parser(text: str, columns: Collection[str]) -> str:
 def _parse_sides(
     text: str, columns: Collection[str], dot_columns: Sequence[str]
 ) -> tuple[Any, Any]:
-    from formulaic import Formula, SimpleFormula
+    with one_at_a_time():
+        from formulaic import Formula, SimpleFormula
 
     available: Mapping[str, Any] = {"__formulaic_variables_available__": list(dot_columns)}
     try:
@@ -252,7 +256,8 @@ def _parse_sides(
 
 def _check_tokens(text: str, columns: Sequence[str], context: Collection[str]) -> None:
     """Catch two slips that leave no trace in the parsed terms: "- misspelt" and "x^2"."""
-    from formulaic.parser.algos.tokenize import tokenize
+    with one_at_a_time():
+        from formulaic.parser.algos.tokenize import tokenize
 
     previous = None
     for token in tokenize(text):
@@ -296,7 +301,8 @@ def _first_argument(node: ast.AST, function: str) -> ast.AST | None:
 
 
 def _is_built_in(name: str) -> bool:
-    from formulaic.transforms import TRANSFORMS
+    with one_at_a_time():
+        from formulaic.transforms import TRANSFORMS
 
     return name in TRANSFORMS or hasattr(builtins, name)
 

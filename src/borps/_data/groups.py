@@ -11,6 +11,7 @@ from borps._data.reading import Column
 from borps._data.rows import RowSelection
 from borps._data.survey import SEVERAL_FACTORS, code_labels, distinct_labels
 from borps._data.transforms import Transforms
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
@@ -91,8 +92,9 @@ class RandomTerm:
 
 def split_random_term(formula: str) -> tuple[str, RandomTerm | None]:
     """Return the formula with 1 in place of its random term, and that term."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser.algos.tokenize import tokenize
+    with one_at_a_time():
+        from formulaic.errors import FormulaicError
+        from formulaic.parser.algos.tokenize import tokenize
 
     text = with_aliases(formula, ()) if isinstance(formula, str) else ""
     try:  # a Python call is one token, so a | inside it stays hidden

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from borps._data.checks import check_width
 from borps._data.labels import Label, canonical, originals_of, plain_label
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Integers
 from borps._utils.wording import suggest_column
 
@@ -99,7 +100,8 @@ def native(data: Any) -> Any:
         data = data.to_native()
     if library_of(data) or isinstance(data, list | tuple | Mapping):
         return data
-    import narwhals
+    with one_at_a_time():
+        import narwhals
 
     wrapped = narwhals.from_native(data, pass_through=True, allow_series=True)
     if isinstance(wrapped, narwhals.LazyFrame):

@@ -25,6 +25,7 @@ from borps._data.matrix import INTERCEPT, MatrixColumn, Sources, stack
 from borps._data.reading import Column, read_column
 from borps._data.variables import unseen_level_error
 from borps._runtime.blas import one_blas_thread
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats, Frame, Integers
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn
@@ -40,7 +41,8 @@ def evaluate_terms(
     terms_or_spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]
 ) -> tuple[list[MatrixColumn], Any]:
     """Return the columns of a formula's right side, and formulaic's spec for making more."""
-    from formulaic import ModelSpec
+    with one_at_a_time():
+        from formulaic import ModelSpec
 
     spec = ModelSpec.from_spec(terms_or_spec, na_action="ignore", output="pandas")
     code = " ".join(factor.expr for term in spec.formula for factor in term.factors)
@@ -106,7 +108,8 @@ def _scope(
     code: str, columns: Mapping[str, pd.Series], context: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return what code may use besides the columns under their own names."""
-    from formulaic.transforms import TRANSFORMS
+    with one_at_a_time():
+        from formulaic.transforms import TRANSFORMS
 
     # formulaic's own Q() fails inside a transform that keeps state, as in scale(Q("a b")).
     names = {**TRANSFORMS, "C": _strict_categories(), "Q": columns.__getitem__, **context}
@@ -114,7 +117,8 @@ def _scope(
 
 
 def _evaluate(code: str, spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
-    from formulaic.utils.stateful_transforms import stateful_eval
+    with one_at_a_time():
+        from formulaic.utils.stateful_transforms import stateful_eval
 
     columns = formula_columns(code, frame)
     names = _scope(code, columns, context) | columns
@@ -171,7 +175,8 @@ def _finite_numbers(series: pd.Series, name: str) -> Any:
 @cache
 def _strict_categories() -> Any:
     """Return a C() that drops unused levels, and refuses what formulaic would code as zeros."""
-    from formulaic.transforms import C, stateful_transform
+    with one_at_a_time():
+        from formulaic.transforms import C, stateful_transform
 
     def categories(
         data: Frame,
@@ -209,7 +214,8 @@ def _strict_categories() -> Any:
 
 
 def _reference_level(contrasts: object, levels: list[Any]) -> Any:
-    from formulaic.transforms.contrasts import TreatmentContrasts
+    with one_at_a_time():
+        from formulaic.transforms.contrasts import TreatmentContrasts
 
     coding = contrasts() if isinstance(contrasts, type) else contrasts
     if isinstance(coding, TreatmentContrasts):

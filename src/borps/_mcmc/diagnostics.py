@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats
 
 SAMPLE_STATS = ("acceptance_rate", "diverging", "step_size", "n_steps")  # ArviZ's names
@@ -20,7 +21,8 @@ _LEAST_ACCEPTANCE = 0.5  # adaptation aims at 0.85
 
 def ess_and_r_hat(draws: Floats) -> tuple[Floats, Floats]:
     """Return bulk ESS and rank-normalised split R-hat of draws as (chain, draw, parameter)."""
-    from arviz_stats.base import array_stats
+    with one_at_a_time():
+        from arviz_stats.base import array_stats
 
     chains, length, size = draws.shape
     if length < _FEWEST_DRAWS:

@@ -1,6 +1,5 @@
 """Run tasks on threads or an executor, with progress and interrupts."""
 
-import importlib
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +12,7 @@ import numpy as np
 
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
+from borps._utils.imports import load_scipy
 from borps._warnings import BorpsWarning, warn
 
 Result = TypeVar("Result")
@@ -85,11 +85,6 @@ class Progress:
             self._bar.update(min(steps, self._bar.total - self._bar.n))
 
 
-def _load_scipy() -> None:
-    """Import what tasks use: here Ctrl-C can cut it short, and the BLAS limit then covers it."""
-    importlib.import_module("scipy.optimize")
-
-
 def run_on_threads(
     tasks: Sequence[Task[Result]],
     threads: int,
@@ -101,7 +96,7 @@ def run_on_threads(
     The calling thread only waits, so Ctrl-C reaches it at once, and it then stops every task.
     Progress counts the chains' iterations, or else the `sizes` of the finished tasks.
     """
-    _load_scipy()
+    load_scipy()  # here Ctrl-C can cut it short, and the BLAS limit then covers it
     queue = deque(enumerate(tasks))
     results: dict[int, Result] = {}
 
@@ -146,7 +141,7 @@ class _Cancellation:
 
 
 def _run_batch(tasks: Sequence[Task[Result]], cancellation: _Cancellation) -> list[Result]:
-    _load_scipy()
+    load_scipy()
     with one_blas_thread():
         return [task(cancellation.monitor) for task in tasks]
 
