@@ -18,6 +18,7 @@ from borps._inference.uncertainty.quantity import Wald, narrowed
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
 
@@ -183,7 +184,8 @@ def predictive_band(
     estimates: Estimates, bins: Bins, quantile: Quantiles | None, level: float, threads: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return each level's observed and fitted shares, and where a new sample's would lie."""
-    from scipy.stats import binom
+    with one_at_a_time():
+        from scipy.stats import binom
 
     parts = [
         FittedRows(part, quantile, threads).shares(bins, cumulative=False)

@@ -18,6 +18,7 @@ from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads, showing_time
 from borps._runtime.seeds import child_seed, root_seed
 from borps._utils.arguments import check_choice
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats, Seed
 from borps._warnings import BorpsWarning, ConvergenceWarning, warn
 
@@ -186,8 +187,9 @@ def log_evidence(
     ConvergenceWarning
         If a few weights dominate, so that neither number can be trusted.
     """
-    from arviz_stats.base import array_stats
-    from scipy import special, stats
+    with one_at_a_time():
+        from arviz_stats.base import array_stats
+        from scipy import special, stats
 
     def distrust(reason: str) -> None:
         message = f"The log marginal likelihood{where} is unreliable: {reason}."

@@ -24,6 +24,7 @@ from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.imports import one_at_a_time
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
 from borps._warnings import BorpsWarning, warn
@@ -185,7 +186,8 @@ def pointwise(
 
 def _smoothed(log_p: Floats, weights: Floats) -> Floats:
     """Return each row's log predictive probability without it and with it, and its Pareto k."""
-    from arviz_stats.base import array_stats
+    with one_at_a_time():
+        from arviz_stats.base import array_stats
 
     contribution = weights[:, None] * log_p  # what the row adds to the log posterior
     log_ratios = contribution.min(axis=1, keepdims=True) - contribution
