@@ -8,6 +8,7 @@ from fitted_cases import quick_fit
 from grouped_cases import panel
 
 import borps
+from borps._utils.machine import physical_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::borps.BorpsWarning")  # the chains are short
 
@@ -47,3 +48,7 @@ def test_only_the_latest_fits_keep_rows_times_draws():
     assert all(array() is None for array in arrays)
     assert all(watch(fit._posterior.family.known._held_out) for fit in later)
     assert held_out(first).equals(expected)
+
+
+def test_the_limit_on_memory_is_the_machines():
+    assert physical_memory() == pytest.importorskip("psutil").virtual_memory().total

@@ -2,16 +2,16 @@
 
 import importlib
 import numbers
-import os
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
+from borps._utils.imports import one_at_a_time
+from borps._utils.machine import physical_memory
 from borps._utils.types import Floats
 
 _MOST_EXTREME_QUANTILE = 1e-4
-_ASSUMED_MEMORY = 64 * 2**30  # where the system does not say
 
 
 def check_quantiles(quantiles: object) -> tuple[float, ...]:
@@ -84,10 +84,7 @@ def per_term(name: str, values: object, terms: int) -> Floats:
 
 def check_memory(what: str, numbers_held: int, remedy: str) -> None:
     """Refuse work whose float64 arrays cannot fit in this machine's memory."""
-    try:
-        limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        limit = _ASSUMED_MEMORY
+    limit = physical_memory()
     if 8 * numbers_held > limit:
         raise ValueError(
             f"{what} would need {8 * numbers_held / 2**30:,.0f} GiB of memory, and the limit on "
@@ -111,7 +108,8 @@ def require(module: str, purpose: str) -> Any:
     """Return a module of an optional library, which `purpose` needs."""
     library = module.partition(".")[0]
     try:
-        importlib.import_module(library)
+        with one_at_a_time():
+            importlib.import_module(library)
     except ModuleNotFoundError as error:
         if error.name != library:  # it is there but broken, which installing would not mend
             raise
@@ -121,4 +119,5 @@ def require(module: str, purpose: str) -> Any:
             f'(or, in a checkout of borps: pip install ".[{extra}]").',
             name=library,
         ) from None
-    return importlib.import_module(module)
+    with one_at_a_time():
+        return importlib.import_module(module)
