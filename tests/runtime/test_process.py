@@ -21,6 +21,7 @@ from borps._runtime import cpu as _cpu
 from borps._runtime import run as _run
 
 MODEL = borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
+NO_FORK = "Windows has no fork; on macOS it is unsafe"
 
 
 def work(model=MODEL):
@@ -66,6 +67,71 @@ def test_ctrl_c(endless, monkeypatch, request):
     np.testing.assert_array_equal(fit.model.fit(rng=0).beta, fit.beta)
 
 
+REAL_CTRL_C = """
+import ctypes, os, signal, sys, threading, borps
+from borps._runtime.run import Progress
+
+if sys.platform == "win32":  # a parent can leave its children deaf to Ctrl-C
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
+    press = threading.Timer(0.3, os.kill, [0, signal.CTRL_C_EVENT])
+else:
+    press = threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
+signal.signal(signal.SIGINT, signal.default_int_handler)
+Progress.advance = lambda *_: press.ident or press.start()
+try:
+    borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(warmup=10**7)
+except KeyboardInterrupt:
+    press.join()
+    print("interrupted", threading.active_count())
+"""
+
+
+@pytest.mark.slow
+def test_ctrl_c_as_the_operating_system_delivers_it():
+    # Windows sends it to every process on a console, so the child gets a hidden one of its own.
+    flags = subprocess.CREATE_NO_WINDOW if sys.platform == "win32" else 0
+    command = [sys.executable, "-c", REAL_CTRL_C]
+    done = subprocess.run(command, creationflags=flags, capture_output=True, text=True, timeout=300)
+    assert done.stdout.split() == ["interrupted", "1"], done.stderr
+
+
+SMALL_STACKS = """
+import threading, warnings, borps
+
+warnings.simplefilter("ignore")
+data = borps.datasets.health().head(300).assign(id=list(range(30)) * 10)
+plain = borps.Model.from_formula("health ~ bmi + income", data)
+grouped = borps.Model.from_formula("health ~ bmi + (1 + income | id)", data)
+short = dict(draws=100, warmup=30, chains=1, rng=0)
+str(plain.fit(**short))  # imports need a deep stack of their own
+threading.stack_size(256 * 1024)
+fits = [plain.fit(sampler=name, **short) for name in ("auto", "collapsed", "paper")]
+fits += [plain.fit_joint(form=name, **short) for name in ("linear", "flexible", "proportional")]
+for fit in [*fits, grouped.fit(**short), grouped.fit_joint(**short)]:
+    fit.bootstrap(2, rng=0), fit.predict_proba(), fit.criteria(["dic", "loo"])
+plain.fit_plausible(imputations=4, **short)
+print(borps.build_info()["cpu"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", _cpu.SUPPORTED)
+def test_each_build_runs_on_threads_with_small_stacks(build):
+    """A thread gets 8 MB on most Linuxes, but as little as 1 MB on Windows, and less on musl."""
+    done = python(SMALL_STACKS, BORPS_CPU=build)
+    assert done.stdout.split() == [build], done.stderr
+
+
+def test_the_builds_on_offer_are_those_that_numpy_finds_the_processor_can_run():
+    features = np._core._multiarray_umath.__cpu_features__
+    needs = {"baseline": [], "avx2": ["AVX2", "FMA3"]}
+    needs["avx512"] = [f"AVX512{part}" for part in ("F", "CD", "BW", "DQ", "VL")]
+    if "NPY_DISABLE_CPU_FEATURES" in os.environ or sys.platform == "darwin":
+        pytest.skip("NumPy's list is cut short, or has AVX-512 that macOS turns on only when used")
+    runnable = [build for build, names in needs.items() if all(map(features.get, names))]
+    assert borps.build_info()["supported"] == runnable
+
+
 def test_one_model_and_one_fit_from_many_threads():
     expected, model = work(), borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
     fit = MODEL.fit(rng=0)
@@ -81,7 +147,7 @@ def test_one_model_and_one_fit_from_many_threads():
     "method",
     [
         # On macOS, Accelerate can crash in the forked child of a process that has used it.
-        pytest.param("fork", marks=pytest.mark.skipif(sys.platform != "linux", reason="not Linux")),
+        pytest.param("fork", marks=pytest.mark.skipif(sys.platform != "linux", reason=NO_FORK)),
         pytest.param("spawn", marks=pytest.mark.slow),
     ],
 )
