@@ -22,6 +22,7 @@ def run(
         cwd=cwd,
         # Libraries are installed uncompiled, so without a cache every import would be slow.
         env={**os.environ, "PYTHONDONTWRITEBYTECODE": "", **(env or {})},
+        stdin=subprocess.DEVNULL if calm else None,
         stdout=subprocess.PIPE if calm else None,
         stderr=subprocess.STDOUT if calm else None,
         text=True,

@@ -2,10 +2,11 @@ import string
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
 import borps
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 SITES = np.arange(60) // 10
 

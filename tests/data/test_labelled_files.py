@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 
 import borps
+
+pyreadstat = pytest.importorskip("pyreadstat")  # it has no wheel for free-threaded Python
 
 RATINGS = {1: "Poor", 2: "Fair", 3: "Good"}
 REGIONS = {1: "North", 2: "East", 3: "South"}

@@ -6,11 +6,12 @@ import unicodedata
 import narwhals
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import borps
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 ROW = np.arange(60)
 

@@ -1,10 +1,11 @@
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import borps
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 GAPS = [3, 17]
 

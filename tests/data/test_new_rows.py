@@ -2,11 +2,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import borps
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 FORMULAS = [
     "y ~ dose + age + group",

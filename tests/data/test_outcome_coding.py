@@ -2,11 +2,12 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import borps
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 WORDS = ["low", "medium", "high"]  # not in alphabetical order
 

@@ -1,12 +1,13 @@
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import borps
 from borps._data import Term, design_from_arrays, design_from_formula
 from borps._storage.design import design_from_state, design_to_state, upgrade_design_1
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 ROW = np.arange(60)
 

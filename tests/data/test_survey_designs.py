@@ -3,13 +3,14 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from scipy import linalg, stats
 
 import borps
 from borps._data import ReplicateWeights, design_from_arrays, design_from_formula
+
+pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
 ROW = np.arange(60)
 NAMES = [f"r{r}" for r in range(20)]

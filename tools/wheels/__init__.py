@@ -8,12 +8,14 @@ import time
 from pathlib import Path
 
 from tools.environment import group_requirements, say
-from tools.wheels import archive, installs, processors, systems
+from tools.wheels import archive, free_threaded, installs, processors, systems, windows
 from tools.wheels.bench import TOOLS, Bench, UnavailableError
 
 STEPS = {
     "config": archive.check_configuration,
     "cross": systems.cross_compile,
+    "windows": windows.check,
+    "free-threaded": free_threaded.check,
     "build": archive.build,
     "pythons": installs.every_python,
     "oldest": installs.oldest_dependencies,
@@ -55,5 +57,5 @@ def main(arguments: list[str]) -> None:
                 results[name] = "FAILED"
                 if name == "build":
                     break
-    print("", *(f"{name:8} {result}" for name, result in results.items()), sep="\n")
+    print("", *(f"{name:13} {result}" for name, result in results.items()), sep="\n")
     sys.exit("FAILED" in results.values())

@@ -4,16 +4,10 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
-from tools.environment import (
-    PYPROJECT,
-    ROOT,
-    Environment,
-    extra_requirements,
-    group_requirements,
-    say,
-)
+from tools.environment import PYPROJECT, ROOT, extra_requirements, group_requirements, run, say
 from tools.wheels.bench import Bench, expect, need
 
 QUICK = ["-n", "auto", "@tests/quick.txt"]
@@ -36,11 +30,12 @@ def find_pythons() -> dict[tuple[int, ...], str]:
     return dict(sorted(found.items()))
 
 
-def main_job(bench: Bench, target: Environment) -> None:
-    """Run the example, which must leave its picture."""
-    output = target.folder / "output"
-    target.run("python", bench.source / "examples/health.py", output, cwd=bench.folder, calm=True)
-    expect((output / "health.png").exists(), True, "the example's picture")
+def main_job(python: Sequence[str | Path], source: Path) -> None:
+    """Run a source tree's example, which must leave its picture."""
+    picture = source / "output/health.png"
+    picture.unlink(missing_ok=True)
+    run(*python, "examples/health.py", cwd=source, calm=True)
+    expect(picture.exists(), True, "the example's picture")
 
 
 def every_python(bench: Bench) -> None:
@@ -50,7 +45,7 @@ def every_python(bench: Bench) -> None:
         label = "Python {}.{}".format(*version)
         requirements = [f"{bench.wheel}[all]", *group_requirements("test")]
         target = bench.install(label.replace(" ", ""), requirements, python)
-        main_job(bench, target)
+        main_job([target.scripts / "python"], bench.source)
         tests = ["-n", "auto"] if bench.full else BROAD if version == max(pythons) else QUICK
         bench.test(label, [target.scripts / "python"], *tests)
 
@@ -62,7 +57,7 @@ def oldest_dependencies(bench: Bench) -> None:
     say(f"  {' '.join(pins)}")
     python = next(iter(find_pythons().values()))
     target = bench.install("oldest", [bench.wheel, *pins, *group_requirements("test")], python)
-    main_job(bench, target)
+    main_job([target.scripts / "python"], bench.source)
     bench.test("oldest", [target.scripts / "python"], *(["-n", "auto"] if bench.full else BROAD))
 
 
