@@ -14,6 +14,8 @@ jobs:
     name: ${{ matrix.task }} (${{ matrix.os }}, Python ${{ matrix.python }})
     runs-on: ${{ matrix.os }}
     timeout-minutes: 45
+    env:
+      MPLBACKEND: Agg  # on Windows and macOS, Matplotlib would open a window for each figure
     strategy:
       fail-fast: false
       matrix:

@@ -34,6 +34,7 @@ def started(folder: Path, compiler: str) -> Iterator[list[str]]:
     # No window opens without a display, and this locale gives the code page 1252.
     command = ["env", "-u", "DISPLAY", "-u", "WAYLAND_DISPLAY", "LC_ALL=C.UTF-8"]
     command += ["PYTHONUTF8=0", "PYTHONIOENCODING=", f"HOME={folder}", f"WINEPREFIX={folder}"]
+    command += ["MPLBACKEND=Agg"]  # on Windows, Matplotlib takes for granted that it has a display
     command += ["WINEARCH=win64", "WINEDEBUG=-all", f"WINEDLLOVERRIDES={';'.join(LIBRARIES)}"]
 
     def control(*words: str, check: bool = True) -> None:
