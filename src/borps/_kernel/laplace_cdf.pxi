@@ -10,17 +10,18 @@
 
 from libc.math cimport INFINITY
 
-from dense cimport fill
+from dense cimport fill, widen_range
 from draws cimport BLOCK, check_loss
 from simd cimport (
-    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, over, pack_add, pack_load,
-    pack_store, pack_total, store, strip, times, total
+    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, one_over, over, pack_add,
+    pack_load, pack_store, pack_total, store, strip, times, total
 )
 from vecmath cimport apply_exp, exp_less
 
 
 cdef enum:
     TILE = 32  # rows whose U and V, for one strip of draws, stay in the first-level cache
+    STRIPS_AT_ONCE = 8  # of draws, whose cutpoints stay in the second while every tile passes
 
 DENOMINATORS = (2, 4, 5, 10, 20)  # beyond these, the powers cost as much as an exponential
 LARGEST_EXPONENT = 300.0  # of u and v; U and V may then saturate without changing F
@@ -68,6 +69,8 @@ ctypedef struct Factors:
     double[TILE * STRIP] V
     double[STRIP] least  # eta
     double[STRIP] greatest
+    double lowest  # in any of the draws
+    double highest
     Py_ssize_t rows
 
 # For a strip of draws, as `sum_laplace_cdf` stacks them.
@@ -78,31 +81,61 @@ ctypedef struct Cutpoint:
     double[STRIP] q_over_u
     double[STRIP] rest_over_v  # (1 - q) / v
     double[STRIP] one  # 0 in the padding
+    double[STRIP] extremes  # begins with the least and the greatest delta
 
 
 cdef inline void finish_cutpoint(Cutpoint* cut, double q) noexcept nogil:
+    cut.extremes[0], cut.extremes[1] = INFINITY, -INFINITY
+    widen_range(cut.delta, STRIP, &cut.extremes[0], &cut.extremes[1])
     store(cut.u, exp_less(times(load(cut.delta), broadcast(q - 1.0)), 0.0))
     store(cut.v, exp_less(times(load(cut.delta), broadcast(q)), 0.0))
     store(cut.q_over_u, over(times(load(cut.one), broadcast(q)), load(cut.u)))
     store(cut.rest_over_v, over(times(load(cut.one), broadcast(1.0 - q)), load(cut.v)))
 
 
-cdef inline void find_factors(
-    Factors* tile, const double* x, Py_ssize_t p, const double* slopes, double q, int n
+cdef inline bint list_changes(
+    const double* x, Py_ssize_t rows, Py_ssize_t p, Entry* changes
 ) noexcept nogil:
-    # Apart, each loop's registers suffice.
+    # List how each row differs from the one before it, and end the list with a row too many.
+    # False if that saves less than half of the work, as it does unless most columns are dummies.
+    cdef Py_ssize_t r, j, count = 0
+    cdef double change
+    for r in range(rows):
+        for j in range(p):
+            change = x[r * p + j] - (x[(r - 1) * p + j] if r else 0.0)
+            if change != 0.0:
+                changes[count] = Entry(<int>r, <int>j, change)
+                count += 1
+    changes[count].row = <int>rows
+    return p >= FEWEST_SPARSE and 2 * count < rows * p
+
+
+cdef inline void find_factors(
+    Factors* tile, const double* x, const Entry* changes, Py_ssize_t p, const double* slopes,
+    double q, int n
+) noexcept nogil:
+    # Apart, each loop's registers suffice. `changes` may be NULL.
     cdef strip eta, least = broadcast(INFINITY), greatest = broadcast(-INFINITY)
     cdef Py_ssize_t r, j, rows = tile.rows
     cdef int m = <int>(q * n + 0.5)
     cdef double rate = 1.0 / n if n else q
+    eta = broadcast(0.0)
     for r in range(rows):
-        eta = broadcast(0.0)
-        for j in range(p):
-            eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
+        if changes == NULL:
+            eta = broadcast(0.0)
+            for j in range(p):
+                eta = fma(load(slopes + j * STRIP), broadcast(x[r * p + j]), eta)
+        else:
+            while changes.row == r:
+                eta = fma(load(slopes + changes.column * STRIP), broadcast(changes.value), eta)
+                changes += 1
         least, greatest = minimum(least, eta), maximum(greatest, eta)
         store(tile.V + r * STRIP, eta)
     store(tile.least, least)
     store(tile.greatest, greatest)
+    tile.lowest, tile.highest = INFINITY, -INFINITY
+    widen_range(tile.least, STRIP, &tile.lowest, &tile.highest)
+    widen_range(tile.greatest, STRIP, &tile.lowest, &tile.highest)
     if n == 0:  # q is no simple fraction
         for r in range(rows):
             eta = minimum(times(load(tile.V + r * STRIP), broadcast(q - 1.0)), broadcast(700.0))
@@ -112,13 +145,22 @@ cdef inline void find_factors(
         eta = exp_less(eta, 0.0)
         store(tile.V + r * STRIP, eta)
         if n:
-            store(tile.U + r * STRIP, over(broadcast(1.0), eta))
+            store(tile.U + r * STRIP, one_over(eta))
     raise_to(tile.V, rows, m)
     raise_to(tile.U, rows, n - m)
 
 
 cdef inline bint is_at_most(const double* a, const double* b) noexcept nogil:
     return total(maximum(minus(load(a), load(b)), broadcast(0.0))) == 0.0
+
+
+cdef inline int side_of(const Factors* tile, const Cutpoint* cut) noexcept nogil:
+    # -1 if the cutpoint is below all the tile's rows in each draw, 1 if it is above, or else 0.
+    if cut.extremes[1] <= tile.lowest:
+        return -1
+    if cut.extremes[0] >= tile.highest:
+        return 1
+    return -1 if is_at_most(cut.delta, tile.least) else is_at_most(tile.greatest, cut.delta)
 
 
 cdef inline strip weighted_sum(
@@ -146,12 +188,12 @@ cdef inline void add_over_rows(
     # A sum may overflow, but not one that is used: there U <= u, or V <= v.
     cdef strip sum_u = weighted_sum(tile.U, weight, tile.rows), found
     cdef strip sum_v = weighted_sum(tile.V, weight, tile.rows)
-    cdef Py_ssize_t c, r
+    cdef Py_ssize_t c, r, side
     for c in range(count):
-        found = load(out + c * stride)
-        if is_at_most(cuts[c].delta, tile.least):
+        found, side = load(out + c * stride), side_of(tile, &cuts[c])
+        if side < 0:
             found = fma(sum_u, load(cuts[c].q_over_u), found)
-        elif is_at_most(tile.greatest, cuts[c].delta):
+        elif side > 0:
             found = minus(found, times(sum_v, load(cuts[c].rest_over_v)))
             found = fma(load(cuts[c].one), broadcast(total_weight), found)
         else:
@@ -169,12 +211,12 @@ cdef inline void add_for_each_row(
 ) noexcept nogil:
     # `out` has a pack for each row.
     cdef strip one = load(cut.one), factor
-    cdef Py_ssize_t r
-    if is_at_most(cut.delta, tile.least):
+    cdef Py_ssize_t r, side = side_of(tile, cut)
+    if side < 0:
         factor = load(cut.q_over_u)
         for r in range(tile.rows):
             add_folded(out + r * PACK, times(load(tile.U + r * STRIP), factor))
-    elif is_at_most(tile.greatest, cut.delta):
+    elif side > 0:
         factor = minus(broadcast(0.0), load(cut.rest_over_v))
         for r in range(tile.rows):
             add_folded(out + r * PACK, fma(load(tile.V + r * STRIP), factor, one))
@@ -191,7 +233,7 @@ def sum_laplace_cdf(
     `beta` and `delta` have a row for each draw.
     """
     cdef Py_ssize_t draws = len(beta), rows = X.shape[0], p = X.shape[1], cuts = np.shape(delta)[1]
-    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, first, size, t, k, c, r
+    cdef Py_ssize_t count = (draws + STRIP - 1) // STRIP, first, size, t, k, c, r, batch, done, some
     cdef double q = quantile
     check_quantile(q)
     require(draws >= 1 and cuts >= 1, "there must be a draw and a cutpoint")
@@ -202,9 +244,10 @@ def sum_laplace_cdf(
         if q == <int>(q * c + 0.5) / <double>c:
             n = c
     cdef bint over_rows = weights is not None
+    cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE) if over_rows else count
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
-    cdef double[:, :, ::1] slopes = np.zeros((count, p + 1, STRIP))
-    cdef double[:, :, :, ::1] cutpoints = np.zeros((count, cuts, 6, STRIP))
+    cdef double[:, :, ::1] slopes = np.empty((together, p + 1, STRIP))
+    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 7, STRIP))
     cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
     cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
     cdef double[:, ::1] out = np.zeros((cuts, count * STRIP) if over_rows else (rows, cuts))
@@ -212,37 +255,49 @@ def sum_laplace_cdf(
     cdef double total_weight
     cdef Cutpoint* cut
     cdef Factors tile
+    cdef double[::1] room = np.empty((TILE * p + 1) * sizeof(Entry) // sizeof(double))
+    cdef Entry* changes
+    cdef const double* x
     with nogil:
-        for k in range(count):  # padded draws stay 0, and so does their F
-            size = min(<Py_ssize_t>STRIP, draws - k * STRIP)
-            for c in range(p):
-                for r in range(size):
-                    slopes[k, c, r] = by_draw[k * STRIP + r, c]
-            for c in range(cuts):
-                cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
-                for r in range(size):
-                    cut.delta[r], cut.one[r] = deltas[k * STRIP + r, c], 1.0
-                finish_cutpoint(cut, q)
-        for t in range((rows + TILE - 1) // TILE):
-            first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
-            fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
-            total_weight = 0.0
-            if over_rows:
-                for r in range(tile.rows):
-                    total_weight += weight[first + r]
-            for k in range(count):
-                find_factors(&tile, &X[first, 0] if p else NULL, p, &slopes[k, 0, 0], q, n)
-                cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
-                if over_rows:
-                    add_over_rows(
-                        &tile, cut, cuts, &weight[first], total_weight, &out[0, k * STRIP],
-                        count * STRIP
-                    )
-                else:
-                    for c in range(cuts):
-                        add_for_each_row(&tile, cut + c, &lanes[c, 0])
-            if not over_rows:
+        for batch in range((count + together - 1) // together):
+            done = batch * together
+            some = min(together, count - done)
+            fill(&slopes[0, 0, 0], some * (p + 1) * STRIP, 0.0)
+            fill(&cutpoints[0, 0, 0, 0], some * cuts * 7 * STRIP, 0.0)
+            for k in range(some):  # padded draws stay 0, and so does their F
+                size = min(<Py_ssize_t>STRIP, draws - (done + k) * STRIP)
+                for c in range(p):
+                    for r in range(size):
+                        slopes[k, c, r] = by_draw[(done + k) * STRIP + r, c]
                 for c in range(cuts):
+                    cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
+                    for r in range(size):
+                        cut.delta[r], cut.one[r] = deltas[(done + k) * STRIP + r, c], 1.0
+                    finish_cutpoint(cut, q)
+            for t in range((rows + TILE - 1) // TILE):
+                first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
+                total_weight = 0.0
+                if over_rows:
                     for r in range(tile.rows):
-                        out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
+                        total_weight += weight[first + r]
+                else:
+                    fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
+                x, changes = &X[first, 0] if p else NULL, <Entry*>&room[0]
+                if not list_changes(x, tile.rows, p, changes):
+                    changes = NULL
+                for k in range(some):
+                    find_factors(&tile, x, changes, p, &slopes[k, 0, 0], q, n)
+                    cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
+                    if over_rows:
+                        add_over_rows(
+                            &tile, cut, cuts, &weight[first], total_weight,
+                            &out[0, (done + k) * STRIP], count * STRIP
+                        )
+                    else:
+                        for c in range(cuts):
+                            add_for_each_row(&tile, cut + c, &lanes[c, 0])
+                if not over_rows:
+                    for c in range(cuts):
+                        for r in range(tile.rows):
+                            out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
     return out.base[:, :draws] if over_rows else out.base

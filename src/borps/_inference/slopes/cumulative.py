@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from borps._families.laplace import error_quantile, error_sd
+from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers
 
 _PRIOR_SD = 10.0  # of a slope, in error SDs: BORPS's default, which keeps a separated one finite
@@ -84,6 +85,11 @@ class Cells:
     rows: Integers
     codes: Integers
 
+    @cached_property
+    def columns(self) -> Columns:
+        """X, for products."""
+        return Columns(self.X)
+
     @classmethod
     def every(cls, X: Floats, levels: int) -> "Cells":
         """Return every level of the first row, then those of the next."""
@@ -104,7 +110,9 @@ class Likelihood:
         cells, far = self.cells, _FAR * self.errors.sd
         beta, delta = np.split(self.parameters, [cells.X.shape[1]])
         edges = np.concatenate([[-far], delta, [far]])
-        return edges[np.stack([cells.codes, cells.codes + 1])] - (cells.X @ beta)[cells.rows]
+        return (
+            edges[np.stack([cells.codes, cells.codes + 1])] - cells.columns.times(beta)[cells.rows]
+        )
 
     @cached_property
     def log_probabilities(self) -> Floats:
@@ -123,8 +131,20 @@ class Likelihood:
     def score(self, weights: Floats) -> Floats:
         """Return the gradient of the weighted log likelihood."""
         cells, (low, high) = self.cells, weights * self._derivatives[0]
-        by_row = np.bincount(cells.rows, low + high, len(cells.X))
-        return np.concatenate([-by_row @ cells.X, self._by_cutpoint(low, high)])
+        by_row = np.bincount(cells.rows, low + high, len(cells.X)).astype(np.float64)
+        return np.concatenate([-cells.columns.totals(by_row), self._by_cutpoint(low, high)])
+
+    def scores(self, weights: Floats) -> Floats:
+        """Return that gradient for each row of weights: (row, parameter)."""
+        from scipy.sparse import csr_array
+
+        cells, (low, high) = self.cells, self._derivatives[0]
+        each = np.arange(len(low))
+        by_row = csr_array((low + high, (cells.rows, each)), (len(cells.X), len(each)))
+        places = np.concatenate([cells.codes, cells.codes + 1]), np.tile(each, 2)
+        by_edge = csr_array((np.concatenate([low, high]), places), (cells.levels + 1, len(each)))
+        by_cell = np.ascontiguousarray(weights.T)
+        return np.vstack([-cells.columns.totals(by_row @ by_cell), (by_edge @ by_cell)[1:-1]]).T
 
     def curvature(self, weights: Floats) -> Floats:
         """Return minus its Hessian."""
@@ -155,8 +175,8 @@ class Likelihood:
         mixed = -(sums.T @ X)[1:-1]
         beside = np.bincount(cells.codes, both, cells.levels)[1:-1]
         cutpoints = np.diag(self._by_cutpoint(low, high)) + np.diag(beside, 1) + np.diag(beside, -1)
-        by_row = np.bincount(cells.rows, low + 2 * both + high, len(X))
-        return np.block([[X.T * by_row @ X, mixed.T], [mixed, cutpoints]])
+        by_row = np.bincount(cells.rows, low + 2 * both + high, len(X)).astype(np.float64)
+        return np.block([[cells.columns.gram(by_row), mixed.T], [mixed, cutpoints]])
 
     @property
     def prior_precision(self) -> Floats:
