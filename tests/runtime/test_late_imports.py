@@ -46,7 +46,7 @@ def unguarded_imports(node, is_in_function=False):
     if isinstance(node, ast.With) and ast.unparse(node.items[0]) == "one_at_a_time()":
         return
     if is_in_function and isinstance(node, ast.ImportFrom):
-        yield node.module
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
     if is_in_function and isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     for child in ast.iter_child_nodes(node):
