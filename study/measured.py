@@ -51,7 +51,7 @@ HELD_OUT = (
     Outcome("HistData", "GaltonFamilies", "childHeight ~ father + mother + gender"),
     Outcome("ISLR", "College", "Outstate ~ Private + Top10perc + PhD"),
 )
-# What is tuned in the plausible values was tuned on these, and on none of the above.
+# The parts "plausible" and "ends" study constants on these, and on none of the above.
 TUNING = (
     Outcome("AER", "PSID7682", "np.log(wage) ~ education + experience + gender + union"),
     Outcome("Ecdat", "BudgetFood", "wfood ~ np.log(totexp) + age + size"),

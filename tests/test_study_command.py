@@ -31,7 +31,7 @@ def folder(tmp_path_factory):
 
 def test_quick_mode_writes_every_table_and_figure(folder):
     tables = (folder / "tables.md").read_text(encoding="utf-8")
-    assert tables.count("\n### ") == 41
+    assert tables.count("\n### ") == 43
     assert " nan" not in tables
     pictures = sorted(path.name for path in folder.glob("*.png"))
     assert pictures == [
