@@ -1,5 +1,6 @@
 """The manual's code runs as a reader would type it, and prints what the manual shows."""
 
+import ast
 import importlib.util
 import re
 from itertools import groupby
@@ -132,6 +133,24 @@ def test_samples_print_what_the_page_shows(page, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     listed = set((manual.ROOT / "docs/api.md").read_text(encoding="utf-8").split())
     assert set(borps.__all__) - listed == {"__version__", "datasets"}
+
+
+def defined_names(path):
+    """Return a module's functions and classes, and its methods as Class.method."""
+    tops = [node for node in ast.parse(path.read_bytes()).body if hasattr(node, "name")]
+    methods = {f"{top.name}.{n.name}" for top in tops for n in top.body if hasattr(n, "name")}
+    return {top.name for top in tops} | methods
+
+
+@pytest.mark.parametrize(
+    "page", ["pinned", "intervals", "bootstrap", "across", "joint", "plausible"]
+)
+def test_a_derivation_points_to_code_that_exists(page):
+    text = (manual.ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(?m)^\|.*\| `(\S+\.py)` \|(.*)\|$", text)
+    assert rows
+    for path, names in rows:
+        assert set(re.findall("`(.*?)`", names)) <= defined_names(manual.ROOT / "src/borps" / path)
 
 
 def test_the_architecture_table_is_the_folder_listing():
