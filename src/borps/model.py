@@ -124,25 +124,27 @@ class Model:
         group. For random slopes, use a formula.
     clusters, strata : array_like, optional
         Each row's primary sampling unit, and its stratum. Cluster labels are nested within strata.
-        They change the intervals, and effects stay population averages. A frame of several
+        They change the intervals, and effects stay population averages. They also change how the
+        flexible form weighs its submodels, which can move its estimates. A frame of several
         columns as `strata` means their combinations. Two crossed columns as `clusters`, such as
-        subjects and items, give two-way clusters, which take no strata and no bootstrap. Nested
-        columns reduce to the outer one.
+        subjects and items, give two-way clusters, which take no strata and no bootstrap. If one of
+        two columns is nested in the other, only the outer one is used.
     replicate_weights : ReplicateWeights, optional
         A survey's own replicates, in place of `clusters` and `strata`.
     subset : array_like of bool, optional
         The rows to analyse. Unlike filtering the data, it keeps the whole sampling design.
     bounds : sequence of float, optional
         For a bracketed outcome: the boundaries between its levels in its own units, so one fewer
-        than `levels`. Slopes are then in those units by default. Without it, labels such as
-        "$20,000 to $34,999" are read for ``scale="outcome"``, where they have only one reading.
+        than `levels`. Slopes are then in those units by default. Without it, ``scale="outcome"``
+        takes the boundaries from labels such as "$20,000 to $34,999", if they are unambiguous.
     limits : (float, float), optional
         The lowest and highest values that the outcome can take, as in ``(0, np.inf)`` for money.
         Quantiles, means and plausible values in the outcome's units stay within them.
     occasions : str or False, optional
-        With `clusters` or `groups`: the variable, such as "visit", at whose values the same people
-        are seen again. Where ``at=`` sets it, each of them counts once. False says that the rows of
-        a cluster are different people. By default it is guessed, with a warning for clusters.
+        With `clusters` or `groups`: the variable, such as "visit", that says when the same person
+        was seen again. An average that sets it with ``at=`` then counts each person once, however
+        many rows they have. False says that the rows of a cluster are different people. By default
+        borps guesses, and warns if its guess about clusters changes an estimate.
 
     Notes
     -----
@@ -326,11 +328,11 @@ class Model:
         quantiles : float or array_like, default 0.5
             From 0.0001 to 0.9999. Each is fitted on its own.
         sampler : {"auto", "collapsed", "paper"}, default "auto"
-            "auto" mixes the paper's Gibbs sweep with split Hamiltonian Monte Carlo, which has
-            the latent variables integrated out, under a proper prior. "collapsed" is the latter
-            alone, which "auto" falls back on for survey weights and huge counts. "paper" is the
-            sampler and prior as published; it mixes slowly beyond a few hundred rows. Where the
-            posterior is nearly normal, independent Metropolis proposals take the place of HMC.
+            "collapsed" integrates the latent variables out, and samples by split Hamiltonian Monte
+            Carlo, or by independence Metropolis where the posterior is nearly normal. "auto" adds
+            the paper's Gibbs sweep to that, except with survey weights, random effects or huge
+            counts. Both use a proper prior. "paper" is the sampler and prior as published, which
+            mixes slowly beyond a few hundred rows.
         prior : NormalPrior, LassoPrior or PaperPrior, optional
             `PaperPrior` goes with "paper", and the others with the other samplers.
         draws, warmup : int, optional
@@ -348,11 +350,11 @@ class Model:
         progress : bool, optional
             By default a bar appears only for long work, on a terminal or in a notebook.
         scale : str, optional
-            The scale of every table and plot of the result that names none; see `Fit`. By default
-            "ratio", or "outcome" if the model has `bounds`. We recommend "normal".
+            The default scale of the result's tables and plots; see `Fit`. It is "ratio" if not
+            given, or "outcome" if the model has `bounds`. We recommend "normal".
         intervals : {"posterior", "robust"}, optional
-            Those of every table and plot; see `Fit`. By default robust if the model has weights
-            or a sampling design, and otherwise posterior.
+            The kind of interval in every table and plot; see `Fit`. By default it is robust if the
+            model has weights or a sampling design, and otherwise posterior.
 
         Returns
         -------
@@ -405,8 +407,8 @@ class Model:
             From 0.0001 to 0.9999. More of them cost no more sampling.
         draws, warmup, chains : int, optional
             By default 4 chains, each with 1,000 kept iterations after a warm-up of 500 (linear),
-            200 (flexible) or 300 (proportional). As for `fit`, but the linear and flexible forms
-            may run again without random effects too.
+            200 (flexible) or 300 (proportional). Chains of at least 500 draws that have not
+            converged run again, longer. For the proportional form, that needs random effects.
         threads, rng, progress
             As for `fit`.
         form : {"linear", "flexible", "proportional"}, default "linear"
@@ -418,10 +420,9 @@ class Model:
             As for `fit`. By default "ratio" for the linear form, "spacing" for the flexible, and
             "sigma", which gives log odds ratios, for the proportional; or "outcome" with `bounds`.
         intervals : {"posterior", "robust"}, optional
-            Those of every table and plot; see `Fit`. By default robust if the model has weights
-            or a sampling design, and otherwise posterior.
+            As for `fit`.
         prior : NormalPrior, optional
-            Of the slopes, for the proportional form.
+            The prior of the slopes. Only the proportional form takes one.
 
         Returns
         -------
@@ -469,15 +470,15 @@ class Model:
         quantiles : float or array_like, default (0.1, 0.25, 0.5, 0.75, 0.9)
             From 0.0001 to 0.9999.
         scale : {"normal", "outcome"}, optional
-            That of reports which name none: "normal", or "outcome" with `bounds`. Either can be
-            read from the result.
+            The default scale of the result's tables and plots. It is "normal" if not given, or
+            "outcome" if the model has `bounds`. A report can still ask for the other.
         imputations : int, default 100
             The number of sets of values. With 100, Monte Carlo error is under a tenth of each SD.
-            Unequal weights and sampling designs get at least that many.
+            With unequal weights or a sampling design, at least 100 are used.
         rng, threads, progress
             As for `fit`.
         draws, warmup, chains : int, optional
-            Those of the flexible form; see `fit_joint`.
+            The length and number of the flexible form's chains; see `fit_joint`.
 
         Returns
         -------
@@ -491,8 +492,8 @@ class Model:
         Warns
         -----
         DataWarning
-            If a quantile lies well inside an end level for most rows, so that only the model
-            speaks. Also if too few rows inform a term to place a quantile.
+            If a quantile lies well inside an end level for most rows, so that its slopes rest on
+            the model alone. Also if too few rows inform a term to place a quantile.
         ConvergenceWarning
             If the flexible form's chains, or a regression, did not converge.
 
@@ -562,7 +563,8 @@ class Result:
     def warnings(self) -> list[str]:
         """The warnings that were given as the model was built and fitted.
 
-        Those of a report, such as a `BiasWarning`, are among its table's ``attrs["notes"]``.
+        A warning that a report gives, such as a `BiasWarning`, is not among them. It is in
+        ``attrs["notes"]`` of that report's table.
         """
         return Caveats(self._estimates, self._estimates.scale).warnings(0.95)
 
@@ -626,15 +628,17 @@ class Result:
             once, with probability `level`.
         p_values : bool, default False
             Add a column p_value, which tests each slope alone and agrees with its own interval.
-            For "ratio" it is that on a scale which keeps its sign.
+            The ratio can change sign, so for "ratio" the test is made on the spacing scale, or
+            with two levels on the sigma scale.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
-            ess (the bulk effective sample size) and r_hat. A bootstrap adds significant: whether
-            the interval excludes zero; for "ratio" and "sigma", that on the spacing scale if there
-            is one. A pooled result adds df and fmi, the fraction of missing information.
+            ess (the bulk effective sample size) and r_hat. A bootstrap adds significant, which says
+            whether the interval excludes zero. For "ratio" and "sigma" that is judged on the
+            spacing scale, if there are three levels or more. Plausible values add fmi, the fraction
+            of missing information, and a pooled result adds df and fmi.
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         with showing_time(None, "Summarising"):
@@ -660,10 +664,11 @@ class Result:
 
         Notes
         -----
-        `contrast` agrees with it, but for two kinds of change between quantiles. BORPS with
-        posterior intervals takes those from its sandwich, and the flexible form from a fit that
-        leaves every spread free. Under two-way clusters, BORPS's changes can also differ slightly,
-        because their variance has a floor of its own.
+        `contrast` agrees with this covariance, except for some changes between quantiles. For BORPS
+        with posterior intervals, it takes those from the joint sandwich. For the flexible form, it
+        takes them from a fit in which every term has a spread and a bend. Under two-way clusters,
+        BORPS's changes can differ slightly, because the floor on a two-way variance is then applied
+        to all the quantiles together.
         """
         chosen = scales.choose_scale(self._estimates, scale)
         warn_of_intervals(self._estimates, 0.95)
@@ -702,9 +707,9 @@ class Result:
         Notes
         -----
         BORPS's quantiles are fitted to the same rows, so a change between them gets its interval
-        from their joint sandwich, or from a bootstrap's shared resamples. The flexible form's
-        interval for a change leaves every spread and bend free, since averaging over forms would
-        make it too sure of a small one.
+        from their joint sandwich, or from a bootstrap's shared resamples. The flexible form takes
+        the interval from a fit in which every term has a spread and a bend, since averaging over
+        submodels would make it too sure of a small change. See :doc:`/across`.
 
         Examples
         --------
@@ -740,12 +745,8 @@ class Result:
 
         Notes
         -----
-        The scales are those of Bond and Lang [1]_, which make the population lognormal.
-
-        References
-        ----------
-        .. [1] Bond, T. N. and Lang, K. (2019). The sad truth about happiness scales. Journal of
-           Political Economy 127, 1629-1640.
+        The scales are those of Bond and Lang (2019), which make the population lognormal. See
+        :doc:`/across`.
         """
         return sensitivity.scale_sensitivity(self._estimates, between, level)
 
@@ -795,7 +796,8 @@ class Result:
             Add central intervals of this level, such as 0.95.
         of : {"level", "at_least", "at_most", "mean", "mean_in_units"}, default "level"
             Each level's probability, that of at least or at most each level, or the mean score.
-            Labels that are numbers, or the text of numbers, score as those, and others as 1 to C.
+            If the labels are numbers, or the text of numbers, those are the scores. Otherwise the
+            levels score 1, 2, 3 and so on.
             For brackets, "mean_in_units" gives the mean in the outcome's units: a level counts as
             its middle, and an open top level has an exponential tail.
         summary : bool, default True
@@ -866,13 +868,15 @@ class Result:
         by : str, optional
             One of the model's variables. Average within the rows that have each of its values.
         at : mapping, optional
-            ``{variable: values}``, set in every row. Where a variable labels the occasions of a
-            group or cluster, each of those counts once, so that dropout does not change whom the
-            average describes. Survey weights are never changed.
+            ``{variable: values}``. Each variable is set to each of its values, in every row. If it
+            labels the occasions on which a subject was seen, each subject counts once, so that
+            dropout does not change whom the average describes. But rows that have survey weights
+            always count by those.
         data : data frame, optional
-            The rows to average over, in place of the fitted ones. Fitted rows, known by their index
-            and values, keep their weights. Any others count equally, and are taken as given.
-            A column that is set to given values may be absent.
+            The rows to average over, in place of the fitted ones. If all are fitted rows, with the
+            same index and values, they keep their weights. Otherwise they count equally, and the
+            intervals do not allow for their sampling. A column that is set to given values may be
+            left out.
         weights : array_like or str, optional
             A weight for each row of `data`, or the name of its column that holds them.
         of : str, default "level"
@@ -883,18 +887,19 @@ class Result:
             - "win": the chance that someone after the change is in a higher level than someone
               else before it, plus half of the chance of a tie.
         comparison : {"difference", "ratio", "odds_ratio"}, default "difference"
-            Of the two averages. A ratio's estimate and interval are made on the log scale, and one
-            that is 0 / 0 is NaN.
+            How the two averages are compared. A ratio's estimate and interval are made on the log
+            scale. A ratio that is 0 / 0 is NaN.
         across : str, optional
-            Compare the effects: "quantile" gives each less that at the first quantile, and needs
-            ``of="quantile"``. The name of a variable in `by` or `at` gives each less that at its
-            first value. Ratios are divided.
+            Compare the effects with one another. "quantile" subtracts the effect at the first
+            quantile from the others, and needs ``of="quantile"``. The name of a variable in `by` or
+            `at` subtracts the effect at its first value. Ratios are divided instead.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
         quantile : float or array_like, optional
-            Which of the fitted quantiles to report. By default all; or for the flexible and
-            proportional forms, if `of` is the same at each, the one nearest the median.
+            Which of the fitted quantiles to report. By default all are. But the flexible and
+            proportional forms give the same answer at each, except for ``of="quantile"``, and so
+            report only the one nearest the median.
         level : float, default 0.95
             Level of the central interval. Robust and bootstrap intervals also allow for the
             sampling of the rows that are averaged over; posterior ones take those as given.
@@ -1025,7 +1030,8 @@ class Result:
             Whether the term has an effect at each quantile; whether its slope is the same at every
             quantile; or, for the joint model, whether it does more than shift the latent variable.
         scale : {"normal", "outcome"}, optional
-            For "equal". By default the result's scale if it is one of these, and else "normal".
+            The scale on which "equal" compares the slopes. By default it is the result's scale if
+            that is one of these two, and otherwise "normal".
         terms : sequence of str, optional
             For "slopes" and "equal": test these whole terms together, in one row.
         threads : int, optional
@@ -1045,12 +1051,15 @@ class Result:
         one, a 5% test rejects about 10% of true nulls.
 
         The statistic is chi-squared for posterior and percentile intervals. For any others it is
-        F, on df and d - df + 1 degrees of freedom where the design has d. Pooled results use D1,
-        with Reiter's degrees of freedom.
+        F, on df and d - df + 1 degrees of freedom, where d is the design's. Pooled results use the
+        F test for multiple imputation that is known as D1, with Reiter's degrees of freedom.
 
-        Neighbouring quantiles say nearly the same. So "equal" tests a slope's polynomial trend over
-        the quantiles, up to the fourth degree, which for five quantiles is every difference. The
-        degree is lower for a joint form, and where a design has few degrees of freedom.
+        Slopes at neighbouring quantiles are highly correlated. So "equal" tests only a slope's
+        polynomial trend over the quantiles, up to the fourth degree. With five quantiles, that is a
+        test of every difference. The degree is lower for a joint form, and where a design has few
+        degrees of freedom. See :doc:`/across`.
+
+        The flexible form's test of "spread" is a likelihood-ratio test; see :doc:`/joint`.
         """
         options = RunOptions.checked(threads=threads)
         if check_choice("what", what, ("slopes", "equal", "spread")) == "equal":
@@ -1196,11 +1205,13 @@ class Result:
 
         Notes
         -----
-        "averages" draws ``of="level"`` as stacked bars, unless `variable` is a measurement, with
-        over 24 values. Anything else is drawn as marks with intervals. A numeric `variable` runs
-        along the axis. One with categories or two values gives the series, if `at` or `by` has
-        values to run along. The observed values are those of the rows that have each setting,
-        weighted but not adjusted for other variables. A measurement has none.
+        "averages" draws ``of="level"`` as stacked bars, unless `variable` is numeric with over 24
+        values. Anything else is drawn as marks with intervals. A numeric `variable` runs along the
+        axis. If `variable` has categories or only two values, and `at` or `by` is given, then their
+        values run along the axis and `variable` gives the series.
+
+        The observed values in that plot are those of the rows that have each setting. They are
+        weighted, but not adjusted for other variables. A variable with over 24 values has none.
 
         A new figure fits its text again after ``set_size_inches``, as for a journal's column. With
         `ax`, make the figure with ``layout="constrained"``, so that the labels have room.
@@ -1313,14 +1324,15 @@ class Fit(Result):
     The first two need three levels. They map each cutpoint to a known place, which is what
     `cutpoints` then gives, and regress every row's mapped quantile on the terms. BORPS's slopes are
     then corrected for the bias that few or lopsided levels give them. Where a bias may remain that
-    the intervals do not allow for, reading the slopes gives a `BiasWarning`.
+    the intervals do not allow for, reading the slopes gives a `BiasWarning`. See :doc:`/pinned`.
 
     Notes
     -----
-    Posterior intervals take the error's distribution at its word, and the rows as independent. The
-    Laplace is only a working distribution, so they can be too narrow [1]_. Robust intervals rest on
-    neither: they are Student's t intervals, with the sandwich standard error of the sampling
-    design as `sd` [2]_. Under both, `beta` and `delta` are the posterior's draws.
+    Posterior intervals assume that the error's distribution is right, and that the rows are
+    independent. The Laplace is only a working distribution, so they can be too narrow [1]_. Robust
+    intervals assume neither. They are Student's t intervals, and their `sd` is the sandwich
+    standard error under the sampling design [2]_; see :doc:`/intervals`. With either kind, `beta`
+    and `delta` are the posterior's draws.
 
     References
     ----------
@@ -1538,10 +1550,10 @@ class JointFit(Fit, _WithSpread):
 
     Notes
     -----
-    The flexible form adds a bend kappa to the slopes, and averages over forms by reversible jumps
-    [1]_. Its slopes are those of the least-squares projection of each latent quantile on the
+    The flexible form adds a bend kappa to the slopes, and averages over submodels by reversible
+    jumps [1]_. Its slopes are those of the least-squares projection of each latent quantile on the
     formula's columns, and its predictions use the curves and interactions too. The proportional
-    form is McCullagh's [2]_: gamma is zero, and the error is logistic.
+    form is McCullagh's [2]_: gamma is zero, and the error is logistic. See :doc:`/joint`.
 
     References
     ----------
@@ -1619,7 +1631,7 @@ class PlausibleFit(_WithSpread):
     -----
     The values are Mislevy's [1]_, and the regression's loss is smoothed [2]_. Intervals are
     Student's t, on one covariance over all quantiles and terms. They follow the model's weights
-    and sampling design, and do not take the quantiles to be linear.
+    and sampling design, and do not take the quantiles to be linear. See :doc:`/plausible`.
 
     References
     ----------
@@ -1713,6 +1725,7 @@ class Bootstrap(_WithSpread):
     An interval's ends are the (B + 1) alpha order statistics of B replicates [1]_. Under a
     sampling design, k - 1 of a stratum's k clusters are drawn and their weights rescaled [2]_; an
     interval is then Student's t on the design's degrees of freedom, as it is for replicate weights.
+    :doc:`/bootstrap` says how each replicate is computed.
 
     References
     ----------

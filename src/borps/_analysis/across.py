@@ -39,8 +39,9 @@ def less_the_first(
 ) -> tuple[Floats, pd.MultiIndex, Hashable]:
     """Return the matrix that compares each row of a table with the first along `across`.
 
-    With it come the rows that are left, and the label of the first. `splits` names the variables
-    of `at` and `by`, which follow the quantile, the variable and the change in the index.
+    The matrix is (comparison, row of the table). With it come the comparisons' index, and the label
+    of the value that they are compared with. `splits` names the variables of `at` and `by`, which
+    follow the quantile, the variable and the change in `index`.
     """
     places = {"quantile": 0} | {name: 3 + position for position, name in enumerate(splits)}
     if across not in places:
@@ -62,11 +63,14 @@ def less_the_first(
 def between_quantiles(
     averager: Averager, comparisons: Sequence[Comparison], matrix: Floats
 ) -> tuple[Quantity, Floats]:
-    """Do what `Averager.evaluate` does, for the differences between quantiles in `matrix`.
+    """Return the differences of effects between quantiles, and the averaged CDFs.
 
-    Such a difference is small, so two things matter that a single effect can ignore. The flexible
-    form is too sure of a change, as `saturated` explains. And a CDF that is linear within a level
-    makes even a pure shift look unequal. The distance from a smooth CDF's answer counts as error.
+    `matrix` is (difference, effect), over the flattened result of `Averager.evaluate`.
+
+    Such a difference is small, so two errors matter that a single effect can ignore. The flexible
+    form is too sure of a change, so its variance comes from the saturated submodel. And a CDF that
+    is linear within each level makes even a pure shift look unequal, so the distance from a smooth
+    CDF's answer counts as error. See docs/across.md, "Average effects across quantiles".
     """
     estimand, each, cumulatives = averager.estimand, [], []
 

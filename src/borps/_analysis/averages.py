@@ -33,8 +33,10 @@ from borps._warnings import DataWarning, warn
 
 # --- Whom an average describes: its rows, their weights and their subgroups.
 
-_FEWEST_PRESENT = 0.75  # share of the subjects; with fewer, an occasion describes other people
-_MOST_SHIFT = 0.1  # in SDs of the latent variable, the usual limit for an imbalance
+# Two rules of thumb say when occasions describe different people. Either an occasion has under this
+# share of the subjects, or their covariates move the latent variable by over this many SDs.
+_FEWEST_PRESENT = 0.75
+_MOST_SHIFT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,9 +62,22 @@ class AveragedRows:
         given_weights: Floats | None = None,
         absent: Collection[str] = (),
     ) -> Self:
-        """Take the fitted rows or the user's. Where `at` sets occasions, subjects count once.
+        """Choose the rows and their weights. Where `at` sets occasions, each subject counts once.
 
-        `at` also has any column that `data` lacks, with a value to stand in for it.
+        Parameters
+        ----------
+        fit
+            The estimates of one data set.
+        data
+            The user's rows, or None for the fitted ones.
+        at
+            The values that variables are set to. It also has a stand-in for each `absent` column.
+        subgroups
+            The values of the variable `by`, if there is one.
+        given_weights : (row,)
+            The user's weights for `data`, if any.
+        absent
+            The columns that `data` lacks.
         """
         design, frame = fit.design, fit.design.variables
         places: Integers | None = np.arange(len(frame))
@@ -162,8 +177,8 @@ def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
 def subjects_with_occasions(fit: FitEstimates, names: Sequence[str]) -> Integers | None:
     """Return each row's group or cluster, if these variables label the occasions within it.
 
-    Unless the model says which does, they do if they have few values, and no value comes twice in
-    a group or cluster.
+    The model's `occasions` decides that, if it was given. Otherwise variables are taken to label
+    occasions if they have few values, and no combination of those repeats in a group or cluster.
     """
     design, units = fit.design, sampling_units(fit.design, fit.clusters)
     if not names or units is None or design.n_obs > len(design.X):
@@ -209,7 +224,9 @@ def warn_of_dropout(fit: FitEstimates, occasions: pd.Index) -> None:
 
 # --- Averages of the outcome's distribution over some rows, with variables set or moved.
 
-_MOST_LOST = 0.25  # share of the weight that a step may take beyond the model's reach
+# A step can take rows outside what the formula accepts, such as a spline's range. As a rule of
+# thumb, up to this share of the weight is then left out, and more is refused.
+_MOST_LOST = 0.25
 
 
 @dataclass(frozen=True)
@@ -237,7 +254,8 @@ class Scenario:
         if not self.is_step:
             return every_row
         usable = rows.design.can_encode(self.frame(rows))
-        # With more lost, the rest do not stand for the data: all are tried, and so refused.
+        # If too many are lost, the rest do not stand for the data. Every row is then marked as
+        # usable, so that `matrix` fails on them and explains why.
         return usable if rows.weights @ ~usable <= _MOST_LOST * rows.weights.sum() else every_row
 
     def matrix(self, rows: AveragedRows, usable: np.ndarray, *, population: bool) -> Covariates:
@@ -362,13 +380,14 @@ class Averager:
 
     @property
     def first_rows(self) -> AveragedRows:
-        """Those of the first imputation, for what all of them share."""
+        """The first imputation's rows, for what all the imputations share."""
         return self.rows[self.estimates.parts[0].posterior]
 
     def evaluate(self, comparisons: Sequence[Comparison]) -> tuple[Quantity, Floats]:
         """Return the estimand, as (quantile, comparison and setting, subgroup, label).
 
-        With it come the averaged CDFs, as (side, quantile, the same, subgroup, cutpoint).
+        With it come the averaged CDFs, as (side, quantile, comparison and setting, subgroup,
+        cutpoint). A comparison's sides are the scenarios after and before its change.
         """
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
@@ -429,9 +448,10 @@ class Averager:
         return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
 
     def _row_error(self, comparisons: Sequence[Comparison], part: FitEstimates) -> Floats | None:
-        """Return a root of what sampling the rows adds to those.
+        """Return a root of the covariance that sampling the rows adds to the averaged CDFs.
 
-        A posterior takes the rows as given, and so does any result with rows that it never saw.
+        It is None where the rows are taken as given: for posterior intervals, and for rows that
+        were not among the fitted ones.
         """
         if not part.interval_method.samples_rows or self.rows[part.posterior].fitted is None:
             return None
@@ -470,7 +490,10 @@ class Averager:
     def _average(
         self, samples: Samples, scenario: Scenario, limit: Scenario, bar: Progress
     ) -> Floats:
-        """Return (quantile, subgroup, cutpoint, sample), over the rows that `limit` can use."""
+        """Return the averaged CDF under a scenario: (quantile, subgroup, cutpoint, sample).
+
+        It is over the rows that `limit` can use, so that both sides of a comparison have the same.
+        """
         rows = self.rows[samples]
         usable = limit.usable_rows(rows)
         codes, shares = self._shares(rows, usable)
@@ -492,7 +515,11 @@ class Averager:
         return np.stack(at_each(samples, self.indices, at))
 
     def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
-        """Return each observation's part in an average: (quantile, subgroup, cutpoint, row)."""
+        """Return each observation's influence on `_average`: (quantile, subgroup, cutpoint, row).
+
+        It is the row's own CDF less the average, at the posterior mean, times the share of the
+        average that one unit of the row's weight makes up.
+        """
         design, rows = posterior.design, self.rows[posterior]
         assert rows.fitted is not None
         usable = limit.usable_rows(rows)

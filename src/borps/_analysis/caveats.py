@@ -31,7 +31,7 @@ _NO_CHANGE = (
 )
 _TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
 _OTHER_CURVES = "The curves are those of the flexible form, which drew the plausible values."
-_CENTRAL = 0.1  # within this of the median, that bias is a few percent
+_CENTRAL = 0.1  # at quantiles this near the median, BORPS's tail bias is only a few percent
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Mark:
 
 @dataclass(frozen=True, eq=False)
 class Caveats:
-    """Those of one result on one scale. Each is worked out when it is first read."""
+    """The caveats of one result on one scale. Each is worked out when it is first read."""
 
     estimates: Estimates
     scale: str
@@ -96,7 +96,12 @@ class Caveats:
         return self._biased(self._remaining_bias, sd, self.estimates.design.terms, is_change=False)
 
     def biased_sums(self, matrix: Floats, sd: Floats, names: Sequence[Hashable]) -> Mark:
-        """Return the same for sums of slopes: at every quantile, or between the two shown."""
+        """Mark the quantiles at which sums of BORPS's slopes may be biased.
+
+        `matrix` is (sum, quantiles * terms), and `sd` is each sum's reported SD. There is a sum for
+        each of the `names` at every quantile. But if `among` is set, each name has one sum, which
+        is a change between those two quantiles.
+        """
         if self._remaining_bias is None:
             return _bias_mark([], "")
         return self._biased(
@@ -118,7 +123,7 @@ class Caveats:
             sizes, in_sds = bias.size.reshape(shape), (bias.size / sd).reshape(shape)
         worst = np.unravel_index(np.where(matters, in_sds, 0.0).argmax(), matters.shape)
         size = f"about {sizes[worst]:.2g}, or {in_sds[worst]:.1f} standard errors"
-        if not in_sds[worst] < 10:  # then the linear form is guessing too
+        if not in_sds[worst] < 10:  # so far out, the linear form's estimate of it is unreliable
             size = "over 10 standard errors"
         note = (
             f"BORPS may be biased {'between' if is_change else 'at'} {name_quantiles(quantiles)}, "
@@ -129,7 +134,7 @@ class Caveats:
 
     @property
     def marks(self) -> list[Mark]:
-        """All that mark a quantile."""
+        """The caveats that apply to at least one quantile."""
         return [mark for mark in (self.unstable, self.unreached, self.biased) if mark]
 
     @property
@@ -166,14 +171,14 @@ class Caveats:
     def of_slopes(self, biased: Mark | None = None) -> list[str]:
         """Return the notes under a table of slopes, and warn of a bias.
 
-        A table of sums gives its own mark for that. An unstable ratio gets only a warning.
+        A table of sums passes its own mark as `biased`. An unstable ratio gets no note here.
         """
         biased = self.biased if biased is None else biased
         warn_of_bias(biased)
         return [mark.note for mark in (self.unreached, biased) if mark]
 
     def of_change(self, method: str | None, biased: Mark) -> list[str | None]:
-        """Do the same for a table of changes. `method` is any note on how it got intervals."""
+        """Return the notes under a table of changes. `method` is any note on its intervals."""
         family = self.estimates.family
         if not (family.is_one_quantile or family.has_spread):
             return [_NO_CHANGE, *self.of_slopes(biased)]
@@ -230,8 +235,8 @@ def _unstable_note(unstable: Sequence[float], design: Design) -> str:
 
 # --- A bias that BORPS's correction leaves.
 
-# It matters once a 95% interval has this chance of missing the truth. The chance is itself noisy,
-# and a report takes the largest of many. Chosen by study/bias.py.
+# Warn once a 95% interval has this chance of missing the truth. It is well above 0.05 because the
+# chance is itself noisy, and a report takes the largest of many. It was tuned by study/bias.py.
 LARGEST_CHANCE = 0.2
 
 
@@ -256,7 +261,9 @@ def warn_of_bias(biased: Mark) -> None:
 
 # --- Quantiles that the data do not reach.
 
-_LEAST_SHARE = 0.01  # of the rows must have their quantile off an end level; fewer are outliers
+# A quantile is reached if it lies outside an end level for at least this share of the rows. As a
+# rule of thumb, fewer rows than that are outliers.
+_LEAST_SHARE = 0.01
 
 
 def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:

@@ -21,9 +21,10 @@ from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
 
+# The bins are set by rules of thumb.
 _BINS = 8  # along a measurement: enough to show a bend, and few enough to keep the test's power
 _LEAST_PER_BIN = 25  # observations, so that a share is roughly normal
-_DRAWS = 400  # their Monte Carlo error adds under 1% to a residual's variance
+_DRAWS = 400  # posterior draws, whose Monte Carlo error adds under 1% to a residual's variance
 _NO_LENGTH = 1e-10  # what is smaller than this is rounding
 
 
@@ -37,7 +38,7 @@ class Bins:
 
     @classmethod
     def along(cls, estimates: Estimates, name: str) -> "Bins":
-        """Choose them from the data."""
+        """Choose the bins of the variable with this name."""
         design = estimates.design
         column = design.variables[name]
         values = distinct_values(column)
@@ -69,9 +70,8 @@ class Shares:
     observed: Floats
     fitted: Floats  # (bin, level or cutpoint, draw)
     binomial_variance: Floats  # of the observed ones, were the rows independent and the model known
-    # Roots of the sampling covariance of observed less fitted: with the fit held still, and not.
-    root: Floats
-    residual_root: Floats
+    root: Floats  # of the sampling covariance of observed less fitted, were the parameters known
+    residual_root: Floats  # of the same, allowing for their being fitted to these rows
 
 
 class FittedRows:
@@ -85,8 +85,9 @@ class FittedRows:
         self.cumulative = mean_over_draws(family, X, draws, threads)
         axes, lengths, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
         self.axes = axes[:, lengths > _NO_LENGTH * lengths[0]]  # (draw, axis), orthonormal
-        # An observation moves the axes' posterior mean by its log-likelihood's covariance with them
-        # (Giordano and Broderick, 2023).
+        # An observation moves a posterior mean by its log-likelihood's posterior covariance with
+        # that quantity (Giordano and Broderick, 2023). The fitted shares are nearly linear in the
+        # parameters, so it is enough to find that influence, as (row, axis), along these axes.
         covariance = self.axes / (len(draws) - 1)
         self.influence = family.contributions(
             posterior.scaled_table(), draws, lambda log_p: log_p @ covariance, threads
@@ -160,8 +161,9 @@ def _is_saturated(estimates: Estimates, bins: Bins) -> bool:
 def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:
     """Return Pearson's statistic over its expected value, and its p-value.
 
-    The shares are correlated and the fit has seen them, so the statistic is a weighted sum of
-    chi-squares. Its first two moments are matched to an F (Rao and Scott, 1984).
+    `parts` has the shares of each imputation. The residuals are correlated, and the fit has shrunk
+    them, so the statistic is a weighted sum of chi-squares. With C the residuals' covariance, it is
+    referred to an F with tr(C)^2 / tr(C^2) degrees of freedom (Rao and Scott, 1984).
     """
     from scipy.special import fdtrc
 
@@ -172,7 +174,7 @@ def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:
     root = (residual.root() / unit[..., None]).reshape(unit.size, -1)
     covariance, df = root @ root.T, max(estimates.sampling_df, 2.0)
     trace = np.trace(covariance)
-    # An estimated covariance has too large a square (Srivastava, 2005).
+    # An estimated C overstates tr(C^2). This is Srivastava's (2005) unbiased estimate of it.
     square = df**2 / ((df - 1) * (df + 2)) * (np.square(covariance).sum() - trace**2 / df)
     entries = trace**2 / max(square, trace**2 / unit.size)
     statistic = float(np.square(residual.estimate / unit).sum() / trace)
@@ -182,7 +184,11 @@ def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:
 def predictive_band(
     estimates: Estimates, bins: Bins, quantile: Quantiles | None, level: float, threads: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return each level's observed and fitted shares, and where a new sample's would lie."""
+    """Return the observed and fitted shares, and the ends of a band for a new sample's shares.
+
+    All four are (bin, level). The band is that of a binomial share, whose number of trials gives it
+    the variance from the design and from the posterior together.
+    """
     from scipy.stats import binom
 
     parts = [

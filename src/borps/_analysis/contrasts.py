@@ -38,7 +38,7 @@ def contrast(
     level: float,
     summary: bool,
 ) -> pd.DataFrame:
-    """Return each sum at each quantile, or its change between two."""
+    """Return each sum at each quantile, or its change between two: see `Result.contrast`."""
     interval_tails(level)
     names, weights = _read_terms(terms, estimates.design.terms)
     estimator, caveats = estimates.estimator(scale), Caveats(estimates, scale)

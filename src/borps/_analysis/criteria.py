@@ -117,8 +117,18 @@ def dic(
 ) -> dict[str, float]:
     """Return the deviance information criterion, and its effective number of parameters.
 
-    The likelihood is evaluated at `count` of the draws, or by default at all of them. If it is
-    right only on average, `exact` gives it at their mean.
+    Parameters
+    ----------
+    log_likelihood
+        Maps points, as (point, parameter), to a value for each.
+    draws : (draw, parameter)
+        The posterior draws.
+    where
+        Follows "DIC" in a warning, as in " at quantile 0.5".
+    count
+        The number of draws at which to evaluate the likelihood. By default, all of them.
+    exact
+        The likelihood to use at the draws' mean, if `log_likelihood` is right only on average.
     """
     count = count or len(draws)
     chosen = evenly_spaced(len(draws), count)
@@ -144,12 +154,14 @@ def dic(
 
 # --- The log marginal likelihood, by importance sampling around posterior draws.
 
-_DEGREES_OF_FREEDOM = 6  # polynomial tails keep the weights bounded for a log-concave posterior
-_PAIRS = 500  # in a batch; one or two batches usually reach the wanted error
+# These constants are rules of thumb. The proposal is a t distribution, whose polynomial tails keep
+# the weights bounded for a log-concave posterior.
+_DEGREES_OF_FREEDOM = 6
+_PAIRS = 500  # of points in a batch; one or two batches usually reach the wanted error
 _MOST_BATCHES = 40
-_WANTED_ERROR = 0.01  # in log units: a Bayes factor to about 1%
-_WANTED_WITH_GROUPS = 0.03  # the quadrature is itself good only to 0.05
-_FEWEST_EFFECTIVE = 200  # with fewer, the error estimate is itself unreliable
+_WANTED_ERROR = 0.01  # in log units, which gives a Bayes factor to about 1%
+_WANTED_WITH_GROUPS = 0.03  # less would be wasted, since the quadrature is good only to 0.05
+_FEWEST_EFFECTIVE = 200  # with fewer effective points, the error estimate is itself unreliable
 
 
 def log_evidence(

@@ -1,4 +1,8 @@
-"""Test whether a term's slope is the same at every quantile."""
+"""Test whether a term's slope is the same at every quantile.
+
+The test is a Wald test of H b = 0, where b holds the slopes and the rows of H are polynomials over
+the quantiles. See docs/across.md, "Testing that a slope is constant".
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,8 +15,8 @@ from borps._inference.slopes.maps import SCALES, normal_scores
 from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.types import Floats
 
-# Finer wiggles are noise that is poorly estimated, and at many quantiles they make the covariance
-# nearly singular.
+# With the usual five quantiles, this degree tests every difference. Higher degrees are mostly
+# noise, and with many quantiles they make the covariance nearly singular.
 _HIGHEST_DEGREE = 4
 
 
@@ -74,7 +78,10 @@ def _checked_scale(estimates: Estimates, scale: str | None) -> str:
 
 
 def _degree(estimates: Estimates, columns: int) -> int:
-    """Return that of the trend. A joint form's slopes can take only so many shapes."""
+    """Return d, the degree of the trend that is tested, for a term with this many columns.
+
+    A spread lets a joint form's slope change in one way, and a bend in a second.
+    """
     family, most = estimates.family, _HIGHEST_DEGREE
     if estimates.estimator().reads_posterior and not family.is_one_quantile:
         most = 2 if family.has_submodels else 1
@@ -84,6 +91,6 @@ def _degree(estimates: Estimates, columns: int) -> int:
 
 
 def _polynomials(quantiles: tuple[float, ...], degree: int) -> Floats:
-    """Return contrasts that are orthonormal polynomials in the normal score: (degree, quantile)."""
+    """Return H, the orthonormal polynomials in the quantiles' normal scores: (degree, quantile)."""
     scores = normal_scores(np.array(quantiles))
     return np.asarray(np.linalg.qr(np.vander(scores - scores.mean(), degree + 1, True))[0][:, 1:].T)

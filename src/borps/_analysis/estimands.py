@@ -44,7 +44,8 @@ class Estimand:
     quantiles : tuple of float
         Those along the first axis of the CDFs, which ``of="quantile"`` reads.
     is_smooth : bool
-        Whether a quantile takes the CDF's normal score as linear within a level, and not the CDF.
+        To find a quantile, the CDF is taken as linear within each level. If this is set, the CDF's
+        normal score is taken as linear instead.
     """
 
     design: Design
@@ -169,7 +170,10 @@ class Estimand:
         return np.minimum(totals / totals[..., -1:, :], 1.0)[..., order, :]
 
     def of_sides(self, sides: Floats) -> Floats:
-        """Return the estimand of one CDF, or of two: after a change, and before it."""
+        """Return the estimand of one CDF, or of the two that come after a change and before it.
+
+        `sides` is (side, ..., cutpoint, sample). A ratio is returned as its logarithm.
+        """
         if self.comparison is None:
             return self(sides[0])
         if self.of == "win":
@@ -195,10 +199,15 @@ class Estimand:
         return chances
 
     def _quantiles(self, chances: Floats) -> Floats:
-        """Invert CDFs that are linear within a level: (..., quantile, any, any, level, sample)."""
+        """Return quantiles in the outcome's units, by interpolating within a level.
+
+        `chances` holds the levels' probabilities, as (..., quantile, comparison, subgroup, level,
+        sample). The result has one entry in place of the levels.
+        """
         edges, q = self.design.units.closed_edges, np.reshape(self.quantiles, (-1, 1, 1, 1, 1))
         below = chances.cumsum(axis=-2) - chances
-        passed = np.clip(q - below, 0.0, chances + _TINY) / (chances + _TINY)  # of each level
+        # The share of each level's width that lies below the quantile.
+        passed = np.clip(q - below, 0.0, chances + _TINY) / (chances + _TINY)
         if self.is_smooth:  # an end level has no finite score at its far side
             start, end = normal_scores(below), normal_scores(below + chances)
             by_score = np.clip(normal_scores(q) - start, 0.0, end - start) / (end - start + _TINY)
@@ -207,9 +216,9 @@ class Estimand:
         return np.asarray(edges[0] + np.diff(edges)[None] @ passed)
 
     def notes(self, cumulative: Floats) -> list[str]:
-        """Say what the numbers are, and what they lean on, with a warning where that is much.
+        """Say what the numbers are, and where they are extrapolated. Warn if that matters much.
 
-        The CDFs are (side, quantile, any, any, cutpoint).
+        The CDFs are (side, quantile, comparison, subgroup, cutpoint).
         """
         if self.of == "mean" and _are_ranks_of_brackets(self.design):
             return [
@@ -296,7 +305,7 @@ def warn_of_units(design: Design) -> None:
 
 
 def in_order(cumulative: Floats) -> Floats:
-    """Return draws of (..., cutpoint, draw) with any cutpoints that cross put level."""
+    """Return drawn CDFs, as (..., cutpoint, draw), raised where needed so that they never fall."""
     return np.maximum.accumulate(cumulative, axis=-2)
 
 

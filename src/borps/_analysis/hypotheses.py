@@ -36,8 +36,18 @@ def type_two(
 ) -> list[Test]:
     """Test each term, or each set of them, as if the interactions that contain it were absent.
 
-    With those free, a main effect is the effect at the other factor's reference level. `values`
-    may hold several vectors of slopes, one after another, which are tested together.
+    With its interactions free, a main effect would be the effect at the other factor's reference
+    level. So the interactions' estimates are regressed out of the term's, by their covariance.
+
+    Parameters
+    ----------
+    values
+        A vector with an entry for each column of the design. It may hold several such vectors, one
+        after another, which are then tested together.
+    design
+        Says which columns each whole term has.
+    terms
+        The sets of whole terms to test. By default, each whole term alone.
     """
     root, identity, tests = values.root(), np.eye(values.estimate.size), []
 
@@ -74,8 +84,9 @@ def choose_terms(design: Design, terms: object) -> dict[str, list[Term]]:
 
 # --- Whether a pure shift of the latent variable explains each term.
 
-# The odds of a change that are a finding at the 95% level: noise reaches them in under 5% of data
-# sets. Other levels scale them by the tail's size, as Sellke, Bayarri and Berger's bound does.
+# At the 95% level, a spread is a finding if its posterior odds are over this. Noise reaches them in
+# under 5% of the data sets of study/spread.py. For a level of 1 - p, the odds are scaled in
+# proportion to 1 / (-p log p), which is Sellke, Bayarri and Berger's bound on a Bayes factor.
 _FINDING_ODDS = 3.0
 _COLUMNS = (
     "The probability is that a pure shift does not explain the term: it has a spread, which is the "
@@ -142,7 +153,7 @@ def _table(estimates: Estimates, level: float) -> pd.DataFrame:
 
 
 def _changes(samples: Samples) -> Floats:
-    """Return 1 where a draw's form gives the term a spread or a bend."""
+    """Return 1 where a draw's submodel gives the term a spread or a bend: (term, draw)."""
     is_in = (samples.block("gamma")[0] != 0) | (samples.block("kappa")[0] != 0)
     return samples_last(is_in.astype(np.float64))
 
@@ -203,7 +214,8 @@ _ROBUST = (
     "These tests use the robust covariance. The posterior intervals of this BORPS fit are often "
     'narrower: for intervals that agree with the tests, fit with intervals="robust".'
 )
-# With n rows for p columns, a pinned map raises a statistic by roughly 4 p / n of itself.
+# With n rows for p columns, a pinned map raises a Wald statistic by roughly 4 p / n of itself. With
+# this many rows for each column that is 2%, which can be ignored.
 _ROWS_FOR_A_COLUMN = 200
 
 
@@ -271,11 +283,12 @@ def absorbed_terms(design: Design) -> list[str]:
 
 
 def _test_slopes(estimates: Estimates, terms: Sequence[Sequence[Term]]) -> list[Test]:
-    """Test them on the result's scale, but on a pinned one take care where rows are few.
+    """Test each set of terms at each quantile, on a scale that keeps its sign.
 
-    A pinned map flattens as the estimates grow, so along their own direction it understates their
-    variance. In a test of many columns that adds up. The error's own scale has no such flaw, so a
-    term of several columns gets the more cautious of the two tests.
+    On a pinned scale the population's SD is fixed, so the map shrinks the slopes more as they grow.
+    That understates their variance along their own direction, which matters in a test of many
+    columns with few rows. The sigma scale has no such flaw, so a term of several columns then gets
+    the larger of the two p-values.
     """
     scale, design = scales.signed_scale(estimates), estimates.design
     found = _tests_on(estimates, scale, terms)
@@ -306,7 +319,10 @@ def _test_spread(estimates: Estimates) -> list[Test]:
 
 
 def _stored_test(estimates: Estimates, name: str) -> Test:
-    """Read the test that the fit made, where the draws mix forms and so are far from normal."""
+    """Return the likelihood-ratio test of a term's spread that the flexible form stored.
+
+    A Wald test would not do, because draws from a mixture of submodels are far from normal.
+    """
     from scipy.special import fdtrc
 
     each = [

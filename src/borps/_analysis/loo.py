@@ -33,7 +33,8 @@ _FEWEST_DRAWS = 100  # Pareto smoothing needs some 20 draws in the tail
 # Importance ratios within a factor of e of each other have no tail for PSIS to smooth.
 _NARROW_LOG_RATIOS = 1.0
 _ROWS_AT_ONCE = 16  # with 4,000 draws they fill a second-level cache
-_KERNEL_BLOCKS = 16  # the kernel holds nothing for a row, so its blocks can be this much longer
+_KERNEL_BLOCKS = 16  # the kernel keeps no value for each draw, so its blocks are this much longer
+# With random effects, criteria read this share of the draws, but at least this many.
 _FEWEST_INTEGRATED, _INTEGRATED_SHARE = 1000, 0.25
 
 
@@ -96,8 +97,9 @@ def check_request(posterior: Posterior, leave_out: str) -> None:
 def affordable_draws(posterior: Posterior) -> int:
     """Return how many draws a criterion reads.
 
-    With random effects each needs a quadrature of its own, so only some are read: `criteria` gains
-    3 times. The elpd's Monte Carlo error is then about sqrt(p_loo / 1000), far below its SE.
+    With random effects each draw needs a quadrature of its own, so only some are read, which makes
+    `criteria` 3 times as fast. The elpd's Monte Carlo error is then about sqrt(p_loo / 1000), which
+    is far below its standard error.
     """
     if posterior.design.groups is None:
         return posterior.count
@@ -116,7 +118,11 @@ def units_of(design: Design, leave_out: str) -> Integers | None:
 def pointwise(
     posterior: Posterior, index: int, table: Table, leave_out: str, options: RunOptions, where: str
 ) -> Pointwise:
-    """Leave out each observation, cluster or group in turn. Identical rows are done once."""
+    """Leave out each observation, cluster or group in turn. Identical rows are done once.
+
+    `index` chooses the quantile, and `leave_out` is "rows", "clusters" or "groups". `where` follows
+    "LOO" in a warning, as in " at quantile 0.5".
+    """
     # Leaving out many rows at once gives heavy-tailed weights, which need every draw.
     count = affordable_draws(posterior) if leave_out == "rows" else None
     design, (family, draws) = posterior.design, thinned(posterior, index, count)
@@ -184,7 +190,11 @@ def pointwise(
 
 
 def _smoothed(log_p: Floats, weights: Floats) -> Floats:
-    """Return each row's log predictive probability without it and with it, and its Pareto k."""
+    """Return each row's log predictive probability, held out and as fitted, and its Pareto k.
+
+    `log_p` is the row's log probability under each draw, as (row, draw), and `weights` is its
+    survey weight. The result is (row, 3).
+    """
     from arviz_stats.base import array_stats
 
     contribution = weights[:, None] * log_p  # what the row adds to the log posterior
@@ -220,7 +230,7 @@ def compare(
 ) -> pd.DataFrame:
     """Return each model's LOO, and how far it falls short of the best one's.
 
-    Imputations are paired in order, and any result with fewer of them is used again in turn.
+    Imputations are paired in order. A result with fewer of them starts again from its first.
     """
     if len(results) < 2:
         raise ValueError("compare needs at least two fits, as in compare({'a': a, 'b': b}).")

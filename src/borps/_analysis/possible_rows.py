@@ -12,16 +12,17 @@ from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
-_MARGIN = (
-    0.1  # of a variable's range: a round number just outside it is no extrapolation to speak of
-)
-_ROWS = 2000  # that are searched for a relation
+# These constants are rules of thumb. They decide only whether a warning is given.
+_MARGIN = 0.1  # a value may lie this share of a variable's range outside it, as round numbers do
+_ROWS = 2000  # at most this many rows are searched for a relation between columns
 _FEWEST_ROWS = 30  # with fewer, a relation can be chance
-_MOST_TURNS = 2  # of one column along another, as a cubic has
-_FEWEST_IN_A_BAND = 5
-_LEAST_OVERLAP = 10.0  # rows that two independent dummies would share; none has the chance e^-10
-_MOST_FOR_PRODUCTS = 40  # columns, since every three of them are tried
-_EXACT = 1e-4  # of a column's SD: what rounding leaves of a product
+_MOST_TURNS = 2  # a smooth function of another column changes direction this often, as a cubic does
+_FEWEST_IN_A_BAND = 5  # rows that must differ from a column's most common value
+# Two dummies are of one factor if they share no row, where independent ones would share this many.
+# That happens by chance with probability e^-10.
+_LEAST_OVERLAP = 10.0
+_MOST_FOR_PRODUCTS = 40  # with more columns no products are sought, since every three are tried
+_EXACT = 1e-4  # a relation is exact if its residuals have under this share of the column's SD
 
 
 def warn_of_values_outside(column: pd.Series, values: Iterable[Hashable]) -> None:

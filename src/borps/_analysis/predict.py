@@ -32,7 +32,10 @@ from borps._utils.types import Floats, Frame, Integers, Quantiles
 
 
 def block_width(draws: int) -> int:
-    """Return a row's width for `stack_blocks`: these sums like about a thousand rows at a time."""
+    """Return the width that makes `stack_blocks` give these sums blocks of an efficient size.
+
+    With the default 4,000 draws, that is about a thousand rows.
+    """
     return 1 + draws // 63
 
 
@@ -117,7 +120,7 @@ def group_note(design: Design, codes: Integers | None) -> str | None:
 
 
 def quantile_codes(estimates: Estimates, matrices: Matrices) -> Integers:
-    """Return each row's fitted level at each quantile, under the parameters' posterior mean."""
+    """Return the code of each row's fitted level, at the posterior mean: (row, quantile)."""
 
     @cache
     def mean_at(samples: Samples, index: int) -> Callable[[Covariates], Floats]:
@@ -202,10 +205,10 @@ def row_estimands(
     draws: int | None,
     options: RunOptions,
 ) -> Floats:
-    """Return each row's estimands.
+    """Return each row's estimands, under the model at the quantile with the index `which`.
 
-    They are (row, label) means; with a level, (row, statistic, label) for the estimate and the
-    ends of its interval; and without `summary`, (row, label, draw).
+    By default they are posterior means, as (row, label). With a `level` they are (row, 3, label),
+    for the estimate and the ends of its interval. Without `summary` they are (row, label, draw).
     """
     is_mean_only = summary and level is None
     used: list[Samples] = [part.posterior for part in estimates.parts]

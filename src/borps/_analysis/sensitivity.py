@@ -2,7 +2,8 @@
 
 Normal scores are a convention. Bond and Lang's (2019) scales T_c(z) = (exp(c z) - 1) / c keep the
 order of all people, and make the population lognormal. Quantiles pass through T_c, so a slope on
-that scale is the least-squares slope of T_c of each row's fitted quantile.
+that scale is the least-squares slope of T_c(z(x)), where z(x) is the fitted straight line in normal
+scores. See docs/across.md, "Sensitivity to the scale".
 """
 
 import numpy as np
@@ -18,11 +19,11 @@ from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Quantiles
 
 _SHAPES = np.arange(-40, 41) / 50  # c, out to a skewness of 3.7
-_ROWS = 20_000  # are enough for a projection
+_ROWS = 20_000  # the projection uses a sample of at most this many rows, to bound the work
 
 
 def skewness_of(c: Floats) -> Floats:
-    """Return that of the population on the scale T_c."""
+    """Return the skewness of the population on the scale T_c."""
     return np.asarray(np.sign(c) * (np.exp(c**2) + 2) * np.sqrt(np.expm1(c**2)))
 
 
@@ -50,6 +51,7 @@ def curves(
         for place, c in enumerate(_SHAPES):
             unit = np.sqrt(np.expm1(c**2) * np.exp(c**2)) / abs(c) if c else 1.0
             slopes = rows.slopes(np.expm1(c * lines) / c if c else lines) / unit
+            # At each quantile, the derivative of those slopes by the slopes in normal scores.
             start, end = (
                 rows.slopes(np.exp(c * line)[:, None] * columns) / unit for line in lines.T
             )

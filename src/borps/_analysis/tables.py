@@ -74,7 +74,7 @@ def evenly_spaced(total: int, count: int) -> Integers:
 
 
 def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Family, Floats]:
-    """Return `Samples.at`; of a posterior, at most this many draws, evenly spaced."""
+    """Return `Samples.at(index)`, with a posterior thinned evenly to at most `draws` draws."""
     family, parameters = samples.at(index)
     count = min(check_count("draws", draws, len(parameters), 2), len(parameters))
     if isinstance(samples, Posterior):  # a variance formula needs every one of its replicates
@@ -142,7 +142,7 @@ def noted(table: pd.DataFrame, notes: Iterable[str | None]) -> pd.DataFrame:
 
 
 def for_draws(estimates: Estimates, quantiles: int) -> Estimates:
-    """Return estimates whose draws belong together across quantiles, or warn that they do not."""
+    """Return estimates whose draws hold the covariance between quantiles, or else warn."""
     if estimates.interval_method.samples_rows:
         return across_quantiles(estimates, RunOptions.checked(threads=1))
     if quantiles > 1 and estimates.family.is_one_quantile:

@@ -16,7 +16,7 @@ from borps._inference.uncertainty.robust import root_of
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 
-_DRAWS = 20_000  # which place a 95% band's coverage to within 0.15%
+_DRAWS = 20_000  # a 95% band's coverage then has a Monte Carlo error of 0.15 percentage points
 
 
 def jointly(estimates: Estimates, scale: str) -> Quantity:
@@ -31,7 +31,7 @@ def _correlation(root: Floats) -> Floats:
 
 
 def covariance(estimates: Estimates, scale: str) -> pd.DataFrame:
-    """Return that of the slopes. Separate posteriors do not know it between quantiles."""
+    """Return the slopes' covariance. Between BORPS's separate posteriors it is unknown, so NaN."""
     estimator = estimates.estimator(scale)
     root = estimator.evaluate(estimates, scale).root()
     is_known = estimates.interval_method.samples_rows or not estimates.family.is_one_quantile
@@ -48,7 +48,8 @@ def covariance(estimates: Estimates, scale: str) -> pd.DataFrame:
 def _rescaled(joint: Floats, own: Floats) -> Floats:
     """Give one quantile's rows of a joint root the covariance that its own sandwich has.
 
-    The two differ by rounding, and by more where the floor of a two-way variance binds.
+    Both roots are (term, any). Their covariances differ by rounding, and by more where the floor of
+    a two-way variance binds.
     """
     sd = lengths(own)[:, None] + np.finfo(np.float64).tiny
     undo = np.linalg.pinv(symmetric_root(joint / sd), rcond=1e-7)
@@ -63,8 +64,9 @@ def _of_term(slopes: Quantity, term: int) -> Quantity:
 def bands(estimates: Estimates, scale: str, slopes: Quantity, level: float) -> dict[str, Floats]:
     """Return intervals that hold all of a term's slopes at once, with this probability.
 
-    They are sup-t bands (Montiel Olea and Plagborg-Møller, 2019): each slope's own interval, at the
-    level that the largest of the correlated errors calls for.
+    They are sup-t bands (Montiel Olea and Plagborg-Møller, 2019). If the largest of a term's
+    standardised errors is under c with probability `level`, each of its `slopes` gets its own
+    interval at the level 2 Phi(c) - 1. The ends are (quantile, term). See docs/across.md.
     """
     from scipy.special import erf
 

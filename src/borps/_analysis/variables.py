@@ -10,9 +10,11 @@ from borps._data import Design
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing, suggest_column
 
-MOST_SUBGROUPS = 24  # values of a numeric `by`; more make it a measurement
-_FEW_VALUES = 12  # a numeric variable with up to this many is averaged at each of them
-_DEFAULT_PERCENTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])  # and any other at these
+MOST_SUBGROUPS = 24  # a numeric variable with more values is a measurement, and makes no subgroups
+# By default, `averages` sets a numeric variable to each of its values if it has up to this many,
+# and otherwise to these percentiles.
+_FEW_VALUES = 12
+_DEFAULT_PERCENTILES = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 
 
 def choose_variables(frame: pd.DataFrame, variable: object) -> list[str]:

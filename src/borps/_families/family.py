@@ -25,10 +25,10 @@ from borps._warnings import Diagnostic
 
 CUTPOINT_BOUND = 1000.0  # in error SDs: it makes the prior proper, and data never come near it
 _LEAST_SHARE = 1e-6  # keeps the starting cutpoints apart under any survey weights
-VALUES_AT_ONCE = 2**16  # of the plain sums, which stay in cache
+VALUES_AT_ONCE = 2**16  # `plain_sum` works on blocks of this many values, which stay in cache
 
 TargetMaker = Callable[[kernel.Rows, kernel.Monitor], kernel.Target]
-_LOG_ODDS_BOUND = 600.0  # whose exponential can still be multiplied by a small share
+_LOG_ODDS_BOUND = 600.0  # exp(±600) can be multiplied by a small share, and stay in range
 
 
 def unchanged(values: Floats, column_sd: Floats) -> Floats:
@@ -111,9 +111,9 @@ class Family(ABC):
     has_submodels = False  # whether each draw holds some blocks at zero
     has_free_scale = False  # whether the block "sigma" is sampled, and not fixed at 1
     has_one_mode = False  # if it has, the chains share the search for it
-    has_costly_gradient = False  # if so, values alone are over twice as fast, in batches
+    has_costly_gradient = False  # whether batches of values without it are over twice as fast
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
-    is_one_quantile = False  # each quantile is then a model of its own
+    is_one_quantile = False  # whether each quantile is a model of its own, as in BORPS
     score_step = 1e-3  # in SDs, for scores by differences: second-order terms are then a millionth
     repeats_quantiles = True  # whether tables that ignore the quantile have rows for each
     # Why its marginal likelihood means nothing, if that is so.
@@ -128,7 +128,8 @@ class Family(ABC):
         self.level_weights = level_weights
         padded = level_weights + _LEAST_SHARE * level_weights.sum()
         self.cumulative_share = np.cumsum(padded)[:-1] / padded.sum()
-        # The cutpoint with most data on both sides is the best known; the rest hang from it.
+        # The cutpoint nearest the median is the best determined. The sampler moves that one, and
+        # places the others by their gaps from it.
         self.anchor = int(np.abs(self.cumulative_share - 0.5).argmin())
         self.size = 0
         self.blocks: dict[str, ParameterBlock] = {}
@@ -197,9 +198,10 @@ class Family(ABC):
     def sum_cumulative(
         self, rows: Covariates, parameters: Floats, weights: Floats | None = None
     ) -> Floats:
-        """Sum that over the draws to (rows, cuts); or with weights, over the rows to (cuts, draws).
+        """Sum `cumulative` over the draws, which gives (rows, cuts).
 
-        It never holds rows times draws, and is quickest if neighbouring rows are alike.
+        With `weights`, one for each row, sum over the rows instead, which gives (cuts, draws). No
+        array of rows by draws is held. It is quickest if neighbouring rows are alike.
         """
 
     @abstractmethod
@@ -216,8 +218,9 @@ class Family(ABC):
     ) -> Floats:
         """Return one observation's part in the log-likelihood, for each row of the data.
 
-        `combine` is a linear map of (any, draws), such as a finite difference, which is applied to
-        a block of rows at a time. The observations of a group share its part evenly.
+        To save memory, the parts are not returned for every draw. `combine` is a linear map from
+        (any, draws) to (any, k), such as a finite difference, and the result is (rows, k). With
+        random effects, the observations of a group share its log-likelihood evenly.
         """
 
     @property
@@ -285,7 +288,7 @@ class IndependentFamily(Family):
 
     @abstractmethod
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
-        """Return the inverse of that: (rows, draws)."""
+        """Return the latent variable's quantile in each row: (rows, draws)."""
 
     @abstractmethod
     def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
@@ -328,7 +331,11 @@ class IndependentFamily(Family):
         return self
 
     def softplus_scales(self, cutpoints: Floats) -> Floats:
-        """Return about one posterior SD of each gap: above that, the kernel samples it linearly."""
+        """Return about one posterior SD of each gap between these cutpoints, and 1 for the anchor.
+
+        The kernel samples a gap through a softplus of this scale. That is logarithmic for a smaller
+        gap, which keeps it positive, and linear for a larger one.
+        """
         gap_sd = np.diff(cutpoints) / np.sqrt(self.level_weights[1:-1] + 1)
         return np.insert(gap_sd, self.anchor, 1.0)
 
@@ -364,7 +371,10 @@ def by_location(family: Family, X: Floats, parameters: Floats) -> Integers:
 def plain_sum(
     cdf: Callable[[slice], Floats], rows: int, width: int, weights: Floats | None
 ) -> Floats:
-    """Sum as `sum_cumulative` does, given a block's (rows, values, draws), `width` for a row."""
+    """Sum a CDF over the draws, or with `weights` over the rows, as `sum_cumulative` does.
+
+    `cdf` maps a slice of the `rows` to (rows, values, draws). `width` is values times draws.
+    """
     step = 1 + VALUES_AT_ONCE // width
     blocks = [slice(start, start + step) for start in range(0, max(rows, 1), step)]
     if weights is None:

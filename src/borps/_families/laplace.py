@@ -44,7 +44,8 @@ class LaplaceFamily(IndependentFamily):
         self.bound = CUTPOINT_BOUND * self.unit
         self.null_cutpoints = error_quantile(self.cumulative_share, quantile)
         self.gap_scales = self.softplus_scales(self.null_cutpoints)
-        # On one slope, roughly: a quarter of what the latent values themselves would give.
+        # A rough guess at the Fisher information on one slope: a quarter of what the latent values
+        # themselves would give.
         self.information = quantile * (1 - quantile) * level_weights.sum() / 4
         self.lasso: tuple[float, float] | None = None
         if isinstance(prior, LassoPrior):

@@ -107,7 +107,10 @@ class ProportionalFamily(IndependentFamily):
     def within_levels(
         self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
     ) -> Floats:
-        """Do what `JointFamily.within_levels` does, for logistic errors."""
+        """Return latent values that have these `shares` of their level's probability below them.
+
+        `codes` is each row's level. The shares and the result are (rows, draws).
+        """
         eta = X @ parameters[:, self.beta].T
         low, high = self.level_bounds(codes, parameters)
         return np.clip(eta + log_odds_between(low - eta, high - eta, shares), low, high)

@@ -19,8 +19,9 @@ from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic
 from borps.priors import NormalPrior
 
 _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to about 10%
-# In error SDs for one SD of the column. A slope that the data bound on one side only keeps
-# about 6 of the default prior's 10; one that they bound on both sides is far below this.
+# The prior decides a slope whose posterior SD is over this, in error SDs for one SD of the column.
+# If the data bound a slope on one side only, its posterior is about half of the default prior, with
+# an SD of 6. If they bound it on both sides, its SD is far below this rule of thumb.
 PRIOR_DECIDES = 2.5
 _UNCONVERGED = "The chains have not converged"  # stored fits are known by it, so it must stay
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
@@ -92,8 +93,8 @@ def family_trouble(posterior: Posterior, index: int = 0, known: str | None = Non
 def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> list[Diagnostic]:
     """Find directions that the data leave unbounded, as under separation.
 
-    The sign is a wide posterior under a weak default prior. Other priors hide it, and short
-    chains or the paper's sweep may not show it, so those fits add one short default chain.
+    They show as a wide posterior under the weak default prior. Other priors hide that, and short
+    chains or the paper's sweep may not show it. So for those fits one short default chain is run.
     """
     if not (terms := posterior.design.terms):
         return []
@@ -130,7 +131,10 @@ def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> 
 
 
 def _disentangled(directions: Floats, table: Table) -> Floats:
-    """Recombine directions so that each moves its own rows; eigenvectors may mix them."""
+    """Recombine directions, as (term, direction), so that each moves a separate set of rows.
+
+    Two separated categories have about the same variance, so eigenvectors would mix them.
+    """
     from scipy.linalg import qr
 
     moved = np.einsum("ij,jk->ik", table.X[table.first], directions)

@@ -162,11 +162,14 @@ Fitted = tuple[Posterior, list[Diagnostic]]
 
 JOINT_SCHEDULES = {
     "linear": Schedule(draws=1000, warmup=500, chains=4, reruns=(4,)),
-    # It adapts less, and most of its failures are near misses.
+    # The search has already found each submodel's curvature, so warm-up has less to adapt. Most
+    # chains that fail only just fail, so the first rerun is short.
     "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(2, 4)),
     "proportional": DEFAULT_SCHEDULE,
 }
-# With 60 levels of 5 rows the chains never converge. With 50 levels of 20 they do.
+# The flexible form refuses a term with this many columns and under this many rows for each. The
+# limit lies between two trials: with 60 levels of 5 rows the chains never converge, and with 50
+# levels of 20 rows they do.
 _MANY_COLUMNS, _FEWEST_ROWS = 10, 8
 _SEVERAL_MODES = (
     "If long chains still disagree, the posterior has several modes and the data cannot support "
@@ -233,8 +236,9 @@ def _fit_linear(
         family = with_groups(JointFamily(*shape, log_odds_cutpoints=log_odds_cutpoints), design)
         return sample_posterior(design, table, [family], schedule, options)
 
-    # Neither coordinates suit all data. Strong effects fix the cutpoints themselves; weak ones
-    # leave a ridge between the cutpoints and the tails, which log-odds straighten.
+    # No one set of coordinates suits all data. With strong effects the cutpoints themselves are
+    # well determined. With weak ones they trade off against the error's tails along a curved ridge,
+    # which is straight in the cutpoints' log-odds.
     posterior, troubles = run(False, replace(schedule, reruns=()))
     if any(troubles) and schedule.may_rerun:
         posterior, troubles = run(True, schedule)

@@ -121,7 +121,7 @@ class Samples:
         return (self.design.in_basis(X) - self.centre) / self.column_sd
 
     def scaled_rows(self, rows: Covariates) -> Covariates:
-        """Do the same for rows to predict for."""
+        """Return rows to predict for, with their columns scaled as `scaled` does."""
         return replace(rows, X=self.scaled(rows.X))
 
     def scaled_table(self, table: Table | None = None) -> Table:

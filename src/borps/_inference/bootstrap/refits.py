@@ -22,7 +22,8 @@ from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats
 from borps.priors import PaperPrior
 
-# Chains run this many at a time, since the Python around one would keep threads waiting.
+# The kernel runs this many chains in one call, or fewer if their rows would hold too many values.
+# With one chain to a call, threads would spend their time waiting for Python's lock.
 _BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
 
 
@@ -67,8 +68,8 @@ class ShortChains:
         rows = own.rows()
 
         def cheapest(family: Family, monitor: kernel.Monitor) -> WarmStart:
-            # Control variates work best where the posterior is nearest to normal. Choosing the
-            # coordinates gains 5 times on the linear form's bootstrap of the health data.
+            # Control variates work best in the coordinates where the posterior is most normal.
+            # Choosing them made the linear form's bootstrap of the health data 5 times as fast.
             seed = child_seed(options.seed, 0, family.seed_key)
             each = [WarmStart.tuned(f, rows, seed, monitor) for f in family.in_each_coordinates()]
             return min(each, key=lambda start: start.draws)
@@ -162,12 +163,13 @@ def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Ref
 #
 # A chain that mixes over submodels is too slow to run a thousand times. So a replicate is the full
 # fit's posterior mean, moved by as much as the resample moves the weighted mean of the submodels'
-# modes.
+# modes. docs/bootstrap.md derives this, under "The flexible form".
 
-# Less than a fit's, since only the move of the submodels' mean is used. The fit's draws cannot
-# stand in for this search: they lack the faint optima that a resample may favour.
+# The work of the search for submodels. It is less than a fit's, since only the change in their mean
+# is used. The fit's draws cannot replace the search: they lack the improbable local optima that a
+# resample may favour. This and `_OWN_MODE` are rules of thumb.
 _BUDGET = 10_000
-_NIL = 1e-12  # of the weight
+_NIL = 1e-12  # a submodel with less of the weight is left out
 _OWN_MODE = 0.03  # a submodel with this weight climbs to its mode; the others take one Newton step
 
 
@@ -177,13 +179,15 @@ class ReweighedSubmodels:
 
     family: Family
     table: Table  # with the family's added columns
-    deflation: tuple[float, Floats]  # the rest of a `kernel.Climber`; no target can be sent
+    # The arguments of a `kernel.Climber` besides its target, which cannot be sent to a worker.
+    deflation: tuple[float, Floats]
     origin: Floats  # a point that every submodel has
-    modes: Floats  # of each submodel on the full data, as are the next three
-    peaks: Floats
-    covariances: Floats
-    log_weights: Floats  # less each submodel's peak
-    centre: tuple[Floats, float, Floats]  # amid the modes, with the full data's value and gradient
+    # The next four describe each submodel on the full data, along their first axis.
+    modes: Floats  # theta_m
+    peaks: Floats  # the log density at that mode
+    covariances: Floats  # C_m
+    log_weights: Floats  # log pi_m, less the peak
+    centre: tuple[Floats, float, Floats]  # c, with the full data's log density and gradient there
     shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
     default_replicates = 1000
 
@@ -247,9 +251,14 @@ class ReweighedSubmodels:
         return self  # it has no Monte Carlo error
 
     def _means(self, target: kernel.Target) -> tuple[Floats, Floats]:
-        """Return the weighted means of the submodels' modes, and of the coefficients there."""
-        # A resample tilts the log density, by nearly the same gradient everywhere. So one pass over
-        # the rows serves all the light submodels: the bootstrap gains 3 times.
+        """Return the weighted means of the submodels' modes, and of the coefficients there.
+
+        `target` is the log posterior on a resample. The results are (parameter,) and
+        (quantile, terms + cuts).
+        """
+        # A resample adds a nearly linear function to the log density, whose gradient u is `tilt`.
+        # So one pass over the rows moves every submodel's mode and peak, and only the probable ones
+        # need more. That made the bootstrap 3 times as fast.
         climber = kernel.Climber(target, *self.deflation)
         centre, full_value, full_gradient = self.centre
         value, gradient = climber.evaluate(centre)

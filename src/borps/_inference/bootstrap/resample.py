@@ -13,8 +13,11 @@ from borps._runtime.cpu import kernel
 from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats, Integers, State
 
-_LOST_VARIANCE = 1e-7  # of a combination of columns, relative to the full data
-_WORTH_LISTING = 8  # observations for each pattern; with more, a multinomial draw is quicker
+# A combination of columns no longer varies if it keeps under this share of its variance.
+_LOST_VARIANCE = 1e-7
+# Observations are drawn one by one, unless the patterns hold more than this many each. A
+# multinomial draw is then quicker.
+_WORTH_LISTING = 8
 
 Counts = Any  # an array of integers or of floats
 
@@ -37,8 +40,8 @@ class Resampler:
     Wu, 1988). A survey's own replicate weights are taken as they are.
 
     A resample that misses a level has fewer cutpoints, and one in which a term does not vary has
-    no slope for it. One missing observation (or its cluster) is then put back, chosen at random:
-    unlike drawing again, that always ends.
+    no slope for it. One missing observation, or its cluster, is then chosen at random and put back.
+    To draw the resample again instead might never succeed.
     """
 
     def __init__(self, table: Table, design: Design, clusters: Integers | None) -> None:
@@ -112,6 +115,7 @@ class Resampler:
         return self.whitener.T @ covariance @ self.whitener
 
     def _first_counts(self, rng: np.random.Generator, index: int) -> Counts:
+        """Return each pattern's count in the resample with this index, before any is put back."""
         if self.replicates is not None:
             return self._by_pattern(self.replicates[:, index])
         if self.clusters is None:
@@ -149,10 +153,11 @@ _MOST_UNITS = 25  # a resample misses this many with probability e^-25
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Cells of factors and dummies that only a few patterns keep from lying in one end level.
+    """Categories, or cells of an interaction, that have only a few patterns outside one end level.
 
-    For each, `terms` has its whole term's position, `members` its patterns, and `holders` those
-    of them that are off that end.
+    A resample that misses those few leaves the category wholly in the end level, and so separated.
+    For each category, `terms` has the position of its whole term, `members` has its patterns, and
+    `holders` has those of them that are outside the end level.
     """
 
     terms: list[int]
@@ -189,7 +194,11 @@ class Cells:
 
 
 def _cell_of_each_row(columns: list[Floats]) -> Integers | None:
-    """Return codes of the distinct rows, if each can move on its own: there are few enough."""
+    """Return a code for each row's values in these columns, if they define categories.
+
+    They do if there is at most one more distinct row than there are columns, since each category
+    then has a parameter of its own.
+    """
     if any(len(np.unique(column[:200])) > len(columns) + 1 for column in columns):
         return None  # spares sorting a measurement
     examples, cell = distinct_rows(columns)

@@ -1,4 +1,4 @@
-"""Refit every resample, and warn of what went wrong."""
+"""Refit every resample, and warn of what went wrong. docs/bootstrap.md has the method."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -33,11 +33,12 @@ from borps._utils.types import Floats, Integers
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 from borps.priors import PaperPrior
 
-_MOST_WIDENING = 0.01  # of an interval, by the replicates' Monte Carlo error
-# A short chain shows as little as half of its own error, when it misses a long tail. So a second
-# pass runs from half of that limit on, and aims below it.
+# These constants are rules of thumb.
+_MOST_WIDENING = 0.01  # warn if Monte Carlo error widens an interval by more than this share
+# A short chain that misses a long tail shows as little as half of its own error. So a second pass
+# is run if the widening is over half of that limit, and it aims a little lower still.
 _TOPPED_UP, _AIMED_AT = 0.005, 0.004
-_LONGEST_MULTIPLE = 12  # both passes may cost this many first ones; beyond that, a warning must do
+_LONGEST_MULTIPLE = 12  # a term that needs this many times the draws gets a warning instead
 _FEW_CLUSTERS = 20  # below about this many, percentile intervals are known to be too narrow
 
 
@@ -99,7 +100,11 @@ def run_bootstrap(
     clusters: Integers | None,
     options: RunOptions,
 ) -> tuple[Replicates, IntervalMethod]:
-    """Refit the same resamples at every quantile, and return them with their interval method."""
+    """Refit the same resamples at every quantile, and return them with their interval method.
+
+    `replicates` is the number that the user asked for, if any. `clusters` is each row's unit, for a
+    model that has no design of its own.
+    """
     design, survey = posterior.design, posterior.design.survey
     replicates = _check_design(posterior, replicates, clusters)
     width = 6 * len(posterior.quantiles) * (len(design.terms) + table.levels) + 400
@@ -115,7 +120,8 @@ def run_bootstrap(
     count = wanted or refit.default_replicates
     interval_method, least_multiple = _interval_method(survey, count), 1
     if isinstance(interval_method, VarianceFormula):
-        # A jackknife magnifies Monte Carlo error with the rest.
+        # The formula multiplies the Monte Carlo variance by the sum of its multipliers. For a
+        # jackknife that is large, so the chains must be that much longer.
         least_multiple = max(1, int(interval_method.multipliers.sum()))
 
     def run_all(refit: Refit, attempt: int) -> _Refitted:
@@ -225,9 +231,10 @@ def _by_quantile(found: _Refitted, field: str) -> Floats:
 
 
 def _widening(found: _Refitted, family: Family) -> Floats:
-    """Return the share by which Monte Carlo error widens each term's interval, at its worst.
+    """Return the share by which Monte Carlo error widens each term's interval: (term,).
 
-    That is over its slopes at the fitted quantiles, and its spread, which the median's slope lacks.
+    It is 1 / sqrt(1 - rho) - 1, where rho is that error's share of the replicates' variance. A term
+    gets the worst over its slopes and its spread, which a slope at the median would not show.
     """
     values = list(_by_quantile(found, "coefficients")[..., : family.terms])
     noises = list(_by_quantile(found, "noise")[..., : family.terms])
@@ -253,7 +260,8 @@ def _multiple_needed(widening: Floats) -> float:
 def _separated(posterior: Posterior, found: _Refitted) -> Counter[str]:
     """Count the resamples that leave each whole term to a weak prior.
 
-    Cells in one end level are known exactly. Any other kind shows in a slope that has run off.
+    `Cells` finds exactly the resamples in which a category lies wholly in one end level. Any other
+    kind of separation shows as a slope that is very far from the full fit's.
     """
     terms, pairs = posterior.design.whole_terms, set(found.separated)
     if not posterior.family.has_weak_prior:

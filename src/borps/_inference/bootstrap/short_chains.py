@@ -1,6 +1,7 @@
 """Posterior means for bootstrap resamples, each from a short chain that starts at the full fit.
 
-Control variates remove most of the noise. What is left decides the chain's length.
+Control variates remove most of the Monte Carlo variance, and what is left decides the chains'
+length. docs/bootstrap.md derives this under "Short chains", and defines the symbols.
 """
 
 from collections.abc import Iterable
@@ -20,20 +21,24 @@ from borps._runtime.cpu import kernel
 from borps._runtime.seeds import chain_randomness
 from borps._utils.types import Floats, Integers
 
-# Monte Carlo variance of a mean, over its posterior variance: it widens an interval by 0.4%.
+# The planned Monte Carlo variance of a mean, as a share rho of its posterior variance. It widens an
+# interval by about rho / 2 = 0.4%, which leaves room under the promised 1%.
 _TOLERANCE = 0.008
-_TRIAL_DRAWS = 256  # on the full data, to measure the noise of one draw
-_BATCHES = 4  # of a chain; the noise is estimated from their means, and averaged over resamples
+# The other constants are rules of thumb. They set the cost, and `run_bootstrap` checks the error.
+_TRIAL_DRAWS = 256  # of the chain on the full data that plans the length
+_BATCHES = 4  # a chain's Monte Carlo variance is estimated from the means of this many batches
 _FEWEST_DRAWS = 12  # with 8, the error on small weighted data was twice the plan
-# Quadratic control variates are learnt once, from this many draws for each, where chains would
-# otherwise be long and the parameters are few enough. They fit a resample less well than the data.
-# Gain: 2.6 times on the linear form's bootstrap of the health data. The linear ones gain 12.
-_DRAWS_FOR_A_CONTROL, _WORTH_LEARNING, _MOST_CONTROLS, _MISFIT = 12, 24, 500, 2.0
-_EFFECTS_SETTLING = 24  # random effects start at their means, and must spread out as well
-_MOST_PLANNED = 256
+# Quadratic control variates made the linear form's bootstrap of the health data 2.6 times as fast,
+# on top of 12 times from the linear ones. Their multiples are learnt once, on the full data.
+_DRAWS_FOR_A_CONTROL = 12  # the chain that they are learnt from has this many draws for each
+_WORTH_LEARNING = 24  # they are used only if chains would otherwise have this many draws
+_MOST_CONTROLS = 500  # and only if there are no more of them than this
+_MISFIT = 2.0  # they leave about this many times more variance on a resample than on the full data
+_EFFECTS_SETTLING = 24  # further transitions, since random effects start at their means
+_MOST_PLANNED = 256  # draws in a planned chain
 _MOST_DRAWS = 1024  # bounds the work on a resample that cannot settle
-# Lengths are planned, since stopping when a chain looks precise would bias a skewed mean. Only a
-# chain that is this many times noisier than planned goes on.
+# Lengths are planned, since stopping when a chain looks precise would bias a skewed mean. A chain
+# goes on only if its Monte Carlo variance is this many times the plan.
 _OUTLYING = 20
 _LEAST_ACCEPTANCE = 0.4  # below it, the full fit's preconditioner does not suit the resample
 
@@ -43,10 +48,10 @@ class Means(NamedTuple):
 
     parameters: Floats  # every block
     coefficients: Floats  # (resample, quantile, terms + cuts)
-    over_sigma: Floats  # the same, each draw over its error scale
+    over_sigma: Floats  # the same, with each draw divided by its error scale
     noise: Floats  # Monte Carlo variance of `coefficients`
-    parameter_noise: Floats  # and of `parameters`
-    ran_away: np.ndarray  # whether a free error scale did
+    parameter_noise: Floats  # Monte Carlo variance of `parameters`
+    ran_away: np.ndarray  # whether the error scale of the paper's sampler ran away
 
     @classmethod
     def at_unit_scale(
@@ -64,18 +69,22 @@ class Means(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """A tuned chain, from which those of the resamples start."""
+    """A chain that was tuned on the full data, from which each resample's chain starts.
+
+    A *trace* is (draw, 3 * parameters): the parameters theta, the whitened position y, and the
+    gradient g by y. The *reported values* h are those of `_reported`.
+    """
 
     family: Family
-    preconditioner: Preconditioner
-    position: Floats
-    response: Floats  # d reported values / d whitened position, over the trajectory's length^2
-    variance: Floats  # of the reported values, in the posterior
-    mode: Preconditioner
+    preconditioner: Preconditioner  # its factor is L, and its length is l
+    position: Floats  # where the warm-up ended
+    response: Floats  # D / l^2, the multiples of the linear control variates: (parameter, value)
+    variance: Floats  # the posterior variance of each reported value
+    mode: Preconditioner  # Laplace's approximation, with any random effects integrated out
     make_target: TargetMaker
     has_groups: bool
-    control_coefficients: Floats | None = None  # of the learnt control variates
-    draws: int = 0  # that meet the tolerance
+    control_coefficients: Floats | None = None  # the learnt multiples: (control, value)
+    draws: int = 0  # n, the planned length
 
     @classmethod
     def tuned(
@@ -87,7 +96,11 @@ class WarmStart:
         *,
         is_shared: bool = True,
     ) -> Self:
-        """Warm a chain up on these rows, and plan its length. A shared one repays more work."""
+        """Warm a chain up on these rows, and plan its length.
+
+        `is_shared` says that it will serve many resamples, so that it is worth learning the
+        quadratic control variates.
+        """
         rng, stream = chain_randomness(seed)
         mode = approximate_at_mode(family, family.target(rows, monitor), rng)
         make_target = family.chain_target(rows, monitor, mode.centre, mode.factor)
@@ -116,6 +129,7 @@ class WarmStart:
         return start._planned(np.sqrt(_MISFIT) * (values + variates @ control_coefficients))
 
     def _planned(self, values: Floats) -> Self:
+        """Set the length that meets the tolerance, from a trial chain's corrected (draw, value)."""
         needed = self._noise_ratio(autoregressive_noise(values)) * len(values) / _TOLERANCE
         return replace(self, draws=int(np.clip(needed, _FEWEST_DRAWS, _MOST_PLANNED)))
 
@@ -126,8 +140,8 @@ class WarmStart:
             chain = self.preconditioner.chain(target, self.position)
             chain.find_mode()
             return chain
-        # The chain keeps the effects, so its preconditioner moves as far as the mode without them
-        # has.
+        # The mode is found with the random effects integrated out. The chain samples them, and has
+        # another centre, which is moved by as much as that mode has moved.
         search = self.mode.chain(target, self.mode.centre)
         search.find_mode()
         moved = replace(
@@ -146,7 +160,25 @@ class WarmStart:
         first: int,
         monitor: kernel.Monitor,
     ) -> tuple[Means, np.ndarray]:
-        """Run the planned chains of `refit`, and mark those for which it would do more."""
+        """Run a chain of the planned length on each resample of a batch.
+
+        Parameters
+        ----------
+        source, scratch
+            The full data's distinct rows, and a copy that the kernel overwrites for each resample.
+        weights : (resample, distinct row)
+            Each row's weight in each resample.
+        multiple
+            Multiplies the planned length.
+        stream, first
+            Resample k of the batch takes its random numbers from branch first + k of the stream.
+        monitor
+            Can stop the work.
+
+        Returns
+        -------
+        The means, and a flag for each resample that failed its checks and must go to `refit`.
+        """
         chain = self.preconditioner.chain(self.family.target(scratch, monitor), self.position)
         traces, acceptance = kernel.run_refits(
             chain, source, weights, stream, first, *self._lengths(multiple)
@@ -163,7 +195,10 @@ class WarmStart:
         stream: kernel.Stream,
         monitor: kernel.Monitor,
     ) -> Means:
-        """Return the posterior means on other rows, from a chain `multiple` times the usual."""
+        """Return the posterior means on one resample's rows, from `multiple` times the usual draws.
+
+        If the full data's tuning does not suit the resample, it gets a warm-up of its own.
+        """
         means = self._run(self._at_mode(rows, monitor), stream, multiple, may_give_up=True)
         if means is None:
             own = WarmStart.tuned(self.family, rows, seed, monitor, is_shared=False)
@@ -179,6 +214,10 @@ class WarmStart:
         multiple: float,
         may_give_up: bool = False,
     ) -> Means | None:
+        """Run the planned length, and double it until the chain passes its checks.
+
+        With `may_give_up`, a chain that is still failing at four times the plan returns None.
+        """
         settling, count = self._lengths(multiple)
         trace = kernel.run_hmc(chain, stream, settling + count, trace=True)[settling:]
         while True:
@@ -192,8 +231,8 @@ class WarmStart:
             trace = np.concatenate([trace, kernel.run_hmc(chain, stream, len(trace), trace=True)])
 
     def _lengths(self, multiple: float) -> tuple[int, int]:
-        """Return the transitions that leave the mode, and those that are kept."""
-        settling = 2 + self.draws // 12  # more if they correlate
+        """Return the number of transitions to discard, and the number to keep."""
+        settling = 2 + self.draws // 12  # a long plan means that the chain forgets its start slowly
         if self.has_groups:
             settling += _EFFECTS_SETTLING
         return settling, _BATCHES * ceil(multiple * self.draws / _BATCHES)
@@ -201,7 +240,7 @@ class WarmStart:
     def _summarise(
         self, traces: Floats, multiple: float, is_inside: bool
     ) -> tuple[Means, np.ndarray]:
-        """Return the means of (resample, draw, entry), and whether each is precise enough."""
+        """Return the means of a stack of traces, and whether each chain is precise enough."""
         count, length, width = traces.shape
         values = self._values(traces.reshape(-1, width), is_inside).reshape(count, length, -1)
         mean, noise = batch_noise(values, _BATCHES)
@@ -215,11 +254,11 @@ class WarmStart:
         return means, self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / multiple
 
     def _is_inside(self, trace: Floats) -> np.ndarray:
-        """Whether a chain is clear of the cutpoints' bound, so that its gradient has mean 0."""
+        """Say whether a chain is clear of the cutpoints' bound. Only then has g the mean 0."""
         return np.abs(trace[..., self.family.delta]).max(axis=(-2, -1)) < self.family.bound / 2
 
     def _values(self, trace: Floats, is_inside: bool | None = None) -> Floats:
-        """Return the reported values of each draw, with the control variates added."""
+        """Return h + D g / l^2, plus any learnt control variates: (draw, value)."""
         size = self.family.size
         values = _reported(self.family, trace[:, :size])
         if self._is_inside(trace) if is_inside is None else is_inside:
@@ -232,7 +271,7 @@ class WarmStart:
         return values
 
     def _noise_ratio(self, noise: Floats) -> Floats:
-        """Return the worst share of the posterior variance, over the slopes and spreads."""
+        """Return the largest ratio of Monte Carlo to posterior variance, of any slope or spread."""
         return (noise * self._watched).max(axis=-1)
 
     @cached_property
@@ -250,6 +289,11 @@ def _reported(family: Family, parameters: Floats) -> Floats:
 
 
 def _response(family: Family, target: kernel.Target, preconditioner: Preconditioner) -> Floats:
+    """Return D / l^2, where D is the reported values' gradient by y: (parameter, value).
+
+    With a normal posterior l is 1, and h + D g is the same at every draw. Warm-up raises the
+    trajectory's length l where the posterior is far from normal, and that damps the correction.
+    """
     steps = np.concatenate([preconditioner.factor.T, -preconditioner.factor.T])
     ahead, behind = np.split(
         _reported(family, target.constrain(np.ascontiguousarray(preconditioner.centre + steps))), 2
@@ -263,7 +307,7 @@ def _response(family: Family, target: kernel.Target, preconditioner: Preconditio
 # posterior mean zero. Adding multiples of them to each draw leaves a mean as it is, whatever the
 # multiples are. Good ones cancel the linear and the quadratic part of its noise.
 
-_RIDGE = 20.0  # pseudo-draws; it steadies a regression with hundreds of columns
+_RIDGE = 20.0  # in pseudo-draws: a rule of thumb that steadies a regression on hundreds of columns
 
 
 @cache
@@ -277,21 +321,28 @@ def count_controls(size: int) -> int:
 
 
 def controls(positions: Floats, gradients: Floats) -> Floats:
-    """Return the linear and the quadratic control variates: (draw, control)."""
+    """Return the control variates, as (draw, control), from y and g as (draw, parameter)."""
     j, k = _pairs(positions.shape[1])
     quadratic = positions[:, j] * gradients[:, k] + positions[:, k] * gradients[:, j] + 2 * (j == k)
     return np.concatenate([gradients, quadratic], axis=1)
 
 
 def best_coefficients(values: Floats, variates: Floats) -> Floats:
-    """Return what to multiply the control variates by, to add them to (draw, value)."""
+    """Return the multiples C, as (control, value), that make values + variates @ C vary least.
+
+    `values` is (draw, value), and `variates` is (draw, control).
+    """
     centred = variates - variates.mean(axis=0)
     gram = centred.T @ centred + _RIDGE * np.eye(centred.shape[1])
     return -np.linalg.solve(gram, centred.T @ values)
 
 
 def autoregressive_noise(values: Floats) -> Floats:
-    """Return the variance of each column's mean. It is steady, but misses slow excursions."""
+    """Return the Monte Carlo variance of each column's mean, for values as (draw, column).
+
+    It takes the chain as first-order autoregressive. That estimate is stable enough to plan by, but
+    it misses slow excursions.
+    """
     count, centred = len(values), values - values.mean(axis=0)
     square = np.einsum("dk,dk->k", centred, centred) + 1e-300
     lagged = np.maximum(np.einsum("dk,dk->k", centred[1:], centred[:-1]), 0.0)
@@ -299,7 +350,10 @@ def autoregressive_noise(values: Floats) -> Floats:
 
 
 def batch_noise(values: Floats, batches: int) -> tuple[Floats, Floats]:
-    """Return the means of (chain, draw, column), and their rough but nearly unbiased variances."""
+    """Return the means of (chain, draw, column), and their variances by batch means.
+
+    One chain's variance is noisy but nearly unbiased, so its mean over the resamples is reliable.
+    """
     chains, length, size = values.shape
     means = values.reshape(chains, batches, -1, size).sum(axis=2) * (batches / length)
     mean = means.sum(axis=1) / batches

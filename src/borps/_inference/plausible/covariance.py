@@ -1,6 +1,7 @@
 """The covariance of the regressions' coefficients, over all quantiles at once.
 
 Coefficients are those of `Regressors.Z`, and a covariance runs over (quantile, coefficient).
+docs/plausible.md derives it under "Its intervals", and defines the symbols.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,7 +22,7 @@ from borps._utils.types import Floats
 
 _BLOCK_VALUES = 2**17  # influences that are held at once
 # How far, as a relative SD, the density at a quantile is taken to differ between rows before the
-# data speak. It matters only where a term has few rows: see study/plausible.py.
+# data speak. It matters only where a term has few rows. It was tuned by study/plausible.py.
 DENSITY_SD = 0.25
 
 
@@ -31,15 +32,18 @@ def _normal_density(x: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """The sampling covariance that exact values would have, averaged over some sets of values."""
+    """W = H^-1 (sum w^2 psi psi') H^-1, the sampling covariance of a regression of exact values.
+
+    H and the middle are each averaged over a few sets of plausible values.
+    """
 
     regression: Regression
-    values: Sequence[Floats]  # of each set
+    values: Sequence[Floats]  # for each set, a value for each observation
     coefficients: Floats  # (set, quantile, coefficient)
-    are_ranks: bool  # normal scores are, so each one depends on all the others
+    are_ranks: bool  # whether the values are normal scores, so that each depends on all the others
 
     def _residuals(self, values: Floats, coefficients: Floats) -> Floats:
-        """Return them in bandwidths: (observation, quantile)."""
+        """Return one set's residuals, divided by the bandwidth: (observation, quantile)."""
         regressors = self.regression.regressors
         fitted = (regressors.Z @ coefficients.T)[regressors.observations.rows]
         return (values[:, None] - fitted) / self.regression.bandwidth
@@ -51,19 +55,19 @@ class Sandwich:
 
     @cached_property
     def _leverages(self) -> Floats:
-        """Return that of one observation of each row of the design."""
+        """Return the least-squares leverage of one observation of each row of the design."""
         regressors = self.regression.regressors
         weights = 1.0 if regressors.design.weights is None else regressors.design.weights
         return np.asarray(weights * np.square(regressors.Z).sum(axis=1) / regressors.total)
 
     @cached_property
     def _bread(self) -> Floats:
-        """Return the inverse of each quantile's Hessian: (quantile, coefficient, coefficient).
+        """Return H^-1 at each quantile: (quantile, coefficient, coefficient).
 
-        The Hessian weighs each row by the density at its quantile, which the kernel estimates. A
-        regression passes close to rows of high leverage, and a few rows estimate a density badly.
-        So the residuals are about those of a fit without the row, and the estimates are shrunk
-        towards their mean, by as much as the rows that inform its direction are few.
+        H weighs each row by k, the kernel's estimate of the density at its quantile. A regression
+        passes close to rows of high leverage, so k is taken at the residual that a fit without the
+        row would give. A few rows estimate a density badly, so k is then shrunk towards its mean,
+        and the more so the higher the row's leverage.
         """
         regressors, bandwidth = self.regression.regressors, self.regression.bandwidth
         observations = regressors.observations
@@ -85,11 +89,13 @@ class Sandwich:
     def _estimating_functions(
         self, values: Floats, coefficients: Floats
     ) -> Iterator[tuple[np.ndarray, Floats, Floats]]:
-        """Yield blocks of observations, their scores, and what each adds to the equations.
+        """Yield, for each block of one set's observations, their indices, scores s(r) and psi.
 
-        That is (observation, quantile, coefficient). More weight on an observation raises the rank
-        of all above it. So with F the share below, it adds the sum over j of (1[j is above] - F_j)
-        times the derivative of the equations by F_j.
+        psi is what an observation adds to the estimating equations, as (observation, quantile,
+        coefficient). It is x s(r), plus a term for ranks: more weight on an observation raises the
+        normal score of all those above it. With G_j the share below observation j, that term is the
+        sum over j of (1[j is above] - G_j) times the equations' derivative by G_j. Taking the
+        observations in order makes it a running sum.
         """
         from scipy.special import ndtr
 
@@ -115,10 +121,10 @@ class Sandwich:
             yield block, scores, (scores + per_share[block] / 2)[..., None] * columns - below
 
     def covariance(self, monitor: kernel.Monitor, influences: Floats | None = None) -> Floats:
-        """Return it for independent observations.
+        """Return W, which takes the observations as independent.
 
-        `influences`, as (row, quantile, coefficient), gets the mean influence of an observation of
-        each row of the design added to it.
+        If `influences` is given, as zeros of shape (row, quantile, coefficient), it is filled with
+        H^-1 psi, averaged over the sets and over the observations of each row of the design.
         """
         regressors, sets = self.regression.regressors, len(self.values)
         observations, (quantiles, size) = regressors.observations, self.coefficients.shape[1:]
@@ -161,6 +167,7 @@ def influence_through_imputer(imputer: Imputer, coefficients: Floats) -> Floats:
 
     The derivative of a posterior mean by a row's weight is its posterior covariance with that row's
     log likelihood: the Bayesian infinitesimal jackknife of Giordano and Broderick (2023).
+    `coefficients` is (set, quantile, coefficient), and an entry is one quantile's coefficient.
     """
     flat = coefficients.reshape(imputer.count, -1)
     deviations = (flat - flat.mean(axis=0)) / (imputer.count - 1)
@@ -174,9 +181,20 @@ def under_design(
 ) -> tuple[Floats, Floats]:
     """Return the covariance under a sampling design, with the guard on thin rows and without.
 
-    The rows' influences, as (row, quantile, coefficient), give the design's own covariance. To that
-    is added whatever `rubin`, the covariance by Rubin's rules, has beyond what the same influences
-    give for independent rows: the prior's doubt about what no row shows, and Monte Carlo error.
+    It is V_d + (T - V_0)+. V_d is the design's covariance of the total of the rows' influences, and
+    V_0 is the same without clusters or strata. The second term keeps what no row's influence shows:
+    the prior's doubt, and Monte Carlo error.
+
+    Parameters
+    ----------
+    design
+        The data, with their weights and sampling design.
+    rubin : (entry, entry)
+        T, the covariance by Rubin's rules. An entry is one quantile's coefficient.
+    influences : (row, quantile, coefficient)
+        u, the total influence of one observation of each row.
+    is_thin : (row,)
+        Whether the row's sampling unit has high leverage.
     """
     flat, unclustered = influences.reshape(len(influences), -1), replace(design, survey=None)
     independent = _covariance_of_total(unclustered, flat)

@@ -18,15 +18,16 @@ from borps._utils.types import Floats
 class Imputed(Quantity):
     """A mean over sets of plausible values, with Student's t intervals.
 
-    Rubin's rules alone would not do, because a sampling design adds to their covariance. The
-    degrees of freedom are Satterthwaite's. They come from the number of sets, from the sampling
-    units, and from the observations beyond the quantile, on which its density and meat rest.
+    `Rubin` does not serve here, because a sampling design adds to the covariance. With f the share
+    of the variance that lies between the M sets, the degrees of freedom nu are given by
+
+        1 / nu = f^2 / (M - 1) + 1 / sampling_df + 1 / tail_counts.
     """
 
     deviations: Floats  # a root of the whole covariance
-    between: Floats  # a root of the part that the sets' variance estimates, a column for each
+    between: Floats  # a root of (1 + 1/M) B, with a column for each set
     sampling_df: float
-    tail_counts: Floats  # for each entry
+    tail_counts: Floats  # the observations beyond each entry's quantile, on which its density rests
 
     def root(self) -> Floats:
         return self.deviations
@@ -68,7 +69,11 @@ class Imputed(Quantity):
         return float(self._df(self._missing_share.mean()))
 
     def test(self) -> Test:
-        """A short tail makes all the variances err together, so it only lowers the F's df."""
+        """Do an adjusted F test, with fewer denominator degrees of freedom for a short tail.
+
+        Few observations beyond the quantile make all the variances err by the same factor. So they
+        call for no adjustment to the statistic, as an error in each direction would.
+        """
         from scipy.special import fdtrc
 
         f, entries, _ = super().test()
@@ -94,7 +99,7 @@ def between_root(by_set: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class PlausibleSlopes(SlopeEstimator):
-    """Those of one data set. Asked for a pool's, it reads each imputation's own."""
+    """The slopes of one data set. For a pooled result, it reads each imputation's own estimator."""
 
     by_scale: dict[str, Slopes]
     seed: np.random.SeedSequence  # which drew the values

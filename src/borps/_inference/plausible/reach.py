@@ -12,17 +12,18 @@ from borps._utils.wording import name_quantiles
 
 # How far a typical row's quantile may lie beyond an outer cutpoint, in normal scores. With weak
 # covariates, the quantiles 0.1 and 0.9 are then reached if the end levels hold up to 14%. An error
-# with two humps does its harm from about 0.4 on: see study/lopsided.py.
+# with two humps does its harm from about 0.4 on, in study/lopsided.py, and this is half of that.
 _MARGIN = 0.2
-_DRAWS = 10  # that a row's chance of an end level is averaged over
+_DRAWS = 10  # a row's probability of an end level is averaged over about this many draws
 
 Reach = tuple[float, float]  # the lowest and the highest quantile
 
 
 def reach_of(imputer: Imputer) -> Reach:
-    """Return the quantiles between which a typical row's lies near or within the cutpoints.
+    """Return the lowest and highest q for which a typical row's q-quantile is near the cutpoints.
 
-    Typical is the mean over the middle half of the rows. A median would jump between two groups.
+    Each row has a probability of lying below an outer cutpoint. The typical one is the mean of
+    their normal scores over the middle half of the rows. A median would jump between two groups.
     """
     from scipy.special import ndtr
 

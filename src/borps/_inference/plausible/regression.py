@@ -11,11 +11,11 @@ from borps._inference.samples import Posterior
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
-# Of the usual bandwidth (He, Pan, Tan and Zhou, 2023). From a tenth of it to the whole, the error
-# on the study's tuning outcomes hardly moves: see study/plausible.py.
+# The bandwidth is this share of that of He, Pan, Tan and Zhou (2023). study/plausible.py varies it
+# from a tenth to the whole, and the error on its real outcomes hardly moves.
 BANDWIDTH_SHARE = 0.5
 _NORMAL_IQR = 1.349
-_TOLERANCE = 1e-3  # standard errors from the minimum
+_TOLERANCE = 1e-3  # Newton's method stops within this many standard errors of the minimum
 
 
 class Regressors:
@@ -39,7 +39,8 @@ class Regressors:
             np.zeros(self.size),
             np.ones(self.size),
         )
-        # Over the observations of each row of the design. A score's variance is q (1 - q) Z'W^2 Z.
+        # The squared weights are summed over the observations of each row of the design. The total
+        # score has the variance q (1 - q) Z'W^2 Z, by which convergence is judged.
         self.squared_weights = design.total_weights * (
             1.0 if design.weights is None else design.weights
         )
@@ -77,20 +78,24 @@ class Regression:
         values: Floats,
         monitor: kernel.Monitor,
     ) -> Self:
-        """Solve from the median outwards, starting each quantile from its inner neighbour."""
+        """Set the bandwidth from one set of `values`, and solve that set for the others' start.
+
+        The quantiles are solved from the median outwards, each starting from its inner neighbour.
+        """
         weights, size = regressors.observations.total_weights, regressors.size
         coefficients, residuals = regressors.least_squares(values)
         low, high, *shifts = np.quantile(
             residuals, [0.25, 0.75, *quantiles], weights=weights, method="inverted_cdf"
         )
-        # One weight can hold both quartiles.
+        # One heavily weighted observation can be both quartiles, which would make the range zero.
         spread = max((high - low) / _NORMAL_IQR, 0.1 * float(np.abs(residuals).mean()))
         count = regressors.design.n_obs
         bandwidth = BANDWIDTH_SHARE * ((size + np.log(count)) / count) ** 0.25 * spread
 
         constant = np.eye(size)[0] / regressors.Z[0, 0]
         found = cls(regressors, quantiles, bandwidth, np.empty((len(quantiles), size)))
-        inner = {False: coefficients, True: coefficients}  # by side, less the residuals' quantile
+        # The latest solution below and above the median, less its quantile of the residuals.
+        inner = {False: coefficients, True: coefficients}
         for index in np.argsort(np.abs(np.subtract(quantiles, 0.5))):
             side, shift = quantiles[index] > 0.5, shifts[index] * constant
             found.start[index] = found._one(values, quantiles[index], inner[side] + shift, monitor)[

@@ -1,4 +1,4 @@
-"""Draw the sets of plausible values, regress each one, and combine them."""
+"""Draw the sets of plausible values, regress each one, and combine them: see docs/plausible.md."""
 
 from dataclasses import replace
 from functools import partial
@@ -32,11 +32,11 @@ from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, emit
 # The Monte Carlo variance of a mean of M sets is fmi / (M + 1) of its whole variance. So with 100,
 # the Monte Carlo error is under a tenth of the SD, even if all of the information is missing.
 SETS = 100
-# The covariance within a set hardly differs from one to the next, and the less so the larger they
-# are. It is averaged over between 2 and 10 sets, or as many as hold this many values.
+# The sandwich hardly differs between sets, and the larger they are the less it does. As a rule of
+# thumb it is averaged over as many sets as hold this many values, but over about 2 to 10.
 _SANDWICH_VALUES = 200_000
 _SETS_IN_A_TASK = 5
-_MOST_CONDITION = 1e7  # of the scaled columns
+_MOST_CONDITION = 1e7  # scaled columns with a larger condition number are refused as collinear
 
 
 def check_design(design: Design, scale: str | None) -> None:
@@ -83,7 +83,7 @@ def check_regression(design: Design, table: Table, imputations: int | None) -> i
 def with_plausible_slopes(
     flexible: FitEstimates, table: Table, count: int, options: RunOptions
 ) -> FitEstimates:
-    """Return the flexible form's estimates, with the slopes of its plausible values."""
+    """Return the flexible form's estimates, with the slopes of `count` sets of plausible values."""
     posterior, design = flexible.posterior, flexible.design
     observations, scales = Observations.of(design, table.pattern), pinned_scales(design)
     imputer = Imputer(posterior, observations, count, options.seed)
@@ -123,7 +123,7 @@ class _Runs:
         self.coefficients = {scale: np.empty((imputer.count, *shape)) for scale in regressions}
         self.has_converged = np.ones((imputer.count, shape[0]), dtype=bool)
         sets = min(max(_SANDWICH_VALUES // len(imputer.observations), 2), 10)
-        # The step is odd, so that both of the outcome's maps are among them.
+        # Even and odd sets reach the outcome's units by different maps. An odd step takes in both.
         self.in_sandwich = range(0, imputer.count, (imputer.count // sets) | 1)
         self.values: dict[tuple[str, int], Floats] = {}
 
@@ -185,7 +185,7 @@ class _Runs:
 
 
 def _few_observations(regressors: Regressors, quantiles: tuple[float, ...]) -> list[Diagnostic]:
-    """Warn where under one of the observations that inform a slope should lie beyond a quantile."""
+    """Warn if, of the observations that inform a slope, under one is expected beyond a quantile."""
     tails = np.minimum(quantiles, np.subtract(1, quantiles))
     is_few = np.outer(tails, regressors.effective_observations()) < 1
     if not is_few.any():

@@ -16,28 +16,31 @@ from borps._runtime.cpu import kernel
 from borps._runtime.seeds import child_seed
 from borps._utils.types import Floats, Integers
 
-_SEED_KEY = 2  # the flexible form's chains and search have 0 and 1
-_KNOTS_IN_A_GAP = 32  # between two cutpoints, where straight pieces stand for the cubic
-# A table's counts can run to billions. Beyond this many observations, a row gets a draw for only
-# some of its own, but for no fewer than this.
+_SEED_KEY = 2  # names the values' random stream; the flexible form's chains and search have 0 and 1
+_KNOTS_IN_A_GAP = 32  # straight pieces that stand in for the cubic between two cutpoints
+# A table's counts can run to billions. So if there are over `_MOST_OBSERVATIONS`, a row gets values
+# for only some of its observations, but for at least `_FEWEST_FOR_A_ROW`. Both only bound the work.
 _MOST_OBSERVATIONS, _FEWEST_FOR_A_ROW = 200_000, 100
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Those that get a value, sorted by level, in an order that does not depend on the data's.
+    """The observations that get a value, sorted by level, whatever the order of the data's rows.
 
-    A row with a count has one for each person that it counts.
+    A row with a count has one observation for each person that it counts.
     """
 
-    rows: Integers  # of the design
-    copies: Floats  # how many each stands for: 1, unless the counts are huge
-    weights: Floats  # the survey weight of one of those
-    level_starts: Integers  # and the end of the last
+    rows: Integers  # each observation's row of the design
+    copies: Floats  # how many people each stands for: 1, unless the counts are huge
+    weights: Floats  # the survey weight of one of those people
+    level_starts: Integers  # where each level starts, and then where the last one ends
 
     @classmethod
     def of(cls, design: Design, pattern: Integers, *, is_complete: bool = False) -> Self:
-        """List them, given each row's pattern in the design's `Table`."""
+        """List the observations, given each row's pattern in the design's `Table`.
+
+        With `is_complete`, every person gets an observation, however large the counts are.
+        """
         order = np.argsort(pattern, kind="stable")
         counts = np.ones(len(order), dtype=np.int64) if design.counts is None else design.counts
         kept = counts
@@ -57,11 +60,12 @@ class Observations:
         return self.copies * self.weights
 
     def uniforms(self, rng: np.random.Generator) -> Floats:
-        """Draw each one's place within its level.
+        """Draw u for each observation: the share of its level's probability that lies below it.
 
-        Those that stand for several are evenly spaced order statistics of their row's whole count,
-        so their distribution varies as little as that count's would. Gaps between uniform order
-        statistics are gamma variables over their total.
+        Where observations stand for several people each, their u are evenly spaced order statistics
+        of a uniform sample as large as the row's count. So their distribution varies as little as
+        that sample's would. Gaps between uniform order statistics are gamma variables over their
+        total.
         """
         if self.copies.max() == 1:
             return rng.random(len(self))
@@ -124,7 +128,7 @@ class Imputer:
         self.X = posterior.scaled(self.design.X)
 
     def draw(self, numbers: range, scales: tuple[str, ...], monitor: kernel.Monitor) -> Floats:
-        """Return these sets: (scale, set, observation)."""
+        """Return the sets with these numbers, on each scale: (scale, set, observation)."""
         observations, parameters = self.observations, self.parameters[list(numbers)]
         generators = (np.random.default_rng(child_seed(self.seed, _SEED_KEY, m)) for m in numbers)
         uniforms = np.array([observations.uniforms(rng) for rng in generators])
@@ -148,7 +152,8 @@ class Imputer:
         """Pass one set through a smooth map that sends each cutpoint to its boundary.
 
         The levels do not show the outcome's shape between the boundaries or beyond them. So the
-        sets take turns at two shapes, and the variance between sets includes that doubt.
+        map is applied to the `latent` values in odd sets, and to their normal `scores` in even
+        ones. The variance between sets then includes some of that doubt.
         """
         if number % 2:
             values, cutpoints = latent, self.parameters[number, self.family.delta]
@@ -161,7 +166,7 @@ class Imputer:
         return self._within_limits(maps.Map(knots[None], mapped)(values[:, None])[:, 0])
 
     def _within_limits(self, values: Floats) -> Floats:
-        """Bend the map's straight ends, so that they only approach a known outer end."""
+        """Bend the map's straight ends, so that they approach any known limit exponentially."""
         limits, boundaries = self.design.units.edges[[0, -1]], self.design.cutpoint_values[[0, -1]]
         for limit, boundary, outwards in zip(limits, boundaries, (-1, 1), strict=True):
             if np.isfinite(limit):

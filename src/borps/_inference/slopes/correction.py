@@ -1,8 +1,13 @@
-"""Correct BORPS's pinned slopes by what it makes of an ordered probit.
+"""Correct BORPS's pinned slopes by indirect inference from an ordered probit.
 
 The Laplace likelihood weighs the cutpoints by its own shape, so a slope comes out multiplied by a
-factor that depends on the quantile and on the levels' shares. Under a probit the true slopes are
-known. So BORPS is given the probit's expected counts, and what it gets wrong there is taken out.
+factor that depends on the quantile and on the levels' shares. Under a probit the true slopes t are
+known. BORPS is fitted to the probit's expected counts, where it finds the slopes m. With S the
+columns' covariance, the slopes b of the real data are then reported as
+
+    b / f + d,   where f = m'S t / t'S t and d = t - m / f.
+
+docs/pinned.md derives this under "Correcting BORPS", and then "A floor for the variance".
 """
 
 from dataclasses import dataclass
@@ -22,23 +27,24 @@ from borps._inference.uncertainty.robust import positive_part, root_of
 from borps._utils.types import Floats
 from borps.priors import NormalPrior
 
-# Expected counts are worked out on this many rows. Both sides of a comparison use the same ones, so
-# their sampling cancels.
+# The next four constants are rules of thumb.
+# Expected counts are worked out on this many rows, or this many for each term if that is more. Both
+# t and m use the same rows, so the error of choosing them cancels.
 _ROWS, _ROWS_FOR_A_TERM = 800, 24
-_LEAST_EFFECT = 0.01  # the SD of the probit's x'beta; with none at all, a factor would be 0 / 0
-_FACTORS = (0.1, 10.0)  # one outside these means that the probit has separated the levels
-_PROBIT_KNOTS = 150
-STEP = 0.1  # standard errors, for a derivative
-# A direction's variance is at least half of the probit's if this many observations beyond the
-# quantile inform it, and nearly all of it with a third as many. See study/few.py.
+_LEAST_EFFECT = 0.01  # the slope given to a probit with almost none, for which f would be 0 / 0
+_FACTORS = (0.1, 10.0)  # a factor outside these means that the probit has separated the levels
+_PROBIT_KNOTS = 150  # of the probit's map T
+STEP = 0.1  # for finite differences, in standard errors
+# In a direction that k observations beyond the quantile inform, the floor is the probit's sandwich
+# over 1 + (k / FEW_OBSERVATIONS)^2. It was chosen with the designs of study/few.py in view.
 FEW_OBSERVATIONS = 100.0
 
 
 class Correction(NamedTuple):
     """What turns BORPS's slopes into corrected ones: divide by the factor, and add the shift."""
 
-    factor: Floats  # (quantile, 1)
-    shift: Floats  # (quantile, term), for a unit of each column
+    factor: Floats  # f, as (quantile, 1)
+    shift: Floats  # d, as (quantile, term), for a unit of each of the user's columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +63,7 @@ class Expected:
 
 
 class Probit:
-    """The ordered probit of one data set, and what BORPS makes of it at each quantile.
+    """The ordered probit of one data set, and BORPS's fit to its expected counts at each quantile.
 
     Its columns have unit SD, whatever the sampler's had. Results are in the user's units.
     """
@@ -84,7 +90,11 @@ class Probit:
         self.expected = self.borps_given(chances)
 
     def borps_given(self, chances: Floats) -> list[Expected]:
-        """Fit BORPS at each quantile to the counts that these chances of the cells would give."""
+        """Fit BORPS at each quantile to a model's expected counts.
+
+        `chances` holds that model's probability of each level in each of `self.rows`. It is flat,
+        in the order of `self.cells`.
+        """
         counts, shape = (
             self.row_counts * chances,
             (len(self.design.terms), self.table.level_weights()),
@@ -99,16 +109,16 @@ class Probit:
         ]
 
     def per_unit(self, slopes: Floats) -> Floats:
-        """Do what `Samples.per_unit` does."""
+        """Return the slopes of the user's columns, given (..., term, any) for the scaled ones."""
         return self.design.from_basis(slopes / self.table.column_sd[:, None], -2)
 
     def reader(self, expected: Expected, scale: str) -> Reader:
-        """Return what reads such a fit as a real one is read."""
+        """Return a reader of the pinned slopes of a fit to expected counts."""
         mode = expected.likelihood.parameters[None]
         return Reader(expected.family, mode, self.design, scale, self.rows)
 
     def _true_slopes(self, scale: str) -> Floats:
-        """Return the probit's own, through the map of a joint form: (quantile, term)."""
+        """Return t, the probit's own slopes through the map of a joint form: (quantile, term)."""
         from scipy.special import ndtr
 
         beta, delta = np.split(self.parameters, [len(self.design.terms)])
@@ -123,10 +133,10 @@ class Probit:
         return self.rows.slopes(mapped(latent.reshape(-1, 1)).reshape(latent.shape)).T
 
     def correction(self, scale: str) -> Correction:
-        """Return the one that makes BORPS exact for this probit.
+        """Return the factor f and the shift d that make BORPS exact for this probit.
 
-        The factor is the least-squares ratio of the two fitted lines. The shift is what is left,
-        which differs between terms because strong effects are not quite proportional.
+        f is the least-squares slope of x'm on x't, where m is `found` and t is `true`. The shift is
+        what is left, since m is not quite proportional to t when effects are strong.
         """
         found = np.array([self.reader(each, scale).at_mean[0, :-1, 0] for each in self.expected])
         true = self._true_slopes(scale)
@@ -140,20 +150,22 @@ class Probit:
         )
 
     def least_roots(self, scale: str) -> Floats:
-        """Return roots of the least covariance of uncorrected slopes: (quantile, term, any).
+        """Return roots of the floor for the uncorrected slopes' covariance: (quantile, term, any).
 
-        A sandwich that rests on few rows is noisy, and is too small just where a slope is large by
-        chance. The sandwich that the probit expects is neither. It is a floor in the directions
-        that few observations inform, and fades in those that many do.
+        A sandwich that rests on few rows is noisy, and is too small just when a slope is large by
+        chance. The sandwich that the probit expects has neither fault. It is kept in the directions
+        that few observations inform, and is scaled towards zero in those that many do.
         """
         rows, count = self.rows, self.design.effective_n
-        # Axes that are uncorrelated over the rows, and in each of which leverage is about even.
+        # `along` is the mean leverage of the rows that inform each of the `axes`, so it is about
+        # one over their number.
         root = root_of(rows.covariance)
         inverse = np.linalg.pinv(root, rcond=1e-7)
         whitened = rows.centred @ inverse.T
         leverages = (1 + np.square(whitened).sum(axis=1)) / count
         along, axes = np.linalg.eigh(whitened.T * (rows.weights * leverages) @ whitened)
-        # As in HC3, since the probit's own fit has used up some of the variance.
+        # Unequal weights raise the variance. The probit's own fit has used some of it up, which is
+        # put back as in HC3.
         inflation = np.sqrt(self.design.n_obs / count) / max(
             1 - (len(root) + 1) / self.design.n_obs, 0.5
         )
@@ -172,7 +184,8 @@ class Probit:
 def ordered(centre: Floats, steps: Floats, terms: int) -> Floats:
     """Return BORPS's parameters a step ahead and then a step back, with increasing cutpoints.
 
-    The gap of a level that holds almost nothing can be shorter than a step.
+    `centre` is (parameter,), `steps` is (step, parameter), and the result is (2 steps, parameter).
+    A nearly empty level can be narrower than a step, so each gap keeps a tenth of its width.
     """
     points = centre + np.vstack([steps, -steps])
     gaps = np.maximum(np.diff(points[:, terms:]), np.diff(centre[terms:]) / 10)
@@ -181,9 +194,10 @@ def ordered(centre: Floats, steps: Floats, terms: int) -> Floats:
 
 
 def shortfall(root: Floats, least: Floats) -> Floats:
-    """Return a root of what each quantile's covariance lacks of its floor, with columns of its own.
+    """Return a root of the positive part of the floor less the covariance, at each quantile.
 
-    All three are (quantile, term, any).
+    `root` and `least` are roots of the covariance and of the floor. They and the result are
+    (quantile, term, any). Each quantile gets its own columns, so the additions are independent.
     """
     added = np.zeros((*root.shape[:2], *root.shape[:2]))
     for index, (own, floor) in enumerate(zip(root, least, strict=True)):

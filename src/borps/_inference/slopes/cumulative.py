@@ -12,7 +12,8 @@ import numpy as np
 from borps._families.laplace import error_quantile, error_sd
 from borps._utils.types import Floats, Integers
 
-_PRIOR_SD = 10.0  # of a slope, in error SDs: BORPS's default, which keeps a separated one finite
+# The prior SD of a slope, in error SDs. It is BORPS's default, and keeps a separated slope finite.
+_PRIOR_SD = 10.0
 _FAR = 1e6  # error SDs, which stand for an infinite cutpoint
 _MOST_STEPS, _MOST_HALVINGS = 200, 50
 _TOLERANCE = 1e-8  # of the squared distance from the mode, in standard errors
@@ -37,7 +38,7 @@ class Errors(ABC):
 
 
 class Normal(Errors):
-    """Those of the ordered probit."""
+    """Standard normal errors, which give the ordered probit."""
 
     sd = 1.0
 
@@ -56,7 +57,7 @@ class Normal(Errors):
 
 
 class Laplace(Errors):
-    """Those of BORPS at one quantile."""
+    """Asymmetric Laplace errors, which give BORPS at the quantile q."""
 
     def __init__(self, q: float) -> None:
         self.q, self.sd = q, error_sd(q)
@@ -92,7 +93,12 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """That of each cell, at one point. Its derivatives are by the two ends of the cell's level."""
+    """The likelihood of each cell, at one vector of parameters.
+
+    A cell's probability is F(high) - F(low), where the two ends are its level's cutpoints less
+    x'beta. Derivatives are taken by those two ends, and then carried to the parameters. Every
+    method's `weights` has one entry for each cell.
+    """
 
     errors: Errors
     cells: Cells
@@ -108,14 +114,14 @@ class Likelihood:
 
     @cached_property
     def log_probabilities(self) -> Floats:
-        """Each is a difference in the tail where it keeps its digits."""
+        """The log probability of each cell. The nearer tail is used, so no digits are lost."""
         below, above = self.errors.log_tails(self._ends)
         less, more = np.where(self._ends[0] > 0, above[::-1], below)
         return np.asarray(more + np.log(np.maximum(-np.expm1(less - more), 1e-300)))
 
     @cached_property
     def _derivatives(self) -> tuple[Floats, Floats]:
-        """Return the probability's first two by each end, over the probability."""
+        """Return p'/p and p''/p, for derivatives of the probability p by each end: (2, cell)."""
         log_density, slope = self.errors.log_density(self._ends)
         first = np.exp(log_density - self.log_probabilities) * np.array([[-1.0], [1.0]])
         return first, first * slope
@@ -127,7 +133,7 @@ class Likelihood:
         return np.concatenate([-by_row @ cells.X, self._by_cutpoint(low, high)])
 
     def curvature(self, weights: Floats) -> Floats:
-        """Return minus its Hessian."""
+        """Return minus the Hessian of the weighted log likelihood."""
         (low, high), second = self._derivatives
         return self._assembled(
             *weights * np.array([low**2 - second[0], low * high, high**2 - second[1]])
@@ -160,12 +166,12 @@ class Likelihood:
 
     @property
     def prior_precision(self) -> Floats:
-        """Of each parameter. That of the cutpoints only keeps a matrix invertible."""
+        """Each parameter's prior precision. The cutpoints' only keeps the curvature invertible."""
         counts = self.cells.X.shape[1], self.cells.levels - 1
         return np.repeat([_PRIOR_SD, _FAR], counts) ** -2 / self.errors.sd**2
 
     def log_posterior(self, weights: Floats) -> float:
-        """Return it up to a constant."""
+        """Return the log posterior, up to a constant."""
         if (np.diff(self.parameters[self.cells.X.shape[1] :]) <= 0).any():
             return -np.inf
         return float(
@@ -174,7 +180,11 @@ class Likelihood:
 
 
 def at_mode(errors: Errors, cells: Cells, weights: Floats) -> Likelihood:
-    """Climb from slopes of zero. The log posterior is concave, so halved steps get there."""
+    """Return the likelihood at the posterior mode, given a weight for each cell.
+
+    Newton's method starts from slopes of zero, and halves any step that does not rise. The log
+    posterior is concave, so that converges.
+    """
     totals = np.cumsum(np.bincount(cells.codes, weights, cells.levels) + 1e-9 * weights.sum())
     start = np.concatenate([np.zeros(cells.X.shape[1]), errors.quantile(totals[:-1] / totals[-1])])
     now = Likelihood(errors, cells, start)

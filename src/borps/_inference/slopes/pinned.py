@@ -1,6 +1,8 @@
 """A result's slopes and cutpoints on the pinned scales, with their intervals.
 
-Beyond the outer pins nothing measures the unit of the map T, so intervals allow for an error.
+`Reader` gives the slopes b of each sample. This module corrects BORPS's to b / f + d, and adds up
+the three parts of their covariance: from the parameters, from the sampling of the rows, and from
+the unit of the map T beyond the outer pins. See docs/pinned.md, "The intervals".
 """
 
 from dataclasses import replace
@@ -28,8 +30,9 @@ from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats, Integers
 from borps.priors import NormalPrior, PaperPrior
 
-# The relative SD of T's unit beyond an outer pin. On 16 real outcomes, whose exact values show it,
-# the likelihood of the slopes' errors peaks near 0.25 and 0.37. That takes in some other misfit.
+# s, the relative SD of T's unit beyond an outer pin. It was tuned on real outcomes of the kind that
+# study/scales.py measures coverage on, so that coverage is not held out. study/ends.py estimates it
+# on other outcomes, and docs/validation.md has the result.
 _END_UNIT_SD = {"normal": 0.2, "outcome": 0.3}
 
 
@@ -63,7 +66,9 @@ def _mapped(posterior: Posterior, scale: str, samples: Samples) -> Floats:
         readers = _readers(posterior, scale)
         with one_blas_thread():
             values = np.concatenate([r.read(samples.at(i)[1]) for i, r in enumerate(readers)])
-        if samples is not posterior:  # they vary about the mean's slopes, not the slopes' mean
+        if samples is not posterior:
+            # These samples vary about the slopes at the parameters' mean. Move them so that they
+            # vary about the estimate, which is the posterior mean of the slopes.
             at_mean = np.concatenate([reader.at_mean for reader in readers])
             values += _mapped(posterior, scale, posterior).mean(axis=-1, keepdims=True) - at_mean
         return values
@@ -76,7 +81,7 @@ def _posterior_of(estimates: Estimates, samples: Samples) -> Posterior:
 
 
 def stretch(estimates: Estimates, scale: str, samples: Samples) -> Floats:
-    """Return what a random effect is multiplied by: (quantile, sample)."""
+    """Return T's mean derivative, which puts a random effect on the scale: (quantile, sample)."""
     return _mapped(_posterior_of(estimates, samples), scale, samples)[:, -1]
 
 
@@ -92,7 +97,10 @@ def mean_quantiles(estimates: Estimates) -> Floats:
 def map_at(
     estimates: Estimates, scale: str, samples: Samples, index: int, parameters: Floats
 ) -> Map:
-    """Return T at one quantile, for some of these samples' parameters."""
+    """Return T at the quantile with this index, for plots of fitted quantiles.
+
+    `parameters`, as (sample, parameter), are some or all of `samples`.
+    """
     readers = _readers(_posterior_of(estimates, samples), scale)
     reader = readers[index if samples.family.is_one_quantile else 0]
     return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
@@ -106,7 +114,7 @@ def _has_bias(posterior: Posterior) -> bool:
 
 
 def _has_flat_prior(posterior: Posterior) -> bool:
-    """Say whether the slopes are the likelihood's, as those that the probit gives BORPS are."""
+    """Say whether the prior is too weak to shrink the slopes, as the correction's own fits are."""
     return posterior.prior in (NormalPrior(), PaperPrior())
 
 
@@ -119,10 +127,10 @@ def _probit(posterior: Posterior) -> Probit:
 
 
 def correction_of(posterior: Posterior, scale: str) -> Correction:
-    """Return what is done to a fit's slopes, which is nothing unless it is BORPS.
+    """Return a fit's factor f and shift d, which are 1 and 0 unless it is BORPS.
 
-    A probit without random effects cannot stand for a fit that has them. A prior that shrinks the
-    slopes would have shrunk their shift too.
+    A fit with random effects is not corrected, because the probit has none. Under a prior that
+    shrinks the slopes the shift is left out, because that prior would have shrunk it too.
     """
     shape = len(posterior.quantiles), len(posterior.design.terms)
     if not _has_bias(posterior) or posterior.design.groups is not None:
@@ -139,7 +147,11 @@ def correction_of(posterior: Posterior, scale: str) -> Correction:
 def corrected_curve(
     estimates: Estimates, scale: str, samples: Samples, index: int, X: Floats, mapped: Floats
 ) -> Floats:
-    """Correct these rows' mapped quantiles, as (row, sample), so that they have the slopes."""
+    """Correct a curve of BORPS's fitted quantiles, so that it agrees with the reported slopes.
+
+    `X` is (row, term) in the user's units, and `mapped` is T(Q(x)) as (row, sample), at the
+    quantile with this index. The curve's mean over the fitted rows stays where it is.
+    """
     posterior = _posterior_of(estimates, samples)
     if not _has_bias(posterior):
         return mapped
@@ -150,7 +162,7 @@ def corrected_curve(
 
 
 def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:
-    """Return what a result's pinned slopes may keep of BORPS's bias, if it is BORPS."""
+    """Return the bias that may remain in BORPS's corrected slopes. Other models give None."""
     if not _has_bias(estimates.parts[0].posterior):
         return None
 
@@ -170,7 +182,7 @@ def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:
 
 
 def _with_least_variance(scale: str, part: FitEstimates, slopes: Quantity) -> Quantity:
-    """Raise a sandwich of BORPS where it rests on few rows."""
+    """Raise BORPS's robust covariance to the probit's floor: see `Probit.least_roots`."""
     posterior = part.posterior
     is_sandwich = part.interval_method.is_sandwich and part.design.groups is None
     if not (is_sandwich and _has_bias(posterior) and _has_flat_prior(posterior)):
@@ -251,7 +263,10 @@ def posterior_estimates(posterior: Posterior, scale: str) -> FitEstimates:
 
 
 def _other_errors(part: FitEstimates, scale: str) -> Floats:
-    """Return a root of the covariance from sampling the rows, and from T's two end units."""
+    """Return a root of the covariance from sampling the rows, and from T's unit beyond the pins.
+
+    The shape is (quantile, term, any), in the reported slopes' units.
+    """
     readers, pattern = _readers(part.posterior, scale), _distinct_rows(part.posterior)[1]
     with one_blas_thread():
         influences = (each for r in readers for each in r.influences(part.design, pattern))
@@ -264,18 +279,22 @@ def _other_errors(part: FitEstimates, scale: str) -> Floats:
 
 
 def _end_errors(posterior: Posterior, scale: str) -> Floats:
-    """Return the latter alone: (quantile, term, 2)."""
+    """Return s e- and s e+, a root of the covariance from T's end units: (quantile, term, 2)."""
     parts = np.concatenate([reader.beyond_pins() for reader in _readers(posterior, scale)])
     return _corrected(posterior, scale, _END_UNIT_SD[scale] * parts)
 
 
 def _corrected(posterior: Posterior, scale: str, root: Floats) -> Floats:
-    """Put a root over (quantile, term) of the sampler's columns into the reported slopes' units."""
+    """Turn a root, as (quantile, term, any), for b on the sampler's columns into one for b / f."""
     return posterior.per_unit(root) / correction_of(posterior, scale).factor[..., None]
 
 
 def _merged(root: Floats) -> Floats:
-    """Add a root's columns up in random sets, with random signs, if there are very many."""
+    """Return a narrower root, if this one has very many columns.
+
+    The columns are added up in random sets, with random signs. That keeps the covariance in
+    expectation. The seed is fixed, so every quantile gets the same sets.
+    """
     if (count := root.shape[1]) <= MANY_ROWS:
         return root
     rng = np.random.default_rng(0)

@@ -22,7 +22,7 @@ Part = Literal["beta", "delta"]
 
 
 class PosteriorSlopes(SlopeEstimator):
-    """Slopes that each sample of the parameters has, so that their intervals follow from those."""
+    """Slopes that are a function of the parameters, so that each sample of those gives slopes."""
 
     @abstractmethod
     def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
@@ -61,7 +61,10 @@ class PosteriorSlopes(SlopeEstimator):
 
 @dataclass(frozen=True)
 class OwnSlopes(PosteriorSlopes):
-    """The model's own slopes over a unit that it has too. With "delta", its cutpoints likewise."""
+    """The model's own slopes, divided by its top cutpoint, its cutpoints' range or its error scale.
+
+    With the part "delta", it gives the cutpoints in the same way.
+    """
 
     part: Part = "beta"
     scales = ("ratio", "spacing", "sigma", "odds_ratio")
@@ -92,7 +95,7 @@ class OwnSlopes(PosteriorSlopes):
     def _signed(self, estimates: Estimates, slopes: Quantity) -> Quantity:
         if self.part == "delta":
             return slopes
-        # One verdict serves all of these scales.
+        # The ratio can change sign, so all these scales share the verdict of one that cannot.
         return self.evaluate(estimates, sign_keeping_scale(estimates.design))
 
 

@@ -1,12 +1,14 @@
 """Read a fitted model through a map of its latent variable that pins each cutpoint.
 
-Levels fix the latent variable only up to an increasing map, and quantiles pass through such maps.
-So each sample's latent quantiles go through a map T that pins its cutpoints: at the normal scores
-of the levels' shares, or at the boundaries in the outcome's units. A slope is that of the weighted
-least-squares projection of T(quantile) on the formula's columns.
+The levels fix the latent variable only up to an increasing map, and quantiles pass through such
+maps. So each row's latent quantile Q(x) goes through a map T that sends the cutpoints to known
+places, the pins. The slopes are those of the weighted least-squares fit of T(Q(x)) on x:
 
-Between and beyond the pins, T blends two shapes: the latent variable itself, and its normal score
-under the model's own distribution of it over the rows.
+    T(z) = lambda I1(N(z)) + (1 - lambda) I2(z),   N(z) = Phi^-1(sum_i w_i F(z, x_i)),
+    b = S^-1 sum_i w_i (x_i - mean x) T(Q(x_i)).
+
+N is the normal score under the model, and I1 and I2 are curves through the pins. docs/pinned.md
+derives this, under "The map" and "Computing the slopes", and defines the symbols.
 """
 
 from collections.abc import Iterator
@@ -22,20 +24,27 @@ from borps._inference.slopes.maps import Map, broken_line, monotone_cubic, norma
 from borps._runtime.blocks import stack_blocks
 from borps._utils.types import Floats, Integers
 
-# The normal score's share in T's shape, for BORPS and for a joint form. The Laplace error's tails
-# are too long and its own axis too short, so there the two shapes err in opposite directions.
+# lambda, the weight of the normal score in T, for BORPS and for a joint form. The 1.0 is exact if
+# the joint form is true. The others were tuned on the outcomes `MAIN` of study/measured.py and on
+# the simulated errors of study/scales.py. For BORPS the two shapes err in opposite directions.
 _SCORE_SHARES = {"normal": (0.5, 1.0), "outcome": (0.4, 0.25)}
-# T is linear between knots that are about this far apart in normal scores, out to _REACH.
+# T is linear between knots that are about this far apart in normal scores, out to ±_REACH.
 _FINE_STEP, _ROUGH_STEP, _REACH = 0.05, 0.45, 3.6
-_FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24  # that every sample visits
-MANY_ROWS = 20_000  # enough for a distribution, or for the minor part of a variance
+# The rough map uses this many rows, or this many for each term if that is more. A test holds the
+# error from these and from the knots to a tenth of an SD.
+_FEWEST_ROWS, _ROWS_FOR_A_TERM = 200, 24
+MANY_ROWS = 20_000  # a sample of this many rows gives any share with a standard error under 0.004
 _EFFECT_NODES = np.linspace(-4.0, 4.0, 17)  # the trapezoid rule over a group's normal effect
 _EFFECT_WEIGHTS = np.exp(-(_EFFECT_NODES**2) / 2) / np.exp(-(_EFFECT_NODES**2) / 2).sum()
-_STEP = 1e-4  # of a normal score or of the cutpoints' spacing, for a derivative
+_STEP = 1e-4  # for finite differences: in normal scores, or as a share of the knots' range
 
 
 def share_influence(chances: Floats, design: Design) -> Floats:
-    """Return what an observation with these (cutpoint, row) chances adds to the normal scores."""
+    """Return each observation's influence on the pins in normal scores: (cutpoint, row).
+
+    `chances` is its probability of lying below each cutpoint, in the same shape. The pin is
+    a = Phi^-1(P), so the influence is (chance - P) / (phi(a) * total weight).
+    """
     weights, density = design.total_weights, np.exp(-(pins(design, "normal") ** 2) / 2)
     centred = chances - np.average(chances, axis=1, weights=weights)[:, None]
     return np.asarray(centred * np.sqrt(2 * np.pi) / (weights.sum() * density[:, None]))
@@ -44,7 +53,19 @@ def share_influence(chances: Floats, design: Design) -> Floats:
 def blended_map(
     knots: Floats, scores: Floats, at: Integers, places: Floats, scale: str, is_borps: bool
 ) -> Map:
-    """Return T, given the knots' normal scores and the places of those that are cutpoints."""
+    """Return T = lambda I1(N(z)) + (1 - lambda) I2(z) for each sample.
+
+    Parameters
+    ----------
+    knots, scores : (sample, knot)
+        Increasing latent values z, and their normal scores N(z).
+    at : (cutpoint,)
+        The indices of the knots that are cutpoints.
+    places : (sample, cutpoint)
+        The pins.
+    scale, is_borps
+        Together they choose lambda. The scale also chooses the kind of curve.
+    """
     share = _SCORE_SHARES[scale][0 if is_borps else 1]
     # An outcome's own units can bend sharply, as incomes do. Normal scores bend little.
     through_pins = monotone_cubic if scale == "outcome" else broken_line
@@ -66,7 +87,7 @@ class Rows:
 
     @cached_property
     def covariance(self) -> Floats:
-        """That of the columns."""
+        """S, the weighted covariance matrix of the columns."""
         return np.asarray(self.centred.T * self.weights @ self.centred)
 
     @cached_property
@@ -78,13 +99,14 @@ class Rows:
         return np.asarray(self.centred @ (inverse / sd / sd[:, None]))
 
     def slopes(self, values: Floats) -> Floats:
-        """Regress (row, sample) on the columns: (term, sample)."""
+        """Return the least-squares slopes, as (term, sample), of values given as (row, sample)."""
         return self.solved.T @ (self.weights[:, None] * values)
 
     def sample(self, size: int, order: Integers) -> "Rows":
-        """Return about `size` of them, evenly spaced in this order, and reweighted.
+        """Return a systematic sample of about `size` rows, taken along the permutation `order`.
 
-        Half of the chance goes by leverage, so that a rare category keeps its rows.
+        Half of a row's chance goes by its weight and half by its leverage, so that a rare category
+        keeps its rows. Each chosen row's weight is divided by its chance.
         """
         if len(self.X) <= size:
             return self
@@ -97,29 +119,32 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Detail:
-    """How closely T is worked out: over which rows, and at which knots of the posterior mean."""
+    """One resolution of T, fine or rough."""
 
-    rows: Rows
-    knots: Floats
-    at_cutpoints: Integers
+    rows: Rows  # over which N(z) is averaged
+    knots: Floats  # latent values, as they are placed at the posterior mean
+    at_cutpoints: Integers  # the indices of the knots that are cutpoints
 
 
 class Reader:
     """Reads one fitted model through its map: a BORPS quantile, or a whole joint form.
 
-    All the rows are visited once, at the posterior mean and through a fine map. Every sample visits
-    a few hundred through a rough one, which is enough to tell how far it moves the slopes.
+    To save time, all the rows go through a fine map only once, at the posterior mean. Each sample
+    of the parameters takes a few hundred rows through a rough map, which is enough to tell how far
+    that sample moves the slopes.
 
     Parameters
     ----------
-    whole, draws
-        The model, and draws of its parameters or a single estimate.
+    whole
+        The model, with any random effects.
+    draws : (draw, parameter)
+        Its posterior draws, or a single estimate. Only their mean is kept.
     design
         The data, which place the pins.
     scale
-        One of `SCALES`.
+        "normal" or "outcome".
     rows
-        All the fitted rows.
+        All the distinct fitted rows.
     """
 
     def __init__(
@@ -149,7 +174,10 @@ class Reader:
         return _Detail(rows, knots, np.searchsorted(knots, delta))
 
     def _scores(self, parameters: Floats, latent: Floats, rows: Rows) -> Floats:
-        """Return the normal scores of (sample, value), over the rows and any groups' effects."""
+        """Return N(z), averaged over these rows and any groups' effects.
+
+        `parameters` is (sample, parameter). `latent` and the result are (sample, value).
+        """
         from scipy.special import ndtr
 
         count = latent.shape[1]
@@ -158,14 +186,19 @@ class Reader:
         )
         if (sd := self.whole.effect_sd(parameters)).any():
             scores = normal_scores(ndtr(_around(Map(latent, scores), sd)) @ _EFFECT_WEIGHTS)
-        # Far out they reach their limit, and must still increase.
+        # Far out the scores are clipped to a constant, but the curves need them to increase.
         return np.maximum.accumulate(scores, axis=1) + 1e-9 * np.arange(count)
 
     def map(self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0) -> Map:
-        """Return each sample's map. `shift` moves the pins, for a derivative."""
+        """Return T for each row of `parameters`, which is (sample, parameter).
+
+        `shift`, as (sample, cutpoint), is added to the pins to take a derivative by them. In normal
+        scores the pins vary about their mean over these samples, so pass all the samples at once.
+        """
         delta, at = parameters[:, self.family.delta], detail.at_cutpoints
         own = detail.knots[at]
-        # The knots keep their places between the cutpoints, and beyond them grow with the spacing.
+        # Each knot keeps its relative place between two cutpoints. Beyond the outer cutpoints, its
+        # distance grows in proportion to their range.
         inside = np.array([np.interp(detail.knots, own, unit) for unit in np.eye(len(own))])
         beyond = (detail.knots - detail.knots.clip(own[0], own[-1])) / np.ptp(own)
         knots = delta @ inside + np.ptp(delta, axis=1, keepdims=True) * beyond
@@ -175,7 +208,9 @@ class Reader:
 
         scores = stack_blocks(scores_of, len(parameters), 2 * knots.shape[1], threads=1)
         places = np.broadcast_to(self.pins + shift, delta.shape)
-        if self.scale == "normal":  # the shares are estimates too, and vary as the model's own do
+        if self.scale == "normal":
+            # The levels' shares are estimates too, so the pins follow each sample's own N(delta).
+            # The gaps are multiplied, and not shifted, so that the pins stay in order.
             own_gaps = np.diff(scores[:, at])
             gaps = np.diff(places) * own_gaps / own_gaps.mean(axis=0)
             first = places[:, :1] + scores[:, at[:1]] - scores[:, at[0]].mean()
@@ -185,12 +220,12 @@ class Reader:
     def _within_groups(
         self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0
     ) -> Map:
-        """Return the map of a group's own quantile, averaged over the groups' effects."""
+        """Return z -> the mean of T(z + v) over the groups' effects v. Without groups it is T."""
         found, sd = self.map(parameters, detail, shift), self.whole.effect_sd(parameters)
         return Map(found.knots, _around(found, sd) @ _EFFECT_WEIGHTS) if sd.any() else found
 
     def _read(self, parameters: Floats, maps: Map, rows: Rows) -> Floats:
-        """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
+        """Project each sample's mapped quantiles on these rows. The result is as for `read`."""
         own, step = parameters[:, : self.family.size], _STEP * np.ptp(self.rough.knots)
 
         def work(block: slice) -> Floats:
@@ -212,11 +247,11 @@ class Reader:
 
     @cached_property
     def at_mean(self) -> Floats:
-        """What `read` gives at the posterior mean."""
+        """The result of `read` at the posterior mean, from the fine map and all the rows."""
         return self._read(self.mean, self._exact_map, self.rows)
 
     def roughly(self, parameters: Floats, shift: Floats | float = 0.0) -> Floats:
-        """Do what `read` does on the few rows alone, which is enough for a derivative."""
+        """Return the result of `read` from the rough map alone, which suffices for a derivative."""
         maps = self._within_groups(parameters, self.rough, shift)
         return self._read(parameters, maps, self.rough.rows)
 
@@ -225,7 +260,11 @@ class Reader:
         return self.roughly(self.mean)
 
     def read(self, parameters: Floats) -> Floats:
-        """Return (quantile, entry, sample): the slopes, and then T's mean slope along an effect."""
+        """Return the slopes b for `parameters`, which is (sample, parameter).
+
+        The shape is (quantile, terms + 1, sample), on the sampler's columns. The last entry is T's
+        mean derivative, which puts random effects on the scale. It is 0 without groups.
+        """
         return self.roughly(parameters) + (self.at_mean - self._roughly_at_mean)
 
     def mean_quantiles(self) -> Floats:
@@ -235,9 +274,10 @@ class Reader:
         return np.array([self.rows.weights @ self._exact_map(each)[:, 0] for each in latents])
 
     def beyond_pins(self) -> Floats:
-        """Return the slopes' parts from below the lowest pin and above the highest.
+        """Return e- and e+, the slopes' parts from below the lowest pin and above the highest.
 
-        The shape is (quantile, term, 2). Stretching T beyond a pin multiplies that part alone.
+        The shape is (quantile, term, 2). Stretching T beyond a pin by the factor 1 + epsilon adds
+        epsilon times that part to the slopes.
         """
         own, parts = self.mean[:, : self.family.size], []
         for quantile in self.family.quantiles:
@@ -247,9 +287,11 @@ class Reader:
         return np.array(parts)
 
     def influences(self, design: Design, pattern: Integers) -> Iterator[Floats]:
-        """Yield each observation's part in the slopes, as (term, row), for each quantile.
+        """Yield each observation's influence u on the slopes, as (term, row), for each quantile.
 
-        It is a point of the projection, and its chances are part of the shares that are pinned.
+        Its columns make it a point of the projection. In normal scores they also give it a part in
+        the levels' shares, which place the pins. `pattern` is the index in `self.rows` of each row
+        of the design. The influences are divided by the total weight.
         """
         rows, own = self.rows, self.mean[:, : self.family.size]
         if self.scale == "normal":

@@ -2,7 +2,12 @@
 
 The correction is exact for a probit. With a spread or a skewed error it is not, because BORPS then
 reports a blend of the effects at the cutpoints, and not the effect at its own quantile. The linear
-joint form has both. So BORPS is given that form's expected counts too, and is held to its slopes.
+joint form allows for both. With psi its parameters, t(psi) its own slopes, and m(psi) those that
+BORPS finds in its expected counts, the bias is
+
+    B(psi) = m(psi) / f + d - t(psi).
+
+See docs/pinned.md, "The bias that remains".
 """
 
 from dataclasses import dataclass, replace
@@ -18,17 +23,18 @@ from borps._mcmc.approximation import Preconditioner, whitened
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
-# The linear form's error is nearly normal with this power in both tails, and then has this SD.
+# The linear form's error is nearly normal with this power in both tails, and then has this SD. They
+# only turn the probit's fit into a start for the search for the linear form's mode.
 _NORMAL_POWER, _NORMAL_SD = 1.35, 1.6
 
 
 @dataclass(frozen=True, eq=False)
 class RemainingBias:
-    """Its estimate, and how well that is known. Entries may have any shape, as in a `Quantity`."""
+    """The bias B of some estimates. They may have any shape, and a root has one more axis, last."""
 
-    mean: Floats
-    root: Floats  # of its posterior covariance
-    allowance: Floats  # a root of the part of the intervals' variance that is no sampling error
+    mean: Floats  # mu: B at the linear form's mode
+    root: Floats  # of B's posterior covariance, whose SDs are omega
+    allowance: Floats  # a root of the variance for the unit beyond the pins, whose SDs are sigma_e
 
     def combined(self, matrix: Floats) -> Self:
         """Return the bias of linear combinations of the entries."""
@@ -37,11 +43,16 @@ class RemainingBias:
 
     @property
     def size(self) -> Floats:
-        """Its root mean square."""
+        """The posterior root mean square of each bias."""
         return np.asarray(np.hypot(self.mean, lengths(self.root)))
 
     def chance_of_a_miss(self, sd: Floats) -> Floats:
-        """Return that of each 95% interval, given the SDs that it was made from."""
+        """Return the chance that each 95% interval misses the truth, given its reported SD.
+
+        The estimate's error is taken as normal, with mean mu and variance
+        sd^2 - sigma_e^2 + omega^2. The allowance sigma_e widens the interval, but is not an error
+        of sampling.
+        """
         from scipy.special import ndtr, ndtri
 
         tiny, reach = np.finfo(np.float64).tiny, ndtri(0.975)
@@ -53,7 +64,7 @@ class RemainingBias:
 
 
 class LinearForm:
-    """The linear joint form at its mode, and what BORPS makes of it at each quantile."""
+    """The linear joint form at its mode, and BORPS's fit to its expected counts."""
 
     def __init__(self, probit: Probit, monitor: kernel.Monitor) -> None:
         table, terms = probit.table, len(probit.design.terms)
@@ -73,14 +84,15 @@ class LinearForm:
         chances = np.diff(below, axis=1, prepend=0.0, append=1.0).reshape(-1, len(self.points)).T
         self.expected = probit.borps_given(np.maximum(chances[0], 0.0))
         changes = probit.row_counts * np.subtract(*np.split(chances[1:], 2)) / 2
-        # BORPS's mode follows the counts, by the implicit function theorem.
+        # A change in the counts moves BORPS's mode by the inverse curvature times the change in the
+        # score (the implicit function theorem), so no step needs a fit of its own.
         self.moves = [
             np.array([each.likelihood.score(change) for change in changes]) @ each.bread
             for each in self.expected
         ]
 
     def bias(self, correction: Correction, scale: str) -> tuple[Floats, Floats]:
-        """Return that of slopes with this correction, and a root of its posterior covariance."""
+        """Return B as (quantile, term), and a root of its covariance as (quantile, term, axis)."""
         probit, terms = self.probit, len(self.probit.design.terms)
         truth = Reader(self.family, self.points[:1], probit.design, scale, probit.rows)
         readers = [probit.reader(each, scale) for each in self.expected]

@@ -2,8 +2,9 @@
 
 A fit passes through the few rows or clusters that alone inform a direction, such as a rare level
 of a factor. Their residuals are then near zero, and so is any variance that is made from them.
-`thin_rows` and `Guard` mend a sandwich where that is foreseen. `collapsed_terms` judges the
-result of any method, sandwich or resampling, against the posterior.
+`thin_rows` finds such rows by their leverage, and `Guard` raises the sandwich in their directions.
+`collapsed_terms` then compares any robust variance, a bootstrap's too, with the posterior's.
+See docs/intervals.md, "Directions that few units inform".
 """
 
 from collections.abc import Sequence
@@ -21,13 +22,15 @@ from borps._inference.uncertainty.quantity import lengths
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 
-# A direction is thin if it rests on fewer units than a tenth of all, within these limits. With more
-# a t test keeps about its size, and a small design must not be thin in every direction.
+# These constants are rules of thumb.
+# A unit is thin if its leverage is over 1 / k, where k is a tenth of the number of units, kept
+# within these limits. With more than 6.5 units a t test keeps about its size. The tenth keeps a
+# small design from being thin in every direction.
 _FEWEST_UNITS = (1.5, 6.5)
-_THIN_SHARE = 0.5  # of a direction's information, held by such units
-_NOTABLE_RISE = 2.0  # of a variance by the guard, from which on the user is told
+_THIN_SHARE = 0.5  # a direction is thin if thin units supply this share of its curvature
+_NOTABLE_RISE = 2.0  # warn if the guard multiplies a variance by more than this
 _COLLAPSED = 0.25  # a variance under this share of the posterior's is suspect
-_CHANCE = 0.001  # that a sound variance is taken for a collapsed one
+_CHANCE = 0.001  # the chance of taking a sound variance for a collapsed one
 
 
 def has_clusters(design: Design, clusters: Integers | None = None) -> bool:
@@ -39,7 +42,10 @@ def has_clusters(design: Design, clusters: Integers | None = None) -> bool:
 
 
 def thin_rows(posterior: Posterior, clusters: Integers | None) -> np.ndarray:
-    """Mark the rows of each sampling unit that has high leverage on the model matrix."""
+    """Return a flag for each row of the design: whether its sampling unit has high leverage.
+
+    `clusters` is each row's unit, for a model that has no design of its own.
+    """
     design, survey = posterior.design, sampling_units(posterior.design, clusters)
     Z = np.column_stack([np.ones(len(design.X)), posterior.scaled(design.X)])
     Z *= np.sqrt(design.total_weights)[:, None]
@@ -76,11 +82,16 @@ class Guard:
         return replace(self, information=self.information[block])
 
     def floored(self, meat: Floats, root: Floats) -> Floats:
-        """Raise a meat that was whitened by `root`, so that the whole curvature is the identity."""
+        """Return the meat, with its variances in the thin directions raised to the floor.
+
+        `root` is (parameter, axis), and root' A root = I for the whole curvature A. `meat` and the
+        result are along those axes, so each of their variances is a design effect.
+        """
         shares, axes = np.linalg.eigh(root.T @ self.information @ root)
         thin, rest = axes[:, shares > _THIN_SHARE], axes[:, shares <= _THIN_SHARE]
         others = np.linalg.eigvalsh(rest.T @ meat @ rest) if rest.size else np.ones(1)
-        # What is constant within a cluster has the largest design effect, as a thin direction is.
+        # A thin direction is nearly constant within clusters, and such directions have the largest
+        # design effects.
         typical = others.max() if self.has_clusters else others.mean()
         variances, turn = np.linalg.eigh(thin.T @ meat @ thin)
         thin, floor = thin @ turn, max(typical, self.mean_weight, 1.0)
@@ -90,8 +101,8 @@ class Guard:
 def raised_terms(design: Design, covariances: Sequence[tuple[Floats, Floats, Floats]]) -> list[str]:
     """Name the whole terms with a contrast whose variance the guard raised much.
 
-    Each triple is a matrix whose first rows give the slopes, and the covariance of what it
-    multiplies, with the guard and without.
+    Each item of `covariances` is (M, guarded, unguarded). The last two are covariances of some
+    vector v, and the first entries of M v are the slopes.
     """
     names = []
     for term, (to_slopes, guarded, unguarded) in product(design.whole_terms, covariances):
@@ -107,7 +118,8 @@ def raised_terms(design: Design, covariances: Sequence[tuple[Floats, Floats, Flo
 def collapsed_terms(estimates: Estimates) -> list[str]:
     """Name the whole terms with a contrast whose variance is too far below the posterior's.
 
-    A strong prior holds refits together, so only a sandwich is judged under one.
+    Under a strong prior, refits rightly vary less than the posterior does, so a bootstrap is not
+    judged. A sandwich includes the prior's width, so it always is.
     """
     names: list[str] = []
     for part in estimates.parts:
@@ -136,7 +148,10 @@ def _collapsed(estimates: FitEstimates) -> list[str]:
 
 
 def least_variance_ratio(root: Floats, draws: Floats) -> float:
-    """Return the least ratio, over all contrasts, of the variance R R' to that of the draws."""
+    """Return the least ratio, over all contrasts, of the variance R R' to that of the draws.
+
+    The root R is (column, any), and `draws` is (draw, column).
+    """
     centred = draws - draws.mean(axis=0)
     sd = lengths(centred.T) / np.sqrt(len(draws))
     if len(draws) <= 2 * draws.shape[1] or not (sd > 0).all():
@@ -147,7 +162,11 @@ def least_variance_ratio(root: Floats, draws: Floats) -> float:
 
 
 def _least_by_chance(columns: int, df: float) -> float:
-    """Return about the lowest that a Wishart matrix's least eigenvalue falls, over its mean."""
+    """Return the variance ratio below which a term counts as collapsed.
+
+    A sound covariance estimate with `df` degrees of freedom is about Wishart, so its least
+    eigenvalue can be small by chance. The ratio must be under a rough lower quantile of that too.
+    """
     from scipy.special import chdtri
 
     if df < columns:

@@ -1,4 +1,4 @@
-"""The variance of a weighted total under the model's sampling design."""
+"""The variance of a weighted total under the model's sampling design: see docs/intervals.md."""
 
 import numpy as np
 
@@ -7,9 +7,10 @@ from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 
-# The least share of the two factors' summed variances that a two-way variance keeps. The truth is
-# at least a half, unless rows that share a label are negatively correlated. A floor there would
-# bind on half of the samples, and under a quarter, tests of several columns reject too often.
+# A two-way variance keeps at least this share of M, the sum of the two factors' variances. The true
+# share is at least a half, unless rows that share a label are negatively correlated. The value is a
+# compromise: a floor of a half would bind in half of all unclustered samples, and under a quarter,
+# tests of several columns reject too often. study/crossed.py measures the result.
 _LEAST_SHARE = 1 / 3
 _RANK_TOLERANCE = 1e-8  # of the largest singular value; less is taken for rounding
 
@@ -76,6 +77,7 @@ def design_deviations(design: Design, values: Floats, clusters: Integers | None 
 def unit_deviations(design: Design, values: Floats, clusters: Integers | None = None) -> Floats:
     """Return the scaled deviation of each unit's total, which is linear in the values.
 
+    `values` is (row, k), and the result is (unit, k). A unit is a row, a cluster or a replicate.
     The units of two-way clusters are those of each factor in turn, and then their cells.
     """
     survey, weights = sampling_units(design, clusters), design.total_weights

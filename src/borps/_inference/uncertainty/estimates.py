@@ -46,7 +46,11 @@ class IntervalMethod:
     percentiles: Literal["linear", "weibull"] = "linear"
 
     def quantity(self, estimate: Floats, samples: Floats, extra: Floats | None = None) -> Quantity:
-        """Give estimates their samples' uncertainty, and an independent one with root `extra`."""
+        """Attach uncertainty to estimates of any shape.
+
+        `samples` has that shape and then an axis of samples. `extra`, if given, is a root of a
+        further, independent covariance, with its columns on the last axis.
+        """
         if extra is not None:
             samples = samples + normal_draws(extra, samples.shape[-1])
         return SampleQuantity(estimate, samples, self.percentiles)
@@ -108,7 +112,7 @@ class VarianceFormula(IntervalMethod):
 
 
 class SandwichFormula(VarianceFormula):
-    """The same for small steps along a sandwich's axes, which are no refits."""
+    """A variance formula whose samples are small steps along a sandwich's axes, and not refits."""
 
     is_sandwich = True
 
@@ -153,7 +157,10 @@ class SlopeEstimator(ABC):
         return estimates
 
     def change(self, estimates: "Estimates", scale: str, matrix: Floats) -> Quantity:
-        """Return differences between quantiles of estimates from `jointly`: one for each row."""
+        """Return contrasts between quantiles, from estimates that `jointly` gave.
+
+        `matrix` is (contrast, quantiles * terms), with the terms varying fastest.
+        """
         return self.evaluate(estimates, scale).combined(matrix)
 
     @abstractmethod
@@ -165,7 +172,7 @@ class SlopeEstimator(ABC):
 
 # --- Estimates
 
-_STEP = 1e-2  # of each column of a root, which is itself a small part of one SD
+_STEP = 1e-2  # for finite differences along the columns of a root, each of which is under one SD
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
 # For an average over the rows: a root of the covariance that their sampling adds, if it counts.
@@ -220,7 +227,7 @@ class Estimates(ABC):
 
     @property
     def fingerprint(self) -> int:
-        """That of the data, which seeds draws that are made for a table."""
+        """A hash of the data, which seeds any draws that are made for a table."""
         return self.design.fingerprint
 
     @property
@@ -251,12 +258,22 @@ class Estimates(ABC):
         link: Link | None = None,
         then: Callable[[Floats], Floats] | None = None,
     ) -> Quantity:
-        """Return a statistic with its uncertainty. The estimate is its mean, or `point`'s.
+        """Return a statistic with its uncertainty, pooled over any imputations.
 
-        An average over the rows also varies with which rows were sampled. `row_error` gives
-        that variance, which is independent of the parameters' if the model's probabilities hold.
-        What is reported may be a smooth function, `then`, of such averages, sample by sample.
-        A bounded result names the `link` on whose scale its intervals are made.
+        Parameters
+        ----------
+        statistic
+            Maps `Samples` to an array whose last axis has a value for each sample.
+        point
+            Gives the estimate in the same way. By default that is the statistic's posterior mean.
+        row_error
+            For an average over the rows, gives a root of the covariance from sampling those rows.
+            That error is independent of the parameters' if the model's probabilities are right.
+        link
+            For a bounded result, the scale on which its intervals are made.
+        then
+            A smooth function that is applied to the statistic, sample by sample, to give what is
+            reported. The rows' error goes through it by the delta method.
         """
         if len(self.parts) == 1 and not self.interval_method.samples_rows:
             link = None  # a posterior's percentiles are the same on every scale
@@ -294,7 +311,7 @@ class Estimates(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FitEstimates(Estimates):
-    """Those of one data set. The posterior gives the point, and `samples` its uncertainty."""
+    """The estimates of one data set. `posterior` gives them, and `samples` their uncertainty."""
 
     posterior: Posterior
     samples: Samples
@@ -311,7 +328,10 @@ class FitEstimates(Estimates):
         return quantities[0]
 
     def sampling_root(self, values: Floats) -> Floats:
-        """Return a root of the sampling covariance of weighted totals of (..., row) values."""
+        """Return a root, as (..., unit), of the design's covariance of weighted totals.
+
+        `values` is (..., row), and holds the value of one observation of each row.
+        """
         flat = values.reshape(-1, values.shape[-1]).T
         deviations = design_deviations(self.design, flat, self.clusters)
         return deviations.T.reshape(*values.shape[:-1], -1)

@@ -32,7 +32,7 @@ class Rubin(Quantity):
     """The mean of m estimates, with variance within + (1 + 1/m) between (Rubin, 1987)."""
 
     parts: Sequence[Quantity]
-    complete_df: float  # those of one imputed data set
+    complete_df: float  # the degrees of freedom that one complete data set would have
 
     @classmethod
     def of(cls, parts: Sequence[Quantity], complete_df: float) -> Self:
@@ -80,10 +80,11 @@ class Rubin(Quantity):
         return self.of([part.combined(matrix) for part in self.parts], self.complete_df)
 
     def test(self) -> Test:
-        """Use D1 of Li, Raghunathan and Rubin (1991), since `between` has too low a rank.
+        """Test whether the vector is zero, by D1 of Li, Raghunathan and Rubin (1991).
 
-        D1 takes the covariance within imputations as known. Under a design that makes it too
-        bold when little is missing, so it never claims more than the complete-data test would.
+        A few imputations cannot estimate the whole covariance between them, so D1 takes it to be a
+        multiple of the covariance within them. It also takes the latter as known, which under a
+        design rejects too often. So the p-value is never below that of the complete-data test.
         """
         from scipy.special import fdtrc
 
@@ -98,8 +99,8 @@ class Rubin(Quantity):
     def _test_df(self, entries: int, increase: float) -> float:
         """Return Reiter's (2007) degrees of freedom, given the relative increase in variance.
 
-        Where his expansion does not exist they are Barnard and Rubin's. So they are for a single
-        entry, whose test must agree with its interval.
+        Barnard and Rubin's are used where Reiter's expansion does not exist. They are also used for
+        a single entry, so that its test agrees with its interval.
         """
         t, complete = entries * (len(self.parts) - 1), self.complete_df
         observed = (complete + 1) / (complete + 3) * complete
@@ -139,7 +140,8 @@ class PooledEstimates(Estimates):
 # --- Check that fits belong together: as imputations to pool, or as models of the same rows.
 
 _SAME_TRANSFORM = 1e-8  # in SDs of the column
-_RELATED_WEIGHTS = 0.5  # a correlation: weights that were estimated from each imputation exceed it
+# Weights that were estimated from each imputation correlate by more than this (a rule of thumb).
+_RELATED_WEIGHTS = 0.5
 _REMEDY = "Fit the same model in the same way to every imputation."
 
 # What imputations must share, by its name in a refusal.

@@ -77,10 +77,10 @@ class SquareRoot(Link):
 
 # --- An array of estimates with their uncertainty: what every table is made from.
 
-_NORMAL_ROWS = 4096  # of normal draws made at once
-_SINGULAR = 1e-10  # of a correlation matrix's eigenvalue
+_NORMAL_ROWS = 4096  # columns of a root that get their normal draws at once, to bound the memory
+_SINGULAR = 1e-10  # a correlation matrix with a smaller eigenvalue is taken as singular
 _LARGEST_EXPONENT = 680.0  # a separated term's log odds can pass it, and sums must stay finite
-_CHANCE = 1e-4  # that a normal sample's tail count is taken for a departure from normality
+_CHANCE = 1e-4  # the chance of taking a normal sample's tail count for a departure from normality
 
 
 class Test(NamedTuple):
@@ -129,7 +129,7 @@ class Quantity(ABC):
         return {"estimate": self.estimate, "sd": self.sd, "lower": lower, "upper": upper}
 
     def excludes_zero(self, level: float) -> np.ndarray:
-        """Say for each entry whether its interval does."""
+        """Say for each entry whether its interval excludes zero."""
         lower, upper = self.interval(level)
         return (lower > 0) | (upper < 0)
 
@@ -140,7 +140,7 @@ class Quantity(ABC):
 
     @property
     def own_df(self) -> Floats:
-        """Those of anything else that each entry's variance rests on, which a pool must count."""
+        """Each entry's degrees of freedom from any source but the design, for a pool to count."""
         return np.full(self.estimate.shape, np.inf)
 
     def test(self) -> Test:
@@ -207,9 +207,10 @@ class SampleQuantity(Quantity):
         return replace(self, estimate=matrix @ self.estimate.ravel(), samples=samples)
 
     def test(self) -> Test:
-        """Where one entry's samples contradict Wald's normal tail, count their own tail.
+        """Do a Wald test, unless there is one entry and its samples are clearly not normal.
 
-        The test then agrees with the percentile interval, however skewed the samples are.
+        In that case the p-value is twice the share of the samples beyond zero. The test then agrees
+        with the percentile interval, however skewed the samples are.
         """
         from scipy.special import bdtr, bdtrc, chdtri
 
@@ -327,7 +328,11 @@ def t_interval(
 
 
 def normal_draws(root: Floats, count: int, seed: Sequence[int] = (0,)) -> Floats:
-    """Return draws with mean 0 and covariance R R'. A column of R always meets the same normals."""
+    """Return draws, as (..., count), with mean 0 and covariance R R' for a root R as (..., column).
+
+    For one seed, a column is always multiplied by the same normal numbers. So two quantities whose
+    roots share columns get draws with the right correlation.
+    """
     rng, total = np.random.default_rng(seed), np.zeros((*root.shape[:-1], count))
     for start in range(0, root.shape[-1], _NORMAL_ROWS):
         part = root[..., start : start + _NORMAL_ROWS]

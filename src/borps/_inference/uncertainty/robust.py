@@ -1,4 +1,7 @@
-"""Robust intervals from one fit, by linearisation (Binder, 1983), and when a fit gets them."""
+"""Robust intervals from one fit, by linearisation (Binder, 1983), and when a fit gets them.
+
+docs/intervals.md derives them, and defines the symbols.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -47,15 +50,18 @@ from borps._warnings import DataWarning, Diagnostic, emit
 # With A the curvature of the log posterior, J the design's covariance of the weighted scores and P
 # the prior's curvature, the covariance is the sandwich A^-1 (J + P) A^-1. P keeps the prior's width
 # for what the data say little about; elsewhere it is negligible. Directions that too few units
-# inform are guarded, as `collapse` explains.
+# inform get a floor from the `Guard` of collapse.py.
 #
 # The sandwich is handed on as pairs of samples a small step to each side of the posterior mean. Any
 # statistic of those samples then has its delta-method variance, with no derivative written.
 
-_STEP = 1e-3  # in SDs: second-order terms are then a millionth, and rounding is smaller still
-_FIRST_WIDTH = 0.1  # of a marginal SD, which can be far wider than the conditional one
-_MOST_FORMS = 64  # draws whose forms stand for all of them
-_FLATTEST = 0.7  # curvature within a form, as a share of what the draws imply
+_STEP = 1e-3  # epsilon, in SDs: second-order terms are then a millionth, and rounding is smaller
+# The other constants are rules of thumb.
+# The first differences for the curvature span this share of each marginal SD, because the SD given
+# the other parameters can be far smaller.
+_FIRST_WIDTH = 0.1
+_SUBMODEL_DRAWS = 64  # the submodels' probabilities are their shares among this many draws
+_FLATTEST = 0.7  # a submodel's curvature is at least this share of what the draws' spread implies
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -68,7 +74,7 @@ class Linearisation(Samples):
 
     @classmethod
     def around(cls, posterior: Posterior, parameters: Floats) -> "Linearisation":
-        """Return these steps, as (family, 1, step, parameter), at error scale 1."""
+        """Wrap `parameters`, as (family, 1, step, parameter) at error scale 1, as samples."""
         return cls(
             design=posterior.design,
             families=tuple(posterior.at(i)[0] for i in range(len(posterior.families))),
@@ -80,14 +86,17 @@ class Linearisation(Samples):
 
 @dataclass(frozen=True, eq=False)
 class Axes:
-    """Coordinates about a point: `centre` + `factor` @ these are unconstrained parameters."""
+    """Coordinates u about a point, in which the unconstrained parameters are centre + factor u."""
 
     target: kernel.Target
     centre: Floats
     factor: Floats
 
     def points(self, directions: Floats) -> Floats:
-        """Return the parameters a step along each column of `directions`, and then a step back."""
+        """Return the parameters a small step along each direction, and then a step back.
+
+        `directions` is (axis, k), usually a root of a covariance. The result is (2 k, parameter).
+        """
         steps = _STEP * (self.factor @ directions).T
         return self.target.constrain(np.ascontiguousarray(self.centre + np.vstack([steps, -steps])))
 
@@ -131,7 +140,10 @@ class Scorer:
     def meat(
         self, family: Family, axes: Axes, monitor: kernel.Monitor
     ) -> tuple[Floats, Floats, Guard | None]:
-        """Return the scores' unit deviations, the meat J + P, and any guard that it needs."""
+        """Return the scores' deviations, the meat J + P, and a guard if any unit is thin.
+
+        All are along `axes`. The deviations are (sampling unit, axis), and the meat is square.
+        """
         table, design = self.table, self.posterior.design
         scores = row_scores(family, table, axes.target, axes.centre, axes.factor, monitor)
         deviations = unit_deviations(design, scores, self.clusters)
@@ -145,6 +157,7 @@ class Scorer:
             if design.groups is None
             else design.groups.codes[table.first]
         )
+        # With one unit of negligible weight and no other, the curvature is the prior's alone.
         prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
         meat, guard = _score_covariance(design, deviations) + positive_part(prior), None
         if self.thin.any():
@@ -154,19 +167,24 @@ class Scorer:
         return deviations, meat, guard
 
     def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
-        """Return the sandwich at one family's posterior mean."""
+        """Return the sandwich at the posterior mean of the family with this index.
+
+        `keeps_deviations` keeps the scores' deviations, which a joint sandwich needs.
+        """
         family, draws = self.posterior.at(index)
         target = family.target(self.rows, monitor)
         unconstrained = target.unconstrain(np.array(draws, order="C"))
         centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
-        is_in = draws != 0  # a parameter that is out of a draw's form is exactly zero there
+        is_in = draws != 0  # a parameter that is not in a draw's submodel is exactly zero there
         if is_in.all():
             has_moved = np.ptp(unconstrained, axis=0) > 0
             width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
             guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
             axes = Axes(target, centre, whitened(target, guess, finds_mode=False).factor)
             curvature = np.eye(family.size)
-        else:  # with all blocks at once there may be no curvature to whiten by, but all is smooth
+        else:
+            # With every component in at once, the curvature need not be positive definite, so it
+            # cannot set the axes. This likelihood is smooth, so short fixed steps will do.
             axes = Axes(target, centre, np.diag(_FIRST_WIDTH * family.rough_sd()))
             curvature = axes.curvature(target)
         deviations, meat, guard = self.meat(family, axes, monitor)
@@ -174,7 +192,7 @@ class Scorer:
         def covariance(guard: Guard | None) -> Floats:
             if is_in.all():
                 return sandwich(meat, curvature, guard)[0]
-            return _over_forms(
+            return _over_submodels(
                 meat, curvature, guard, unconstrained / axes.factor.diagonal(), is_in
             )
 
@@ -188,10 +206,11 @@ class Scorer:
 def linearise(
     posterior: Posterior, table: Table, options: RunOptions, *, across_quantiles: bool = False
 ) -> tuple[Linearisation, VarianceFormula, list[Diagnostic]]:
-    """Return the samples and the rule of robust intervals, and what to warn of.
+    """Return the steps along the sandwich's axes, their variance formula, and any warnings.
 
-    BORPS's quantiles are fitted to the same rows. With `across_quantiles` the samples have the
-    covariance between them too, and are as many times more.
+    With `across_quantiles`, BORPS's separate fits get their joint sandwich (docs/across.md), so
+    the steps hold the covariance between quantiles too. That multiplies the number of steps by the
+    number of quantiles.
     """
     design, scorer, count = posterior.design, Scorer(posterior, table), len(posterior.families)
     tasks = [partial(scorer.at_mean, index, across_quantiles) for index in range(count)]
@@ -201,14 +220,15 @@ def linearise(
         if across_quantiles:
             whole = _score_covariance(design, np.hstack([found.deviations for found in each]))
             for found, places in zip(each, np.split(np.arange(len(whole)), count), strict=True):
-                # What the prior and the guard add. A two-way floor is in the whole already.
+                # The axes make each A the identity, so the joint sandwich is the scores' joint
+                # covariance. Each quantile's block then gets what its prior and its guard add.
                 added = found.covariance - _score_covariance(design, found.deviations)
                 whole[np.ix_(places, places)] += added
             roots = np.split(root_of(whole), count)
         else:
             roots = [root_of(found.covariance) for found in each]
         steps = np.array([found.axes.points(root) for found, root in zip(each, roots, strict=True)])
-        # Slopes are sampled as they are.
+        # The slopes are the first unconstrained parameters, so the factor's first rows give them.
         both = [(found.axes.factor, found.covariance, found.unguarded) for found in each]
         names = raised_terms(design, both) if scorer.thin.any() else []
     diagnostics: list[Diagnostic] = [(floor_warning(design, names), DataWarning)] if names else []
@@ -223,7 +243,11 @@ def _score_covariance(design: Design, deviations: Floats) -> Floats:
 def from_steps(
     posterior: Posterior, steps: Floats, df: float
 ) -> tuple[Linearisation, VarianceFormula]:
-    """Return samples and a rule for (family, step, parameter), as `Axes.points` gives them."""
+    """Return the steps as samples, with the formula that gives any statistic of them its variance.
+
+    `steps` is (family, step, parameter), from `Axes.points`. A pair of steps moves a statistic by
+    ±epsilon d, so their squares over 2 epsilon^2 add up to d^2, as the delta method requires.
+    """
     interval_method = SandwichFormula("robust", np.full(steps.shape[1], 1 / (2 * _STEP**2)), df)
     return Linearisation.around(posterior, steps[:, None]), interval_method
 
@@ -235,7 +259,7 @@ def root_of(covariance: Floats) -> Floats:
 
 
 def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floats, Floats]:
-    """Return the sandwich, and the inverse of the curvature."""
+    """Return A^-1 (J + P) A^-1 and A^-1, given the meat J + P and the curvature A."""
     values, vectors = np.linalg.eigh(curvature)
     root = vectors / np.sqrt(np.abs(values))
     middle = root.T @ meat @ root
@@ -244,24 +268,41 @@ def sandwich(meat: Floats, curvature: Floats, guard: Guard | None) -> tuple[Floa
     return root @ middle @ root.T, root @ root.T
 
 
-def _over_forms(
+def _over_submodels(
     meat: Floats, curvature: Floats, guard: Guard | None, draws: Floats, is_in: np.ndarray
 ) -> Floats:
-    """Return each form's own sandwich, averaged, plus the variation between forms."""
-    spaced = np.linspace(0, len(draws) - 1, _MOST_FORMS).astype(int)
-    forms, times = np.unique(is_in[spaced], axis=0, return_counts=True)
+    """Return the submodels' average sandwich, plus the covariance between submodels.
+
+        V = sum_m pi_m A_m^-1 (J + P)_m A_m^-1 + (Omega - W)+,   W = sum_m pi_m A_m^-1,
+
+    where Omega is the draws' covariance. See docs/intervals.md, "Over the flexible form's
+    submodels".
+
+    Parameters
+    ----------
+    meat, curvature : (parameter, parameter)
+        J + P and A at the mean of all the draws, with every component in.
+    guard
+        The floor for thin directions, if any unit is thin.
+    draws : (draw, parameter)
+        The posterior draws, along the same axes.
+    is_in : (draw, parameter)
+        Whether each draw's submodel has the parameter.
+    """
+    spaced = np.linspace(0, len(draws) - 1, _SUBMODEL_DRAWS).astype(int)
+    submodels, times = np.unique(is_in[spaced], axis=0, return_counts=True)
     within, bread = np.zeros((2, *meat.shape))
     posterior = np.cov(draws.T)
-    # How far each parameter ranges while it is in, which bounds its variance within any form.
+    # A parameter's mean square over the draws that have it bounds its variance in a submodel.
     while_in = np.square(draws).sum(axis=0) / np.maximum(is_in.sum(axis=0), 1)
     widest = posterior + np.diag(np.maximum(while_in - posterior.diagonal(), 0) * ~is_in.all(0))
-    for form, share in zip(forms, times / _MOST_FORMS, strict=True):
-        block = np.ix_(form, form)
+    for submodel, share in zip(submodels, times / _SUBMODEL_DRAWS, strict=True):
+        block = np.ix_(submodel, submodel)
         own_guard = None if guard is None else guard.within(block)
         own, inverse = sandwich(meat[block], _bounded(curvature[block], widest[block]), own_guard)
         within[block] += share * own
         bread[block] += share * inverse
-    # The posterior's covariance less that within forms, in axes that do not depend on the columns.
+    # The positive part of Omega - W is taken where Omega + W = I, so no column's unit affects it.
     values, vectors = np.linalg.eigh(posterior + bread)
     is_varying = values > 1e-12 * values.max()
     axes = vectors[:, is_varying] * np.sqrt(values[is_varying])
@@ -272,7 +313,8 @@ def _over_forms(
 def _bounded(curvature: Floats, covariance: Floats) -> Floats:
     """Raise a curvature that implies far more variance than the draws have.
 
-    The mean of several forms is no form's mode, and the density there can be flat in a direction.
+    The mean of several submodels is the mode of none, and the density there can be flat in some
+    direction. On the axes where `covariance` is I, each eigenvalue becomes at least `_FLATTEST`.
     """
     values, vectors = np.linalg.eigh(covariance)
     if not values[0] > 1e-12 * values[-1]:  # too few draws to judge by
@@ -308,7 +350,7 @@ def choose_intervals(intervals: str | None, design: Design) -> str:
 def with_intervals(
     fit: FitEstimates, table: Table, intervals: str, options: RunOptions
 ) -> FitEstimates:
-    """Return a fit's estimates with the chosen intervals, given them with the posterior's."""
+    """Give a fit, which has posterior intervals so far, the kind of intervals that was chosen."""
     if intervals == "posterior":
         return fit
     posterior = fit.posterior
@@ -320,7 +362,7 @@ def with_intervals(
 
 
 def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
-    """Replace the posterior covariance of a working likelihood, which makes tests too liberal."""
+    """Give BORPS its sandwich, since tests on its posterior covariance reject too often."""
     is_working = estimates.family.is_one_quantile and estimates.design.groups is None
     if estimates.interval_method.samples_rows or not is_working:
         return estimates
@@ -328,9 +370,9 @@ def for_testing(estimates: Estimates, options: RunOptions) -> Estimates:
 
 
 def across_quantiles(estimates: Estimates, options: RunOptions) -> Estimates:
-    """Return estimates whose samples belong together from one quantile to the next.
+    """Return estimates whose samples hold the covariance between quantiles.
 
-    Those of a joint form do, and a bootstrap's. BORPS's separate fits need their joint sandwich.
+    A joint form's and a bootstrap's already do. BORPS's separate fits get their joint sandwich.
     """
     first = estimates.parts[0]
     if len(first.posterior.families) == 1 or isinstance(first.samples, Replicates):
