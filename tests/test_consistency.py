@@ -1,6 +1,7 @@
 """What must hold in every combination of data, model and intervals.
 
 Chains are short. Each relation is exact for whatever draws there are, or says what error it allows.
+Any warning of borps that is not named here fails a test.
 """
 
 import warnings
@@ -15,7 +16,10 @@ from scipy import stats
 
 import borps
 
-pytestmark = pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+# One chain of 200 draws seldom holds the 100 effective ones that the check of convergence asks for.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The chains have not converged:borps.ConvergenceWarning"
+)
 
 ROWS, DRAWS, REPLICATES = 320, 200, 60
 QUANTILES = [0.3, 0.7]
@@ -60,16 +64,22 @@ def fit_of(model, formula, rows, intervals=None, **options):
     return built.fit_joint(QUANTILES, form=model, scale="spacing", **settings)
 
 
+def pool_of_copies(fit, count):
+    with pytest.warns(borps.DataWarning, match="data sets are not distinct"):
+        return borps.pool([fit] * count)
+
+
 @cache
 def results(data, model):
-    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
-        fit = fit_of(model, "y ~ x + ratio + g", frame(), **DATA[data])
-        found = {"fit": fit, "pooled": borps.pool([fit] * 3)}
-        if data in ("plain", "counts"):
-            found["robust"] = fit_of(model, "y ~ x + ratio + g", frame(), "robust", **DATA[data])
-            found["pooled robust"] = borps.pool([found["robust"]] * 3)
-        is_slow = data == "groups" and model != "proportional"
-        if data != "two-way" and not is_slow:
+    fit = fit_of(model, "y ~ x + ratio + g", frame(), **DATA[data])
+    found = {"fit": fit, "pooled": pool_of_copies(fit, 3)}
+    if data in ("plain", "counts"):
+        found["robust"] = fit_of(model, "y ~ x + ratio + g", frame(), "robust", **DATA[data])
+        found["pooled robust"] = pool_of_copies(found["robust"], 3)
+    is_slow = data == "groups" and model != "proportional"
+    if data != "two-way" and not is_slow:
+        with warnings.catch_warnings():  # the top level is rare, so a resample can miss it
+            warnings.filterwarnings("ignore", r"Of \d+ resamples, \d+ lost level 4\.")
             found["bootstrap"] = fit.bootstrap(None if data == "replicates" else REPLICATES, rng=0)
     return found
 
@@ -137,6 +147,7 @@ def test_robust_and_posterior_sds_are_alike_where_the_model_is_nearly_true(data,
 
 
 @pytest.mark.parametrize(("data", "model"), COMBINATIONS)
+@pytest.mark.filterwarnings("ignore:A 99% interval needs at least 199 replicates")
 def test_probabilities_and_their_intervals_lie_between_0_and_1(data, model):
     far = {"x": [0.0] * 3, "ratio": [-9.0, 0.0, 9.0], "g": ["a"] * 3}
     few = {"quantile": 0.3, "draws": 50}
@@ -163,7 +174,7 @@ def test_a_subset_of_whole_strata_equals_the_filtered_frame(model):
         lambda r: r.test(),
         lambda r: r.check(0.3),
         lambda r: r.averages("g", quantile=0.3),
-        lambda r: borps.pool([r, r]).summary(),
+        lambda r: pool_of_copies(r, 2).summary(),
     ):
         assert_allclose(report(part), report(alone), rtol=1e-6)
 
@@ -176,7 +187,10 @@ def test_copies_of_every_row_as_clusters_change_no_robust_finding(model):
     copies = rows.loc[rows.index.repeat(5)].reset_index()
     once = fit_of(model, "y ~ x + null", rows, "robust")
     clustered = fit_of(model, "y ~ x + null", copies, clusters="row")
-    resampled = fit_of(model, "y ~ x + null", copies).bootstrap(200, clusters=copies["row"], rng=0)
+    with warnings.catch_warnings():  # taken as independent, the copies make noise look like a curve
+        warnings.filterwarnings("ignore", "The data show what the formula lacks", borps.FormWarning)
+        unaware = fit_of(model, "y ~ x + null", copies)
+    resampled = unaware.bootstrap(200, clusters=copies["row"], rng=0)
     # A mean of 200 draws, some 100 of them effective, errs by a tenth of an SD.
     noise = Z_LIMIT * 0.1 * np.sqrt(1 + 1 / 5)
     # A flexible fit that is not told of the clusters weighs its forms as for five times the rows.

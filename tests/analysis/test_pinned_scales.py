@@ -1,6 +1,7 @@
 """Slopes in normal scores and in the outcome's units, against exact outcomes and plain formulas."""
 
 import pickle
+import warnings
 from copy import deepcopy
 from functools import cache
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 from fitted_cases import quick_fit
 from numpy.testing import assert_allclose
-from reference import Z_LIMIT
+from reference import P_LIMIT, Z_LIMIT
 from scipy import interpolate, special, stats
 
 import borps
@@ -211,6 +212,40 @@ def test_robust_and_resampled_errors_are_those_of_repeated_samples(scale, monkey
     assert abs(np.log(errors.mean(axis=0) / values.std(axis=0, ddof=1)).mean()) < Z_LIMIT * 0.05
     resampled = estimates(fit.bootstrap(400, rng=0))["sd"]
     assert np.abs(np.log(resampled / errors[-1])).max() < Z_LIMIT / np.sqrt(2 * 400)
+
+
+@pytest.mark.slow
+def test_printed_intervals_cover_when_the_end_units_vary_as_the_manual_says():
+    """Each sample's outcome is stretched beyond each outer boundary, by a factor with an SD of 0.3.
+
+    That changes no level and no rank. So it moves the true slopes in the outcome's units, and
+    leaves those in normal scores alone. With no allowance, most outer intervals would miss.
+    """
+    samples, rng, population = 60, np.random.default_rng(0), exact(200_000, seed=1000)
+    X = population[["x", "b"]].to_numpy()
+    latent = (X @ [0.6, -0.3])[:, None] + stats.norm.ppf(QUANTILES)
+    below, above = (
+        np.linalg.lstsq(X - X.mean(axis=0), part)[0][0]
+        for part in (np.minimum(latent - BOUNDS[0], 0), np.maximum(latent - BOUNDS[-1], 0))
+    )
+    tables = []
+    for seed in range(samples):
+        model = model_of(exact(8000, seed), bounds=BOUNDS)
+        fit = quick_fit(model, QUANTILES, intervals="robust", rng=seed, chains=1, threads=1)
+        low, high = rng.normal(0.0, 0.3, 2)
+        truths = {"outcome": 0.6 + low * below + high * above, "normal": 0.6 / np.sqrt(1.3825)}
+        for scale, truth in truths.items():
+            with warnings.catch_warnings(action="ignore", category=borps.BiasWarning):  # all count
+                tables.append(fit.summary(scale).xs("x", level="term").assign(t=truth, scale=scale))
+    rows = pd.concat(tables).set_index("scale", append=True)
+    cells = ["scale", "quantile"]
+    misses = (~rows["t"].between(rows["lower"], rows["upper"])).groupby(cells).sum()
+    assert misses.max() <= stats.binom.isf(P_LIMIT, samples, 0.05)
+
+    # Nor are they too wide. But normal scores here lack the error that their outer SDs allow for.
+    squares = np.square((rows["estimate"] - rows["t"]) / rows["sd"]).groupby(cells).sum()
+    calibrated = squares.drop([("normal", 0.1), ("normal", 0.9)])
+    assert calibrated.between(*stats.chi2.interval(1 - P_LIMIT, samples)).all()
 
 
 def test_intervals_allow_for_the_unit_beyond_the_outer_boundaries():
