@@ -280,7 +280,7 @@ def smoothed_quantile_regression(
     tolerance: float,
     monitor: Monitor,
     *,
-    most_steps: int = 1000,
+    most_steps: int | None = None,
 ) -> tuple[NDArray[float64], bool]: ...
 
 LARGEST_EXPONENT: float

@@ -51,15 +51,18 @@ cdef double smoothed_loss(
 
 def smoothed_quantile_regression(
     Rows rows not None, const double[::1] y not None, double quantile, double bandwidth, start,
-    precision, double tolerance, Monitor monitor not None, *, Py_ssize_t most_steps=1000
+    precision, double tolerance, Monitor monitor not None, *, most_steps=None
 ):
     """Minimise the loss by Newton's method. Return the coefficients, and whether it converged.
 
     `y` follows the rows' order. It has converged when ``score' precision score`` is under the
     squared `tolerance`. Where no residual is near zero the loss is flat, as it often is along a
     rare dummy. So a step that fails is damped (Levenberg, 1944), which suits orthonormal columns.
+    From a distant start each flat direction takes up to about 50 steps of its own, so by default
+    `most_steps` allows twice that for every column, and 1,000 more.
     """
     cdef Py_ssize_t b, j, _, p = rows.columns
+    cdef Py_ssize_t steps = 1000 + 100 * p if most_steps is None else most_steps
     check_quantile(quantile)
     require(p >= 1, "the regression needs a column")
     require(y.shape[0] == rows.size, "y must have one entry for each row")
@@ -79,7 +82,7 @@ def smoothed_quantile_regression(
         loss = smoothed_loss(
             rows, &y[0], quantile, bandwidth, &beta[0], &scores[0, 0], &curvatures[0, 0, 0]
         )
-        for _ in range(most_steps):
+        for _ in range(steps):
             distance = 0.0
             for j in range(p):
                 distance += scores[now, j] * dot(&metric[j, 0], &scores[now, 0], p)
