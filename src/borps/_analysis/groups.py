@@ -27,8 +27,8 @@ from borps._inference.uncertainty.quantity import Link, Logit, Quantity, SquareR
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 
-_SHARE_DRAWS = 500  # the share is printed as a whole percentage
-_ERROR_NODES = 15  # give an error's variance to 0.1%
+_SHARE_DRAWS = 500  # enough for a share of variance that is printed as a whole percentage
+_ERROR_NODES = 15  # this many Gauss-Hermite nodes give the error's variance to 0.1%
 _NOTES = {"odds_ratio": "Random effects add up in log odds, and are given in those."}
 
 Draws = Callable[[Samples], Floats]  # (quantile or 1, chain, draw, entry), at an error scale of 1
@@ -62,7 +62,7 @@ def _unit(estimates: Estimates, scale: str) -> Draws:
 def _evaluate(
     estimates: Estimates, draws: Draws, unit: Draws, link: Link | None = None
 ) -> Quantity:
-    """Return (quantile, entry). As for the slopes, the estimate is a ratio of means."""
+    """Return `draws` over `unit`, as (quantile, entry). The estimate is a ratio of their means."""
 
     def point(samples: Samples) -> Floats:
         return (draws(samples).mean(axis=(1, 2)) / unit(samples).mean(axis=(1, 2)))[..., None]

@@ -10,22 +10,26 @@ from borps._families.family import VALUES_AT_ONCE, IndependentFamily, plain_sum
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
-# Averages over the population take the trapezoid rule, which beats Gauss-Hermite when groups differ
-# by more than the error does.
-_GRID_END = 4.2  # SDs; beyond lie 3e-5 of the groups
-_WIDEST_STEP = 0.85  # SDs
-_LATENT_STEP = 1.0  # every error's CDF is smooth over this; the Laplace kink costs under 1e-3
-_MOST_STEPS = 100  # on each side; a posterior's rare huge SD must not set the cost
-_FEWEST_FOR_KERNEL = 16  # rows that share their effect; fewer would mostly be padding there
-_NODES_AT_ONCE = 8  # in one call of the kernel's sums, whose cutpoints then stay in cache
-_SECANT_STEPS, _SECANT_TOLERANCE = 12, 1e-3  # the second is in log odds, before the last step
+# Averages over the population use the trapezoid rule. It is more accurate than Gauss-Hermite when
+# groups differ by more than the error does. The next three keep a probability's error under 1e-3.
+_GRID_END = 4.2  # the nodes span this many SDs on each side, which leaves out 3e-5 of the groups
+_WIDEST_STEP = 0.85  # nodes are at most this many SDs apart
+_LATENT_STEP = 1.0  # and at most this far apart in latent units, over which every CDF is smooth
+_MOST_STEPS = 100  # on each side, so that one draw with a huge SD cannot set the cost
+# The next two affect only the time. The kernel pads rows to whole vectors, which wastes its work if
+# few rows share an effect.
+_FEWEST_FOR_KERNEL = 16
+_NODES_AT_ONCE = 8  # in one call of the kernel's sums, so that their cutpoints stay in the cache
+# The secant method takes one more step after its error in log odds is under this tolerance.
+_SECANT_STEPS, _SECANT_TOLERANCE = 12, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """The distribution of an effect on the location: the values that it takes in each draw.
+    """The distribution of an effect on the location, as the values that it takes in each draw.
 
-    Its methods take the model within groups. That reads its own parameters from the first columns.
+    In its methods, `inner` is the model within groups, and `X` is (row, term). `parameters` is
+    (draw, parameter), and its first columns are the inner model's own.
     """
 
     values: Floats  # (draw, node)
@@ -42,10 +46,10 @@ class Effect:
         return cls(np.outer(sd, nodes), weights / weights.sum(), sd)
 
     def _shared_grid(self, z: Floats) -> Floats | None:
-        """Return one grid of latent values for all the cutpoints z, as (point, draw).
+        """Return one grid of latent values that serves all the cutpoints z, as (point, draw).
 
-        There is none if a grid for each cutpoint takes fewer points. Where the groups' effects span
-        several cutpoints, `effects` gains 2 times.
+        Return None if separate grids around each cutpoint take fewer points. Where the groups'
+        effects span several cutpoints, sharing the grid makes `effects` twice as fast.
         """
         if self.sd is None or not self.sd.min() > 0:
             return None

@@ -110,11 +110,12 @@ class Addition:
 
 # --- The flexible form: the joint model with bends, curves and interactions.
 
-# Of a whole term's part in the scale. At two prior SDs the scale halves within one SD of the term.
+# The prior SD of a whole term's contribution to the scale. At two prior SDs, one SD of the term
+# halves the scale. These two and c are rules of thumb.
 _SPREAD_PRIOR_SD = 0.25
 _BEND_PRIOR_SD = 0.25
 _BEND_WIDTH = 1.0  # c: the scale turns from one tail's to the other's between the quartiles
-_FAR = 1e100  # stands for an infinite cutpoint, and can be squared
+_FAR = 1e100  # stands for an infinite cutpoint, and can be squared without overflow
 
 
 class FlexibleFamily(JointFamily):
@@ -165,8 +166,8 @@ class FlexibleFamily(JointFamily):
             labels = tuple(f"{name}[{names[:j].count(name)}]" for j, name in enumerate(names))
             self.alpha = self.add_block("alpha", sum(sizes), "added_column", "{}", labels=labels)
 
-        # The places of each optional component: every whole term's spread, their bends, the
-        # additions.
+        # The indices of each optional component's parameters. The whole terms' spreads come first,
+        # then their bends, and then the additions.
         starts = self.alpha.start + np.cumsum([0, *sizes])
         self.optional: list[Integers] = [
             *(block.start + np.array(t) for block in (self.gamma, self.kappa) for t in whole_terms),
@@ -261,7 +262,7 @@ class FlexibleFamily(JointFamily):
         )
 
     def _errors_at(self, z: Floats, predictors: tuple[Floats, ...]) -> Floats:
-        # The root of a quadratic: see _kernel/joint.pxi.
+        # Solving z = location + s e + k g(e) for e gives a quadratic: see _kernel/joint.pxi.
         location, s, k, product = (each[:, None] for each in predictors)
         d = np.subtract(np.clip(z, -_FAR, _FAR), location - k * self.bend_width, order="C")
         radical = np.square(d)

@@ -27,6 +27,7 @@ from borps._runtime.cpu import kernel
 from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers, State
 
+# The least scale and the priors' SDs are rules of thumb, for the reasons given.
 LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly every row
 LOGISTIC_SD = float(np.pi / np.sqrt(3))
 SLOPE_PRIOR_SD = 10 * LOGISTIC_SD  # as weak as BORPS's default
@@ -48,7 +49,7 @@ def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -
 
 
 def _errors_of(log_odds: Floats, left: Floats, right: Floats) -> Floats:
-    """Invert `_log_odds`."""
+    """Return the errors e at which h(e) has these values, for tails with these powers."""
     wanted = np.abs(log_odds)
     near, far = np.where(log_odds > 0, right, left), np.where(log_odds > 0, left, right)
     # h is concave and then convex in w, so Newton's method converges from this upper bound.
@@ -183,7 +184,8 @@ class JointFamily(IndependentFamily):
     ) -> Floats:
         """Return latent values with these shares of their level's probability below them.
 
-        Shares and values are (rows, draws).
+        `X` is (row, term), `codes` gives each row's level, and `parameters` is (draw, parameter).
+        The shares and the result are (row, draw).
         """
         bounds, powers = self.level_bounds(codes, parameters), self._powers(parameters)
         predictors = self._predictors(X, parameters)

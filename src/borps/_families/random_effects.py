@@ -3,8 +3,11 @@
 The parameters are the inner family's, and then those of Sigma. The effects are not among them:
 
 - `GroupedFamily.target` integrates them out, which finds the mode and gives the criteria.
-- That takes a pass over the rows for every node, so chains keep them, in `EffectCoordinates`.
+- Integrating takes a pass over the rows for every node, so chains sample the effects instead, in
+  `EffectCoordinates`.
 - Predictions find them again from the training rows, through `KnownGroups`, or average over them.
+
+The priors and the tolerances are stated under "Random effects" in docs/method.md.
 """
 
 import weakref
@@ -33,35 +36,49 @@ from borps._utils.memo import LargeMemo, Memo
 from borps._utils.types import Floats, Integers, State
 from borps._warnings import ConvergenceWarning, DataWarning, Diagnostic, warn
 
-SD_PRIOR_MEAN = 1.0  # in error SDs: groups hold over 90% of the variance with probability 0.05
+# In error SDs. With this mean, groups hold over 90% of the variance with prior probability 0.05.
+SD_PRIOR_MEAN = 1.0
 LKJ_SHAPE = 2.0  # the least whole number that keeps a correlation away from ±1
-_START_SD = 0.5  # in error SDs
+_START_SD = 0.5  # each effect's SD at the start of a search for the mode, in error SDs
 
+# The settings of the quadrature are rules of thumb. The tests compare it with brute force.
 # Nodes along each axis, by the number of effects. A fit adds nodes until the next count agrees.
 _NODE_COUNTS = {1: (9, 15, 25, 41, 71, 121), 2: (7, 11, 17, 27, 41), 3: (5, 7, 11, 17)}
-# Criteria may do with fewer: a held-out probability is a ratio of two integrals, whose errors
-# mostly cancel, and the log-likelihood's error is nearly the same at every draw.
+# The criteria may use fewer nodes. A held-out probability is a ratio of two integrals, whose errors
+# mostly cancel. The log-likelihood's error is nearly the same at every draw, and is subtracted.
 _CRITERIA_NODE_COUNTS = {1: (5, *_NODE_COUNTS[1]), 2: (5, *_NODE_COUNTS[2]), 3: _NODE_COUNTS[3]}
-_HELD_OUT_TOLERANCE = 0.05  # in the elpd of a batch of groups, and of each row
-_CORRECTING_DRAWS, _MOST_SCATTER = 32, 0.25  # so a coarse rule's mean error is known within 0.05
-_CHECKED_DRAWS = 6
-# In the whole log-likelihood. With more groups an error that they share moves estimates less.
+_HELD_OUT_TOLERANCE = 0.05  # the error allowed in the elpd of a batch of groups, and of each row
+# That error is measured at this many draws, and may have this SD between them. Its mean is then
+# known to 0.25 / sqrt(32), which is under 0.05.
+_CORRECTING_DRAWS, _MOST_SCATTER = 32, 0.25
+_CHECKED_DRAWS = 6  # two rules are compared at this many draws
+# The error allowed in the whole log-likelihood is the first of these, or the second times the
+# square root of the number of groups. With more groups, a given error moves the estimates less.
 _TOLERANCE, _TOLERANCE_FOR_A_GROUP = 0.05, 0.005
-_WORTH_A_WARNING = 5  # tolerances: the finest rule is better than its distance from the last one
-_MOST_NODE_VALUES = 5e7  # groups times nodes, which a target holds in memory
-# Finer rules in several dimensions are lattices, stretched so that they reach this many SDs.
-_MOST_IN_A_PRODUCT, _REACH, _STRETCH, _LATTICE_STEP = 11, 16.0, 1.5, 2.4
+# Warn when the two finest rules differ by this many tolerances. That difference overstates the
+# finest rule's error.
+_WORTH_A_WARNING = 5
+_MOST_NODE_VALUES = 5e7  # the limit on groups times nodes, which a target holds in memory
+# In several dimensions, a rule with more nodes than this along an axis is a lattice.
+_MOST_IN_A_PRODUCT = 11
+# The lattice reaches this many SDs, is stretched by r -> c sinh(r / c) with this c, and has this
+# step divided by the square root of the nominal number of nodes.
+_REACH, _STRETCH, _LATTICE_STEP = 16.0, 1.5, 2.4
 
-# A guide places the nodes if, at the most extreme draws, every group's posterior has nearly its
-# mean and variance. It takes two quadratures for each parameter to make.
+# A guide predicts each group's posterior as a Gaussian. It is trusted if, at the most extreme
+# draws, every true mean is within this many of its SDs, and every variance within these ratios.
 _FARTHEST_MEAN, _VARIANCE_RATIOS = 1.0, (0.25, 2.5)
-_DRAWS_FOR_A_GUIDE, _FEWEST_GUIDED = 8, 500  # for each parameter, and in all
+# A guide costs two quadratures for each parameter. So it is made only if there are this many draws
+# for each parameter, and this many in all.
+_DRAWS_FOR_A_GUIDE, _FEWEST_GUIDED = 8, 500
 
-# Of the difference between the effects at two knots, in roots of the error's SD, since the largest
-# |F''| of a Laplace error falls as that SD grows. A knot's integral costs as much as a few rows'.
-_KNOT_SD, _KINDS_FOR_A_KNOT = 0.05, 8
+# The effects at neighbouring knots of a continuous random slope differ by an SD of this times the
+# square root of the error's SD. It is derived from the bound in `sharing_effects`, since the
+# largest |F''| of a Laplace error falls as the error's SD grows.
+_KNOT_SD = 0.05
+_KINDS_FOR_A_KNOT = 8  # knots save time only if each replaces this many distinct values
 
-# Groups enough to fill the kernel's blocks, yet so few that one group's prediction is quick.
+# A batch has enough groups to fill the kernel's blocks, and few enough to predict for one quickly.
 GROUP_BATCH = 128
 _TABLES: weakref.WeakKeyDictionary[Design, Table] = weakref.WeakKeyDictionary()
 
@@ -141,7 +158,8 @@ class GroupedFamily(Family):
     table, names
         The training rows, from which the effects are found, and each effect's name.
     nodes, quadrature_error
-        Those of `quadrature_rule`, and the error that is left if the most were too few.
+        The number of nodes for `quadrature_rule`, and the error that is left in the
+        log-likelihood if even the finest rule was too coarse.
     sd_prior_mean, lkj_shape
         Each SD is exponential with this mean, in error SDs. The correlations are LKJ.
     """
@@ -312,10 +330,11 @@ class GroupedFamily(Family):
     def guide(
         self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor
     ) -> "EffectCoordinates | None":
-        """Return what places the nodes for all of these draws, if one map of the parameters can.
+        """Return a map from the parameters to each group's Gaussian, if one fits all these draws.
 
-        The search for each group's Gaussian is otherwise most of the work. BORPS's `criteria` and
-        `group_effects` gain over 2 times.
+        The Gaussian places the group's quadrature nodes. Without a guide it must be searched for at
+        each draw, which is most of the work. A guide makes BORPS's `criteria` and `group_effects`
+        over twice as fast. `draws` is (draw, parameter).
         """
         if len(draws) < max(_DRAWS_FOR_A_GUIDE * self.size, _FEWEST_GUIDED):
             return None
@@ -337,7 +356,11 @@ class GroupedFamily(Family):
         return guide
 
     def target_near(self, rows: kernel.Rows, draws: Floats, monitor: kernel.Monitor) -> TargetMaker:
-        """Use the coarsest rule whose error is steady over the draws, and take that error away."""
+        """Return a quicker posterior for the criteria, which holds near these draws.
+
+        It uses the coarsest quadrature rule whose error is nearly the same at every draw. That
+        error is measured against the fit's own rule, and subtracted.
+        """
         if (guide := self.guide(rows, draws, monitor)) is None:
             return self.target
         tried = np.ascontiguousarray(draws[:: max(1, len(draws) // _CORRECTING_DRAWS)])
@@ -427,9 +450,10 @@ class GroupedFamily(Family):
     ) -> tuple[Covariates, Floats]:
         """Split each row's weight between the two nearest knots of a continuous random slope.
 
-        Rows with one w share their integral, and without this a time in days gives each its own.
-        Between knots whose effects differ by an SD of d, the line errs by at most d^2 |F''| / 8.
-        For the error's CDF F that is under 3e-4, and an average errs far less.
+        Rows with the same w share one integral over the effect. Without knots, a time in days would
+        give each row its own. If the effects at two knots differ by an SD of d, interpolating
+        between them errs by at most d^2 |F''| / 8, where F is the error's CDF. That is under 3e-4,
+        and an average over rows errs far less.
         """
         if not len(rows) or (rows.groups >= 0).any():
             return rows, weights
@@ -517,8 +541,9 @@ def _gauss_hermite(nodes: int, dimensions: int) -> tuple[Floats, Floats]:
 class EffectCoordinates:
     """Coordinates for each group's effects, in which a chain keeps them: see `ConditionalTarget`.
 
-    Each group gets the Gaussian likelihood that gives its effects' moments at the mode, and the way
-    in which that moves with the parameters. Being kept by group, they serve resamples too.
+    Each group's likelihood is approximated by a Gaussian in its effects, chosen to give their true
+    posterior mean and covariance at the mode. The Gaussian's centre moves linearly with the other
+    parameters. Each group has its own, so they also serve a resample of the groups.
 
     Parameters
     ----------
@@ -592,12 +617,12 @@ class KnownGroups:
         self._effects, self._held_out = Memo(), LargeMemo()
 
     def log_likelihood(self, parameters: Floats) -> Floats:
-        """Return each group's, with its effects integrated out: (groups, draws)."""
+        """Return each group's log-likelihood, with its effects integrated out: (group, draw)."""
         at, batches = np.array(parameters, order="C"), np.unique(self._batch_of).tolist()
         return np.hstack([self._targets(b, at)().group_log_likelihood(at) for b in batches]).T
 
     def draws(self, parameters: Floats) -> Callable[[int], Floats]:
-        """Return what gives a batch's u, drawn once for each sample: (draws, k, groups)."""
+        """Return a function that draws a batch's u once for each sample: (draw, k, group)."""
 
         def compute(batch: int) -> Floats:
             # A fixed seed makes predictions repeat, and agree with the table of effects.
@@ -608,10 +633,11 @@ class KnownGroups:
         return self._effects.lookup("draws", parameters, compute)
 
     def effect(self, group: int, loading: Floats, parameters: Floats) -> Effect:
-        """Return one group's loading'u.
+        """Return one group's effect on the location, which is loading'u. `loading` is (draw, k).
 
-        Each of several parameter vectors gets a draw, so that intervals carry the effect's own
-        uncertainty. A single vector gets the whole posterior, as nodes and weights.
+        With several parameter vectors, each gets one draw of u, so that intervals carry the
+        effect's own uncertainty. A single vector gets the whole posterior of u, as nodes and
+        weights.
         """
         batch, place = divmod(group, GROUP_BATCH)
         if len(parameters) > 1:
@@ -644,7 +670,7 @@ class KnownGroups:
         return self._held_out.lookup("held out", parameters, compute)
 
     def _held_out_target(self, batch: int, parameters: Floats) -> kernel.IntegratedTarget:
-        """Take the fewest nodes that agree with the next number, on the held-out total."""
+        """Return a batch's target, with so many nodes that more would not move its elpd."""
         counts = _CRITERIA_NODE_COUNTS[self.family.covariance.k]
         tried, rows = self.family.spanning(parameters), self._table.counts[self._batch_of == batch]
         target = self._targets(batch, parameters)

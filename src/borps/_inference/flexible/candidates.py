@@ -11,20 +11,26 @@ from borps._data.table import Table
 from borps._families.flexible import Addition, Features
 from borps._utils.types import Floats
 
-# Shares of the rows below each knot. The first four are Harrell's; the others follow what those
-# miss, as a component of their own, since a large sample would take that remainder for a spread.
+# The shares of the rows below each knot. The first four are Harrell's usual choice. The finer knots
+# make a component of their own, which fits whatever curve the first four miss. A large sample would
+# otherwise take that remainder for a spread.
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
 _FINER_KNOTS = (0.01, 0.2, 0.5, 0.8, 0.99)
-# Of an addition's part in the location, in error units. A narrower prior shrinks a strong curve,
-# and a spread then takes up the rest.
+# The prior SD of an addition's whole contribution to the location, in error units. A narrower prior
+# shrinks a strong curve, and a spread then takes up the rest. They are not derived, and
+# study/spread.py measures the false findings that they give.
 _PRIOR_SDS = {"curve": 0.4, "finer curve": 0.15, "product": 0.4, "index curve": 0.4}
-_ROW_INFORMATION = 1 / 3  # on a logistic variable's location; near enough for a screen
-_WIDEST_PRODUCT = 36  # columns; wider interactions are not tried
-_MOST_CURVES, _MOST_PRODUCTS = 12, 40  # that are built after a rough screen
-_ONE_COLUMN = 0.95  # a predictor this correlated with a column has that column's curve
-# Von Neumann's ratio along another column: 2 for an unrelated one, and near 0 for a function of it.
+# The Fisher information about a logistic variable's location, which is near enough for a screen.
+_ROW_INFORMATION = 1 / 3
+# The rest are rules of thumb.
+_WIDEST_PRODUCT = 36  # an interaction with more columns than this is not tried
+_MOST_CURVES, _MOST_PRODUCTS = 12, 40  # a rough screen passes this many on to the exact one
+# If the linear predictor is this correlated with one column, that column's curve serves for it.
+_ONE_COLUMN = 0.95
+# Sort some rows by one column. Another column's mean squared step, over its variance, is then about
+# 2 if the two are unrelated (von Neumann's ratio). Under this limit it is a function of the first.
 _SMOOTH, _ROWS_COMPARED = 0.05, 2000
-_COLLINEAR = 1e-9  # a direction with this share of the features' square is already in the model
+_COLLINEAR = 1e-9  # a direction with under this share of the sum of squares is already in the model
 
 
 class Candidates:
@@ -90,7 +96,10 @@ class Candidates:
         return [self.pairs[i] for i in np.sort(np.argsort(deviates)[-_MOST_PRODUCTS:])]
 
     def add_index(self, slopes: Floats) -> None:
-        """Offer a spline in the linear predictor, whose bend a spread in every term would mimic."""
+        """Offer a spline in the linear predictor, whose `slopes` are those of the scaled columns.
+
+        Without it, a curve in that predictor would pass for a spread in every term.
+        """
         weights = slopes / np.sqrt(slopes @ self.correlation @ slopes + 1e-300)
         index = np.round(self.X @ weights, 9)  # so that rounding splits no ties
         if _has_three_values(index) and np.abs(self.correlation @ weights).max() < _ONE_COLUMN:
@@ -121,7 +130,10 @@ class Candidates:
     def _addition(
         self, name: str, kind: str, features: Features, given: Addition | None = None
     ) -> Addition | None:
-        """Make features orthonormal beside the formula's columns and `given`, if any are left."""
+        """Make the features orthonormal, and orthogonal to the formula's columns and to `given`.
+
+        Return None if those columns already span the features.
+        """
         values = features(self.X)
         weighted = values * self.shares[:, None]
         mean, slopes = weighted.sum(axis=0), self._inverse @ (self.X.T @ weighted)

@@ -1,4 +1,7 @@
-"""Sample the flexible form: a search finds the probable submodels, and chains jump among them."""
+"""Sample the flexible form: a search finds the probable submodels, and chains jump among them.
+
+These are steps 3 and 4 of "Weighing the submodels" in docs/joint.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,10 +25,13 @@ from borps._runtime.run import run_on_threads, showing_time
 from borps._runtime.seeds import chain_randomness, child_seed
 from borps._utils.types import Floats
 
-_BUDGET = 60_000  # a probability then errs by about 0.02
-# Components this probable stay free while a term is tested, lest it stand in for them.
+# The number of sampled submodels times the number of components. With this many, a term's
+# probability has a Monte Carlo error of about 0.02.
+_BUDGET = 60_000
+# Components this probable stay free while a term is tested, so that the term cannot stand in for
+# them. It is a rule of thumb.
 _PLAUSIBLE = 0.05
-_SEARCH_KEY = 1  # names its random stream; the chains have the family's key, 0
+_SEARCH_KEY = 1  # the key of the search's random stream; the chains have the family's key, 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +40,7 @@ class Mixture:
 
     family: Family
     rows: kernel.Rows
-    whole: TargetMaker  # of the submodel that has everything, as a chain needs it
+    whole: TargetMaker  # makes the posterior with every component in, as a chain samples it
     submodels: list[Submodel]
     chances: Floats
     findings: Findings
@@ -57,7 +63,8 @@ class Mixture:
             chances=self.chances,
             current=rng.choice(len(self.submodels), p=self.chances),
         )
-        # Chains start apart, but not beyond a cliff that the Gaussian misses.
+        # Chains should start apart. But the posterior can fall much faster than its Gaussian, so
+        # the start moves in towards the mode until its density is not far below the Gaussian's.
         starts = np.outer([1.5, 1.0, 0.5, 0.25, 0.0], rng.standard_normal(len(origin)))
         values = target.evaluate(starts)[0]
         start = starts[np.argmax(values >= values[-1] - np.square(starts).sum(axis=1))]
@@ -114,7 +121,7 @@ def find_mixture(
 def sample_mixture(
     mixture: Mixture, design: Design, table: Table, schedule: Schedule, options: RunOptions
 ) -> tuple[Posterior, list[str]]:
-    """Run the chains, and name the additions that most draws have. Return any trouble too."""
+    """Run the chains. Return the posterior, and a message for any failure to converge."""
     posterior_of = partial(
         Posterior,
         design=design,
@@ -146,7 +153,11 @@ def sample_mixture(
 
 
 def mixing_trouble(posterior: Posterior) -> str:
-    """Judge what is reported, and not the components that are zero in nearly every draw."""
+    """Return a message if the chains have not converged, and otherwise an empty string.
+
+    Only what is reported is judged. A component that is zero in nearly every draw would fail any
+    diagnostic without affecting a result.
+    """
     family, (draws,) = flexible_part(posterior.family), posterior.parameters
     design, terms = posterior.design, [repr(term) for term in posterior.design.terms]
     beta, gamma, kappa = (draws[..., each] for each in (family.beta, family.gamma, family.kappa))

@@ -1,7 +1,8 @@
 """The flexible form with every spread and bend in, for the interval of a change across quantiles.
 
 Averaging over submodels sets a small change to exactly zero in most draws. That makes a good
-estimate, and an interval that is too sure of it.
+estimate, and an interval that is too sure of it. See "A change in the flexible form" in
+docs/across.md.
 """
 
 from dataclasses import replace
@@ -19,18 +20,21 @@ from borps._runtime.cpu import kernel
 from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats
 
-_PLAUSIBLE = 0.1  # curves and interactions this probable stay in, lest a spread stand in for them
+# Curves and interactions this probable stay in, so that no spread has to stand in for them. It is a
+# rule of thumb.
+_PLAUSIBLE = 0.1
 
 
 def saturated(fit: FitEstimates) -> FitEstimates:
-    """Return that submodel's mode, with a sandwich if the fit's intervals are robust."""
+    """Return the saturated submodel's mode, with a sandwich if the fit's intervals are robust."""
     return fit.kept.get("saturated fit", lambda: run_on_threads([partial(_fit, fit)], 1)[0])
 
 
 def with_error_of(estimate: Floats, other: Quantity, df: float, *doubts: Floats) -> Wald:
-    """Give a vector of estimates the error of another estimate of the same things.
+    """Give a vector of estimates the error of an `other` estimate of the same things.
 
-    The distance between the two may be a bias, so it counts as error too. So do any `doubts`.
+    The distance between the two may be a bias, so its square is added to the variance. So is the
+    square of each vector in `doubts`. The result's intervals are on `df` degrees of freedom.
     """
     return Wald(estimate, np.column_stack([other.root(), other.estimate - estimate, *doubts]), df)
 

@@ -1,4 +1,8 @@
-"""Search for the submodels that the data support. The linear form's check is a short search."""
+"""Search for the submodels that the data support. The linear form's check is a short search.
+
+These are steps 1 and 2 of "Weighing the submodels" in docs/joint.md. An *addition* is a curve or an
+interaction that the formula lacks.
+"""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -23,8 +27,8 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 # Each kind of component's prior odds, and the most that all components of the kind may have
-# together: with many terms, submodels would otherwise fill with noise. They were chosen by
-# simulation, to balance false findings against the error of the slopes.
+# together. With many terms, submodels would otherwise fill with noise. They were tuned on the
+# designs of study/spread.py, to balance false findings against the error of the slopes.
 _ODDS = {
     "spread": (1.2, 7.0),
     "bend": (0.1, 1.0),
@@ -33,12 +37,15 @@ _ODDS = {
     "product": (0.2, 2.0),
     "index curve": (0.05, 0.05),
 }
-_SCREENED_COLUMNS = 40  # that each screen may add
+# The rest are rules of thumb.
+_SCREENED_COLUMNS = 40  # each screen adds about this many columns
 _MOST_SCREENS = 4
-_WORTH_A_SEARCH = 4.0  # a deviate that the best of thousands of null candidates seldom reaches
-_NEGLIGIBLE = 7.0  # log weight below the best, at which a second optimum is dropped
-_LACKING = 0.3  # log weight by which additions must win for the linear form to fail its check
-_NODE_DRAWS = 50  # from the plainest submodel's Gaussian, at which quadrature is checked
+# A later screen leads to a new search only if its best candidate has this normal deviate, which the
+# best of thousands of null candidates seldom reaches.
+_WORTH_A_SEARCH = 4.0
+_NEGLIGIBLE = 7.0  # a second optimum is dropped if its log weight is this far below the best
+_LACKING = 0.3  # the linear form fails its check if additions raise the log weight by this much
+_NODE_DRAWS = 50  # draws from the plainest submodel's Gaussian, at which the quadrature is checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +54,7 @@ class Search:
 
     space: SubmodelSpace
     optima: list[Submodel]  # submodels that no single change improves, the best first
-    deviations: Floats | None  # of the gradient there, under a sampling design
+    deviations: Floats | None  # from `score_deviations`, if there is a sampling design
 
 
 def search(
@@ -57,7 +64,11 @@ def search(
     monitor: kernel.Monitor,
     threads: int = 1,
 ) -> Search:
-    """Screen additions, climb to the best submodel, and screen again given that."""
+    """Screen the additions, climb to the best submodel, and screen again given that submodel.
+
+    `table` holds the rows of `design` as the kernel takes them. `quantiles` are only passed on to
+    the family, and do not affect the search.
+    """
     candidates = Candidates(design, table)
     inner = FlexibleFamily(
         len(design.terms),
@@ -103,7 +114,12 @@ def find_mode(
     start: Floats | None = None,
     threads: int = 1,
 ) -> tuple[SubmodelSpace, Submodel]:
-    """Return a family's space and one submodel in it: by default the plainest, found from afar."""
+    """Return a family's space of submodels, and one submodel at its mode.
+
+    `log_odds` and `components` have an entry for each optional component, and `start` is an
+    unconstrained point near that submodel's mode. Without those two, the submodel is the one with
+    no optional components.
+    """
     targets = Targets(family, family.prepare(table).rows(), monitor, threads)
     space = SubmodelSpace(family, targets, log_odds, np.diag(family.rough_sd() ** -2))
     if components is None or start is None:
@@ -113,7 +129,12 @@ def find_mode(
 
 
 def local_optima(space: SubmodelSpace, submodel: Submodel) -> tuple[SubmodelSpace, list[Submodel]]:
-    """Climb by the location first, and by the scale first: either can stand in for the other."""
+    """Return the space as measured at the best submodel, and one or two local optima.
+
+    A curve can stand in for a spread, and a spread for a curve. So one climb adds curves and
+    interactions first, and another adds spreads and bends first. Both start with no optional
+    components, from the mode of `submodel`.
+    """
     in_location = flexible_part(space.family).in_location
     plain = space.fit(np.zeros_like(submodel.components), submodel.mode, submodel.gradient)
     ends = [
@@ -132,6 +153,7 @@ def local_optima(space: SubmodelSpace, submodel: Submodel) -> tuple[SubmodelSpac
 def _best_submodels(
     space: SubmodelSpace, submodel: Submodel, design: Design, table: Table
 ) -> Search:
+    """Find the local optima, after deflating the evidence if there is a sampling design."""
     # Random effects already allow for their groups, and their rows have no gradients of their own.
     if not has_unequal_units(design) or design.groups is not None:
         return Search(*local_optima(space, submodel), None)

@@ -3,6 +3,9 @@
 A submodel is a boolean vector over the family's optional components. All points here are
 unconstrained, and hold zeros for the components that are out. One curvature matrix serves all the
 submodels around a local optimum, so each costs only the few gradients that find its mode.
+
+The symbols are those of docs/joint.md, under "Weighing the submodels" and "Evidence under a
+sampling design".
 """
 
 import threading
@@ -23,13 +26,16 @@ from borps._mcmc.approximation import row_scores
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
-_MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually do
-_SMALL_RISE = 2.0  # in log weight: after less, the curvature has hardly changed
-_MOST_OPTIMA, _FAINT = 4, 5.0  # local optima that are kept, within this log weight of the best
-_FEW_COMPONENTS = 20  # with more, only the most doubtful are forced, and samples are smaller
-_LEAST_SIZE = 50  # of the sample around each optimum
-_LEAST_CURVATURE = 1e-10  # in units of the rough SDs
-_FITS_AT_ONCE = 16  # in one task, which then seldom waits for the GIL
+# These limits on the search's effort are rules of thumb.
+_MOST_ROUNDS = 12  # of climbing and measuring the curvature again; two or three usually suffice
+_SMALL_RISE = 2.0  # if the log weight rose by less than this, the curvature is not measured again
+_MOST_OPTIMA, _FAINT = 4, 5.0  # keep this many local optima, within this log weight of the best
+# With more components than this, only the most doubtful are toggled to escape a local optimum, and
+# fewer submodels are sampled.
+_FEW_COMPONENTS = 20
+_LEAST_SIZE = 50  # submodels that are sampled around each optimum, however many components it has
+_LEAST_CURVATURE = 1e-10  # keeps the curvature invertible; it is in units of the rough SDs
+_FITS_AT_ONCE = 16  # a task fits this many submodels, so that it seldom waits for the GIL
 
 
 def flexible_part(family: Family) -> FlexibleFamily:
@@ -44,20 +50,20 @@ class Submodel:
     """One submodel at its mode."""
 
     components: np.ndarray
-    kept: Integers  # the places of its parameters
+    kept: Integers  # the indices of its parameters among the family's
     mode: Floats
-    peak: float  # the log density there
-    gradient: Floats  # there, by every parameter
-    factor: Floats  # A, where A A' is the covariance of those that are kept
-    log_weight: float  # the log posterior probability, up to a constant that all submodels share
+    peak: float  # L_m, the log density at the mode
+    gradient: Floats  # at the mode, by every parameter, including those that are held at zero
+    factor: Floats  # R, where R R' = inverse(A_m) is the covariance of the kept parameters
+    log_weight: float  # log pi_m, up to a constant that all submodels share
 
     @property
     def key(self) -> bytes:
-        """What tells it from other submodels in a set."""
+        """A hashable name for this choice of components."""
         return self.components.tobytes()
 
     def covariance(self) -> Floats:
-        """Return that of all the parameters, with zeros for those that are not kept."""
+        """Return the covariance of all the parameters, with zeros for those that are not kept."""
         root = np.zeros((len(self.mode), len(self.kept)))
         root[self.kept] = self.factor
         return root @ root.T
@@ -72,7 +78,7 @@ class SubmodelSpace:
 
     family: Family
     targets: Targets
-    log_odds: Floats  # the prior's, that each component is in
+    log_odds: Floats  # log o_j, each component's log prior odds
     information: Floats  # the curvature, without the optional components' priors
     design_effect: float = 1.0
 
@@ -83,7 +89,7 @@ class SubmodelSpace:
 
     @cached_property
     def places(self) -> list[Integers]:
-        """Those of each component's parameters."""
+        """The indices of each component's parameters."""
         return flexible_part(self.family).optional
 
     @cached_property
@@ -122,10 +128,11 @@ class SubmodelSpace:
 
     @property
     def climber(self) -> kernel.SubmodelFitter:
-        """What finds modes, for this thread's use. The prior is not deflated."""
+        """The kernel's mode finder, for this thread's use. It does not deflate the prior."""
         if not hasattr(self._local, "climber"):
-            # A factor draws the optional components, and then the rest given them. A whitened
-            # parameter then means nearly the same in every submodel.
+            # In this order, each factor R describes the optional components first, and the other
+            # parameters given them. A coordinate of inverse(R) (theta - mode) then means nearly
+            # the same in every submodel, which the chains' jumps rely on.
             self._local.climber = kernel.SubmodelFitter(
                 self.target,
                 1 / self.design_effect,
@@ -157,6 +164,10 @@ class SubmodelSpace:
     def _fit_each(
         self, components: np.ndarray, start: Floats, gradient: Floats | None
     ) -> list[Submodel]:
+        """Fit the submodels that `components` gives, as (submodel, component), and find log pi_m.
+
+        Every climb begins at the point `start`. `gradient` is the gradient there, if it is known.
+        """
         is_kept = self.is_kept(components)
         modes, peaks, gradients, factors, log_volumes = self.climber.fit(is_kept, start, gradient)
         log_weights = (components * self.log_constants).sum(axis=1) + peaks + log_volumes
@@ -208,7 +219,10 @@ class SubmodelSpace:
     def greedy_search_remeasured(
         self, submodel: Submodel, allowed: np.ndarray | bool = True
     ) -> tuple["SubmodelSpace", Submodel]:
-        """Change one component at a time while that helps. The space returned is measured there."""
+        """Do `greedy_search`, and repeat it with the curvature at its end until little is gained.
+
+        Return the space with the latest curvature, and the submodel at which the search ended.
+        """
         space, submodel = self, self.fit(submodel.components, submodel.mode)
         for _ in range(_MOST_ROUNDS):
             before = submodel.log_weight
@@ -220,7 +234,7 @@ class SubmodelSpace:
         return space, submodel
 
     def greedy_search(self, submodel: Submodel, allowed: np.ndarray | bool = True) -> Submodel:
-        """Climb with the present curvature."""
+        """Toggle one of the `allowed` components at a time, while that raises pi_m."""
         while True:
             gains = self.single_gains(submodel) * allowed
             trials = (self.toggled(submodel, b) for b in np.argsort(-gains) if gains[b] > 0)
@@ -232,10 +246,14 @@ class SubmodelSpace:
     def sample(
         self, starts: list[Submodel], budget: int, rng: np.random.Generator
     ) -> tuple[list[Submodel], Floats]:
-        """Return probable submodels and weights that add up to 1. The work is about `budget`.
+        """Return a sample of the probable submodels, with weights that add up to 1.
 
-        A probable submodel that lies behind improbable ones would be met in few samples, and then
-        have far too much weight. So each local optimum that can be found is a root.
+        `starts` are the local optima that are known. `budget` limits the number of submodels times
+        the number of components.
+
+        Submodels are reached one component at a time from a root. A probable submodel that can only
+        be reached through improbable ones would turn up in few samples, and then have far too much
+        weight. So every local optimum that can be found serves as a root.
         """
         optima = {each.key: each for each in starts}
         searched: set[bytes] = set()
@@ -269,11 +287,11 @@ class SubmodelSpace:
     ) -> tuple[list[Submodel], Floats]:
         """Reach every submodel from its nearest root, by changing components in a fixed order.
 
-        After each component, a submodel with under 1 / size of the weight survives at random, with
-        its weight raised to match (Fearnhead and Clifford, 2003). So improbable submodels keep
-        their share. That holds whatever the chances of survival are, so predicted weights serve
-        for them, and only the last survivors need their true modes: with random effects the
-        search, which was most of a fit, gains 5 times.
+        After each component, a submodel with under 1 / size of the weight survives at random, and
+        its weight is divided by its chance (Fearnhead and Clifford, 2003). So improbable submodels
+        keep their total share. That holds whatever the chances are, so they come from predicted
+        weights, and only the last survivors need their true modes. With random effects this makes
+        the search, which is most of a fit, 5 times faster.
         """
         submodels: list[Submodel] = []
         log_raises: list[float] = []
@@ -295,7 +313,7 @@ class SubmodelSpace:
     def _descendants(
         self, root: Submodel, size: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Floats]:
-        """Return the survivors' components, and the log of what raises each one's weight."""
+        """Return the survivors, as (submodel, component), and minus the log of their chances."""
         gains_of, each_alone = self.gains_around(root), np.eye(len(root.components), dtype=bool)
         toggled, gains, log_raises = np.zeros_like(each_alone[:1]), np.zeros(1), np.zeros(1)
         # Additions come first, so that one component can take another's place by way of both.
@@ -317,7 +335,11 @@ class SubmodelSpace:
 def _survivors(
     log_weights: Floats, among: Floats, size: int, rng: np.random.Generator
 ) -> tuple[Integers, Floats]:
-    """Sample systematically, and return the chosen with minus the log of each one's chance."""
+    """Sample systematically, and return the chosen indices with minus the log of their chances.
+
+    An item's chance is `size` times its weight, over the total of the log weights `among`, or 1 if
+    that is less.
+    """
     log_chances = np.minimum(log_weights - np.logaddexp.reduce(among) + np.log(size), 0.0)
     marks = np.floor(np.cumsum(np.exp(log_chances)) + rng.random())
     chosen = np.flatnonzero(np.diff(marks, prepend=0))
@@ -326,9 +348,10 @@ def _survivors(
 
 # --- Tests of single components, and what a sampling design does to them.
 
-_LEAST_INFORMATION = 0.05  # of the prior's: with less, the data do not measure that direction
+# These three are rules of thumb. study/survey.py and study/spread.py measure their consequences.
+_LEAST_INFORMATION = 0.05  # the data do not measure an axis whose I_a is under this
 _DECISIVE_TAIL = 0.02  # about the p-value at which a component becomes probable
-_DECISIVE_ODDS = 5.0  # log odds
+_DECISIVE_ODDS = 5.0  # a component with these log posterior odds is not penalised for its D_j
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,15 +362,19 @@ class Score:
     diagonal.
     """
 
-    gradient: Floats  # of the log-likelihood, at zero
-    information: Floats
-    design_effect: float  # Rao and Scott's: the mean over the axes, by how well each is measured
+    gradient: Floats  # g_a, of the undivided log-likelihood at zero
+    information: Floats  # I_a
+    design_effect: float  # D_j
 
     @classmethod
     def of(
         cls, space: SubmodelSpace, submodel: Submodel, places: Integers, deviations: Floats | None
     ) -> "Score":
-        """Measure it by the quadratic approximation at the submodel's mode."""
+        """Measure the evidence by the quadratic approximation at the submodel's mode.
+
+        `places` are the indices of the parameters in question. `deviations` comes from
+        `score_deviations`, and is None if the rows are independent and equally weighted.
+        """
         rest = np.setdiff1d(submodel.kept, places)
         curvature = space.curvature
         axes = np.zeros((len(curvature), len(places)))
@@ -364,10 +391,11 @@ class Score:
         return cls(space.design_effect * (at_zero @ axes), information, effect)
 
     def chi_squared(self, rise: float, design_effect: float) -> tuple[float, int]:
-        """Return a statistic and its degrees of freedom, from the rise of the log density's peak.
+        """Return the statistic 2 R r / E and its degrees of freedom r.
 
-        The prior, the design and the deflation all scale that likelihood ratio. It is scaled back
-        so that its mean under the null is the degrees of freedom.
+        `rise` is R, and `design_effect` is the common divisor D. The prior, the design and that
+        divisor all scale the likelihood ratio. It is scaled back so that its mean under the null is
+        r.
         """
         df = max(int((self.information > _LEAST_INFORMATION).sum()), 1)
         shares = self.information / (design_effect + self.information)
@@ -375,7 +403,7 @@ class Score:
         return float(df * 2 * max(rise, 0.0) / mean), df
 
     def log_bayes_factor(self, design_effect: float) -> float:
-        """Return the log Bayes factor for these parameters, had there been fewer rows."""
+        """Return B_j(D), the log Bayes factor if the log-likelihood is divided by this D."""
         gradient, curvature = self.gradient / design_effect, 1 + self.information / design_effect
         return float((gradient**2 / curvature - np.log(curvature)).sum() / 2)
 
@@ -383,7 +411,10 @@ class Score:
 def score_deviations(
     space: SubmodelSpace, submodel: Submodel, design: Design, table: Table
 ) -> Floats:
-    """Return D, where D'D is the design's covariance of the log-likelihood's gradient."""
+    """Return a matrix U, where U'U is the design's covariance of the log-likelihood's gradient.
+
+    U has a column for each parameter, and is evaluated at the submodel's mode.
+    """
     sd = space.family.rough_sd()
     scores = row_scores(
         space.family, table, space.target, submodel.mode, np.diag(sd), kernel.Monitor()
@@ -398,11 +429,10 @@ def deflated(
     deviations: Floats,
     design: Design,
 ) -> SubmodelSpace:
-    """Return the space with its evidence deflated by the design effect.
+    """Return the space with the common divisor D, and with the odds lowered where D*_j is larger.
 
-    The likelihood can take only one, the components' mean. A component whose own is larger, as for
-    a term that is constant within clusters, pays the difference in its odds. Its own is first
-    raised by the ratio of F to chi-squared, since few clusters estimate it poorly.
+    The design effects are measured at `submodel`, from its `score_deviations`. `prior_log_odds`
+    holds each component's log o_j before any lowering.
     """
     from scipy.special import chdtri, fdtri
 
@@ -424,7 +454,10 @@ def deflated(
 def spread_tests(
     space: SubmodelSpace, submodel: Submodel, design: Design, deviations: Floats | None
 ) -> list[tuple[str, float, int]]:
-    """Test each whole term's spread and bend together, given the rest of this submodel."""
+    """Test each whole term's spread and bend together, given the rest of this submodel.
+
+    Return each term's name, its chi-squared statistic and its degrees of freedom.
+    """
     count, tests = len(flexible_part(space.family).whole_terms), []
     for index, term in enumerate(design.whole_terms):
         own, ends = [index, count + index], []

@@ -1,4 +1,7 @@
-"""Increasing maps of the latent variable that send each cutpoint to a known place, its pin."""
+"""Increasing maps of the latent variable that send each cutpoint to a known place, its pin.
+
+These are the pins a_c and the curves I_1 and I_2 of docs/pinned.md.
+"""
 
 from dataclasses import dataclass
 
@@ -9,11 +12,11 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 
 SCALES = ("normal", "outcome")
-_LEAST_SHARE = 1e-12
+_LEAST_SHARE = 1e-12  # keeps a normal score within about ±7
 
 
 def pins(design: Design, scale: str) -> Floats:
-    """Return where the cutpoints go."""
+    """Return a_c, the place on this scale of each cutpoint."""
     if scale == "outcome":
         return design.cutpoint_values
     totals = np.bincount(design.codes, design.total_weights)
@@ -29,7 +32,7 @@ def normal_scores(shares: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """Linear between its knots, and beyond them."""
+    """A map for each sample, which is linear between its knots and beyond them."""
 
     knots: Floats  # (sample, knot)
     values: Floats
@@ -39,13 +42,17 @@ class Map:
         return Map(self.knots[samples], self.values[samples])
 
     def __call__(self, latent: Floats) -> Floats:
-        """Map (row, sample). It is quickest where neighbouring rows are alike."""
+        """Map latent values, as (row, sample). It is quickest where neighbouring rows are alike."""
         knots, values = np.ascontiguousarray(self.knots), np.ascontiguousarray(self.values)
         return kernel.interpolate(knots, values, latent)
 
 
 def broken_line(x: Floats, at: Integers, pins: Floats) -> Floats:
-    """Evaluate at increasing x, as (sample, knot), the lines that send x[:, at] to the pins."""
+    """Evaluate the straight lines that send x[:, at] to the pins, at every x.
+
+    `x` is (sample, knot), and increases along the knots. `at` gives the knots that are cutpoints,
+    and `pins` is (sample, cutpoint). The result has the shape of `x`.
+    """
     piece, secants = _pieces(x, at), np.diff(pins) / np.diff(x[:, at])
     return np.asarray(pins[:, piece] + secants[:, piece] * (x - x[:, at[piece]]))
 
@@ -56,10 +63,11 @@ def _pieces(x: Floats, at: Integers) -> Integers:
 
 
 def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
-    """Do the same with a smooth curve.
+    """Evaluate a smooth increasing curve through the pins. The arguments are `broken_line`'s.
 
-    It is Fritsch and Butland's (1984) cubic, with a natural spline's ends and straight beyond them.
-    SciPy's takes one set of x at a time, and here each sample has its own.
+    It is Fritsch and Butland's (1984) cubic. Its end slopes are a natural spline's, and it is
+    straight beyond the outer pins. SciPy's takes one set of x at a time, and here each sample has
+    its own.
     """
     nodes = x[:, at]
     widths = np.diff(nodes)
