@@ -1,4 +1,4 @@
-"""The regressions of plausible values on one core, beside R's conquer and quantreg and statsmodels.
+"""The regressions of plausible values on one core, beside conquer, quantreg and Python's peers.
 
 Each side fits several similar outcomes at five quantiles, from raw columns, and without standard
 errors where it can. conquer minimises the same smoothed loss, and the others the check loss.
@@ -7,11 +7,13 @@ errors where it can. conquer minimises the same smoothed loss, and the others th
 import shutil
 import subprocess
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyfixest
 from statsmodels.regression.quantile_regression import QuantReg
 
 import borps
@@ -61,6 +63,15 @@ def in_statsmodels(X: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return np.array([[QuantReg(y, columns).fit(q).params[1:] for q in _QUANTILES] for y in sets])
 
 
+def in_pyfixest(X: np.ndarray, sets: np.ndarray) -> np.ndarray:
+    """Return its slopes, by the Frisch-Newton method with preprocessing."""
+    data = pd.DataFrame(X).add_prefix("x")
+    fit = partial(pyfixest.quantreg, "y ~ " + " + ".join(data), method="pfn", vcov="iid", seed=0)
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # it is experimental
+        fits = [[fit(data.assign(y=y), quantile=q) for q in _QUANTILES] for y in sets]
+    return np.array([[each.coef().iloc[1:] for each in row] for row in fits])
+
+
 def main() -> None:
     """Print each method's time for a regression, and its greatest distance from our slopes."""
     table = []
@@ -75,6 +86,7 @@ def main() -> None:
             seconds, (slopes, bandwidth) = timed(partial(ours, posterior, rows, sets), 2)
             methods = {"borps": (seconds, slopes), **in_r(X, sets, bandwidth)}
             methods["statsmodels"] = timed(partial(in_statsmodels, X, sets))
+            methods["pyfixest"] = timed(partial(in_pyfixest, X, sets))
         error = sets.std() / np.sqrt(size)  # about a slope's standard error
         for name, (own, found) in methods.items():
             each, apart = 1e3 * own / slopes[..., 0].size, np.abs(found - slopes).max() / error
