@@ -22,14 +22,17 @@ def study(folder, *options):
         runpy.run_module("study", run_name="__main__")
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    path = tmp_path_factory.mktemp("study")
-    study(path)
-    return path
+def test_the_quick_study(tmp_path):
+    """One test makes every check, since each worker would run a shared fixture again."""
+    study(tmp_path)
+    check_every_table_and_figure_is_written(tmp_path)
+    check_errors_are_measured_on_each_methods_own_scale(tmp_path)
+    check_the_ratio_reverses_exactly_where_the_cutpoint_does(tmp_path)
+    check_the_pooled_rmse_follows_from_the_saved_errors(tmp_path)
+    check_resuming_reruns_only_what_is_missing_and_gets_the_same(tmp_path)
 
 
-def test_quick_mode_writes_every_table_and_figure(folder):
+def check_every_table_and_figure_is_written(folder):
     tables = (folder / "tables.md").read_text(encoding="utf-8")
     assert tables.count("\n### ") == 43
     assert " nan" not in tables
@@ -42,14 +45,14 @@ def test_quick_mode_writes_every_table_and_figure(folder):
     ]
 
 
-def test_errors_are_measured_on_each_methods_own_scale(folder):
+def check_errors_are_measured_on_each_methods_own_scale(folder):
     rows = pd.read_csv(folder / "accuracy-quick.csv").query("design != 'single-null'")
     errors = rows.query("term == 'x1'").groupby("method")["error"].mean()
     assert abs(errors["auto"]) < 0.05  # the true ratio is 0.375, and its SD under 0.02
     assert -3 < errors["QR"] < -2  # two steps of the outcome over x's range, for a slope of 3
 
 
-def test_the_ratio_reverses_exactly_where_the_cutpoint_does(folder):
+def check_the_ratio_reverses_exactly_where_the_cutpoint_does(folder):
     table = pd.read_csv(folder / "reversal-quick.csv").pivot_table(
         index="quantile", columns="measure", values="estimate"
     )
@@ -58,7 +61,7 @@ def test_the_ratio_reverses_exactly_where_the_cutpoint_does(folder):
     assert (table["spacing"] > 0).all()
 
 
-def test_resuming_reruns_only_what_is_missing_and_gets_the_same(folder):
+def check_resuming_reruns_only_what_is_missing_and_gets_the_same(folder):
     kept, redone = folder / "accuracy-quick.csv", folder / "sensitivity-quick.csv"
     stamp, before = kept.stat().st_mtime_ns, pd.read_csv(redone)
     redone.unlink()
@@ -67,7 +70,7 @@ def test_resuming_reruns_only_what_is_missing_and_gets_the_same(folder):
     assert pd.read_csv(redone)["estimate"].equals(before["estimate"])
 
 
-def test_the_pooled_rmse_follows_from_the_saved_errors(folder):
+def check_the_pooled_rmse_follows_from_the_saved_errors(folder):
     rows = pd.read_csv(folder / "accuracy-quick.csv").query("design != 'single-null'")
     squares = rows.assign(square=rows["error"] ** 2)
     cells = squares.groupby(["protocol", "method", "design", "term", "errors", "quantile"])
