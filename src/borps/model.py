@@ -1050,9 +1050,10 @@ class Result:
         BORPS always uses the robust covariance, unless it has random effects: with its posterior
         one, a 5% test rejects about 10% of true nulls.
 
-        The statistic is chi-squared for posterior and percentile intervals. For any others it is
-        F, on df and d - df + 1 degrees of freedom, where d is the design's. Pooled results use the
-        F test for multiple imputation that is known as D1, with Reiter's degrees of freedom.
+        The statistic is chi-squared for posterior and percentile intervals, and for several slopes
+        its p-value allows for the finite number of draws or replicates. For any other intervals it
+        is F, on df and d - df + 1 degrees of freedom, where d is the design's. Pooled results use
+        the F test for multiple imputation that is known as D1, with Reiter's degrees of freedom.
 
         Slopes at neighbouring quantiles are highly correlated. So "equal" tests only a slope's
         polynomial trend over the quantiles, up to the fourth degree. With five quantiles, that is a

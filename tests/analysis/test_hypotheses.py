@@ -9,6 +9,7 @@ from reference import P_LIMIT, Z_LIMIT
 from scipy import special, stats
 
 import borps
+from borps._inference.uncertainty.quantity import SampleQuantity
 
 
 def trial(n=1500, seed=0, curve=0.0):
@@ -31,8 +32,29 @@ def test_the_statistic_is_walds():
     fit = proportional("y ~ arm + x", trial())
     draws = fit.beta[0].reshape(-1, 3)[:, :2]
     statistic = draws.mean(axis=0) @ np.linalg.solve(np.cov(draws.T), draws.mean(axis=0))
-    assert_allclose(fit.test().loc[0.5, "arm"], [statistic, 2, stats.chi2.sf(statistic, 2)])
+    found = fit.test().loc[0.5, "arm"]
+    assert_allclose(found[["statistic", "df"]], [statistic, 2])
+    # Hotelling's p-value, for between 400 effective draws, under which a fit warns, and all 4,000.
+    most, least = (stats.f.sf(statistic * (n - 2) / (2 * (n - 1)), 2, n - 2) for n in (400, 4000))
+    assert least * (1 - 1e-9) <= found["p_value"] <= most
     assert list(fit.test().index) == [(0.5, "arm"), (0.5, "x")]
+
+
+@pytest.mark.parametrize(("length", "stays"), [(60, 0.0), (150, 0.5)])
+def test_a_covariance_from_few_draws_does_not_raise_the_tests_level(length, stays):
+    """The chain stays where it is with this chance. With so few draws the test may be cautious."""
+    rng, entries, samples = np.random.default_rng(0), 20, 100
+    tests = []
+    for _ in range(samples):
+        moves = np.cumsum(rng.random(length) >= stays)
+        estimate = rng.normal(size=entries)
+        draws = estimate[:, None] + rng.normal(size=(entries, length + 1))[:, moves]
+        tests.append(SampleQuantity(estimate, draws).test())
+    statistics, _, p_values = np.transpose(tests)
+    # A level of 30% makes a fault plain in few samples.
+    most = stats.binom.isf(P_LIMIT, samples, 0.3)
+    assert 0 < (p_values < 0.3).sum() <= most
+    assert (stats.chi2.sf(statistics, entries) < 0.3).sum() > most
 
 
 @pytest.mark.filterwarnings("ignore::borps.FormWarning")

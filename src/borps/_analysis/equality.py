@@ -45,7 +45,7 @@ def test_equal(estimates: Estimates, scale: str | None, terms: object) -> pd.Dat
     sd = estimator.change(used, scale, matrix).sd
     biased = caveats.biased or between.biased_sums(matrix, sd, design.terms)
     warn_of_intervals(used, 0.95)
-    untested = "A term with a NaN has more columns than the design can test."
+    untested = "A term with a NaN has more columns than the design, or the draws, can test."
     return noted(table, [*caveats.of_change(None, biased), untested * table["p_value"].hasnans])
 
 

@@ -261,7 +261,7 @@ def test(estimates: Estimates, what: str, options: RunOptions, terms: object) ->
     if untested := untested.difference(absorbed).tolist():
         warn(
             f"{listing(untested)} cannot be tested: it has more columns than the design's degrees "
-            "of freedom, or the replicates, can support. Its p-value is NaN.",
+            "of freedom, or the draws or replicates, can support. Its p-value is NaN.",
             DataWarning,
         )
     biased = Caveats(tested, scales.signed_scale(tested)).biased

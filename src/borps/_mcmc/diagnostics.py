@@ -41,6 +41,17 @@ def ess_and_r_hat(draws: Floats) -> tuple[Floats, Floats]:
     return ess, r_hat
 
 
+def draws_for_a_covariance(draws: Floats) -> float:
+    """Return how many independent draws would give as good a covariance as these (entry, draw).
+
+    A covariance is a mean of products of deviations, so it is their size that must mix, and not
+    their sign. The entries' errors add, which makes this the harmonic mean of their ESS.
+    """
+    sizes = np.abs(draws - draws.mean(axis=1, keepdims=True))
+    ess = ess_and_r_hat(sizes.T[None])[0]
+    return float(np.fmin(1 / np.mean(1 / ess), draws.shape[1]))
+
+
 def _normal_scores(count: int) -> Floats:
     """Return Blom's normal score for each rank 1, 1.5, 2, ..., count."""
     from scipy.special import ndtri

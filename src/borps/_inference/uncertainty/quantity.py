@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from borps._mcmc.diagnostics import draws_for_a_covariance
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
 
@@ -211,12 +212,18 @@ class SampleQuantity(Quantity):
 
         In that case the p-value is twice the share of the samples beyond zero. The test then agrees
         with the percentile interval, however skewed the samples are.
+
+        With several entries, error in the samples' covariance inflates the statistic: by a tenth if
+        there are ten effective samples for each entry. So the p-value is that of Hotelling's T^2.
         """
         from scipy.special import bdtr, bdtrc, chdtri
 
         wald = super().test()
-        if wald.df > 1 or np.isnan(wald.p_value):
+        if np.isnan(wald.p_value):
             return wald
+        if wald.df > 1:
+            df = draws_for_a_covariance(self.samples) - 1
+            return wald._replace(p_value=wald_test(wald.statistic, wald.df, df).p_value)
         count, tail = self.samples.size, wald.p_value / 2
         beyond = int(min((self.samples <= 0).sum(), (self.samples >= 0).sum()))
         if min(bdtr(beyond, count, tail), bdtrc(beyond - 1, count, tail)) > _CHANCE:
