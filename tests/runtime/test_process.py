@@ -158,7 +158,9 @@ def test_child_processes(method):
     np.testing.assert_array_equal(fit.beta, expected[0])
 
 
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
 def test_numpys_global_generator_is_untouched():
+    """These calls must have no seed, so on rare occasions they warn of Monte Carlo error."""
     before = np.random.get_state()  # noqa: NPY002
     MODEL.fit().bootstrap(10)
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
