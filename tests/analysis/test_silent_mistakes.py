@@ -12,7 +12,10 @@ import pandas as pd
 import pytest
 
 import borps
+from borps._inference.flexible.sampling import find_mixture
 from borps._output.plot.forest import within_reach
+from borps._runtime.options import RunOptions
+from borps.model import checked_data
 
 SHORT = {"chains": 1, "draws": 200, "rng": 0}
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
@@ -172,14 +175,33 @@ def test_a_term_with_a_slope_for_every_cluster_has_no_test():
     assert any("'C(year)' has a slope for every cluster" in str(each.message) for each in caught)
 
 
+def copied_rows(copies, seed):
+    """Return data on which the flexible form overfits, with a tail as abrupt as a wall."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["x", "pre", "post"])
+    data = data.assign(y=np.digitize(data["x"] + rng.normal(size=200), [-1, 0, 1]))
+    return data.loc[data.index.repeat(copies)].reset_index()
+
+
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+@pytest.mark.parametrize(("copies", "seed"), [(3, 104), (3, 127), (6, 116), (6, 159), (12, 118)])
+def test_the_flexible_form_finds_its_modes_beside_a_very_light_tail(copies, seed):
+    # On each of these, the curvature overflowed or every climb stalled far from its mode.
+    data = copied_rows(copies, seed)
+    design, table = checked_data(borps.Model.from_formula("y ~ x + pre + post", data))
+    options = RunOptions.checked(threads=1, rng=0, progress=False)
+    mixture = find_mixture(design, table, (0.5,), options.for_data(design.fingerprint))
+    assert mixture.chances.sum() == pytest.approx(1)
+    counts = data["y"].value_counts()
+    without_covariates = counts @ np.log(counts / len(data))
+    assert mixture.submodels[mixture.chances.argmax()].peak > without_covariates
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_flexible_form_bootstraps_copied_rows(seed):
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame(rng.normal(size=(200, 3)), columns=["x", "pre", "post"])
-    data = data.assign(y=np.digitize(data["x"] + rng.normal(size=200), [-1, 0, 1]))
-    data = data.loc[data.index.repeat(12)].reset_index()
+    data = copied_rows(12, seed)
     fit = borps.Model.from_formula("y ~ x + pre + post", data).fit_joint(form="flexible", **SHORT)
     table = fit.bootstrap(100, clusters=data["index"], rng=0).summary()
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)

@@ -146,6 +146,7 @@ cdef class SubmodelFitter(Climber):
     cdef const Py_ssize_t[::1] order
     cdef double[:, ::1] starts, work
     cdef Py_ssize_t[::1] places, ranks
+    cdef double at_origin  # the log density there, below which no submodel's peak can lie
 
     def __cinit__(
         self, Target target not None, double share, prior, *,
@@ -157,6 +158,8 @@ cdef class SubmodelFitter(Climber):
         self.curvature, self.order, self.work = curvature, order, np.empty((2, d))
         self.starts = np.tile(checked(origin, (d,), "origin"), (3, 1))
         self.places, self.ranks = np.empty((2, d), dtype=np.intp)
+        with nogil:
+            self.at_origin = self.log_density(&self.starts[2, 0], &self.work[0, 0])
 
     cdef double factorise(self, const unsigned char* kept, double* factor) noexcept nogil:
         # Write A, with its rows and columns in the parameters' own order, and set the covariance.
@@ -199,9 +202,10 @@ cdef class SubmodelFitter(Climber):
 
     cdef double find_peak(
         self, const unsigned char* kept, const double* start, const double* slope, double* mode,
-        double* gradient
+        double* gradient, Py_ssize_t skipped
     ) noexcept nogil:
-        # The first guess is Newton's step from `start`, if the gradient `slope` there is known.
+        # The first guess is Newton's step from `start`, if the gradient `slope` there is known. The
+        # second is `start`, and the third the origin. This many guesses are `skipped`.
         cdef Py_ssize_t j, d = self.size
         cdef double* force = &self.work[0, 0]
         cdef double* step = &self.work[1, 0]
@@ -216,7 +220,7 @@ cdef class SubmodelFitter(Climber):
             for j in range(d):
                 if kept[j]:
                     self.starts[0, j] += dot(&self.covariance[j, 0], force, d)
-        peak = self.climb_from(&self.starts[0, 0], 3, mode, gradient, step)
+        peak = self.climb_from(&self.starts[skipped, 0], 3 - skipped, mode, gradient, step)
         peak += 0.5 * dot(step, gradient, d)
         for j in range(d):
             mode[j] += step[j]
@@ -228,7 +232,7 @@ cdef class SubmodelFitter(Climber):
 
         Return their modes, the log densities and gradients there, their factors A, and log det A.
         """
-        cdef Py_ssize_t k, d = self.size, count = kept.shape[0]
+        cdef Py_ssize_t k, skipped, d = self.size, count = kept.shape[0]
         require(kept.shape[1] == d, "kept must have a column for each parameter")
         sizes = np.count_nonzero(kept, axis=1)
         require(sizes.all(), "each submodel must keep a parameter")
@@ -245,10 +249,15 @@ cdef class SubmodelFitter(Climber):
             for k in range(count):
                 if self.target.monitor.stopping:
                     break
-                log_volumes[k] = self.factorise(&kept[k, 0], &factors[firsts[k]])
-                peaks[k] = self.find_peak(
-                    &kept[k, 0], &near[0], slope, &modes[k, 0], &gradients[k, 0]
-                )
+                # With light tails, a guess can have so little density that the climb gets nowhere.
+                # A climb changes the covariance, so each guess factorises afresh.
+                for skipped in range(3):
+                    log_volumes[k] = self.factorise(&kept[k, 0], &factors[firsts[k]])
+                    peaks[k] = self.find_peak(
+                        &kept[k, 0], &near[0], slope, &modes[k, 0], &gradients[k, 0], skipped
+                    )
+                    if peaks[k] >= self.at_origin:
+                        break
         self.target.monitor.check()
         roots = [factors.base[at:at + n * n].reshape(n, n) for at, n in zip(firsts, sizes)]
         return modes.base, peaks.base, gradients.base, roots, log_volumes.base

@@ -35,6 +35,7 @@ _MOST_OPTIMA, _FAINT = 4, 5.0  # keep this many local optima, within this log we
 _FEW_COMPONENTS = 20
 _LEAST_SIZE = 50  # submodels that are sampled around each optimum, however many components it has
 _LEAST_CURVATURE = 1e-10  # keeps the curvature invertible; it is in units of the rough SDs
+_MOST_CURVATURE = 100.0  # in units of a step, which then spans ten conditional SDs
 _FITS_AT_ONCE = 16  # a task fits this many submodels, so that it seldom waits for the GIL
 
 
@@ -149,8 +150,14 @@ class SubmodelSpace:
 
     def measured_at(self, point: Floats) -> "SubmodelSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
-        sd = self.family.rough_sd() / 2
-        scaled = approximation.curvature(self.targets.evaluate, point, np.diag(sd))
+        sd, is_long = self.family.rough_sd() / 2, np.False_
+        # A very light tail is like a wall. A step that meets it gives a curvature of 1e40, say,
+        # which swamps all the others, so that step is shortened.
+        for _ in range(_MOST_ROUNDS):
+            sd = np.where(is_long, sd / 4, sd)
+            scaled = approximation.curvature(self.targets.evaluate, point, np.diag(sd))
+            if not (is_long := ~(np.abs(scaled.diagonal()) < _MOST_CURVATURE)).any():
+                break
         values, vectors = np.linalg.eigh(scaled - self.prior * np.outer(sd, sd))
         root = vectors * np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE)) / sd[:, None]
         return replace(self, information=root @ root.T)
