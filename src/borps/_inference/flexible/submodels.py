@@ -150,7 +150,7 @@ class SubmodelSpace:
 
     def measured_at(self, point: Floats) -> "SubmodelSpace":
         """Return the space with the curvature at this point, by differences of gradients."""
-        sd, is_long = self.family.rough_sd() / 2, np.False_
+        sd, is_long = self.family.rough_sd() / 2, np.zeros(len(point), dtype=bool)
         # A very light tail is like a wall. A step that meets it gives a curvature of 1e40, say,
         # which swamps all the others, so that step is shortened.
         for _ in range(_MOST_ROUNDS):
