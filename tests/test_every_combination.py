@@ -1,8 +1,12 @@
 """Every kind of data, model, result and report works and survives pickling, or is refused by name.
 
 The manual's table of what works with what is the summary of REFUSED.
+
+By default, plain data walk the reports of every kind of result, and other data those of one kind
+for each model, in rotation. BORPS_EXHAUSTIVE=1 walks them all, which takes twice as long or more.
 """
 
+import os
 import pickle
 import warnings
 
@@ -175,8 +179,6 @@ def check_covariance(data, model, result):
 
 
 def walk(data, model, kind, result, pyplot):
-    if data != "no terms":
-        check_covariance(data, model, result)
     loaded = pickle.loads(pickle.dumps(result))
     for name, report in REPORTS.items():
         found = attempt(data, model, name, lambda report=report: report(result))
@@ -221,8 +223,12 @@ def test_combination(data, model, pyplot):
         }
         if data not in SURVEYS | {"two-way"} and model != "plausible":
             results["robust"] = attempt(data, model, "robust", lambda: fit(intervals="robust"))
-        for kind, result in results.items():
-            if result is not None:
+        results = {kind: result for kind, result in results.items() if result is not None}
+        turn = ([*DATA].index(data) + [*MODELS].index(model)) % len(results)
+        for index, (kind, result) in enumerate(results.items()):
+            if data != "no terms":
+                check_covariance(data, model, result)
+            if index == turn or data == "plain" or os.environ.get("BORPS_EXHAUSTIVE"):
                 walk(data, model, kind, result, pyplot)
         first = first.flexible if model == "plausible" else first
         which = ["dic", "loo"] if data in GROUPED else None  # an evidence from 100 draws is slow
