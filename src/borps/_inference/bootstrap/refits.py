@@ -212,7 +212,7 @@ class ReweighedSubmodels:
             space, roots = local_optima(space, space.fit(submodel.components, submodel.mode))
             rng = np.random.default_rng(child_seed(options.seed, 0))
             submodels, weights = space.sample(roots, _BUDGET, rng)
-            # A submodel whose mode was not found has no weight, and no resample can give it any.
+            # A weight can underflow to zero, which has no logarithm.
             submodels, weights = list(compress(submodels, weights > 0)), weights[weights > 0]
             modes = np.array([each.mode for each in submodels])
             peaks, amid = np.array([each.peak for each in submodels]), weights @ modes

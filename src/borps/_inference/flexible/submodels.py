@@ -36,6 +36,7 @@ _FEW_COMPONENTS = 20
 _LEAST_SIZE = 50  # submodels that are sampled around each optimum, however many components it has
 _LEAST_CURVATURE = 1e-10  # keeps the curvature invertible; it is in units of the rough SDs
 _MOST_CURVATURE = 100.0  # in units of a step, which then spans ten conditional SDs
+_STEP_LENGTHS = 12  # at most this many are tried, each a quarter of the last
 _FITS_AT_ONCE = 16  # a task fits this many submodels, so that it seldom waits for the GIL
 
 
@@ -153,7 +154,7 @@ class SubmodelSpace:
         sd, is_long = self.family.rough_sd() / 2, np.zeros(len(point), dtype=bool)
         # A very light tail is like a wall. A step that meets it gives a curvature of 1e40, say,
         # which swamps all the others, so that step is shortened.
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_STEP_LENGTHS):
             sd = np.where(is_long, sd / 4, sd)
             scaled = approximation.curvature(self.targets.evaluate, point, np.diag(sd))
             if not (is_long := ~(np.abs(scaled.diagonal()) < _MOST_CURVATURE)).any():
