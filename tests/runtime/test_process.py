@@ -16,9 +16,12 @@ from reference import ordinal_data
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import borps
+from borps._families.flexible import Addition
+from borps._inference.flexible.candidates import Candidates
 from borps._mcmc import chains as _chains
 from borps._runtime import cpu as _cpu
 from borps._runtime import run as _run
+from borps.model import checked_data
 
 MODEL = borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
 NO_FORK = "Windows has no fork; on macOS it is unsafe"
@@ -65,6 +68,27 @@ def test_ctrl_c(endless, monkeypatch, request):
     interrupter.join()
     assert set(threading.enumerate()) <= before
     np.testing.assert_array_equal(fit.model.fit(rng=0).beta, fit.beta)
+
+
+@pytest.mark.parametrize("step", [(Candidates, "_curves"), (Addition, "columns")])
+def test_the_screen_of_curves_and_products_stops_between_candidates(step, monkeypatch):
+    """The screen is in NumPy, where no kernel call would notice a request to stop."""
+    model, monitor = borps.Model(*ordinal_data(500)), _cpu.kernel.Monitor()
+    candidates = Candidates(checked_data(model)[0], model._table, monitor)
+    scores, calls = np.random.default_rng(0).normal(size=len(candidates.X)), []
+    if step[0] is Addition:
+        assert len(candidates.ranked(scores)) > 1  # builds them, so that only scoring is left
+    original = getattr(*step)
+
+    def stopping(*arguments):
+        calls.append(arguments)
+        monitor.stop()
+        return original(*arguments)
+
+    monkeypatch.setattr(*step, stopping)
+    with pytest.raises(_cpu.kernel.Stopped):
+        candidates.ranked(scores)
+    assert len(calls) == 1
 
 
 REAL_CTRL_C = """

@@ -1,6 +1,6 @@
 """The curves and interactions that a formula might lack, screened by score statistics."""
 
-from itertools import combinations
+from itertools import chain, combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,7 @@ from borps._data import Design
 from borps._data.matrix import Term
 from borps._data.table import Table
 from borps._families.flexible import Addition, Features
+from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 # The shares of the rows below each knot. The first four are Harrell's usual choice. The finer knots
@@ -36,7 +37,8 @@ _COLLINEAR = 1e-9  # a direction with under this share of the sum of squares is 
 class Candidates:
     """A spline in each numeric term, the product of each pair, and a spline in their sum."""
 
-    def __init__(self, design: Design, table: Table) -> None:
+    def __init__(self, design: Design, table: Table, monitor: kernel.Monitor) -> None:
+        self._monitor = monitor  # with a million rows, a screen takes about a minute
         self.X = (table.X[table.first] - table.centre) / table.column_sd
         weights = table.total_weights(table.counts)
         self.shares = weights / weights.sum()
@@ -70,11 +72,11 @@ class Candidates:
                 features = Features(a.columns, b.columns)
                 product = self._addition(f"{a.name}:{b.name}", "product", features)
                 self._built[a, b] = [product] if product else []
-        pairs = [
-            (float(_deviate(np.square(scores @ each.columns(self.X)).sum(), each.size)), each)
-            for found in self._built.values()
-            for each in found
-        ]
+        pairs = []
+        for each in chain.from_iterable(self._built.values()):
+            self._monitor.check()
+            square = np.square(scores @ each.columns(self.X)).sum()
+            pairs.append((float(_deviate(square, each.size)), each))
         return sorted(pairs, key=lambda pair: -pair[0])
 
     def _promising_curves(self, scores: Floats) -> list[Term]:
@@ -134,6 +136,7 @@ class Candidates:
 
         Return None if those columns already span the features.
         """
+        self._monitor.check()
         values = features(self.X)
         weighted = values * self.shares[:, None]
         mean, slopes = weighted.sum(axis=0), self._inverse @ (self.X.T @ weighted)

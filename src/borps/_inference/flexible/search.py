@@ -69,7 +69,7 @@ def search(
     `table` holds the rows of `design` as the kernel takes them. `quantiles` are only passed on to
     the family, and do not affect the search.
     """
-    candidates = Candidates(design, table)
+    candidates = Candidates(design, table, monitor)
     inner = FlexibleFamily(
         len(design.terms),
         table.level_weights(),
