@@ -1,12 +1,14 @@
 """How long borps takes to start, and to stop."""
 
 import _thread
+import signal
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 
 import borps
-from benchmarks.common import in_new_process, print_table, simulated
+from benchmarks.common import enlarged, in_new_process, print_table, simulated
 
 _DELAYS = (0.3, 1.0, 2.5)
 _DEPENDENCIES = "import numpy, pandas, scipy.optimize, threadpoolctl, arviz_stats.base"
@@ -40,25 +42,33 @@ def seconds_to_stop(call: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    """Print the start-up times and the slowest answer to Ctrl-C."""
+    """Print the start-up times and each call's slowest answer to Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
     rounds = [(cold_seconds(_DEPENDENCIES), cold_seconds(_FIRST_FIT)) for _ in range(7)]
     base, ours = map(min, zip(*rounds, strict=True))
     tall, wide = borps.Model(*simulated(1_000_000, 10, 4)), borps.Model(*simulated(5000, 500, 4))
     fit = borps.Model(*simulated(300_000, 10, 4)).fit(rng=0)
-    calls: list[Callable[[], object]] = [
-        tall.fit,
-        tall.fit_joint,
-        wide.fit,
-        fit.bootstrap,
-        fit.effects,
-    ]
-    calls.append(lambda: tall.fit(sampler="paper"))
-    slowest = max(map(seconds_to_stop, calls))
+    formula = "pain ~ arm * visit + age + (1 + visit | patient)"
+    grouped = borps.Model.from_formula(formula, enlarged(borps.datasets.trial(), 22)).fit(rng=0)
+    calls: dict[str, Callable[[], object]] = {
+        "BORPS, a million rows": tall.fit,
+        "the paper's sampler, a million rows": partial(tall.fit, sampler="paper"),
+        "the linear form, a million rows": tall.fit_joint,
+        "the flexible form, a million rows": partial(tall.fit_joint, form="flexible"),
+        "plausible values, 4,000 rows": partial(
+            borps.Model(*simulated(4000, 5, 5)).fit_plausible, imputations=2000
+        ),
+        "BORPS, 500 columns": wide.fit,
+        "bootstrap, 300,000 rows": fit.bootstrap,
+        "effects, 300,000 rows": fit.effects,
+        "effects, random slopes": grouped.effects,
+        "criteria, random slopes": grouped.criteria,
+    }
     print_table(
         ["", "seconds"],
         [
             ["importing the dependencies", f"{base:.2f}"],
             ["importing borps and a first fit of 300 rows", f"{ours:.2f}"],
-            ["slowest answer to Ctrl-C, up to 1,000,000 rows or 500 columns", f"{slowest:.2f}"],
+            *([f"Ctrl-C: {name}", f"{seconds_to_stop(call):.2f}"] for name, call in calls.items()),
         ],
     )
