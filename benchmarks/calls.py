@@ -43,11 +43,16 @@ def _flexible(model: Callable[[], borps.Model]) -> Call:
     return partial(model().fit_joint, _QUANTILES, form="flexible", rng=0)
 
 
-def _with_slopes(times: int, report: str, jitter: float = 0.0) -> Call:
+def fit_with_slopes(times: int, jitter: float = 0.0) -> borps.Fit:
+    """Return BORPS with random slopes, fitted to this many copies of the trial."""
     data = enlarged(borps.datasets.trial(), times)
     data["visit"] += np.random.default_rng(0).uniform(-jitter, jitter, len(data))
     model = borps.Model.from_formula("pain ~ arm * visit + age + (1 + visit | patient)", data)
-    return getattr(model.fit(0.5, rng=0), report)
+    return model.fit(0.5, rng=0)
+
+
+def _with_slopes(times: int, report: str, jitter: float = 0.0) -> Call:
+    return getattr(fit_with_slopes(times, jitter), report)
 
 
 def _borps_with_reports() -> Call:

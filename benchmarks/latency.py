@@ -8,7 +8,8 @@ from collections.abc import Callable
 from functools import partial
 
 import borps
-from benchmarks.common import enlarged, in_new_process, print_table, simulated
+from benchmarks.calls import fit_with_slopes
+from benchmarks.common import in_new_process, print_table, simulated
 
 _DELAYS = (0.3, 1.0, 2.5)
 _DEPENDENCIES = "import numpy, pandas, scipy.optimize, threadpoolctl, arviz_stats.base"
@@ -48,8 +49,7 @@ def main() -> None:
     base, ours = map(min, zip(*rounds, strict=True))
     tall, wide = borps.Model(*simulated(1_000_000, 10, 4)), borps.Model(*simulated(5000, 500, 4))
     fit = borps.Model(*simulated(300_000, 10, 4)).fit(rng=0)
-    formula = "pain ~ arm * visit + age + (1 + visit | patient)"
-    grouped = borps.Model.from_formula(formula, enlarged(borps.datasets.trial(), 22)).fit(rng=0)
+    grouped = fit_with_slopes(22)
     calls: dict[str, Callable[[], object]] = {
         "BORPS, a million rows": tall.fit,
         "the paper's sampler, a million rows": partial(tall.fit, sampler="paper"),
