@@ -350,11 +350,12 @@ class Model:
         progress : bool, optional
             By default a bar appears only for long work, on a terminal or in a notebook.
         scale : str, optional
-            The default scale of the result's tables and plots; see `Fit`. It is "ratio" if not
-            given, or "outcome" if the model has `bounds`. We recommend "normal".
-        intervals : {"posterior", "robust"}, optional
-            The kind of interval in every table and plot; see `Fit`. By default it is robust if the
-            model has weights or a sampling design, and otherwise posterior.
+            The default scale of the result's tables and plots; see `Fit`. It is "normal" if not
+            given, or "outcome" if the model has `bounds`, or "sigma" with two levels. With
+            ``sampler="paper"`` it is the paper's "ratio".
+        intervals : {"robust", "posterior"}, optional
+            The kind of interval in every table and plot; see `Fit`. By default it is robust. It is
+            posterior with random effects, and for ``sampler="paper"`` without a sampling design.
 
         Returns
         -------
@@ -373,8 +374,9 @@ class Model:
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
-        own = scales.scale_of_fit(scale, self._design, is_logistic=False) or "ratio"
-        kind = choose_intervals(intervals, self._design)
+        is_published = sampler == "paper"
+        own = scales.scale_of_fit(scale or ("ratio" if is_published else None), self._design)
+        kind = choose_intervals(intervals, self._design, is_published=is_published)
         design, table = self._data_for(prior)
         posterior = fitting.fit(design, table, checked, sampler, prior, schedule, options)
         estimates = posterior_estimates(posterior, own)
@@ -390,7 +392,7 @@ class Model:
         threads: int | None = None,
         rng: Seed = None,
         progress: bool | None = None,
-        form: Form = "linear",
+        form: Form = "flexible",
         scale: Scale | None = None,
         intervals: Intervals | None = None,
         prior: NormalPrior | None = None,
@@ -411,14 +413,14 @@ class Model:
             converged run again, longer. For the proportional form, that needs random effects.
         threads, rng, progress
             As for `fit`.
-        form : {"linear", "flexible", "proportional"}, default "linear"
+        form : {"linear", "flexible", "proportional"}, default "flexible"
             "linear" is the model above, which mistakes a curve or an interaction that the formula
             lacks for a spread. "flexible" averages over which terms have a spread or a bend, and
             which curves and interactions the location needs. "proportional" is the
             proportional-odds model: logistic errors, no spread, and two levels allowed.
         scale : str, optional
-            As for `fit`. By default "ratio" for the linear form, "spacing" for the flexible, and
-            "sigma", which gives log odds ratios, for the proportional; or "outcome" with `bounds`.
+            As for `fit`. But without `bounds` the proportional form's default is "sigma", which
+            gives log odds ratios.
         intervals : {"posterior", "robust"}, optional
             As for `fit`.
         prior : NormalPrior, optional
@@ -506,7 +508,7 @@ class Model:
         """
         design, table = self._residual_data
         plausible.check_design(design, scale)
-        own = scales.scale_of_fit(scale, design, is_logistic=False) or "normal"
+        own = scales.scale_of_fit(scale, design)
         count = plausible.check_regression(design, table, imputations)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
@@ -524,13 +526,13 @@ class Model:
         form: str,
         prior: NormalPrior | None,
         schedule: Schedule,
-        scale: str | None,
+        scale: str,
         intervals: str,
         options: RunOptions,
     ) -> JointFit:
         design, table = self._data_for(prior)
         posterior = fitting.fit_joint(design, table, quantiles, form, prior, schedule, options)
-        estimates = posterior_estimates(posterior, scale or posterior.family.default_scale)
+        estimates = posterior_estimates(posterior, scale)
         return JointFit(self, with_intervals(estimates, table, intervals, options))
 
     def __repr__(self) -> str:

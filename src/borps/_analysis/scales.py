@@ -38,11 +38,15 @@ def check_scale(scale: str, design: Design, *, is_logistic: bool) -> str:
     return scale
 
 
-def scale_of_fit(scale: str | None, design: Design, *, is_logistic: bool) -> str | None:
-    """Check the scale that a fit is given. None leaves the choice to its family."""
-    if scale is None and design.bounds is not None and len(design.fitted_levels) > 2:
+def scale_of_fit(scale: str | None, design: Design, *, is_logistic: bool = False) -> str:
+    """Check the scale that a fit is given. Without one, choose a scale that the data determine."""
+    if scale is not None:
+        return check_scale(scale, design, is_logistic=is_logistic)
+    if len(design.fitted_levels) == 2:
+        return "sigma"
+    if design.bounds is not None:
         return "outcome"
-    return None if scale is None else check_scale(scale, design, is_logistic=is_logistic)
+    return "sigma" if is_logistic else "normal"
 
 
 def scale_of_report(estimates: Estimates, scale: str | None) -> str:
@@ -67,17 +71,9 @@ def choose_scale(estimates: Estimates, scale: str | None) -> str:
 
 
 def signed_scale(estimates: Estimates) -> str:
-    """Name the scale on which to judge whether an effect is zero.
-
-    That does not depend on the outcome's units, so it is what the model would use without any.
-    """
-    scale = estimates.scale
-    if scale == "outcome":
-        scale = (
-            estimates.family.default_scale if estimates.estimator().reads_posterior else "normal"
-        )
+    """Name the result's scale, or one beside it on which zero means no effect."""
     in_place = {"ratio": sign_keeping_scale(estimates.design), "odds_ratio": "sigma"}
-    return in_place.get(scale, scale)
+    return in_place.get(estimates.scale, estimates.scale)
 
 
 def _estimator(estimates: Estimates, part: Part, scale: str) -> SlopeEstimator:

@@ -106,7 +106,6 @@ class Family(ABC):
     seed_key: int = 0  # names its random streams
     unit: float  # the error's SD, in which priors are stated
     bound: float  # the cutpoints' prior is uniform on ±bound
-    default_scale = "ratio"  # on which results are reported
     has_log_odds = False  # whether slopes on the "sigma" scale are log odds ratios
     has_spread = False  # whether the block "gamma" lets slopes change with the quantile
     has_submodels = False  # whether each draw holds some blocks at zero

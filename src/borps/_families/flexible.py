@@ -126,7 +126,6 @@ class FlexibleFamily(JointFamily):
 
     tag = "flexible"
     name = "Flexible joint model"
-    default_scale = "spacing"
     has_submodels = True
     repeats_quantiles = False
     marginal_likelihood_refusal = (

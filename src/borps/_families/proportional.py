@@ -24,7 +24,6 @@ class ProportionalFamily(IndependentFamily):
     tag = "proportional"
     name = "Proportional-odds model"
     error_distribution = "logistic"
-    default_scale = "sigma"
     has_log_odds = has_one_mode = True
     repeats_quantiles = False
 

@@ -202,7 +202,6 @@ class GroupedFamily(Family):
         self.seed_key = inner.seed_key
         self.unit = inner.unit
         self.bound = inner.bound
-        self.default_scale = inner.default_scale
         self.has_log_odds = inner.has_log_odds
         self.has_spread = inner.has_spread
         self.has_submodels = inner.has_submodels

@@ -316,7 +316,7 @@ class FitEstimates(Estimates):
     posterior: Posterior
     samples: Samples
     method: IntervalMethod
-    default_scale: str = "ratio"
+    default_scale: str = "normal"
     estimators: tuple[SlopeEstimator, ...] = ()  # a check that reads only the samples needs none
     kept: Kept = field(default_factory=Kept, init=False, repr=False)
 

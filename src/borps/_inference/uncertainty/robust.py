@@ -334,10 +334,14 @@ def positive_part(matrix: Floats) -> Floats:
 # --- Choose a fit's intervals, and attach them to its posterior.
 
 
-def choose_intervals(intervals: str | None, design: Design) -> str:
-    """Return "posterior" or "robust", or refuse before any sampling."""
+def choose_intervals(intervals: str | None, design: Design, *, is_published: bool = False) -> str:
+    """Return "posterior" or "robust", or refuse before any sampling.
+
+    The published method has posterior intervals, unless a sampling design rules those out.
+    """
     if intervals is None:
-        return "robust" if has_design(design) else "posterior"
+        is_posterior = design.groups is not None or (is_published and not has_design(design))
+        return "posterior" if is_posterior else "robust"
     check_choice("intervals", intervals, ("posterior", "robust"))
     if intervals == "robust" and design.groups is not None:
         raise ValueError(
