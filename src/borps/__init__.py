@@ -11,7 +11,6 @@ from borps._warnings import (
     BorpsWarning,
     ConvergenceWarning,
     DataWarning,
-    FormWarning,
     UnstableRatioWarning,
 )
 from borps.model import (
@@ -36,7 +35,6 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
-    "FormWarning",
     "JointFit",
     "LassoPrior",
     "Model",

@@ -1,3 +1,5 @@
+from typing import Any
+
 from numpy import bool_, float64, int32, int64, intp
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike, NDArray
@@ -53,13 +55,12 @@ class Target:
     def unconstrain(self, parameters: NDArray[float64]) -> NDArray[float64]: ...
     def constrain(self, unconstrained: NDArray[float64]) -> NDArray[float64]: ...
 
-class LaplaceTarget(Target):
+class ShiftTarget(Target):
     def __init__(
         self,
         rows: Rows,
         monitor: Monitor,
         *,
-        quantile: float,
         mean: ArrayLike,
         precision: ArrayLike,
         gap_scales: ArrayLike | None = None,
@@ -69,6 +70,9 @@ class LaplaceTarget(Target):
         information: float = 1.0,
     ) -> None: ...
 
+class LaplaceTarget(ShiftTarget):
+    def __init__(self, rows: Rows, monitor: Monitor, *, quantile: float, **prior: Any) -> None: ...
+
 class JointTarget(Target):
     def __init__(
         self,
@@ -76,7 +80,6 @@ class JointTarget(Target):
         monitor: Monitor,
         *,
         least_linear_scale: float,
-        log_odds_cutpoints: bool = False,
         mean: ArrayLike,
         precision: ArrayLike,
         gap_scales: ArrayLike | None = None,
@@ -84,18 +87,7 @@ class JointTarget(Target):
         bound: float = ...,
     ) -> None: ...
 
-class LogisticTarget(Target):
-    def __init__(
-        self,
-        rows: Rows,
-        monitor: Monitor,
-        *,
-        mean: ArrayLike,
-        precision: ArrayLike,
-        gap_scales: ArrayLike | None = None,
-        anchor: int = 0,
-        bound: float = ...,
-    ) -> None: ...
+class LogisticTarget(ShiftTarget): ...
 
 class FlexibleTarget(JointTarget):
     def __init__(
@@ -290,7 +282,7 @@ def sum_laplace_cdf(
     beta: NDArray[float64],
     delta: NDArray[float64],
     quantile: float,
-    weights: NDArray[float64] | None = None,
+    weights: NDArray[float64],
 ) -> NDArray[float64]: ...
 def sum_joint_cdf(
     X: ArrayLike,

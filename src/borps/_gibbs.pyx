@@ -23,6 +23,7 @@ from vecmath cimport clamp, larger, smaller
 include "_kernel/control.pxi"
 include "_kernel/rows.pxi"
 include "_kernel/target.pxi"
+include "_kernel/shift.pxi"
 include "_kernel/laplace.pxi"
 include "_kernel/laplace_cdf.pxi"
 include "_kernel/joint.pxi"

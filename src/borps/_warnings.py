@@ -30,10 +30,6 @@ class BiasWarning(DataWarning):
     """With these levels and this many rows, BORPS may be further off than its intervals allow."""
 
 
-class FormWarning(BorpsWarning):
-    """The data show a curve or an interaction that the formula lacks, so the spread misleads."""
-
-
 _RECORD: ContextVar[list[str] | None] = ContextVar("borps warnings", default=None)
 
 

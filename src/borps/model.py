@@ -395,35 +395,34 @@ class Model:
         form: Form = "flexible",
         scale: Scale | None = None,
         intervals: Intervals | None = None,
-        prior: NormalPrior | None = None,
+        prior: NormalPrior | LassoPrior | None = None,
     ) -> JointFit:
-        """Fit one location-scale model with a flexible error, and read it at each quantile.
+        """Fit one model of the whole distribution, and read it at each quantile.
 
-        The model is ``z = x'beta + (1 + x'gamma) e`` on centred columns, and the weight of each
-        tail of ``e`` is learnt. Unlike those of `fit`, its quantiles cannot cross, and its
-        probabilities describe the whole distribution. It needs at least three levels.
+        In the flexible form each term may move the latent variable, spread it and bend it. The
+        location may have curves and interactions, and the weight of each of the error's tails is
+        learnt. Unlike those of `fit`, its quantiles cannot cross. It needs at least three levels.
 
         Parameters
         ----------
         quantiles : float or array_like, default 0.5
             From 0.0001 to 0.9999. More of them cost no more sampling.
         draws, warmup, chains : int, optional
-            By default 4 chains, each with 1,000 kept iterations after a warm-up of 500 (linear),
-            200 (flexible) or 300 (proportional). Chains of at least 500 draws that have not
-            converged run again, longer. For the proportional form, that needs random effects.
+            By default 4 chains, each with 1,000 kept iterations after a warm-up of 200 (flexible)
+            or 300 (proportional). Chains of at least 500 draws that have not converged run again,
+            longer. For the proportional form, that needs random effects.
         threads, rng, progress
             As for `fit`.
-        form : {"linear", "flexible", "proportional"}, default "flexible"
-            "linear" is the model above, which mistakes a curve or an interaction that the formula
-            lacks for a spread. "flexible" averages over which terms have a spread or a bend, and
-            which curves and interactions the location needs. "proportional" is the
-            proportional-odds model: logistic errors, no spread, and two levels allowed.
+        form : {"flexible", "proportional"}, default "flexible"
+            "flexible" averages over which terms have a spread or a bend, and which curves and
+            interactions the location needs. "proportional" is the proportional-odds model:
+            logistic errors, no spread, and two levels allowed.
         scale : str, optional
             As for `fit`. But without `bounds` the proportional form's default is "sigma", which
             gives log odds ratios.
-        intervals : {"posterior", "robust"}, optional
+        intervals : {"robust", "posterior"}, optional
             As for `fit`.
-        prior : NormalPrior, optional
+        prior : NormalPrior or LassoPrior, optional
             The prior of the slopes. Only the proportional form takes one.
 
         Returns
@@ -434,8 +433,6 @@ class Model:
         -----
         ConvergenceWarning
             If the chains, which start apart, disagree or hold too few effective draws.
-        FormWarning
-            If the linear form lacks a curve or an interaction that the data show.
         DataWarning
             If the data cannot identify the model, or the fitted scale nears zero for some rows.
         """
@@ -524,7 +521,7 @@ class Model:
         self,
         quantiles: tuple[float, ...],
         form: str,
-        prior: NormalPrior | None,
+        prior: NormalPrior | LassoPrior | None,
         schedule: Schedule,
         scale: str,
         intervals: str,
@@ -1295,11 +1292,6 @@ class _WithSpread(Result):
             and significant (whether the interval excludes zero). The flexible form adds
             probability: that the term has a spread or a bend. There, significant says that this
             is over 0.75 at the default level, and gamma may be near zero if the change is a bend.
-
-        Warns
-        -----
-        FormWarning
-            If the linear form lacks a curve or an interaction, which can pass for a spread.
         """
         table = spread(self._estimates, level)
         warn_of_intervals(self._estimates, level)

@@ -79,7 +79,7 @@ class NormalPrior(_Prior):
 
 @dataclass(frozen=True)
 class LassoPrior(_Prior):
-    """The Bayesian lasso, for many covariates, with the "auto" or "collapsed" sampler.
+    """The Bayesian lasso, for many covariates, in `Model.fit` or the proportional form.
 
     Each slope, in the units of `NormalPrior`, is Laplace with rate λ, and the data choose λ under
     λ² ~ Gamma(shape, rate). The default is half-normal for λ with scale 22, which is weak.

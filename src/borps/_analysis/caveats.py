@@ -4,7 +4,6 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Literal
 
 import numpy as np
 
@@ -138,11 +137,6 @@ class Caveats:
         return [mark for mark in (self.unstable, self.unreached, self.biased) if mark]
 
     @property
-    def form(self) -> str | None:
-        """A reminder that the fit's check of its form failed, if it did."""
-        return form_caveat(self.estimates)
-
-    @property
     def curves(self) -> str | None:
         """A note that fitted quantiles do not come from the result's slopes, if they do not."""
         return None if self.estimates.estimator().reads_posterior else _OTHER_CURVES
@@ -182,7 +176,7 @@ class Caveats:
         family = self.estimates.family
         if not (family.is_one_quantile or family.has_spread):
             return [_NO_CHANGE, *self.of_slopes(biased)]
-        return [method, self.units, self.form, *self.of_slopes(biased)]
+        return [method, self.units, *self.of_slopes(biased)]
 
     def warnings(self, level: float) -> list[str]:
         """Return the warnings that the result was made with, and any on intervals of this level."""
@@ -299,21 +293,3 @@ def _unreached_note(unreached: Sequence[float], is_pinned: bool) -> str:
         f"The data do not reach {where}: nearly every row's lies in the same end level, so slopes "
         "there are extrapolated from the error's assumed shape, not measured."
     )
-
-
-# --- What a fit found that its formula lacks.
-
-
-def named_findings(
-    estimates: Estimates, finding: Literal["missing_terms", "additions"]
-) -> list[str]:
-    """Return the terms that at least half of the data sets list under a finding."""
-    names = [name for part in estimates.parts for name in part.posterior.findings.get(finding, ())]
-    return [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
-
-
-def form_caveat(estimates: Estimates) -> str | None:
-    """Return a reminder that the fit's check of its form failed, if it did."""
-    if not named_findings(estimates, "missing_terms"):
-        return None
-    return "The formula lacks a curve or interaction, so changes with the quantile may be false."

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.caveats import Caveats, form_caveat, named_findings, warn_of_bias
+from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design, Term
 from borps._data.table import distinct_rows
 from borps._inference.diagnose import has_converged
-from borps._inference.fitting import form_warning
 from borps._inference.samples import Samples
 from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
@@ -26,7 +25,7 @@ from borps._inference.uncertainty.robust import for_testing, with_posterior_inte
 from borps._runtime.options import RunOptions
 from borps._utils.types import Floats
 from borps._utils.wording import listing
-from borps._warnings import DataWarning, FormWarning, warn
+from borps._warnings import DataWarning, warn
 
 # --- Wald tests of each whole term's entries of a vector.
 
@@ -107,8 +106,6 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
             "which effects may change. Use Model.fit_joint."
         )
     table = _table(estimates, level)
-    if missing := named_findings(estimates, "missing_terms"):
-        warn(form_warning(missing), FormWarning)
     if not estimates.family.has_submodels:
         return table
     if message := unweighed_clusters(estimates):
@@ -165,42 +162,32 @@ def _finding_odds(level: float) -> float:
 
 
 def spread_notes(estimates: Estimates, level: float) -> list[str]:
-    """Return what a printed result says of the spread."""
-    if not estimates.family.has_spread or not all(
-        p.samples.has_all_blocks for p in estimates.parts
-    ):
+    """Return what a printed result of the flexible form says of the spread."""
+    if not estimates.family.has_submodels:
         return []
-    if form_caveat(estimates) or not all(has_converged(part.posterior) for part in estimates.parts):
+    if not all(has_converged(part.posterior) for part in estimates.parts):
         return ["Whether a pure shift explains the data cannot be read from this fit."]
     if message := unweighed_clusters(estimates):
         return [message]
-    found = ", ".join(_findings(estimates, level)) or "none"
-    lines = [
-        f"Terms that a pure shift does not explain (see .spread()): {found}. For the size and "
-        'direction of a change, see .contrast(between=..., scale="normal").'
+    spreads = ", ".join(_findings(estimates, level)) or "none"
+    names = [name for part in estimates.parts for name in part.posterior.findings["additions"]]
+    usual = [name for name in dict.fromkeys(names) if 2 * names.count(name) >= len(estimates.parts)]
+    return [
+        f"Terms that a pure shift does not explain (see .spread()): {spreads}. For the size and "
+        "direction of a change, see .contrast(between=...).",
+        f"Curves and interactions that the location probably needs: {', '.join(usual) or 'none'}.",
+        *_three_levels(estimates),
     ]
-    if estimates.family.has_submodels:
-        found = ", ".join(named_findings(estimates, "additions")) or "none"
-        lines.append(f"Curves and interactions that the location probably needs: {found}.")
-    return lines + _three_levels(estimates)
 
 
 def _findings(estimates: Estimates, level: float) -> list[str]:
-    """Name each whole term that has a spread, with the evidence."""
-    terms = estimates.design.whole_terms
-    if estimates.family.has_submodels:
-        probabilities, odds = estimates.mean(_changes), _finding_odds(level)
-        own = [(term.name, probabilities[term.columns[0]]) for term in terms]
-        return [
-            f"{name} (probability {'over 0.99' if p > 0.99 else f'{p:.2f}'})"
-            for name, p in own
-            if p > odds / (1 + odds)
-        ]
-    tests = zip(terms, type_two(gamma_of(estimates), estimates.design), strict=True)
+    """Name each whole term that has a spread or a bend, with the evidence."""
+    probabilities, odds = estimates.mean(_changes), _finding_odds(level)
+    own = [(term.name, probabilities[term.columns[0]]) for term in estimates.design.whole_terms]
     return [
-        f"{term.name} (p {'< 0.0001' if test.p_value < 1e-4 else f'= {test.p_value:.2g}'})"
-        for term, test in tests
-        if test.p_value < 1 - level
+        f"{name} (probability {'over 0.99' if p > 0.99 else f'{p:.2f}'})"
+        for name, p in own
+        if p > odds / (1 + odds)
     ]
 
 

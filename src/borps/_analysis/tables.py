@@ -85,7 +85,7 @@ def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Fam
 
 def reported_indices(samples: Samples | Estimates, quantile: Quantiles | None) -> list[int]:
     """Return the quantiles for a table that a joint model gives alike at every one."""
-    if quantile is None and not samples.family.repeats_quantiles:
+    if quantile is None and not samples.family.is_one_quantile:
         quantile = nearest_median(samples)
     return quantile_indices(samples, quantile)
 

@@ -115,7 +115,6 @@ class Family(ABC):
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
     is_one_quantile = False  # whether each quantile is a model of its own, as in BORPS
     score_step = 1e-3  # in SDs, for scores by differences: second-order terms are then a millionth
-    repeats_quantiles = True  # whether tables that ignore the quantile have rows for each
     # Why its marginal likelihood means nothing, if that is so.
     marginal_likelihood_refusal: str | None = None
 
@@ -232,10 +231,6 @@ class Family(ABC):
         """Return another model within groups, with any random effects as they are here."""
         return inner
 
-    def in_each_coordinates(self) -> list["Family"]:
-        """Return this model once for each of the coordinates in which it can be sampled."""
-        return [self]
-
     def chain_target(
         self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats
     ) -> TargetMaker:
@@ -288,8 +283,6 @@ class IndependentFamily(Family):
 
     A subclass describes the latent variable on plain arrays, and the rest follows from that.
     """
-
-    log_odds_cutpoints = False  # whether the sampler moves the cutpoints' log-odds in their place
 
     @abstractmethod
     def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:

@@ -127,7 +127,6 @@ class FlexibleFamily(JointFamily):
     tag = "flexible"
     name = "Flexible joint model"
     has_submodels = True
-    repeats_quantiles = False
     marginal_likelihood_refusal = (
         "The flexible form has no marginal likelihood to compare: its curves and interactions "
         'are screened on the data, and its cutpoints have a flat prior. Compare by "loo".'

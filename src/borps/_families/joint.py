@@ -1,4 +1,4 @@
-"""The joint model: one location-scale fit with a flexible error, read at every quantile.
+"""The location-scale model that the flexible form extends, and on which BORPS's bias is judged.
 
 On centred columns z = x'beta + s(1 + x'gamma) e, where s(u) = u above 0.2 and bends smoothly
 towards zero below that. The error has median 0, and its CDF has log-odds
@@ -11,13 +11,11 @@ cutpoints are delta - e_q.
 """
 
 from collections.abc import Iterator
-from copy import copy
 
 import numpy as np
 
 from borps._families.family import (
     CUTPOINT_BOUND,
-    Family,
     IndependentFamily,
     exponentiated,
     log_odds_between,
@@ -79,11 +77,10 @@ class JointFamily(IndependentFamily):
         *,
         least_linear_scale: float = LEAST_LINEAR_SCALE,
         prior_sds: tuple[float, ...] = (SLOPE_PRIOR_SD, _SPREAD_PRIOR_SD, LOG_POWER_PRIOR_SD),
-        log_odds_cutpoints: bool = False,  # the sampler's coordinates: see _kernel/joint.pxi
     ) -> None:
         super().__init__(terms, level_weights)
         self.quantiles, self.prior_sds = quantiles, prior_sds
-        self.least_linear_scale, self.log_odds_cutpoints = least_linear_scale, log_odds_cutpoints
+        self.least_linear_scale = least_linear_scale
         self.gamma = self.add_block("gamma", terms, "term", "spread of {}", per_unit)
         self.tails = self.add_block(
             "tail_power", 2, "side", "{} tail power", exponentiated, ("left", "right")
@@ -100,20 +97,13 @@ class JointFamily(IndependentFamily):
             "quantiles": self.quantiles,
             "least_linear_scale": self.least_linear_scale,
             "prior_sds": self.prior_sds,
-            "log_odds_cutpoints": self.log_odds_cutpoints,
         }
-
-    def in_each_coordinates(self) -> list[Family]:
-        other = copy(self)
-        other.log_odds_cutpoints = not self.log_odds_cutpoints
-        return [self, other]
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
         return kernel.JointTarget(
             rows,
             monitor,
             least_linear_scale=self.least_linear_scale,
-            log_odds_cutpoints=self.log_odds_cutpoints,
             mean=np.zeros_like(self.precision),
             precision=self.precision,
             gap_scales=self.gap_scales,

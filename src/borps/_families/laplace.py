@@ -1,12 +1,10 @@
 """The BORPS posterior at one quantile: with sigma fixed at 1, or free as in the paper."""
 
-from math import lgamma
-
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, Family, IndependentFamily, exponentiated
+from borps._families.family import Family
+from borps._families.shift import ShiftFamily
 from borps._runtime.cpu import kernel
-from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
 from borps.priors import LassoPrior, NormalPrior
 
@@ -24,55 +22,31 @@ def error_quantile(probability: Floats, q: float) -> Floats:
     return np.where(probability < q, below, -np.log((1 - probability) / (1 - q)) / q)
 
 
-class LaplaceFamily(IndependentFamily):
+class LaplaceFamily(ShiftFamily):
     """Asymmetric-Laplace errors, under a normal or a lasso prior."""
 
     tag = "laplace"
+    name = "BORPS"
     error_distribution = "Laplace"
-    has_one_mode = has_costly_gradient = is_one_quantile = True
+    has_costly_gradient = is_one_quantile = True
 
     def __init__(
         self, terms: int, level_weights: Floats, quantile: float, prior: NormalPrior | LassoPrior
     ) -> None:
-        super().__init__(terms, level_weights)
-        self.q, self.quantiles, self.prior = quantile, (quantile,), prior
-        self.name = "BORPS (lasso)" if isinstance(prior, LassoPrior) else "BORPS"
-        self.has_weak_prior = prior == NormalPrior()
+        # The information is taken as a quarter of what the latent values themselves would give.
+        information = quantile * (1 - quantile) * level_weights.sum() / 4
+        super().__init__(terms, level_weights, prior, error_sd(quantile), information)
+        self.q, self.quantiles = quantile, (quantile,)
         # By value, so that a quantile's draws do not depend on which others are fitted with it.
         self.seed_key = int(np.float64(quantile).view(np.uint64))
-        self.unit = error_sd(quantile)
-        self.bound = CUTPOINT_BOUND * self.unit
         self.null_cutpoints = error_quantile(self.cumulative_share, quantile)
         self.gap_scales = self.softplus_scales(self.null_cutpoints)
-        # A rough guess at the Fisher information on one slope: a quarter of what the latent values
-        # themselves would give.
-        self.information = quantile * (1 - quantile) * level_weights.sum() / 4
-        self.lasso: tuple[float, float] | None = None
-        if isinstance(prior, LassoPrior):
-            self.lasso = (prior.shape, prior.rate * self.unit**2)
-            self.mean, self.precision = np.zeros((2, terms))
-            self.add_block("lambda", 1, None, "lasso penalty", exponentiated)
-        else:
-            self.mean = per_term("mean", prior.mean, terms) * self.unit
-            self.precision = (per_term("scale", prior.scale, terms) * self.unit) ** -2
 
     def settings(self) -> State:
         return {"quantile": self.q, "prior": self.prior}
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
-        flat = np.zeros(self.size - self.terms)
-        return kernel.LaplaceTarget(
-            rows,
-            monitor,
-            quantile=self.q,
-            mean=np.concatenate([self.mean, flat]),
-            precision=np.concatenate([self.precision, flat]),
-            gap_scales=self.gap_scales,
-            anchor=self.anchor,
-            bound=self.bound,
-            lasso=self.lasso,
-            information=self.information,
-        )
+        return kernel.LaplaceTarget(rows, monitor, quantile=self.q, **self.prior_keywords())
 
     def sweep(
         self,
@@ -93,24 +67,6 @@ class LaplaceFamily(IndependentFamily):
             variance_prior=variance_prior,
         )
 
-    def start(self, rng: np.random.Generator) -> Floats:
-        log_penalty = np.full(self.size - self.delta.stop, -np.log(self.unit))
-        return np.concatenate([np.zeros(self.terms), self.null_cutpoints, log_penalty])
-
-    def rough_sd(self) -> Floats:
-        cutpoints = self.gap_scales.copy()
-        cutpoints[self.anchor] = self.information**-0.5
-        penalty = [self.terms**-0.5] if self.lasso else []
-        return np.concatenate([(self.information + self.precision) ** -0.5, cutpoints, penalty])
-
-    def log_prior_constant(self) -> float:
-        if self.lasso is None:
-            slopes = 0.5 * np.log(self.precision / (2 * np.pi)).sum()
-        else:
-            shape, rate = self.lasso
-            slopes = shape * np.log(rate) - lgamma(shape) - (self.terms - 1) * np.log(2)
-        return float(slopes) + self.log_cutpoint_density()
-
     def coefficients(self, parameters: Floats) -> Floats:
         return parameters[None, :, : self.delta.stop]
 
@@ -122,8 +78,8 @@ class LaplaceFamily(IndependentFamily):
     def sum_latent_cdf(
         self, X: Floats, parameters: Floats, z: Floats, weights: Floats | None
     ) -> Floats:
-        if np.abs(z).max() * max(self.q, 1 - self.q) > kernel.LARGEST_EXPONENT:
-            # Far-off cutpoints, as at an extreme quantile, would overflow the kernel's factors.
+        # Far-off cutpoints, as at an extreme quantile, would overflow the kernel's factors.
+        if weights is None or np.abs(z).max() * max(self.q, 1 - self.q) > kernel.LARGEST_EXPONENT:
             return super().sum_latent_cdf(X, parameters, z, weights)
         beta = parameters[:, self.beta]
         return kernel.sum_laplace_cdf(np.ascontiguousarray(X), beta, z, self.q, weights)
@@ -148,11 +104,6 @@ class PaperFamily(LaplaceFamily):
 
     tag = "paper"
     has_free_scale = True
-    marginal_likelihood_refusal = (
-        "The marginal likelihood means nothing under the paper's prior: the arbitrary widths of "
-        'its priors on the scale and the cutpoints decide it. Fit with sampler="auto", or compare '
-        'by "loo".'
-    )
 
     def __init__(self, terms: int, level_weights: Floats, quantile: float) -> None:
         super().__init__(terms, level_weights, quantile, NormalPrior())

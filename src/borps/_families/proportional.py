@@ -6,75 +6,43 @@ cutpoints at q are delta - e_q, so those at the median are the usual thresholds.
 
 import numpy as np
 
-from borps._families.family import CUTPOINT_BOUND, IndependentFamily, log_odds_between
-from borps._families.joint import LOGISTIC_SD, SLOPE_PRIOR_SD
+from borps._families.family import log_odds_between
+from borps._families.joint import LOGISTIC_SD
+from borps._families.shift import ShiftFamily
 from borps._runtime.cpu import kernel
-from borps._utils.arguments import per_term
 from borps._utils.types import Floats, Integers, State
-from borps.priors import NormalPrior
+from borps.priors import LassoPrior, NormalPrior
 
 
 def _logit(probability: Floats) -> Floats:
     return np.log(probability / (1 - probability))
 
 
-class ProportionalFamily(IndependentFamily):
-    """Parameters are beta and the cutpoints."""
+class ProportionalFamily(ShiftFamily):
+    """Standard logistic errors, under a normal or a lasso prior."""
 
     tag = "proportional"
     name = "Proportional-odds model"
     error_distribution = "logistic"
-    has_log_odds = has_one_mode = True
-    repeats_quantiles = False
+    has_log_odds = True
 
     def __init__(
         self,
         terms: int,
         level_weights: Floats,
         quantiles: tuple[float, ...],
-        *,
-        prior_sd: float = SLOPE_PRIOR_SD,
-        prior: NormalPrior | None = None,  # the user's, in place of N(0, prior_sd^2)
+        prior: NormalPrior | LassoPrior,
     ) -> None:
-        super().__init__(terms, level_weights)
-        self.quantiles, self.prior_sd = quantiles, prior_sd
-        self.unit, self.bound = LOGISTIC_SD, CUTPOINT_BOUND * LOGISTIC_SD
+        super().__init__(terms, level_weights, prior, LOGISTIC_SD, level_weights.sum() / 4)
+        self.quantiles = quantiles
         self.null_cutpoints = _logit(self.cumulative_share)
         self.gap_scales = self.softplus_scales(self.null_cutpoints)
-        self.prior, self.has_weak_prior = prior, prior in (None, NormalPrior())
-        self.mean, self.precision = np.zeros((2, self.size))
-        self.precision[self.beta] = prior_sd**-2
-        if prior is not None:
-            self.mean[self.beta] = per_term("mean", prior.mean, terms) * self.unit
-            self.precision[self.beta] = (per_term("scale", prior.scale, terms) * self.unit) ** -2
 
     def settings(self) -> State:
-        own = {"prior_sd": self.prior_sd} if self.prior is None else {"prior": self.prior}
-        return {"quantiles": self.quantiles, **own}
+        return {"quantiles": self.quantiles, "prior": self.prior}
 
     def target(self, rows: kernel.Rows, monitor: kernel.Monitor) -> kernel.Target:
-        return kernel.LogisticTarget(
-            rows,
-            monitor,
-            mean=self.mean,
-            precision=self.precision,
-            gap_scales=self.gap_scales,
-            anchor=self.anchor,
-            bound=self.bound,
-        )
-
-    def start(self, rng: np.random.Generator) -> Floats:
-        return np.concatenate([np.zeros(self.terms), self.null_cutpoints])
-
-    def rough_sd(self) -> Floats:
-        sd = (self.level_weights.sum() / 4 + self.precision) ** -0.5
-        gaps = np.arange(self.cuts) != self.anchor
-        sd[self.delta][gaps] = self.gap_scales[gaps]
-        return sd
-
-    def log_prior_constant(self) -> float:
-        slopes = 0.5 * float(np.log(self.precision[self.beta] / (2 * np.pi)).sum())
-        return slopes + self.log_cutpoint_density()
+        return kernel.LogisticTarget(rows, monitor, **self.prior_keywords())
 
     def coefficients(self, parameters: Floats) -> Floats:
         values = np.repeat(parameters[None, :, : self.delta.stop], len(self.quantiles), axis=0)

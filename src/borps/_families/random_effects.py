@@ -208,7 +208,6 @@ class GroupedFamily(Family):
         self.has_one_mode = inner.has_one_mode
         self.has_weak_prior = inner.has_weak_prior
         self.is_one_quantile = inner.is_one_quantile
-        self.repeats_quantiles = inner.repeats_quantiles
         self.marginal_likelihood_refusal = inner.marginal_likelihood_refusal
 
     @classmethod

@@ -41,9 +41,6 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     }
     if names := [name for name, ran in others.items() if ran]:
         text += f" with {' and '.join(names)}"
-    # Only a rerun of the linear form asks for these coordinates.
-    if any(each.family.within_group.log_odds_cutpoints for each in posteriors):
-        text += ", restarted with the cutpoints as log-odds"
     lengths = [each.findings.get("lengths", {}) for each in posteriors]
     if all(lengths):
         text += f"; {describe_lengths(lengths)}"

@@ -1,6 +1,6 @@
 """From checked data to a posterior with its warnings, for BORPS and for the joint forms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +9,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily, PaperFamily, ProportionalFamily, with_groups
-from borps._families.joint import LEAST_LINEAR_SCALE, JointFamily
+from borps._families.joint import LEAST_LINEAR_SCALE
 from borps._inference.diagnose import (
     convergence_warning,
     family_trouble,
@@ -17,7 +17,6 @@ from borps._inference.diagnose import (
     undecided_terms,
 )
 from borps._inference.flexible.sampling import find_mixture, sample_mixture
-from borps._inference.flexible.search import missing_terms
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
@@ -25,7 +24,7 @@ from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads, showing_time
 from borps._utils.types import Floats
-from borps._warnings import DataWarning, Diagnostic, FormWarning, emit
+from borps._warnings import DataWarning, Diagnostic, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
 # --- From checked data to the BORPS posterior at each quantile, with its warnings.
@@ -161,7 +160,6 @@ def _fit_as_published(
 Fitted = tuple[Posterior, list[Diagnostic]]
 
 JOINT_SCHEDULES = {
-    "linear": Schedule(draws=1000, warmup=500, chains=4, reruns=(4,)),
     # The search has already found each submodel's curvature, so warm-up has less to adapt. Most
     # chains that fail only just fail, so the first rerun is short.
     "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(2, 4)),
@@ -187,69 +185,35 @@ def fit_joint(
     options: RunOptions,
 ) -> Posterior:
     """Sample the joint model once, to be read at each quantile."""
-    if not isinstance(prior, NormalPrior | None):
-        raise TypeError(f"prior must be None or borps.NormalPrior(...), not {prior!r}.")
-    if form != "proportional" and prior is not None:
-        raise ValueError(
-            f'form="{form}" has priors of its own. Use form="proportional", or Model.fit.'
+    if not isinstance(prior, NormalPrior | LassoPrior | None):
+        raise TypeError(
+            f"prior must be None, borps.NormalPrior(...) or borps.LassoPrior(...), not {prior!r}."
         )
-    if form != "proportional":
-        _refuse_without_spread(design, form)
-    if form == "flexible":
-        _refuse_thin_factors(design)
+    if form == "flexible" and (refusal := flexible_refusal(design, prior)):
+        raise ValueError(refusal)
     schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
     if design.groups is not None:
         schedule = schedule.with_groups()
-    fit: dict[str, Callable[..., Fitted]] = {
-        "linear": _fit_linear,
-        "flexible": _fit_flexible,
-        "proportional": partial(_fit_proportional, prior),
-    }
-    posterior, diagnostics = fit[form](design, table, quantiles, schedule, options)
+    fit = (
+        _fit_flexible if form == "flexible" else partial(_fit_proportional, prior or NormalPrior())
+    )
+    posterior, diagnostics = fit(design, table, quantiles, schedule, options)
     diagnostics = undecided_terms(posterior, table, options) + diagnostics
     return replace(posterior, sampler="joint", prior=prior, warnings=emit(diagnostics))
 
 
 def _fit_proportional(
-    prior: NormalPrior | None,
+    prior: NormalPrior | LassoPrior,
     design: Design,
     table: Table,
     quantiles: tuple[float, ...],
     schedule: Schedule,
     options: RunOptions,
 ) -> Fitted:
-    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles, prior=prior)
+    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles, prior)
     families = [with_groups(family, design)]
     posterior, troubles = sample_posterior(design, table, families, schedule, options)
     return posterior, convergence_warning(troubles, schedule.advice())
-
-
-def _fit_linear(
-    design: Design,
-    table: Table,
-    quantiles: tuple[float, ...],
-    schedule: Schedule,
-    options: RunOptions,
-) -> Fitted:
-    def run(log_odds_cutpoints: bool, schedule: Schedule) -> tuple[Posterior, list[str]]:
-        shape = len(design.terms), table.level_weights(), quantiles
-        family = with_groups(JointFamily(*shape, log_odds_cutpoints=log_odds_cutpoints), design)
-        return sample_posterior(design, table, [family], schedule, options)
-
-    # No one set of coordinates suits all data. With strong effects the cutpoints themselves are
-    # well determined. With weak ones they trade off against the error's tails along a curved ridge,
-    # which is straight in the cutpoints' log-odds.
-    posterior, troubles = run(False, replace(schedule, reruns=()))
-    if any(troubles) and schedule.may_rerun:
-        posterior, troubles = run(True, schedule)
-    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
-    diagnostics = _unidentified(posterior) + mixing
-    with showing_time(options.progress, "Searching for missing terms"):
-        (missing,) = run_on_threads([partial(missing_terms, design, table)], 1)
-    if missing:
-        posterior = replace(posterior, findings=posterior.findings | {"missing_terms": missing})
-        diagnostics.append((form_warning(missing), FormWarning))
-    return posterior, diagnostics
 
 
 def _fit_flexible(
@@ -266,41 +230,30 @@ def _fit_flexible(
     return posterior, _unidentified(posterior) + mixing
 
 
-def form_warning(missing: Sequence[str]) -> str:
-    """Say what the linear form lacks, and what to do."""
-    has_spline = any(name.startswith("bs(") for name in missing)
-    splines = " (a spline replaces its term)" if has_spline else ""
-    return (
-        f"The data show what the formula lacks: {' + '.join(missing)}. The linear form mistakes a "
-        "missing curve or interaction for a spread, so its slopes may change with the quantile "
-        f'where the truth does not. Use form="flexible", or add to the formula{splines}.'
-    )
-
-
-def _refuse_without_spread(design: Design, form: str) -> None:
-    """Refuse data that cannot show a spread."""
+def flexible_refusal(design: Design, prior: object) -> str | None:
+    """Say why the flexible form cannot be fitted to these data with this prior, if it cannot."""
+    if prior is not None:
+        return 'The flexible form has priors of its own. Use form="proportional", or Model.fit.'
     if len(design.fitted_levels) == 2:
-        raise ValueError(
-            f"The joint model needs at least three levels, and {design.outcome} has two, which "
+        return (
+            f"The flexible form needs at least three levels, and {design.outcome} has two, which "
             'cannot tell a shift from a change in spread. Use form="proportional", or Model.fit.'
         )
     if not design.terms:
-        raise ValueError(
-            f'form="{form}" needs a term: without one, nothing shows the shape of the error. '
+        return (
+            "The flexible form needs a term: without one, nothing shows the shape of the error. "
             'Use form="proportional".'
         )
-
-
-def _refuse_thin_factors(design: Design) -> None:
-    """Refuse a factor whose levels could each get a scale that fits their few rows exactly."""
+    # Each level of such a factor could get a scale that fits its few rows exactly.
     for term in design.whole_terms:
         if len(term.columns) >= _MANY_COLUMNS and design.n_obs < _FEWEST_ROWS * len(term.columns):
-            raise ValueError(
+            return (
                 f"{term.name!r} has {len(term.columns)} columns for {design.n_obs:,} observations, "
                 "which is too few for the flexible form to give each a spread. Make it a random "
                 f"effect, as in (1 | {next(iter(term.variables), 'group')}); or declare it as "
                 'clusters=, or use form="proportional".'
             )
+    return None
 
 
 def _unidentified(posterior: Posterior) -> list[Diagnostic]:

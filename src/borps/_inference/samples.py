@@ -143,7 +143,6 @@ class Findings(TypedDict, total=False):
     """What a fit learnt besides its draws. It is stored as it is, so the keys must stay."""
 
     lengths: State  # of the chains, as in `Draws`
-    missing_terms: list[str]  # curves and interactions that the linear form lacks
     # Of the flexible form.
     additions: list[str]  # the curves and interactions that most draws have
     spread_tests: list[tuple[str, float, int]]  # each term's name, statistic and df

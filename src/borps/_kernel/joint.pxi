@@ -163,20 +163,12 @@ cdef class JointTarget(Target):
     """The joint model's posterior. After the cutpoints come gamma and the tails' log powers.
 
     The scale is linear in x down to `least_linear_scale`, and bends towards zero below that.
-
-    With `log_odds_cutpoints` the unconstrained parameters hold h(cutpoint), which the levels'
-    shares fix whatever the tails are. That straightens a ridge and leaves the posterior as it is.
     """
 
     cdef double knee
     cdef Py_ssize_t tails
-    cdef bint log_odds_cutpoints, flat_log_odds  # if flat, they have the uniform prior
-    cdef double[::1] straightened
 
-    def __init__(
-        self, rows, monitor, *, double least_linear_scale, bint log_odds_cutpoints=False,
-        terms=None, **prior
-    ):
+    def __init__(self, rows, monitor, *, double least_linear_scale, terms=None, **prior):
         Target.__init__(self, rows, monitor, **prior)
         # The flexible form has more columns than `terms`: each has a coefficient, after kappa.
         added = 0 if terms is None else self.rows.columns
@@ -185,8 +177,7 @@ cdef class JointTarget(Target):
         self.tails = 2 * self.slopes + self.cuts
         require(self.size == self.tails + 2 + added, "mean has the wrong length")
         require(0.0 < least_linear_scale <= 1.0, "least_linear_scale must lie in (0, 1]")
-        self.knee, self.log_odds_cutpoints = least_linear_scale, log_odds_cutpoints
-        self.straightened = np.zeros(self.size)
+        self.knee = least_linear_scale
 
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
@@ -230,55 +221,6 @@ cdef class JointTarget(Target):
 
     cdef double block_value(self, const Block* block, const double* parameters) noexcept nogil:
         return self.block_log_likelihood(block, parameters, NULL, True)
-
-    cdef double power(self, const double* parameters, Py_ssize_t side) noexcept nogil:
-        return exp(clamp(parameters[self.tails + side], -MOST_LOG_POWER, MOST_LOG_POWER))
-
-    cdef double to_constrained(
-        self, const double* unconstrained, double* parameters
-    ) noexcept nogil:
-        cdef double log_jacobian = Target.to_constrained(self, unconstrained, parameters)
-        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1)
-        cdef Py_ssize_t j
-        if self.log_odds_cutpoints:
-            for j in range(self.slopes, self.slopes + self.cuts):
-                parameters[j] = error_at(parameters[j], left, right)
-        return log_jacobian
-
-    cdef void to_unconstrained(
-        self, const double* parameters, double* unconstrained
-    ) noexcept nogil:
-        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1), w
-        cdef Py_ssize_t j
-        copy(parameters, self.size, &self.straightened[0])
-        if self.log_odds_cutpoints:
-            for j in range(self.slopes, self.slopes + self.cuts):
-                w = asinh(0.5 * parameters[j])
-                self.straightened[j] = expm1(right * w) / right - expm1(-left * w) / left
-        Target.to_unconstrained(self, &self.straightened[0], unconstrained)
-
-    cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
-        # The log Jacobian, -log h'(cutpoint), and the chain rule from cutpoints to log-odds.
-        if not self.log_odds_cutpoints:
-            return 0.0
-        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1)
-        cdef double total = 0.0, e, w, rise, fall, both, hypotenuse
-        cdef double* by_log_power = gradient + self.tails
-        cdef Py_ssize_t j
-        for j in range(self.slopes, self.slopes + self.cuts):
-            e = parameters[j]
-            w, hypotenuse = asinh(0.5 * e), sqrt(4.0 + e * e)
-            rise, fall = exp(right * w), exp(-left * w)
-            both = rise + fall
-            if not self.flat_log_odds:
-                total -= log(both / hypotenuse)
-                gradient[j] += (e / hypotenuse - (right * rise - left * fall) / both) / hypotenuse
-                by_log_power[0] += left * w * fall / both
-                by_log_power[1] -= right * w * rise / both
-            gradient[j] *= hypotenuse / both
-            by_log_power[0] -= gradient[j] * (w * fall + (fall - 1.0) / left)
-            by_log_power[1] -= gradient[j] * (w * rise - (rise - 1.0) / right)
-        return total
 
 
 # The likelihood of the flexible form, z = location + s e + k (sqrt(e^2 + c^2) - c). Its family
@@ -368,19 +310,23 @@ cdef class FlexibleTarget(JointTarget):
     The first `terms` columns are the formula's, and the others enter the location alone. After
     the linear form's parameters come kappa and the other columns' coefficients. The priors of
     gamma and kappa are multiplied by normal densities with mean 0 and these precision matrices.
+
+    The unconstrained parameters hold h(cutpoint), which the levels' shares fix whatever the tails
+    are. That straightens a ridge. The uniform prior is on those log-odds.
     """
 
     cdef double width
     cdef bint skips_zeros
+    cdef double[::1] straightened
     cdef double[:, ::1] spread_precision, bend_precision
 
     def __init__(
         self, rows, monitor, *, Py_ssize_t terms, double bend_width, spread_precision,
         bend_precision, **linear
     ):
-        JointTarget.__init__(self, rows, monitor, terms=terms, log_odds_cutpoints=True, **linear)
+        JointTarget.__init__(self, rows, monitor, terms=terms, **linear)
         require(0.0 < bend_width < INFINITY, "bend_width must be positive and finite")
-        self.width, self.flat_log_odds = bend_width, True
+        self.width, self.straightened = bend_width, np.zeros(self.size)
         self.spread_precision = checked(spread_precision, (terms, terms), "spread_precision")
         self.bend_precision = checked(bend_precision, (terms, terms), "bend_precision")
 
@@ -453,9 +399,42 @@ cdef class FlexibleTarget(JointTarget):
             copy(eta, n, block.score)
         return sum_edges(block, &lower, &upper, m) if with_value else 0.0
 
+    cdef double power(self, const double* parameters, Py_ssize_t side) noexcept nogil:
+        return exp(clamp(parameters[self.tails + side], -MOST_LOG_POWER, MOST_LOG_POWER))
+
+    cdef double to_constrained(
+        self, const double* unconstrained, double* parameters
+    ) noexcept nogil:
+        cdef double log_jacobian = Target.to_constrained(self, unconstrained, parameters)
+        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1)
+        cdef Py_ssize_t j
+        for j in range(self.slopes, self.slopes + self.cuts):
+            parameters[j] = error_at(parameters[j], left, right)
+        return log_jacobian
+
+    cdef void to_unconstrained(
+        self, const double* parameters, double* unconstrained
+    ) noexcept nogil:
+        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1), w
+        cdef Py_ssize_t j
+        copy(parameters, self.size, &self.straightened[0])
+        for j in range(self.slopes, self.slopes + self.cuts):
+            w = asinh(0.5 * parameters[j])
+            self.straightened[j] = expm1(right * w) / right - expm1(-left * w) / left
+        Target.to_unconstrained(self, &self.straightened[0], unconstrained)
+
     cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
-        cdef double total = JointTarget.extra_log_prior(self, parameters, gradient)
-        cdef Py_ssize_t p = self.slopes, at = p + self.cuts
+        cdef double left = self.power(parameters, 0), right = self.power(parameters, 1)
+        cdef double total = 0.0, e, w, rise, fall
+        cdef double* by_log_power = gradient + self.tails
+        cdef Py_ssize_t j, p = self.slopes, at = p + self.cuts
+        for j in range(p, at):  # the chain rule from the cutpoints to their log-odds
+            e = parameters[j]
+            w = asinh(0.5 * e)
+            rise, fall = exp(right * w), exp(-left * w)
+            gradient[j] *= sqrt(4.0 + e * e) / (rise + fall)
+            by_log_power[0] -= gradient[j] * (w * fall + (fall - 1.0) / left)
+            by_log_power[1] -= gradient[j] * (w * rise - (rise - 1.0) / right)
         total += normal_prior(&self.spread_precision[0, 0], p, parameters + at, gradient + at)
         at = self.tails + 2
         total += normal_prior(&self.bend_precision[0, 0], p, parameters + at, gradient + at)
@@ -468,12 +447,8 @@ cdef class FlexibleTarget(JointTarget):
 #     P = expit(b) expit(-a) (1 - exp(low - high)),
 # whose last factor is the same for every row of a level.
 
-cdef class LogisticTarget(Target):
+cdef class LogisticTarget(ShiftTarget):
     """The posterior of the proportional-odds model."""
-
-    def __init__(self, rows, monitor, **prior):
-        Target.__init__(self, rows, monitor, **prior)
-        require(self.size == self.slopes + self.cuts, "mean has the wrong length")
 
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value

@@ -6,7 +6,7 @@
 #     d log P / d low = -q (1 - q) A / M,   d log P / d high = q (1 - q) B / M.
 # One formula covers intervals left of, right of and around eta, and nothing underflows.
 
-from libc.math cimport INFINITY, copysign, exp, expm1, fabs, log, sqrt
+from libc.math cimport INFINITY, exp, expm1, fabs, log
 
 from dense cimport add_scaled, copy, dot, fill, multiply, multiply_many, widen_range
 from draws cimport BLOCK, laplace_falls
@@ -55,28 +55,16 @@ cdef inline double sum_of_losses(
     return total(loss)
 
 
-cdef class LaplaceTarget(Target):
-    """The BORPS posterior at one quantile.
+cdef class LaplaceTarget(ShiftTarget):
+    """The BORPS posterior at one quantile."""
 
-    With ``lasso=(shape, rate)`` the slopes are Laplace with rate λ, where λ² ~ Gamma(shape, rate),
-    and log λ is the last parameter. The unconstrained slopes are then in a unit that shrinks with
-    their posterior SD, (information + λ²/2)^-1/2, which opens the funnel at large λ.
-    """
-
-    cdef double q, lasso_shape, lasso_rate, information
-    cdef bint lasso
+    cdef double q
     cdef double[:, ::1] batch_room
 
-    def __init__(
-        self, rows, monitor, *, double quantile, lasso=None, double information=1.0, **prior
-    ):
-        Target.__init__(self, rows, monitor, **prior)
+    def __init__(self, rows, monitor, *, double quantile, **prior):
+        ShiftTarget.__init__(self, rows, monitor, **prior)
         check_quantile(quantile)
-        self.q, self.lasso, self.information = quantile, lasso is not None, information
-        require(self.size == self.slopes + self.cuts + self.lasso, "mean has the wrong length")
-        self.batch_room = np.empty((4, self.size))
-        if self.lasso:
-            self.lasso_shape, self.lasso_rate = checked(lasso, (2,), "lasso")
+        self.q, self.batch_room = quantile, np.empty((4, self.size))
 
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
@@ -143,47 +131,6 @@ cdef class LaplaceTarget(Target):
             gradient[self.slopes + block.level - 1] -= by_low
         if block.level < self.cuts:
             gradient[self.slopes + block.level] += by_high
-
-    cdef double slope_unit(self, double log_penalty) noexcept nogil:
-        return 1.0 / sqrt(1.0 + exp(2.0 * log_penalty) / (2.0 * self.information))
-
-    cdef double to_constrained(
-        self, const double* unconstrained, double* parameters
-    ) noexcept nogil:
-        cdef double log_jacobian = Target.to_constrained(self, unconstrained, parameters), unit
-        cdef Py_ssize_t j
-        if self.lasso:
-            unit = self.slope_unit(unconstrained[self.size - 1])
-            for j in range(self.slopes):
-                parameters[j] *= unit
-            log_jacobian += self.slopes * log(unit)
-        return log_jacobian
-
-    cdef void to_unconstrained(
-        self, const double* parameters, double* unconstrained
-    ) noexcept nogil:
-        cdef Py_ssize_t j
-        Target.to_unconstrained(self, parameters, unconstrained)
-        if self.lasso:
-            for j in range(self.slopes):
-                unconstrained[j] /= self.slope_unit(parameters[self.size - 1])
-
-    cdef double extra_log_prior(self, const double* parameters, double* gradient) noexcept nogil:
-        # (p + 2 shape) log λ - λ Σ|β| - rate λ², which includes the Jacobian of log λ.
-        if not self.lasso:
-            return 0.0
-        cdef double log_penalty = parameters[self.size - 1], penalty = exp(log_penalty)
-        cdef double unit = self.slope_unit(log_penalty), norm = 0.0, by_log_unit = self.slopes
-        cdef double power = self.slopes + 2.0 * self.lasso_shape
-        cdef Py_ssize_t j
-        for j in range(self.slopes):
-            norm += fabs(parameters[j])
-            gradient[j] -= copysign(penalty, parameters[j])
-            by_log_unit += gradient[j] * parameters[j]
-            gradient[j] *= unit
-        gradient[self.size - 1] += power - penalty * (norm + 2.0 * self.lasso_rate * penalty)
-        gradient[self.size - 1] += by_log_unit * (unit * unit - 1.0)
-        return power * log_penalty - penalty * (norm + self.lasso_rate * penalty)
 
 
 # The Laplace log-likelihood of a batch of parameter vectors.

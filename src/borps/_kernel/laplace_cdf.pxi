@@ -1,4 +1,4 @@
-# The Laplace CDF, and its sums over rows and over draws, which never hold rows times draws.
+# The Laplace CDF, and its sum over rows, which gives BORPS's pinned map its normal scores.
 #
 # The CDF at delta - eta factorises into a part for the cutpoint and a part for the row. With
 # U = exp(-(1 - q) eta) and V = exp(q eta), and u and v their values at eta = delta,
@@ -6,15 +6,14 @@
 # So a row needs two exponentials, however many cutpoints there are. If q = m / n, one serves:
 # with T = exp(eta / n), V = T^m and U = (1 / T)^(n - m). Where a tile of rows is to one
 # side of a cutpoint, as most are if rows come in the order of x'beta, only U or only V matters.
-# `effects` gains 5 times from these sums: of that, 1.3 to 1.4 from q = m / n, and 2 from the sides.
+# A default fit with its summary is 1.4 times as fast with this sum as with a plain one.
 
 from libc.math cimport INFINITY
 
 from dense cimport fill, widen_range
 from draws cimport BLOCK, check_loss
 from simd cimport (
-    PACK, STRIP, broadcast, fma, fold, load, maximum, minimum, minus, one_over, over, pack_add,
-    pack_load, pack_store, pack_total, store, strip, times, total
+    STRIP, broadcast, fma, load, maximum, minimum, minus, one_over, over, store, strip, times
 )
 from vecmath cimport apply_exp, exp_less
 
@@ -202,33 +201,8 @@ cdef inline void add_over_rows(
         store(out + c * stride, found)
 
 
-cdef inline void add_folded(double* out, strip values) noexcept nogil:
-    pack_store(out, pack_add(pack_load(out), fold(values)))
-
-
-cdef inline void add_for_each_row(
-    const Factors* tile, const Cutpoint* cut, double* out
-) noexcept nogil:
-    # `out` has a pack for each row.
-    cdef strip one = load(cut.one), factor
-    cdef Py_ssize_t r, side = side_of(tile, cut)
-    if side < 0:
-        factor = load(cut.q_over_u)
-        for r in range(tile.rows):
-            add_folded(out + r * PACK, times(load(tile.U + r * STRIP), factor))
-    elif side > 0:
-        factor = minus(broadcast(0.0), load(cut.rest_over_v))
-        for r in range(tile.rows):
-            add_folded(out + r * PACK, fma(load(tile.V + r * STRIP), factor, one))
-    else:
-        for r in range(tile.rows):
-            add_folded(out + r * PACK, cdf_at(tile, r, cut))
-
-
-def sum_laplace_cdf(
-    const double[:, ::1] X not None, beta, delta, double quantile, weights=None
-):
-    """Sum over the draws to (rows, cuts); or with `weights`, over the rows to (cuts, draws).
+def sum_laplace_cdf(const double[:, ::1] X not None, beta, delta, double quantile, weights):
+    """Return the weighted sum over the rows of the CDF at delta - x'beta: (cuts, draws).
 
     `beta` and `delta` have a row for each draw.
     """
@@ -243,15 +217,13 @@ def sum_laplace_cdf(
     for c in reversed(DENOMINATORS):
         if q == <int>(q * c + 0.5) / <double>c:
             n = c
-    cdef bint over_rows = weights is not None
-    cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE) if over_rows else count
-    cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
+    cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE)
+    cdef const double[::1] weight = checked(weights, (rows,), "weights")
     cdef double[:, :, ::1] slopes = np.empty((together, p + 1, STRIP))
     cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 7, STRIP))
     cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
     cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
-    cdef double[:, ::1] out = np.zeros((cuts, count * STRIP) if over_rows else (rows, cuts))
-    cdef double[:, ::1] lanes = np.empty((cuts, TILE * PACK))
+    cdef double[:, ::1] out = np.zeros((cuts, count * STRIP))
     cdef double total_weight
     cdef Cutpoint* cut
     cdef Factors tile
@@ -277,27 +249,16 @@ def sum_laplace_cdf(
             for t in range((rows + TILE - 1) // TILE):
                 first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
                 total_weight = 0.0
-                if over_rows:
-                    for r in range(tile.rows):
-                        total_weight += weight[first + r]
-                else:
-                    fill(&lanes[0, 0], cuts * TILE * PACK, 0.0)
+                for r in range(tile.rows):
+                    total_weight += weight[first + r]
                 x, changes = &X[first, 0] if p else NULL, <Entry*>&room[0]
                 if not list_changes(x, tile.rows, p, changes):
                     changes = NULL
                 for k in range(some):
                     find_factors(&tile, x, changes, p, &slopes[k, 0, 0], q, n)
                     cut = <Cutpoint*>&cutpoints[k, 0, 0, 0]
-                    if over_rows:
-                        add_over_rows(
-                            &tile, cut, cuts, &weight[first], total_weight,
-                            &out[0, (done + k) * STRIP], count * STRIP
-                        )
-                    else:
-                        for c in range(cuts):
-                            add_for_each_row(&tile, cut + c, &lanes[c, 0])
-                if not over_rows:
-                    for c in range(cuts):
-                        for r in range(tile.rows):
-                            out[first + r, c] = pack_total(pack_load(&lanes[c, r * PACK]))
-    return out.base[:, :draws] if over_rows else out.base
+                    add_over_rows(
+                        &tile, cut, cuts, &weight[first], total_weight,
+                        &out[0, (done + k) * STRIP], count * STRIP
+                    )
+    return out.base[:, :draws]

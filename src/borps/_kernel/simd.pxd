@@ -41,5 +41,4 @@ cdef extern from "simd.h" nogil:
     strip shift_down "strip_shift_down" (strip x)
     strip polynomial "strip_polynomial" (const double* coefficients, int terms, strip x)
     strip long_polynomial "strip_long_polynomial" (const double* coefficients, int terms, strip x)
-    pack fold "strip_fold" (strip x)
     double total "strip_total" (strip x)

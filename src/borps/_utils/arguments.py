@@ -12,6 +12,12 @@ from borps._utils.machine import physical_memory
 from borps._utils.types import Floats
 
 _MOST_EXTREME_QUANTILE = 1e-4
+# Values that a user may have read of, by option, and what takes the place of each.
+_REPLACEMENTS = {
+    ("form", "linear"): 'Use the default, form="flexible", which takes no curve for a spread.',
+    ("of", "mean_in_units"): 'Use of="mean", which is in the outcome\'s units if they are known.',
+    ("weighting", "auto"): 'Say weighting="counts" or weighting="survey".',
+}
 
 
 def check_quantiles(quantiles: object) -> tuple[float, ...]:
@@ -60,7 +66,8 @@ def check_count(name: str, value: object, default: int, least: int = 1) -> int:
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return the value if it is one of the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+        message = f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}."
+        raise ValueError(f"{message} {_REPLACEMENTS.get((name, str(value)), '')}".rstrip())
     return value
 
 

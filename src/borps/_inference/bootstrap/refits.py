@@ -68,14 +68,10 @@ class ShortChains:
         own = posterior.family.prepare(table)
         rows = own.rows()
 
-        def cheapest(family: Family, monitor: kernel.Monitor) -> WarmStart:
-            # Control variates work best in the coordinates where the posterior is most normal.
-            # Choosing them made the linear form's bootstrap of the health data 5 times as fast.
-            seed = child_seed(options.seed, 0, family.seed_key)
-            each = [WarmStart.tuned(f, rows, seed, monitor) for f in family.in_each_coordinates()]
-            return min(each, key=lambda start: start.draws)
-
-        tasks = [partial(cheapest, family) for family in posterior.families]
+        tasks = [
+            partial(WarmStart.tuned, family, rows, child_seed(options.seed, 0, family.seed_key))
+            for family in posterior.families
+        ]
         return cls(run_on_threads(tasks, options.threads), own)
 
     @property

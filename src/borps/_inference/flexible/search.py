@@ -1,4 +1,4 @@
-"""Search for the submodels that the data support. The linear form's check is a short search.
+"""Search for the submodels that the data support.
 
 These are steps 1 and 2 of "Weighing the submodels" in docs/joint.md. An *addition* is a curve or an
 interaction that the formula lacks.
@@ -44,7 +44,6 @@ _MOST_SCREENS = 4
 # best of thousands of null candidates seldom reaches.
 _WORTH_A_SEARCH = 4.0
 _NEGLIGIBLE = 7.0  # a second optimum is dropped if its log weight is this far below the best
-_LACKING = 0.3  # the linear form fails its check if additions raise the log weight by this much
 _NODE_DRAWS = 50  # draws from the plainest submodel's Gaussian, at which the quadrature is checked
 
 
@@ -200,16 +199,3 @@ def addition_names(family: FlexibleFamily, components: np.ndarray) -> list[str]:
         chosen, key=lambda each: (each.features.second, each.features.first, each.kind)
     )
     return [*{(each.features.first, each.features.second): each.name for each in ordered}.values()]
-
-
-def missing_terms(design: Design, table: Table, monitor: kernel.Monitor) -> list[str]:
-    """Return the best submodel's curves and interactions, if none without them comes near it."""
-    found = search(design, table, (0.5,), monitor)
-    space, best, family = found.space, found.optima[0], flexible_part(found.space.family)
-    if not (names := addition_names(family, best.components)):
-        return []
-    in_scale = ~family.in_location
-    rival = space.greedy_search(
-        space.fit(best.components & in_scale, best.mode, best.gradient), in_scale
-    )
-    return names if best.log_weight > rival.log_weight + _LACKING else []

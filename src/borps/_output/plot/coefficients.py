@@ -127,8 +127,8 @@ def plot_coefficients(
     results = [_Slopes.of(each, scale, level, bool(simultaneous)) for _, each in drawn]
     check_comparable(drawn[0][1], drawn[-1][1], scale)
     designs = [each.estimates.design for each in results]
-    shown, remarks = choose_terms(terms, designs), [each.caveats.form for each in results]
-    remarks.append(next(filter(None, (each.caveats.units for each in results)), None))
+    shown = choose_terms(terms, designs)
+    remarks = [next(filter(None, (each.caveats.units for each in results)), None)]
     if not shown:
         raise ValueError('The model has no slopes to draw. Use plot("shares").')
     if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):

@@ -86,7 +86,6 @@ def plot_quantiles(
     notes = [
         interval_title(estimates, level),
         f"Along the bottom: a histogram of {grid.name}.",
-        caveats.form,
         caveats.curves,
         no_interaction_note(estimates, [grid.name], by),
     ]
