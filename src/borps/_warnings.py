@@ -30,31 +30,35 @@ class BiasWarning(DataWarning):
     """With these levels and this many rows, BORPS may be further off than its intervals allow."""
 
 
-_RECORD: ContextVar[list[str] | None] = ContextVar("borps warnings", default=None)
+Diagnostic = tuple[str, type[BorpsWarning]]
+
+_RECORD: ContextVar[tuple[list[Diagnostic], bool] | None] = ContextVar("warnings", default=None)
 
 
 @contextmanager
-def recording() -> Iterator[list[str]]:
-    """Give a list that gets each message that this thread warns of, whatever the filters are."""
-    messages: list[str] = []
-    token = _RECORD.set(messages)
+def recording(*, is_silent: bool = False) -> Iterator[list[Diagnostic]]:
+    """Give a list that gets each warning of this thread, whatever the filters are.
+
+    With `is_silent` they go nowhere else, and the caller decides which to give.
+    """
+    diagnostics: list[Diagnostic] = []
+    token = _RECORD.set((diagnostics, is_silent))
     try:
-        yield messages
+        yield diagnostics
     finally:
         _RECORD.reset(token)
 
 
 def warn(message: str, category: type[BorpsWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (messages := _RECORD.get()) is not None:
-        messages.append(message)
+    diagnostics, is_silent = _RECORD.get() or ([], False)
+    diagnostics.append((message, category))
+    if is_silent:
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-Diagnostic = tuple[str, type[BorpsWarning]]
 
 
 def emit(diagnostics: list[Diagnostic]) -> tuple[str, ...]:

@@ -26,7 +26,6 @@ from borps._analysis import (
     sensitivity,
     together,
 )
-from borps._analysis.across import for_comparison
 from borps._analysis.averages import Averager
 from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.hypotheses import spread
@@ -34,11 +33,12 @@ from borps._analysis.loo import compare as compare_estimates
 from borps._analysis.tables import noted, warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import fitting
-from borps._inference.bootstrap.run import run_bootstrap
+from borps._inference import fitting, levels
+from borps._inference.bootstrap.run import resamples_of, run_bootstrap
 from borps._inference.plausible import run as plausible
 from borps._inference.plausible.estimator import plausible_slopes
 from borps._inference.samples import Posterior
+from borps._inference.slopes import maps
 from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.slopes.posterior import PosteriorSlopes
 from borps._inference.uncertainty import pooling
@@ -53,6 +53,7 @@ from borps._storage import results as stored
 from borps._storage.design import design_from_state, design_to_state
 from borps._storage.format import unwrap, wrap
 from borps._utils.arguments import check_choice, check_count, check_quantiles
+from borps._utils.memo import Once
 from borps._utils.types import (
     Change,
     Comparison,
@@ -60,6 +61,7 @@ from borps._utils.types import (
     Form,
     Frame,
     Hypothesis,
+    Integers,
     Intervals,
     LeaveOut,
     Missing,
@@ -143,8 +145,9 @@ class Model:
     occasions : str or False, optional
         With `clusters` or `groups`: the variable, such as "visit", that says when the same person
         was seen again. An average that sets it with ``at=`` then counts each person once, however
-        many rows they have. False says that the rows of a cluster are different people. By default
-        borps guesses, and warns if its guess about clusters changes an estimate.
+        many rows they have. By default the rows of a cluster are different people, and those of a
+        group are one person's if the variable never repeats within a group. False says that a
+        group's rows are different people too.
 
     Notes
     -----
@@ -187,7 +190,7 @@ class Model:
         limits: ArrayLike | None = None,
         occasions: str | bool | None = None,
     ) -> None:
-        with recording() as messages:
+        with recording() as diagnostics:
             design = (
                 design_from_arrays(
                     X,
@@ -206,7 +209,7 @@ class Model:
                 .with_bounds(bounds, limits)
                 .with_occasions(occasions)
             )
-        self._design = replace(design, warnings=tuple(messages))
+        self._design = replace(design, warnings=tuple(message for message, _ in diagnostics))
 
     @classmethod
     def from_formula(
@@ -254,7 +257,7 @@ class Model:
         Model
         """
         model = cls.__new__(cls)
-        with recording() as messages:
+        with recording() as diagnostics:
             design = (
                 design_from_formula(
                     formula,
@@ -274,7 +277,7 @@ class Model:
                 .with_bounds(bounds, limits)
                 .with_occasions(occasions)
             )
-        model._design = replace(design, warnings=tuple(messages))
+        model._design = replace(design, warnings=tuple(message for message, _ in diagnostics))
         return model
 
     @property
@@ -380,7 +383,7 @@ class Model:
         design, table = self._data_for(prior)
         posterior = fitting.fit(design, table, checked, sampler, prior, schedule, options)
         estimates = posterior_estimates(posterior, own)
-        return Fit(self, with_intervals(estimates, table, kind, options))
+        return Fit(self, with_intervals(estimates, table, kind, options), options)
 
     def fit_joint(
         self,
@@ -530,7 +533,7 @@ class Model:
         design, table = self._data_for(prior)
         posterior = fitting.fit_joint(design, table, quantiles, form, prior, schedule, options)
         estimates = posterior_estimates(posterior, scale)
-        return JointFit(self, with_intervals(estimates, table, intervals, options))
+        return JointFit(self, with_intervals(estimates, table, intervals, options), options)
 
     def __repr__(self) -> str:
         title = f"Model of {self._design.outcome} on {', '.join(self.terms)}"
@@ -549,9 +552,35 @@ def checked_data(model: Model) -> tuple[Design, Table]:
 
 
 class Result:
-    """What every fit, bootstrap and pool can report. It is the type to annotate with."""
+    """What every fit, bootstrap and pool can report. It is the type to annotate with.
+
+    Reports on slopes are the result's own. Those on the levels come from `flexible`: `predict`,
+    `predict_proba`, `effects`, `averages`, `check`, `criteria`, and their plots.
+    """
 
     _estimates: Estimates
+
+    @property
+    def flexible(self) -> Result:
+        """The model of the levels: a joint fit, or a bootstrap or pool of those.
+
+        BORPS's likelihood describes only its own quantile. So the flexible form is sampled when a
+        report first needs it, with the fit's seed, draws, chains and kind of intervals, and is then
+        kept and pickled with the fit. A bootstrap refits it on as many resamples.
+
+        The proportional form stands in where the flexible form cannot be fitted: with two levels,
+        no terms, a prior of your own, or a factor with very few rows in each of many levels. A
+        joint fit is its own model of the levels.
+        """
+        return self._of_levels()
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> Result:
+        """Return `flexible`, with a report's own settings if it has yet to be sampled."""
+        return self
+
+    def _for_points(self, threads: int | None = None, progress: bool | None = None) -> Result:
+        """Return a result with the estimates of `flexible`, for a report that has no intervals."""
+        return self._of_levels(threads, progress)
 
     @property
     def quantiles(self) -> list[float]:
@@ -753,8 +782,7 @@ class Result:
         """Return each row's conditional quantiles, as the outcome's own labels.
 
         A quantile is the level between whose cutpoints the row's latent quantile falls, at the
-        posterior mean of the parameters. Each row's levels are then sorted, so that a higher
-        quantile never has a lower level.
+        posterior mean of the parameters of `flexible`.
 
         Parameters
         ----------
@@ -768,13 +796,13 @@ class Result:
         pandas.DataFrame
             With the index of `X`, and a column for each quantile.
         """
+        estimates = self._for_points()._estimates
         with showing_time(None, "Predicting"):
-            return predict.predict(self._estimates, X)
+            return predict.predict(estimates, X)
 
     def predict_proba(
         self,
         X: Frame = None,
-        quantile: float | None = None,
         *,
         level: float | None = None,
         of: OfRows = "level",
@@ -789,16 +817,13 @@ class Result:
         ----------
         X : data frame, mapping or array_like, optional
             As for `predict`.
-        quantile : float, optional
-            Needed where BORPS fitted several, since each is a model of its own.
         level : float, optional
             Add central intervals of this level, such as 0.95.
-        of : {"level", "at_least", "at_most", "mean", "mean_in_units"}, default "level"
-            Each level's probability, that of at least or at most each level, or the mean score.
-            If the labels are numbers, or the text of numbers, those are the scores. Otherwise the
-            levels score 1, 2, 3 and so on.
-            For brackets, "mean_in_units" gives the mean in the outcome's units: a level counts as
-            its middle, and an open top level has an exponential tail.
+        of : {"level", "at_least", "at_most", "mean"}, default "level"
+            Each level's probability, that of at least or at most each level, or the mean.
+            For three or more brackets, from `bounds` or the labels, the mean is in the outcome's
+            units: a level counts as its middle, and an open top level has an exponential tail.
+            Otherwise labels that are numbers count as those, and any others as 1, 2, 3 and so on.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
@@ -818,15 +843,10 @@ class Result:
             ``summary=False``, ``result[level]`` has a column for each draw.
         """
         options = RunOptions.checked(threads=threads, progress=progress)
+        source = self._for_points if summary and level is None else self._of_levels
+        estimates = source(threads, progress)._estimates
         return predict.predict_proba(
-            self._estimates,
-            X,
-            quantile,
-            level=level,
-            of=of,
-            summary=summary,
-            draws=draws,
-            options=options,
+            estimates, X, level=level, of=of, summary=summary, draws=draws, options=options
         )
 
     def effects(
@@ -853,8 +873,7 @@ class Result:
 
         The variable changes in every fitted row, through all the terms that a formula makes of
         it, and the other variables stay as observed. Rows count by their counts and weights.
-        The effects on the levels sum to zero, and need no `scale`. They describe the whole
-        distribution, which BORPS does not away from the median: there, use ``of="quantile"``.
+        The effects on the levels sum to zero, and need no `scale`.
 
         Parameters
         ----------
@@ -879,7 +898,7 @@ class Result:
         weights : array_like or str, optional
             A weight for each row of `data`, or the name of its column that holds them.
         of : str, default "level"
-            - "level", "at_least", "at_most", "mean" or "mean_in_units": as for `predict_proba`.
+            - "level", "at_least", "at_most" or "mean": as for `predict_proba`.
             - "quantile": each of the result's quantiles of the averaged distribution, in the units
               of ``scale="outcome"``. The CDF is linear within a level, and an open-ended one is as
               wide as its neighbour.
@@ -896,9 +915,8 @@ class Result:
             False gives the draws or replicates, from which any contrast gets its interval. With
             robust or pooled intervals they are draws from the estimates' t distribution.
         quantile : float or array_like, optional
-            Which of the fitted quantiles to report. By default all are. But the flexible and
-            proportional forms give the same answer at each, except for ``of="quantile"``, and so
-            report only the one nearest the median.
+            With ``of="quantile"``: which of the fitted quantiles to report. By default all are. Any
+            other table is the same at every quantile, and is labelled with that nearest the median.
         level : float, default 0.95
             Level of the central interval. Robust and bootstrap intervals also allow for the
             sampling of the rows that are averaged over; posterior ones take those as given.
@@ -919,8 +937,6 @@ class Result:
         DataWarning
             If a step is longer than the variable's range, or takes some rows beyond a spline's;
             or if `by` labels occasions at which the subjects differ much.
-        BorpsWarning
-            If BORPS's quantiles disagree about a probability or a mean beyond their intervals.
 
         Examples
         --------
@@ -932,7 +948,7 @@ class Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            for_comparison(self._estimates, across, of),
+            self._of_levels(threads, progress)._estimates,
             quantile,
             options,
             by=by,
@@ -941,7 +957,6 @@ class Result:
             data=data,
             weights=weights,
             variable=variable,
-            as_draws=not summary,
             at=at,
             population=population,
             draws=draws,
@@ -998,7 +1013,7 @@ class Result:
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
-            self._estimates,
+            self._of_levels(threads, progress)._estimates,
             quantile,
             options,
             by=by,
@@ -1006,7 +1021,6 @@ class Result:
             data=data,
             weights=weights,
             variable=variable,
-            as_draws=not summary,
             at=at,
             population=population,
             draws=draws,
@@ -1068,12 +1082,12 @@ class Result:
             raise ValueError('Only test("equal") takes a scale, and test("spread") takes no terms.')
         return hypotheses.test(self._estimates, what, options, terms)
 
-    def check(self, quantile: float | None = None, *, threads: int | None = None) -> pd.DataFrame:
+    def check(self, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
 
         Parameters
         ----------
-        quantile, threads
+        threads : int, optional
             As for `predict_proba`.
 
         Returns
@@ -1089,8 +1103,72 @@ class Result:
         A measurement is cut into up to 8 bins of equal weight. The p-value allows for the fitted
         parameters, and for the model's weights, clusters or groups.
         """
+        options, estimates = (
+            RunOptions.checked(threads=threads),
+            self._of_levels(threads)._estimates,
+        )
         with showing_time(None, "Checking"):
-            return check.check(self._estimates, quantile, RunOptions.checked(threads=threads))
+            return check.check(estimates, options)
+
+    def criteria(
+        self,
+        which: str | Sequence[str] | None = None,
+        *,
+        leave_out: LeaveOut = "rows",
+        threads: int | None = None,
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Return measures for comparing models of the same outcome on the same rows.
+
+        Parameters
+        ----------
+        which : {"dic", "loo", "marginal_likelihood"} or a list of them, optional
+            By default all three. The flexible form has no marginal likelihood, so there it is left
+            out by default and refused on request.
+        leave_out : {"rows", "clusters", "groups"}, default "rows"
+            What LOO predicts from the rest: an observation, or one of the model's whole clusters
+            or groups.
+        threads : int, optional
+            By default, the cores that the process may use. Results do not depend on it.
+        rng : int or numpy.random.Generator, optional
+            Seeds the marginal likelihood's importance sampling. By default the seed is fixed.
+        progress : bool, optional
+            As for `Model.fit`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The same row for each quantile, since one model gives the levels. A pooled result has
+            the mean over its imputations. The columns are:
+
+            - dic (lower is better) and p_dic, its effective number of parameters. They take the
+              posterior to be nearly normal, so prefer LOO in small samples.
+            - elpd_loo (higher is better), the log probability of each observation given the
+              others, summed, by Pareto-smoothed importance sampling; its standard error
+              elpd_loo_se, whose variance divides by n as in ArviZ, and not by n - 1 as in R's loo;
+              p_loo; and loo_unreliable, how many observations have too high a Pareto k.
+              With counts, one observation is left out and not a whole row.
+            - log_marginal_likelihood (higher is better) and log_marginal_mcse, its Monte Carlo
+              error. Unlike the others it depends on the prior's width however much data there
+              are: under the weak default, each further term costs several units.
+
+            With random effects, DIC and the LOO of rows read a quarter of the draws, and at least
+            1,000. Their Monte Carlo error is about 0.1, and more draws lower it.
+
+        Warns
+        -----
+        BorpsWarning
+            If LOO is unreliable or p_dic is negative; and under survey weights, which only LOO
+            allows for.
+        ConvergenceWarning
+            If the marginal likelihood is unreliable.
+        """
+        options = RunOptions.checked(
+            threads=threads, rng=0 if rng is None else rng, progress=progress
+        )
+        estimates = self._for_points(threads, progress)._estimates
+        return criteria.criteria(estimates, which, leave_out, options)
 
     def group_sd(self, scale: Scale | None = None, level: float = 0.95) -> pd.DataFrame:
         """Return the standard deviation of each random effect.
@@ -1182,8 +1260,8 @@ class Result:
         variable : str, optional
             A column of the data.
         quantile : float or array_like, optional
-            For all but "coefficients": which of the fitted quantiles to draw. By default all,
-            or for "trace" the one nearest the median.
+            For "quantiles", "groups", "trace" and ``of="quantile"``: which of the fitted quantiles
+            to draw. By default all, or for "groups" and "trace" the one nearest the median.
         change, comparison
             For "effects", as in `effects`. Ratios get a log axis.
         by, at, of
@@ -1193,9 +1271,9 @@ class Result:
             For "averages", as in `averages`.
         ax : matplotlib.axes.Axes, or one for each panel, optional
             Draw there, and not in a new figure. A single one holds all the panels of "quantiles",
-            "probabilities", "effects", "averages" or "check", told apart by colour; stacked bars
-            need one for each BORPS quantile. For "coefficients", a list with one for each slope
-            gives each its own panel, even at one quantile.
+            "probabilities", "effects", "averages" or "check", told apart by colour. For
+            "coefficients", a list with one for each slope gives each its own panel, even at one
+            quantile.
         threads : int, optional
             As for `predict_proba`.
 
@@ -1227,6 +1305,7 @@ class Result:
             )
         return plot.draw(
             self._estimates,
+            lambda: self._of_levels(threads)._estimates,
             kind,
             scale=scale,
             level=level,
@@ -1346,8 +1425,27 @@ class Fit(Result):
 
     _estimates: FitEstimates
 
-    def __init__(self, model: Model, estimates: FitEstimates) -> None:
-        self._model, self._estimates = model, estimates
+    def __init__(self, model: Model, estimates: FitEstimates, options: RunOptions) -> None:
+        self._model, self._estimates, self._options = model, estimates, options
+        self._flexible: Once[JointFit] = Once()
+
+    @property
+    def flexible(self) -> JointFit:
+        """The model of the levels, which is sampled when first needed: see `Result.flexible`."""
+        return self._of_levels()
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
+        def sample() -> JointFit:
+            estimates, (form, prior, schedule) = self._estimates, levels.plan(self._posterior)
+            own = estimates.scale if estimates.scale in maps.SCALES else None
+            scale = scales.scale_of_fit(own, estimates.design)
+            intervals, options = estimates.method.name, self._options.overridden(threads, progress)
+            with levels.warning_only_of_chains():
+                return self._model._joint_fit(
+                    estimates.quantiles, form, prior, schedule, scale, intervals, options
+                )
+
+        return self._flexible.get(sample)
 
     @property
     def _posterior(self) -> Posterior:
@@ -1437,69 +1535,15 @@ class Fit(Result):
             If the replicates' Monte Carlo error widens an interval by over 1%.
         """
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
-        design, table = self._posterior.design, self._table
-        options = options.for_data(design.fingerprint)
+        design = self._posterior.design
         codes = None if clusters is None else design.cluster_codes(clusters)
-        found, interval_method = run_bootstrap(self._posterior, table, replicates, codes, options)
-        return Bootstrap(self, replace(self._estimates, samples=found, method=interval_method))
+        return self._bootstrap(replicates, codes, options.for_data(design.fingerprint))
 
-    def criteria(
-        self,
-        which: str | Sequence[str] | None = None,
-        *,
-        leave_out: LeaveOut = "rows",
-        threads: int | None = None,
-        rng: Seed = None,
-        progress: bool | None = None,
-    ) -> pd.DataFrame:
-        """Return measures for comparing models of the same outcome on the same rows.
-
-        Parameters
-        ----------
-        which : {"dic", "loo", "marginal_likelihood"} or a list of them, optional
-            By default all three. The last means nothing under the prior of ``sampler="paper"``,
-            where it is left out by default and refused on request.
-        leave_out : {"rows", "clusters", "groups"}, default "rows"
-            What LOO predicts from the rest: an observation, or one of the model's whole clusters
-            or groups.
-        threads : int, optional
-            By default, the cores that the process may use. Results do not depend on it.
-        rng : int or numpy.random.Generator, optional
-            Seeds the marginal likelihood's importance sampling. By default the seed is fixed.
-        progress : bool, optional
-            As for `Model.fit`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each quantile, and these columns:
-
-            - dic (lower is better) and p_dic, its effective number of parameters. They take the
-              posterior to be nearly normal, so prefer LOO in small samples.
-            - elpd_loo (higher is better), the log probability of each observation given the
-              others, summed, by Pareto-smoothed importance sampling; its standard error
-              elpd_loo_se, whose variance divides by n as in ArviZ, and not by n - 1 as in R's loo;
-              p_loo; and loo_unreliable, how many observations have too high a Pareto k.
-              With counts, one observation is left out and not a whole row.
-            - log_marginal_likelihood (higher is better) and log_marginal_mcse, its Monte Carlo
-              error. Unlike the others it depends on the prior's width however much data there
-              are: under the weak default, each further term costs several units.
-
-            With random effects, DIC and the LOO of rows read a quarter of the draws, and at least
-            1,000. Their Monte Carlo error is about 0.1, and more draws lower it.
-
-        Warns
-        -----
-        BorpsWarning
-            If LOO is unreliable or p_dic is negative; and under survey weights, which only LOO
-            allows for.
-        ConvergenceWarning
-            If the marginal likelihood is unreliable.
-        """
-        options = RunOptions.checked(
-            threads=threads, rng=0 if rng is None else rng, progress=progress
-        )
-        return criteria.criteria(self._posterior, self._table, which, leave_out, options)
+    def _bootstrap(
+        self, replicates: int | None, clusters: Integers | None, options: RunOptions
+    ) -> Bootstrap:
+        found, method = run_bootstrap(self._posterior, self._table, replicates, clusters, options)
+        return Bootstrap(self, replace(self._estimates, samples=found, method=method), options)
 
     def to_arviz(self, quantile: Quantiles | None = None, *, log_likelihood: bool = False) -> Any:
         """Return the draws for ArviZ, with named coordinates.
@@ -1510,7 +1554,7 @@ class Fit(Result):
             Which of the fitted quantiles to include. By default, all.
         log_likelihood : bool, default False
             Add each observation's log-likelihood, times any survey weight, for ``arviz.loo``.
-            BORPS then needs a single quantile.
+            BORPS has none to compare models by, so ask its `flexible`.
 
         Returns
         -------
@@ -1528,27 +1572,29 @@ class Fit(Result):
         return arviz.to_arviz(self._posterior, quantile, log_likelihood)
 
     def __getstate__(self) -> State:
-        return wrap("fit", model=self._model, **stored.fit_to_state(self._estimates))
+        state = stored.fit_to_state(self._estimates, self._options)
+        return wrap("fit", model=self._model, flexible=self._flexible.value, **state)
 
     def __setstate__(self, state: State) -> None:
         state = unwrap("fit", state)
-        self._model = state["model"]
+        self._model, self._flexible = state["model"], Once(state["flexible"])
+        self._options = stored.options_from_state(state)
         self._estimates = stored.fit_from_state(state, self._model._design)
 
 
 class JointFit(Fit, _WithSpread):
     """The joint model read at one or more quantiles, as returned by `Model.fit_joint`.
 
-    It has every method of `Fit`. The slopes at quantile q are ``beta + gamma * e_q``, where
-    ``e_q`` is the error's q-quantile. The "sigma" scale is that of the error at the columns' means.
-    Being one model, it has the same probabilities, effects and criteria at every quantile.
+    It has every method of `Fit`. The "sigma" scale is that of the error at the columns' means.
 
     Notes
     -----
-    The flexible form adds a bend kappa to the slopes, and averages over submodels by reversible
-    jumps [1]_. Its slopes are those of the least-squares projection of each latent quantile on the
-    formula's columns, and its predictions use the curves and interactions too. The proportional
-    form is McCullagh's [2]_: gamma is zero, and the error is logistic. See :doc:`/joint`.
+    The flexible form's slopes at quantile q are ``beta + gamma * e_q + kappa * g(e_q)``, where
+    ``e_q`` is the error's q-quantile, gamma the spread and kappa the bend. It averages over
+    submodels by reversible jumps [1]_. Its slopes are those of the least-squares projection of each
+    latent quantile on the formula's columns, and its predictions use the curves and interactions
+    too. The proportional form is McCullagh's [2]_: gamma and kappa are zero, and the error is
+    logistic. See :doc:`/joint`.
 
     References
     ----------
@@ -1564,6 +1610,9 @@ class JointFit(Fit, _WithSpread):
     >>> print(model.fit_joint(form="proportional", rng=0).coef().loc[0.5, "income"].round(1))
     0.3
     """
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
+        return self
 
     def plausible_values(
         self, count: int | None = None, *, scale: PinnedScale | None = None, rng: Seed = None
@@ -1655,7 +1704,10 @@ class PlausibleFit(_WithSpread):
 
     @property
     def flexible(self) -> JointFit:
-        """The fit of the flexible form that drew the values. It has the draws and criteria."""
+        """The fit of the flexible form that drew the values, and is the model of the levels."""
+        return self._flexible
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
         return self._flexible
 
     def plausible_values(
@@ -1739,8 +1791,24 @@ class Bootstrap(_WithSpread):
 
     _estimates: FitEstimates
 
-    def __init__(self, fit: Fit, estimates: FitEstimates) -> None:
+    def __init__(self, fit: Fit, estimates: FitEstimates, options: RunOptions) -> None:
         self._fit, self._estimates = fit, estimates
+        self._options = replace(options, executor=None)  # which may be shut down by the next use
+        self._flexible: Once[Bootstrap] = Once()
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> Bootstrap:
+        if (flexible := self._fit._of_levels(threads, progress)) is self._fit:
+            return self
+
+        def refit() -> Bootstrap:
+            estimates, options = self._estimates, self._options.overridden(threads, progress)
+            with levels.warning_only_of_chains():
+                return flexible._bootstrap(*resamples_of(estimates.samples), options)
+
+        return self._flexible.get(refit)
+
+    def _for_points(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
+        return self._fit._of_levels(threads, progress)
 
     @property
     def fit(self) -> Fit:
@@ -1767,11 +1835,13 @@ class Bootstrap(_WithSpread):
         return estimator.sampled(estimates, chosen, estimates.samples).swapaxes(1, 2).copy()
 
     def __getstate__(self) -> State:
-        return wrap("bootstrap", fit=self._fit, **stored.bootstrap_to_state(self._estimates))
+        state = stored.bootstrap_to_state(self._estimates, self._options)
+        return wrap("bootstrap", fit=self._fit, flexible=self._flexible.value, **state)
 
     def __setstate__(self, state: State) -> None:
         state = unwrap("bootstrap", state)
-        self._fit = state["fit"]
+        self._fit, self._flexible = state["fit"], Once(state["flexible"])
+        self._options = stored.options_from_state(state)
         self._estimates = stored.bootstrap_from_state(state, self._fit._estimates)
 
 
@@ -1801,24 +1871,27 @@ class Pooled(_WithSpread):
     ['estimate', 'sd', 'lower', 'upper', 'df', 'fmi']
     """
 
-    def __init__(self, fits: Sequence[Fit | PlausibleFit | Bootstrap]) -> None:
+    def __init__(self, fits: Sequence[Result]) -> None:
         self._fits = tuple(fits)
-        members = [fit._estimates for fit in fits]
-        check_imputations(members)
-        emit(imputation_warnings(members))
-        self._estimates = pooling.PooledEstimates(tuple(members))
+        members = tuple(part for fit in fits for part in fit._estimates.parts)
+        self._estimates = pooling.PooledEstimates(members)
+
+    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> Pooled:
+        return Pooled([fit._of_levels(threads, progress) for fit in self._fits])
+
+    def _for_points(self, threads: int | None = None, progress: bool | None = None) -> Pooled:
+        return Pooled([fit._for_points(threads, progress) for fit in self._fits])
 
     @property
     def fits(self) -> list[Fit | PlausibleFit | Bootstrap]:
         """The result of each imputation."""
-        return list(self._fits)
+        return list(self._fits)  # type: ignore[arg-type]
 
     def __getstate__(self) -> State:
         return wrap("pooled", fits=self._fits)
 
     def __setstate__(self, state: State) -> None:
-        self._fits = unwrap("pooled", state)["fits"]
-        self._estimates = pooling.PooledEstimates(tuple(fit._estimates for fit in self._fits))
+        Pooled.__init__(self, unwrap("pooled", state)["fits"])
 
 
 def pool(fits: Iterable[Fit | PlausibleFit | Bootstrap]) -> Pooled:
@@ -1849,7 +1922,10 @@ def pool(fits: Iterable[Fit | PlausibleFit | Bootstrap]) -> Pooled:
     given = list(fits) if is_list else [fits]
     if not is_list or not all(isinstance(fit, Fit | PlausibleFit | Bootstrap) for fit in given):
         raise TypeError("pool takes a list of fits, or of bootstraps: one for each imputation.")
-    return Pooled(given)  # type: ignore[arg-type]
+    pooled = Pooled(given)  # type: ignore[arg-type]
+    check_imputations(pooled._estimates.parts)
+    emit(imputation_warnings(pooled._estimates.parts))
+    return pooled
 
 
 def difference(
@@ -1890,7 +1966,6 @@ def difference(
 def compare(
     fits: Mapping[str, Fit | PlausibleFit | Bootstrap | Pooled],
     *,
-    quantile: float | None = None,
     leave_out: LeaveOut = "rows",
     threads: int | None = None,
 ) -> pd.DataFrame:
@@ -1899,12 +1974,9 @@ def compare(
     Parameters
     ----------
     fits : mapping
-        Results by name: of BORPS and of any joint form.
-    quantile : float, optional
-        Needed for a BORPS fit of several, since each is a model of its own. Every BORPS fit must
-        then have it.
+        Results by name. Each is judged by its model of the levels, `Result.flexible`.
     leave_out, threads
-        As for `Fit.criteria`.
+        As for `Result.criteria`.
 
     Returns
     -------
@@ -1921,5 +1993,6 @@ def compare(
     """
     if not isinstance(fits, Mapping) or not all(isinstance(f, Result) for f in fits.values()):
         raise TypeError("compare takes a dict of fits by name, as in compare({'a': a, 'b': b}).")
-    estimates = {name: fit._estimates for name, fit in fits.items()}
-    return compare_estimates(estimates, quantile, leave_out, RunOptions.checked(threads=threads))
+    options = RunOptions.checked(threads=threads)
+    estimates = {name: fit._of_levels(threads)._estimates for name, fit in fits.items()}
+    return compare_estimates(estimates, leave_out, options)

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from borps._data.checks import is_frequency_table, redundant_columns
 from borps._data.reading import read_single_column
+from borps._storage.format import unwrap, wrap
 from borps._utils.arguments import check_choice, check_quantiles, require
-from borps._utils.types import Floats, Frame, Seed, Vector
+from borps._utils.types import Floats, Frame, Seed, State, Vector
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 from borps.model import Fit, Model
@@ -32,7 +33,8 @@ _LARGE_MEAN_COUNT = 4
 class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     """Predict a conditional quantile of an ordered outcome.
 
-    `predict` gives the level at `quantile`, which need not be the most probable one. Columns must
+    `predict` gives the level at `quantile`, which need not be the most probable one. It and
+    `predict_proba` come from the fit's model of the levels, `borps.Result.flexible`. Columns must
     be numeric. Any that repeats what earlier ones hold, such as the last of a full set of
     dummies, is left out with a `borps.DataWarning`.
 
@@ -48,19 +50,19 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
         Seeds the sampler. None gives fresh entropy, and leaves NumPy's global generator alone.
     joint : bool, default False
-        Fit the joint model of `borps.Model.fit_joint` in place of BORPS.
+        Make `result_` the flexible form of `borps.Model.fit_joint`, and fit no BORPS.
     prior : NormalPrior or LassoPrior, optional
-        As for `borps.Model.fit`. The joint model takes none.
+        As for `borps.Model.fit`. The flexible form takes none.
     scoring : {"accuracy", "pinball"}, default "accuracy"
         What `score` returns, and so what cross-validation and searches use by default.
     draws, warmup, chains : int, optional
         As for `borps.Model.fit`.
     threads : int or None, default 1
         None uses every core that the process may use.
-    weighting : {"auto", "counts", "survey"}, default "auto"
-        How to read `sample_weight`: as the number of times that each row was observed, or as
-        survey weights, rescaled to mean 1. "auto" takes whole numbers for counts, and warns if
-        they are large and the rows are not a table.
+    weighting : {"counts", "survey"}, optional
+        What `sample_weight` holds: the number of times that each row was observed, or survey
+        weights, which are rescaled to mean 1. Without it they are counts, as everywhere in
+        scikit-learn, and fractions or large numbers on rows that are not a table are refused.
 
     Attributes
     ----------
@@ -100,8 +102,6 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
     -0.3
     """
 
-    # For estimators that were pickled before it existed.
-    weighting = "auto"
     weighting_: str | None
 
     def __init__(
@@ -117,7 +117,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         warmup: int | None = None,
         chains: int | None = None,
         threads: int | None = 1,
-        weighting: str = "auto",
+        weighting: str | None = None,
     ) -> None:
         self.quantile = quantile
         self.levels = levels
@@ -150,9 +150,10 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         if len(check_quantiles(self.quantile)) > 1:
             raise ValueError(f"quantile must be one number, not {self.quantile!r}.")
         check_choice("scoring", self.scoring, ("accuracy", "pinball"))
-        check_choice("weighting", self.weighting, ("auto", "counts", "survey"))
+        if self.weighting is not None:
+            check_choice("weighting", self.weighting, ("counts", "survey"))
         if self.joint and self.prior is not None:
-            raise ValueError("The joint model has priors of its own; leave prior as None.")
+            raise ValueError("The flexible form has priors of its own; leave prior as None.")
         # Validation turns y into an array, which would forget a categorical's order.
         levels = _declared_order(y) if self.levels is None else self.levels
         X, y = validate_data(self, X, y, accept_sparse="csr", ensure_min_samples=2)
@@ -164,8 +165,9 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         amounts: dict[str, Any] = {}
         if sample_weight is not None:
             weights = _read_sample_weight(sample_weight, len(y))
-            is_chosen, used = self.weighting != "auto", weights != 0
-            self.weighting_ = self.weighting if is_chosen else _guess_weighting(weights, frame, y)
+            self.weighting_, used = self.weighting or "counts", weights != 0
+            if self.weighting is None:
+                _check_counts(weights, frame, y)
             if self.weighting_ == "counts":
                 amounts = {"counts": weights}
             else:  # as fractions, they are not mistaken for a table's frequencies
@@ -185,6 +187,7 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
             self.result_: Fit = model.fit_joint(self.quantile, **settings)
         else:
             self.result_ = model.fit(self.quantile, prior=self.prior, **settings)
+        self.result_._of_levels()  # now, so that predicting changes nothing and a pickle has it
         own = model._design.categories
         self.levels_ = np.fromiter(own, object) if y.dtype.kind == "O" else np.array(own)
         try:
@@ -262,6 +265,12 @@ class OrdinalQuantileClassifier(ClassifierMixin, BaseEstimator):
         miss, (q,) = position(y) - position(predicted), self.result_.quantiles
         return -float(np.average(np.maximum(q * miss, (q - 1) * miss), weights=sample_weight))
 
+    def __getstate__(self) -> State:
+        return wrap("classifier", fields=super().__getstate__())
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(unwrap("classifier", state)["fields"])
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -307,17 +316,16 @@ def _read_sample_weight(sample_weight: Vector, rows: int) -> Floats:
     return values
 
 
-def _guess_weighting(weights: Floats, frame: pd.DataFrame, y: NDArray[Any]) -> str:
-    """Take whole numbers for counts, and say so where they may well be survey weights."""
+def _check_counts(weights: Floats, frame: pd.DataFrame, y: NDArray[Any]) -> None:
+    """Refuse weights that may well not be counts, when nothing says what they are."""
     if not np.array_equal(weights, np.rint(weights)):
-        return "survey"
-    mean = weights[weights != 0].mean()
-    if mean >= _LARGE_MEAN_COUNT and not is_frequency_table([y, *frame.to_numpy().T], len(y)):
-        warn(
-            f"sample_weight holds whole numbers, and was read as counts: {len(y):,} rows stand "
-            f"for {weights.sum():,.0f} observations. If they are survey weights, that makes the "
-            f"SDs about {mean**0.5:.0f} times too small. Choose with weighting='survey' or "
-            "weighting='counts'.",
-            DataWarning,
-        )
-    return "counts"
+        doubt = "holds fractions, so it cannot be counts"
+    elif weights[weights != 0].mean() < _LARGE_MEAN_COUNT or is_frequency_table(
+        [y, *frame.to_numpy().T], len(y)
+    ):
+        return
+    else:
+        doubt = f"would make {len(y):,} rows stand for {weights.sum():,.0f} observations"
+    raise ValueError(
+        f'sample_weight {doubt}. Say what it holds, with weighting="survey" or weighting="counts".'
+    )

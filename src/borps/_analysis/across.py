@@ -9,29 +9,24 @@ import pandas as pd
 from borps._analysis.averages import Averager, Comparison
 from borps._data.table import distinct_rows
 from borps._inference.flexible.saturated import saturated, with_error_of
-from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.estimates import FitEstimates
 from borps._inference.uncertainty.quantity import Exponentiated, Quantity
-from borps._inference.uncertainty.robust import across_quantiles
-from borps._runtime.options import RunOptions
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 
 
-def for_comparison(estimates: Estimates, across: str | None, of: str) -> Estimates:
-    """Return estimates with the covariance between quantiles, if effects are compared over them."""
-    if across != "quantile":
-        return estimates
-    if of != "quantile":
+def check_across_quantiles(averager: Averager) -> None:
+    """Refuse effects that cannot differ by quantile, or would only by assumption."""
+    if averager.estimand.of != "quantile":
         raise ValueError(
             'across="quantile" needs of="quantile". Probabilities and means describe the whole '
             "distribution, so they do not differ by quantile."
         )
-    if not (estimates.family.is_one_quantile or estimates.family.has_spread):
+    if not averager.estimates.family.has_spread:
         raise ValueError(
-            'across="quantile" does not work with the proportional form, which assumes a pure '
-            "shift. Use Model.fit, or Model.fit_plausible."
+            'across="quantile" does not work with the proportional form, which gives the levels '
+            "here and assumes a pure shift. Use contrast(between=...) of Model.fit."
         )
-    return across_quantiles(estimates, RunOptions.checked(threads=1))
 
 
 def less_the_first(

@@ -12,7 +12,7 @@ import pandas as pd
 from borps._analysis.estimands import Estimand, in_order
 from borps._analysis.possible_rows import warn_of_tied_columns, warn_of_values_outside
 from borps._analysis.predict import model_rows, total_over_rows
-from borps._analysis.tables import at_each, for_draws, quantile_indices, reported_indices, thinned
+from borps._analysis.tables import nearest_median, quantile_indices, thinned
 from borps._analysis.variables import MOST_SUBGROUPS, set_values, subgroup_codes, subgroup_labels
 from borps._data import Design
 from borps._data.dates import with_date_parts
@@ -28,7 +28,6 @@ from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.types import Floats, Frame, Integers, Quantiles, Vector
-from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
 
 # --- Whom an average describes: its rows, their weights and their subgroups.
@@ -50,7 +49,6 @@ class AveragedRows:
     groups: Integers | None  # each row's group of random effects, or -1 for a new one
     fitted: Integers | None  # their places among the fitted rows, if they are some of those
     note: str | None = None
-    is_guess: bool = False  # whether clusters were taken for subjects, which changed the weights
 
     @classmethod
     def of(
@@ -102,10 +100,7 @@ class AveragedRows:
         note = (
             f"Each of {len(np.unique(subjects[places])):,} subjects counts once, at every occasion."
         )
-        sizes = np.bincount(own)[own]
-        is_guess = design.occasions is None and design.groups is None
-        changes = any(np.ptp(sizes[rows.subgroups == code]) for code in np.unique(rows.subgroups))
-        return replace(rows, weights=1 / sizes, note=note, is_guess=is_guess and changes)
+        return replace(rows, weights=1 / np.bincount(own)[own], note=note)
 
 
 def _places_among_fitted(
@@ -177,24 +172,21 @@ def warn_of_lost_weights(each: Sequence[AveragedRows]) -> None:
 def subjects_with_occasions(fit: FitEstimates, names: Sequence[str]) -> Integers | None:
     """Return each row's group or cluster, if these variables label the occasions within it.
 
-    The model's `occasions` decides that, if it was given. Otherwise variables are taken to label
-    occasions if they have few values, and no combination of those repeats in a group or cluster.
+    The model's `occasions` decides that, if it was given. Otherwise the rows of a cluster are
+    different people. Those of a random effect's group are one subject's, at occasions that are
+    labelled by variables with few values, no combination of which repeats in a group.
     """
     design, units = fit.design, sampling_units(fit.design, fit.clusters)
     if not names or units is None or design.n_obs > len(design.X):
         return None
     if design.occasions is not None:
-        subjects = max(units.factors, key=np.max)
-        return subjects if design.occasions in names else None
-    frame = design.variables
+        return max(units.factors, key=np.max) if design.occasions in names else None
+    if design.groups is None or len(design.groups.labels) == len(design.X):
+        return None
+    subjects, frame = design.groups.codes, design.variables
     codes = [pd.factorize(frame[name])[0] for name in names]
     few = [each for each in codes if each.max() < MOST_SUBGROUPS]
-    candidates = [] if design.groups is None else [design.groups.codes]
-    for subjects in candidates or units.factors:
-        has_repeats = len(np.unique(subjects)) < len(subjects)
-        if has_repeats and few and len(distinct_rows([subjects, *few])[0]) == len(subjects):
-            return subjects
-    return None
+    return subjects if few and len(distinct_rows([subjects, *few])[0]) == len(subjects) else None
 
 
 def warn_of_dropout(fit: FitEstimates, occasions: pd.Index) -> None:
@@ -297,7 +289,6 @@ class Averager:
     """Averages a result over the rows of each subgroup, at each setting of `at`."""
 
     estimates: Estimates
-    indices: list[int]  # of the quantiles
     estimand: Estimand
     at: dict[str, list[Hashable]]
     absent: tuple[str, ...]  # from the user's rows, so they can be set but not moved
@@ -320,7 +311,6 @@ class Averager:
         data: Frame = None,
         weights: Vector = None,
         variable: object = None,
-        as_draws: bool = False,
         at: object = None,
         population: bool = True,
         draws: int | None = None,
@@ -330,14 +320,16 @@ class Averager:
         `variable` is what will be changed, which `data` may lack.
         """
         design = estimates.design
-        choose = quantile_indices if of == "quantile" else reported_indices
-        indices = choose(estimates, quantile)
-        estimand = Estimand.checked(
-            design, of, comparison, [estimates.quantiles[i] for i in indices]
-        )
+        quantiles = [estimates.quantiles[i] for i in quantile_indices(estimates, quantile)]
+        if of != "quantile":
+            if quantile is not None:
+                raise ValueError(
+                    f'quantile= goes with of="quantile". One model gives of={of!r} for every '
+                    "quantile, so leave quantile out."
+                )
+            quantiles = [nearest_median(estimates)]  # it only labels the table
+        estimand = Estimand.checked(design, of, comparison, quantiles)
         settings = set_values(design, at)
-        if as_draws:
-            estimates = for_draws(estimates, len(indices) if of == "quantile" else 1)
         frame, absent = design.variables, _absent_columns(design, data, variable)
         constants = absent | settings
         if data is not None:
@@ -353,21 +345,12 @@ class Averager:
             )
         if weights is None:
             warn_of_lost_weights(list(rows.values()))
-        if any(each.is_guess for each in rows.values()):
-            warn(
-                f"{listing(settings)} never repeats within a cluster, so the clusters were taken "
-                "for people who are seen again, and each counts once. That changes the estimates. "
-                f"If it is so, say Model(..., occasions={next(iter(settings))!r}). If their rows "
-                "are different people, say occasions=False.",
-                DataWarning,
-            )
         for name, values in settings.items():
             warn_of_values_outside(design.variables[name], values)
         if subgroups is not None and data is None:
             warn_of_dropout(estimates.parts[0], subgroups)
         return cls(
             estimates=estimates,
-            indices=indices,
             estimand=estimand,
             at=settings,
             absent=tuple(absent),
@@ -384,10 +367,11 @@ class Averager:
         return self.rows[self.estimates.parts[0].posterior]
 
     def evaluate(self, comparisons: Sequence[Comparison]) -> tuple[Quantity, Floats]:
-        """Return the estimand, as (quantile, comparison and setting, subgroup, label).
+        """Return the estimand, as (comparison and setting, subgroup, label).
 
-        With it come the averaged CDFs, as (side, quantile, comparison and setting, subgroup,
-        cutpoint). A comparison's sides are the scenarios after and before its change.
+        Quantiles have an axis of their own before those. With the estimand come the averaged CDFs,
+        as (side, comparison and setting, subgroup, cutpoint). A comparison's sides are the
+        scenarios after and before its change.
         """
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
@@ -439,7 +423,7 @@ class Averager:
         return self.estimand.of_sides(in_order(cumulative.draws(count, key)))
 
     def _cumulative(self, comparisons: Sequence[Comparison], bar: Progress) -> Statistic:
-        """Return the averaged CDFs, as (side, quantile, comparison, subgroup, cutpoint, sample)."""
+        """Return the averaged CDFs, as (side, comparison, subgroup, cutpoint, sample)."""
 
         @cache
         def average(samples: Samples, scenario: Scenario, limit: Scenario) -> Floats:
@@ -464,7 +448,7 @@ class Averager:
         samples: Samples,
         compute: Callable[[Scenario, Scenario], Floats],
     ) -> Floats:
-        """Stack (quantile, ...) results as (side, quantile, comparison and setting, ...).
+        """Stack results as (side, comparison and setting, ...).
 
         `compute` gets a scenario, and the one that limits which rows both sides can use.
         """
@@ -474,7 +458,7 @@ class Averager:
             sides = [replace(side, at=at) for side in comparison if side is not None]
             limit = Scenario() if sides[0].usable_rows(self.rows[samples]).all() else sides[0]
             each.append([compute(side, limit) for side in sides])
-        return np.moveaxis(np.array(each), 0, 2)
+        return np.array(each).swapaxes(0, 1)
 
     def _shares(self, rows: AveragedRows, usable: np.ndarray) -> tuple[Integers, Floats]:
         """Return each usable row's subgroup, and its share of that subgroup's weight."""
@@ -490,7 +474,7 @@ class Averager:
     def _average(
         self, samples: Samples, scenario: Scenario, limit: Scenario, bar: Progress
     ) -> Floats:
-        """Return the averaged CDF under a scenario: (quantile, subgroup, cutpoint, sample).
+        """Return the averaged CDF under a scenario: (subgroup, cutpoint, sample).
 
         It is over the rows that `limit` can use, so that both sides of a comparison have the same.
         """
@@ -501,21 +485,13 @@ class Averager:
         examples, pattern = distinct_rows([codes, *X.columns()])
         X, shares = samples.scaled_rows(X[examples]), np.bincount(pattern, shares).astype(float)
         members = [codes[examples] == code for code in range(codes.max() + 1)]
-
-        def at(index: int) -> Floats:
-            family, parameters = thinned(samples, index, self.draws)
-            threads = self.options.threads
-            return np.stack(
-                [
-                    total_over_rows(family, X[m], shares[m], parameters, threads, bar)
-                    for m in members
-                ]
-            )
-
-        return np.stack(at_each(samples, self.indices, at))
+        (family, parameters), threads = thinned(samples, self.draws), self.options.threads
+        return np.stack(
+            [total_over_rows(family, X[m], shares[m], parameters, threads, bar) for m in members]
+        )
 
     def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
-        """Return each observation's influence on `_average`: (quantile, subgroup, cutpoint, row).
+        """Return each observation's influence on `_average`: (subgroup, cutpoint, row).
 
         It is the row's own CDF less the average, at the posterior mean, times the share of the
         average that one unit of the row's weight makes up.
@@ -525,21 +501,15 @@ class Averager:
         usable = limit.usable_rows(rows)
         codes, shares = self._shares(rows, usable)
         X = posterior.scaled_rows(scenario.matrix(rows, usable, population=self.population))
-
-        def at(index: int) -> Floats:
-            family, draws = posterior.at(index)
-            mean = draws.mean(axis=0, keepdims=True)
-            cumulative = stack_blocks(
-                lambda block: family.cumulative(X[block], mean), len(X), family.size, threads=1
-            )
-            return cumulative[..., 0].T
-
-        values, places = np.stack(at_each(posterior, self.indices, at)), rows.fitted[usable]
-        found = np.zeros((len(values), codes.max() + 1, values.shape[1], len(design.X)))
-        for code in range(found.shape[1]):
+        family, draws = posterior.at(0)
+        mean = draws.mean(axis=0, keepdims=True)
+        values = stack_blocks(
+            lambda block: family.cumulative(X[block], mean), len(X), family.size, threads=1
+        )[..., 0].T
+        places = rows.fitted[usable]
+        found = np.zeros((codes.max() + 1, len(values), len(design.X)))
+        for code, influences in enumerate(found):
             own = codes == code
-            centred = values[..., own] - (values[..., own] @ shares[own])[..., None]
-            found[:, code][..., places[own]] = (
-                centred * shares[own] / design.total_weights[places[own]]
-            )
+            centred = values[:, own] - (values[:, own] @ shares[own])[:, None]
+            influences[:, places[own]] = centred * shares[own] / design.total_weights[places[own]]
         return found

@@ -29,7 +29,6 @@ _NO_CHANGE = (
     "no evidence. Use Model.fit, or Model.fit_plausible."
 )
 _TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
-_OTHER_CURVES = "The curves are those of the flexible form, which drew the plausible values."
 _CENTRAL = 0.1  # at quantiles this near the median, BORPS's tail bias is only a few percent
 
 
@@ -137,11 +136,6 @@ class Caveats:
         return [mark for mark in (self.unstable, self.unreached, self.biased) if mark]
 
     @property
-    def curves(self) -> str | None:
-        """A note that fitted quantiles do not come from the result's slopes, if they do not."""
-        return None if self.estimates.estimator().reads_posterior else _OTHER_CURVES
-
-    @property
     def units(self) -> str | None:
         """A note that slopes at different quantiles are in different units, if they are."""
         family, has_several = self.estimates.family, len(self.estimates.quantiles) > 1
@@ -243,7 +237,7 @@ def _bias_remedy(design: Design) -> str:
         return "Use Model.fit_plausible."
     return (
         "With random effects the bias is not corrected, and its size is a rough one. Use "
-        'fit_joint(form="flexible"), or Model.fit_plausible with the groups as clusters.'
+        "Model.fit_joint, or Model.fit_plausible with the groups as clusters."
     )
 
 
@@ -274,7 +268,8 @@ def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:
 
     def shares_at_ends() -> tuple[Floats, Floats]:
         with showing_time(None, "Placing the quantiles"):
-            codes = quantile_codes(fit, matrices_of(fit, None)[0])
+            rows, count = matrices_of(fit, None)[0], len(fit.posterior.families)
+            codes = np.hstack([quantile_codes(fit, rows, index) for index in range(count)])
         shares = fit.design.total_weights / fit.design.total_weights.sum()
         return shares @ (codes == 0), shares @ (codes == fit.family.cuts)
 

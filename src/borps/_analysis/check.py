@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.predict import mean_over_draws, model_rows, total_over_rows
-from borps._analysis.tables import noted, single_index, thinned
+from borps._analysis.tables import noted, thinned
 from borps._analysis.variables import (
     choose_variables,
     distinct_values,
@@ -19,7 +19,7 @@ from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
 from borps._utils.arguments import interval_tails
 from borps._utils.imports import one_at_a_time
-from borps._utils.types import Floats, Integers, Quantiles
+from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 
 # The bins are set by rules of thumb.
@@ -78,10 +78,9 @@ class Shares:
 class FittedRows:
     """What the comparison needs of one fit, whichever variable it is along."""
 
-    def __init__(self, estimates: FitEstimates, quantile: Quantiles | None, threads: int) -> None:
+    def __init__(self, estimates: FitEstimates, threads: int) -> None:
         posterior, self.estimates, self.threads = estimates.posterior, estimates, threads
-        index = single_index(posterior, quantile, "fitted shares")
-        self.family, self.draws = family, draws = thinned(posterior, index, _DRAWS)
+        self.family, self.draws = family, draws = thinned(posterior, _DRAWS)
         self.X = X = posterior.scaled_rows(model_rows(estimates.design, population=True)[0])
         self.cumulative = mean_over_draws(family, X, draws, threads)
         axes, lengths, _ = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
@@ -126,10 +125,10 @@ class FittedRows:
         return total_over_rows(self.family, X, own, self.draws, self.threads)
 
 
-def check(estimates: Estimates, quantile: Quantiles | None, options: RunOptions) -> pd.DataFrame:
+def check(estimates: Estimates, options: RunOptions) -> pd.DataFrame:
     """Test the residual shares along each variable."""
     names = choose_variables(estimates.design.variables, None)
-    fits = [FittedRows(part, quantile, options.threads) for part in estimates.parts]
+    fits = [FittedRows(part, options.threads) for part in estimates.parts]
     found, saturated = [], []
     for name in names:
         bins = Bins.along(estimates, name)
@@ -183,7 +182,7 @@ def _test(estimates: Estimates, parts: list[Shares]) -> tuple[float, float]:
 
 
 def predictive_band(
-    estimates: Estimates, bins: Bins, quantile: Quantiles | None, level: float, threads: int
+    estimates: Estimates, bins: Bins, level: float, threads: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the observed and fitted shares, and the ends of a band for a new sample's shares.
 
@@ -193,10 +192,7 @@ def predictive_band(
     with one_at_a_time():
         from scipy.stats import binom
 
-    parts = [
-        FittedRows(part, quantile, threads).shares(bins, cumulative=False)
-        for part in estimates.parts
-    ]
+    parts = [FittedRows(part, threads).shares(bins, cumulative=False) for part in estimates.parts]
     draws = np.concatenate([each.fitted for each in parts], axis=-1)
     fitted = np.clip(draws.mean(axis=-1), _NO_LENGTH, 1 - _NO_LENGTH)
     variance = np.mean([each.binomial_variance for each in parts], axis=0) + _NO_LENGTH**2

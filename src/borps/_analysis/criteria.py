@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import loo
-from borps._analysis.tables import at_each, at_quantile, evenly_spaced, quantile_indices
-from borps._data.table import Table
+from borps._analysis.tables import evenly_spaced
 from borps._families.family import TargetMaker
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import has_unequal_units
+from borps._inference.uncertainty.estimates import Estimates
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
@@ -26,50 +26,52 @@ _CRITERIA = ("dic", "loo", "marginal_likelihood")
 
 
 def criteria(
-    posterior: Posterior,
-    table: Table,
-    which: str | Sequence[str] | None,
-    leave_out: str,
-    options: RunOptions,
+    estimates: Estimates, which: str | Sequence[str] | None, leave_out: str, options: RunOptions
 ) -> pd.DataFrame:
-    """Return the chosen criteria, with a row for each quantile."""
-    chosen, threads = _choose(posterior, which), options.threads
-    loo.check_request(posterior, leave_out)
-    table = posterior.scaled_table(table)
-    rows = posterior.family.prepare(table).rows()
-
-    def compute(index: int) -> dict[str, float]:
-        family, draws = posterior.at(index)
-        where = at_quantile(posterior, index)
-        found: dict[str, float] = {}
-        near: TargetMaker = family.target
-        if posterior.design.groups is not None and chosen != ["loo"]:
-            with showing_time(options.progress, "Choosing the quadrature"):
-                (near,) = run_on_threads([partial(family.target_near, rows, draws)], 1)
-        on_threads = partial(_call_target, near, rows, threads)
-        if "dic" in chosen:
-            with showing_time(options.progress, "Averaging the deviance"):
-                log_likelihood = partial(on_threads, kernel.Target.log_likelihood)
-                exact = partial(_call_target, family.target, rows, 1, kernel.Target.log_likelihood)
-                found |= dic(log_likelihood, draws, where, loo.affordable_draws(posterior), exact)
-        if "loo" in chosen:
-            found |= loo.pointwise(posterior, index, table, leave_out, options, where).totals()
-        if "marginal_likelihood" in chosen:
-            constant = family.log_prior_constant()
-            with showing_time(options.progress, "Weighing the evidence"):
-                found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
-                    partial(on_threads, lambda target, part: target.log_densities(part) + constant),
-                    family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
-                    child_seed(options.seed, family.seed_key),
-                    where=where,
-                    wanted_error=_WANTED_WITH_GROUPS if posterior.design.groups else _WANTED_ERROR,
-                )
-        return found
-
-    results = at_each(posterior, quantile_indices(posterior, None), compute)
+    """Return the chosen criteria, averaged over any imputations, in a row for each quantile."""
+    posteriors = [part.posterior for part in estimates.parts]
+    chosen = _choose(posteriors[0], which)
+    each = [_of_posterior(posterior, chosen, leave_out, options) for posterior in posteriors]
+    found = {name: float(np.mean([own[name] for own in each])) for name in each[0]}
+    if "loo" in chosen:
+        totals = [(own["elpd_loo"], own["elpd_loo_se"]) for own in each]
+        found["elpd_loo_se"] = loo.over_imputations(totals)[1]
+        found["loo_unreliable"] = max(own["loo_unreliable"] for own in each)
+    if "marginal_likelihood" in chosen:
+        found["log_marginal_mcse"] /= np.sqrt(len(each))
     if chosen != ["loo"]:
-        warn_of_weights(posterior, "DIC and the marginal likelihood, unlike LOO,")
-    return pd.DataFrame(results, pd.Index(posterior.quantiles, name="quantile"))
+        warn_of_weights(posteriors[0], "DIC and the marginal likelihood, unlike LOO,")
+    return pd.DataFrame(found, pd.Index(estimates.quantiles, name="quantile"))
+
+
+def _of_posterior(
+    posterior: Posterior, chosen: Sequence[str], leave_out: str, options: RunOptions
+) -> dict[str, float]:
+    loo.check_request(posterior, leave_out)
+    family, draws = posterior.at(0)
+    rows, found = family.prepare(posterior.scaled_table()).rows(), {}
+    near: TargetMaker = family.target
+    if posterior.design.groups is not None and chosen != ["loo"]:
+        with showing_time(options.progress, "Choosing the quadrature"):
+            (near,) = run_on_threads([partial(family.target_near, rows, draws)], 1)
+    on_threads = partial(_call_target, near, rows, options.threads)
+    if "dic" in chosen:
+        with showing_time(options.progress, "Averaging the deviance"):
+            log_likelihood = partial(on_threads, kernel.Target.log_likelihood)
+            exact = partial(_call_target, family.target, rows, 1, kernel.Target.log_likelihood)
+            found |= dic(log_likelihood, draws, loo.affordable_draws(posterior), exact)
+    if "loo" in chosen:
+        found |= loo.pointwise(posterior, leave_out, options).totals()
+    if "marginal_likelihood" in chosen:
+        constant = family.log_prior_constant()
+        with showing_time(options.progress, "Weighing the evidence"):
+            found["log_marginal_likelihood"], found["log_marginal_mcse"] = log_evidence(
+                partial(on_threads, lambda target, part: target.log_densities(part) + constant),
+                family.target(rows, kernel.Monitor()).unconstrain(np.array(draws, order="C")),
+                child_seed(options.seed, family.seed_key),
+                wanted_error=_WANTED_WITH_GROUPS if posterior.design.groups else _WANTED_ERROR,
+            )
+    return found
 
 
 def warn_of_weights(posterior: Posterior, what: str) -> None:
@@ -112,7 +114,6 @@ def _call_target(
 def dic(
     log_likelihood: Callable[[Floats], Floats],
     draws: Floats,
-    where: str = "",
     count: int | None = None,
     exact: Callable[[Floats], Floats] | None = None,
 ) -> dict[str, float]:
@@ -124,8 +125,6 @@ def dic(
         Maps points, as (point, parameter), to a value for each.
     draws : (draw, parameter)
         The posterior draws.
-    where
-        Follows "DIC" in a warning, as in " at quantile 0.5".
     count
         The number of draws at which to evaluate the likelihood. By default, all of them.
     exact
@@ -146,7 +145,7 @@ def dic(
     penalty = mean_deviance + 2 * float((exact or log_likelihood)(draws.mean(axis=0)[None])[0])
     if not penalty > 0:
         warn(
-            f"DIC{where} cannot be used: the posterior is so far from normal that its effective "
+            "DIC cannot be used: the posterior is so far from normal that its effective "
             f"number of parameters is {penalty:.3g}. Compare models by LOO.",
             BorpsWarning,
         )
@@ -170,7 +169,6 @@ def log_evidence(
     draws: Floats,
     rng: Seed,
     *,
-    where: str = "",
     wanted_error: float = _WANTED_ERROR,
 ) -> tuple[float, float]:
     """Estimate the log of the integral of a density, from a Student t fitted to its draws.
@@ -184,8 +182,6 @@ def log_evidence(
         Posterior draws in the same unconstrained coordinates. They only place the proposal.
     rng : int or numpy.random.Generator or None
         Seeds the proposals.
-    where : str, optional
-        Follows "The log marginal likelihood" in a warning, as in " at quantile 0.5".
     wanted_error : float, optional
         The Monte Carlo error at which to stop.
 
@@ -204,7 +200,7 @@ def log_evidence(
         from scipy import special, stats
 
     def distrust(reason: str) -> None:
-        message = f"The log marginal likelihood{where} is unreliable: {reason}."
+        message = f"The log marginal likelihood is unreliable: {reason}."
         warn(f"{message} Raise draws, or compare models by LOO.", ConvergenceWarning)
 
     generator, size = np.random.default_rng(root_seed(rng)), draws.shape[1]

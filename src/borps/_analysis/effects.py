@@ -5,9 +5,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from borps._analysis.across import between_quantiles, less_the_first
+from borps._analysis.across import between_quantiles, check_across_quantiles, less_the_first
 from borps._analysis.averages import AveragedRows, Averager, Comparison, Scenario
-from borps._analysis.predict import group_note, working_likelihood_note
+from borps._analysis.predict import group_note
 from borps._analysis.tables import (
     beside,
     draws_table,
@@ -18,11 +18,10 @@ from borps._analysis.tables import (
 )
 from borps._analysis.variables import check_number, choose_values, choose_variables, is_categorical
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.quantity import Quantity
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Change
 from borps._utils.wording import counted, listing
-from borps._warnings import BorpsWarning, DataWarning, warn
+from borps._warnings import DataWarning, warn
 
 
 def effects(
@@ -38,6 +37,8 @@ def effects(
     frame, rows = averager.estimates.design.variables, averager.first_rows
     if variable is None and change is not None:
         raise ValueError("A change needs the name of its variable, as in effects('age', 10).")
+    if across == "quantile":
+        check_across_quantiles(averager)
     comparisons = {
         (name, label): comparison
         for name in _variables(averager, variable)
@@ -100,7 +101,7 @@ def _table(
     averager.check(wanted)
     if across is None:
         quantity, cumulative = averager.evaluate(wanted)
-        each_alone, compared = quantity, None
+        compared = None
     else:
         matrix, index, first = less_the_first(index, across, [each.name for each in splits])
         how = "divided by" if estimand.is_ratio else "less"
@@ -126,9 +127,6 @@ def _table(
         for each in splits
         if len(each) > 1
     ]
-    if estimand.of != "quantile":
-        notes.append(working_likelihood_note(estimates, estimand.quantiles))
-        _warn_of_disagreement(each_alone, estimand.quantiles, level)
     codes = rows.groups if not averager.population else None
     return noted(table, [*notes, group_note(estimates.design, codes)])
 
@@ -149,22 +147,6 @@ def interaction_note(estimates: Estimates, names: Sequence[str], split: str) -> 
         f"subgroup analysis: the effect differs by {split!r} only through where the rows start "
         "from. To let it differ, add the interaction to the formula."
     )
-
-
-def _warn_of_disagreement(quantity: Quantity, quantiles: Sequence[float], level: float) -> None:
-    """Warn if BORPS's quantiles give one number intervals that do not overlap."""
-    if len(quantiles) == 1:
-        return
-    lower, upper = quantity.interval(level)
-    gaps = lower.max(axis=0) - upper.min(axis=0)
-    if gaps.max() > 1e-9:
-        worst = quantity.estimate.reshape(len(quantiles), -1)[:, gaps.argmax()]
-        warn(
-            "BORPS's quantiles disagree about the same number beyond its intervals: one runs from "
-            f"{worst.min():.3g} to {worst.max():.3g}. Each is a working model for its own quantile "
-            'alone. Use of="quantile", or a form of Model.fit_joint.',
-            BorpsWarning,
-        )
 
 
 def _contrasts(column: pd.Series, change: object) -> dict[Hashable, Comparison]:

@@ -21,12 +21,10 @@ _MEANINGS = {
     "at_least": "probability of at least each level of {}",
     "at_most": "probability of at most each level of {}",
     "mean": "mean score of {}",
-    "mean_in_units": "mean of {}",
     "quantile": "quantile of {}",
     "win": "probability of a higher level of {}, with half of the ties",
 }
 _PROBABILITIES = ("level", "at_least", "at_most")
-_MEANS = ("mean", "mean_in_units")
 _COMPARISONS = ("difference", "ratio", "odds_ratio")
 _TINY = 1e-300  # keeps a logarithm finite
 
@@ -42,7 +40,7 @@ class Estimand:
     comparison : str or None
         How two distributions are compared, if there are two.
     quantiles : tuple of float
-        Those along the first axis of the CDFs, which ``of="quantile"`` reads.
+        Those that ``of="quantile"`` reads.
     is_smooth : bool
         To find a quantile, the CDF is taken as linear within each level. If this is set, the CDF's
         normal score is taken as linear instead.
@@ -68,15 +66,9 @@ class Estimand:
             raise ValueError(
                 'of="quantile" is for effects() and averages(). For single rows, use predict().'
             )
-        if of in ("quantile", "mean_in_units") and len(design.levels) < 3:
-            raise ValueError(f'of="{of}" needs at least three levels. Use of="level".')
-        if of == "mean_in_units" and not design.units.is_bracketed:
-            because = f", because {doubt}" if (doubt := design.units.reading.doubt) else ""
-            raise ValueError(
-                f'of="mean_in_units" needs brackets, and the labels give none{because}. Pass '
-                'Model(..., bounds=[...]), or use of="mean" for the mean score.'
-            )
-        if of == "mean":
+        if of == "quantile" and len(design.levels) < 3:
+            raise ValueError('of="quantile" needs at least three levels. Use of="level".')
+        if of == "mean" and not _has_units(design):
             warn_of_shifted_scores(design)
             _warn_of_other_scores(design)
         if of == "quantile":
@@ -114,6 +106,8 @@ class Estimand:
     @property
     def meaning(self) -> str:
         """What it is, in words."""
+        if self.of == "mean" and _has_units(self.design):
+            return f"mean of {self.design.outcome}"
         if self.of == "mean" and _are_ranks_of_brackets(self.design):
             return f"mean rank of {self.design.outcome}"
         return _MEANINGS[self.of].format(self.design.outcome)
@@ -121,7 +115,7 @@ class Estimand:
     def _level_values(self) -> Floats:
         """Return what each declared level counts for in a mean."""
         design = self.design
-        if self.of == "mean":
+        if not _has_units(design):
             return scores_of(design.levels)
         below = np.cumsum(np.bincount(design.codes, design.total_weights))[:-1] / design.n_obs
         return design.units.level_means(self._chances(below[:, None])[:, 0])
@@ -149,7 +143,7 @@ class Estimand:
 
     def _range(self) -> tuple[float, float]:
         values = np.array([0.0, 1.0])
-        if self.of in _MEANS:
+        if self.of == "mean":
             values = self._level_values()
         elif self.of == "quantile":
             values = self.design.units.closed_edges
@@ -158,7 +152,7 @@ class Estimand:
     def __call__(self, cumulative: Floats) -> Floats:
         """Turn (..., cutpoint, sample) into (..., label, sample)."""
         chances = self._chances(cumulative)
-        if self.of in _MEANS:
+        if self.of == "mean":
             return self._level_values()[None] @ chances
         if self.of == "quantile":
             return self._quantiles(chances)
@@ -201,9 +195,10 @@ class Estimand:
     def _quantiles(self, chances: Floats) -> Floats:
         """Return quantiles in the outcome's units, by interpolating within a level.
 
-        `chances` holds the levels' probabilities, as (..., quantile, comparison, subgroup, level,
-        sample). The result has one entry in place of the levels.
+        `chances` holds the levels' probabilities, as (..., comparison, subgroup, level, sample).
+        The result is (..., quantile, comparison, subgroup, 1, sample).
         """
+        chances = np.expand_dims(chances, -5)
         edges, q = self.design.units.closed_edges, np.reshape(self.quantiles, (-1, 1, 1, 1, 1))
         below = chances.cumsum(axis=-2) - chances
         # The share of each level's width that lies below the quantile.
@@ -218,14 +213,14 @@ class Estimand:
     def notes(self, cumulative: Floats) -> list[str]:
         """Say what the numbers are, and where they are extrapolated. Warn if that matters much.
 
-        The CDFs are (side, quantile, comparison, subgroup, cutpoint).
+        The CDFs are (side, comparison, subgroup, cutpoint).
         """
+        if self.of == "mean" and _has_units(self.design):
+            return self._notes_on_end_values(cumulative)
         if self.of == "mean" and _are_ranks_of_brackets(self.design):
             return [
                 "These are means of the levels' ranks or codes, and not in the outcome's units."
             ]
-        if self.of == "mean_in_units":
-            return self._notes_on_end_values(cumulative)
         if self.of != "quantile":
             return []
         ranks = ["These are in ranks of the levels."] if self.design.units.are_ranks else []
@@ -248,9 +243,8 @@ class Estimand:
     def _notes_on_end_levels(self, cumulative: Floats) -> list[str]:
         """Name the quantiles that lie in an open or a wide end level, in any of the CDFs."""
         units, notes = self.design.units, []
-        # (quantile, everything else, lowest or highest level)
-        chances = np.moveaxis(self._chances(cumulative[..., None])[..., [0, -1], 0], 1, 0)
-        chances = chances.reshape(len(self.quantiles), -1, 2)
+        # (any CDF, lowest or highest level)
+        chances = self._chances(cumulative[..., None])[..., [0, -1], 0].reshape(-1, 2)
         tails = np.column_stack([self.quantiles, np.subtract(1, self.quantiles)])[:, None]
         for side, end in enumerate((0, -1)):
             is_inside, is_wide = (chances > tails)[..., side], units.wide_ends[side]
@@ -271,6 +265,11 @@ class Estimand:
         return notes
 
 
+def _has_units(design: Design) -> bool:
+    """Say whether a mean can be in the outcome's units. An open level needs a closed neighbour."""
+    return design.units.is_bracketed and len(design.levels) > 2
+
+
 def _are_ranks_of_brackets(design: Design) -> bool:
     """Say whether the levels are brackets, and their scores are no values within them."""
     units, scores = design.units, scores_of(design.levels)
@@ -282,10 +281,10 @@ def _are_ranks_of_brackets(design: Design) -> bool:
 def _warn_of_other_scores(design: Design) -> None:
     """Warn if a mean of the scores is not what it seems."""
     if _are_ranks_of_brackets(design) and len(design.levels) > 2:
-        needs = "" if design.units.is_bracketed else ", once the model has bounds"
         warn(
-            f'of="mean" averages the ranks or codes of the brackets of {design.outcome!r}. For the '
-            f'mean in its own units, use of="mean_in_units"{needs}.',
+            f'of="mean" averages the ranks or codes of the brackets of {design.outcome!r}, whose '
+            f"labels were not read, because {design.units.reading.doubt}. For the mean in its own "
+            "units, pass the boundaries between them, as Model(..., bounds=[...]).",
             DataWarning,
         )
     elif (np.diff(scores_of(design.levels)) < 0).any():

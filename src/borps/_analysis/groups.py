@@ -99,7 +99,7 @@ def group_effects(estimates: Estimates, scale: str, level: float) -> pd.DataFram
     def effects(batch: int, samples: Samples) -> Floats:
         each = []
         for index in range(len(samples.families)):
-            family, parameters = thinned(samples, index)
+            family, parameters = thinned(samples, index=index)
             each.append(family.group_effects(parameters, batch))
         return np.reshape(each, (*samples.parameters.shape[:3], -1))
 
@@ -120,7 +120,7 @@ def _variance_share(index: int, samples: Samples) -> Floats:
     """
     from scipy.special import ndtr
 
-    family, parameters = thinned(samples, index, _SHARE_DRAWS)
+    family, parameters = thinned(samples, _SHARE_DRAWS, index=index)
     between = family.effect_sd(parameters) ** 2
     scores, weights = np.polynomial.hermite_e.hermegauss(_ERROR_NODES)
     centre, within = np.zeros((1, family.terms)), family.within_group

@@ -13,7 +13,6 @@ from borps._analysis.caveats import Caveats, warn_of_bias
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design, Term
 from borps._data.table import distinct_rows
-from borps._inference.diagnose import has_converged
 from borps._inference.samples import Samples
 from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
@@ -165,7 +164,7 @@ def spread_notes(estimates: Estimates, level: float) -> list[str]:
     """Return what a printed result of the flexible form says of the spread."""
     if not estimates.family.has_submodels:
         return []
-    if not all(has_converged(part.posterior) for part in estimates.parts):
+    if not all(part.posterior.has_converged for part in estimates.parts):
         return ["Whether a pure shift explains the data cannot be read from this fit."]
     if message := unweighed_clusters(estimates):
         return [message]

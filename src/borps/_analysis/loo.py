@@ -1,15 +1,14 @@
 """Leave-one-out cross-validation, by Pareto-smoothed importance sampling (Vehtari et al., 2017)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis.tables import single_index, thinned
+from borps._analysis.tables import thinned
 from borps._data import Design
-from borps._data.table import Table
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import (
     design_deviations,
@@ -23,10 +22,9 @@ from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress, showing_time
-from borps._utils.arguments import check_choice, check_quantiles
+from borps._utils.arguments import check_choice
 from borps._utils.imports import one_at_a_time
-from borps._utils.types import Floats, Integers, Quantiles
-from borps._utils.wording import listing
+from borps._utils.types import Floats, Integers
 from borps._warnings import BorpsWarning, warn
 
 HIGHEST_PARETO_K = 0.7  # Vehtari et al. (2024): beyond it, importance sampling cannot be trusted
@@ -74,6 +72,13 @@ def total_and_error(
     return total, float(np.sqrt(variance))
 
 
+def over_imputations(each: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """Combine each data set's total and standard error by Rubin's rules."""
+    totals, errors = np.transpose(each)
+    between = (1 + 1 / len(each)) * totals.var(ddof=1) if len(each) > 1 else 0.0
+    return float(totals.mean()), float(np.sqrt(np.mean(errors**2) + between))
+
+
 def check_request(posterior: Posterior, leave_out: str) -> None:
     """Refuse too few draws, and units that the model does not have."""
     check_choice("leave_out", leave_out, ("rows", "clusters", "groups"))
@@ -117,17 +122,16 @@ def units_of(design: Design, leave_out: str) -> Integers | None:
 
 
 def pointwise(
-    posterior: Posterior, index: int, table: Table, leave_out: str, options: RunOptions, where: str
+    posterior: Posterior, leave_out: str, options: RunOptions, where: str = ""
 ) -> Pointwise:
     """Leave out each observation, cluster or group in turn. Identical rows are done once.
 
-    `index` chooses the quantile, and `leave_out` is "rows", "clusters" or "groups". `where` follows
-    "LOO" in a warning, as in " at quantile 0.5".
+    `leave_out` is "rows", "clusters" or "groups". `where` follows "LOO" in a warning.
     """
     # Leaving out many rows at once gives heavy-tailed weights, which need every draw.
     count = affordable_draws(posterior) if leave_out == "rows" else None
-    design, (family, draws) = posterior.design, thinned(posterior, index, count)
-    table, units = posterior.scaled_table(table), units_of(design, leave_out)
+    design, (family, draws) = posterior.design, thinned(posterior, count)
+    table, units = posterior.scaled_table(), units_of(design, leave_out)
 
     def log_p(rows: Integers) -> Floats:
         return family.held_out(table, table.pattern[rows], draws)
@@ -227,26 +231,22 @@ def _log_mean_exp(values: Floats) -> Floats:
 # --- Which model predicts better? Paired differences of LOO.
 
 
-def compare(
-    results: Mapping[str, Estimates],
-    quantile: Quantiles | None,
-    leave_out: str,
-    options: RunOptions,
-) -> pd.DataFrame:
+def compare(results: Mapping[str, Estimates], leave_out: str, options: RunOptions) -> pd.DataFrame:
     """Return each model's LOO, and how far it falls short of the best one's.
 
     Imputations are paired in order. A result with fewer of them starts again from its first.
     """
     if len(results) < 2:
         raise ValueError("compare needs at least two fits, as in compare({'a': a, 'b': b}).")
-    indices = _quantile_indices(results, quantile)
     data_sets = range(max(len(each.parts) for each in results.values()))
     rounds = [{name: r.parts[i % len(r.parts)] for name, r in results.items()} for i in data_sets]
     for fits in rounds:
         _check_rows(fits, leave_out, by_label=len(rounds) == 1)
     values = {
-        name: [_held_out_of(part, indices[name], name, leave_out, options) for part in result.parts]
-        for name, result in results.items()
+        name: [
+            pointwise(p.posterior, leave_out, options, f" of {name!r}").held_out for p in r.parts
+        ]
+        for name, r in results.items()
     }
 
     def total(name: str, less: str | None = None) -> tuple[float, float]:
@@ -258,41 +258,13 @@ def compare(
             # Any model's groups or clusters show that the rows are not independent.
             fewest = min(fits.values(), key=lambda f: (f.sampling_df, not is_two_way(f.design)))
             each.append(total_and_error(fewest.design, own - other, fewest.clusters))
-        totals, errors = np.transpose(each)
-        between = (1 + 1 / len(each)) * totals.var(ddof=1) if len(each) > 1 else 0.0
-        return float(totals.mean()), float(np.sqrt(np.mean(errors**2) + between))
+        return over_imputations(each)
 
     elpd = {name: total(name)[0] for name in results}
     names = sorted(elpd, key=elpd.__getitem__, reverse=True)
     rows = [(elpd[name], *total(name, less=names[0])) for name in names]
     columns = ["elpd_loo", "difference", "difference_se"]
     return pd.DataFrame(rows, pd.Index(names, name="name"), columns)
-
-
-def _quantile_indices(
-    results: Mapping[str, Estimates], quantile: Quantiles | None
-) -> dict[str, int]:
-    """Find each result's model. A joint form is one model, whichever quantile BORPS is read at."""
-    wanted = () if quantile is None else check_quantiles(quantile)
-    lacking = [name for name, each in results.items() if not set(wanted) <= set(each.quantiles)]
-    if len(lacking) < len(results):
-        lacking = [name for name in lacking if results[name].family.is_one_quantile]
-    if lacking:
-        raise ValueError(
-            f"The quantile {listing(wanted)} was not fitted in {listing(lacking)}. Fit it there, "
-            "or leave quantile out."
-        )
-    return {
-        name: single_index(each, quantile, "predictions") if each.family.is_one_quantile else 0
-        for name, each in results.items()
-    }
-
-
-def _held_out_of(
-    fit: FitEstimates, index: int, name: str, leave_out: str, options: RunOptions
-) -> Floats:
-    table = Table.from_design(fit.design)
-    return pointwise(fit.posterior, index, table, leave_out, options, f" of {name!r}").held_out
 
 
 def _check_rows(fits: Mapping[str, FitEstimates], leave_out: str, *, by_label: bool) -> None:

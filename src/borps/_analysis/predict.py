@@ -1,20 +1,12 @@
 """Conditional quantiles and level probabilities, row by row."""
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from borps._analysis.estimands import Estimand, in_order
-from borps._analysis.tables import (
-    for_draws,
-    noted,
-    ordered_product,
-    single_index,
-    thinned,
-    warn_of_intervals,
-)
+from borps._analysis.tables import noted, ordered_product, thinned, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._families import Covariates, Family
@@ -26,7 +18,7 @@ from borps._runtime.blocks import rows_in_block, stack_blocks, sum_pieces
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
 from borps._utils.arguments import check_memory
-from borps._utils.types import Floats, Frame, Integers, Quantiles
+from borps._utils.types import Floats, Frame, Integers
 
 # --- Sum a family's cumulative probabilities over rows or over draws, in blocks on threads.
 
@@ -117,16 +109,6 @@ def matrices_of(
     return {design: X for design, (X, _) in found.items()}, index
 
 
-def working_likelihood_note(estimates: Estimates, quantiles: Sequence[float]) -> str | None:
-    """Say so if a table of probabilities comes from BORPS away from the median."""
-    if not estimates.family.is_one_quantile or all(q == 0.5 for q in quantiles):
-        return None
-    return (
-        "Away from the median, BORPS's probabilities and means are not estimates: each fit "
-        'describes its own quantile alone. Use of="quantile", or a form of Model.fit_joint.'
-    )
-
-
 def group_note(design: Design, codes: Integers | None) -> str | None:
     """Say which rows use their own group's effect. `codes` is -1 for others, or None for all."""
     if design.groups is None:
@@ -143,23 +125,23 @@ def group_note(design: Design, codes: Integers | None) -> str | None:
     )
 
 
-def quantile_codes(estimates: Estimates, matrices: Matrices) -> Integers:
-    """Return the code of each row's fitted level, at the posterior mean: (row, quantile)."""
+def quantile_codes(estimates: Estimates, matrices: Matrices, index: int = 0) -> Integers:
+    """Return the code of the level that holds each quantile, at the posterior mean.
 
-    @cache
-    def mean_at(samples: Samples, index: int) -> Callable[[Covariates], Floats]:
-        family, draws = samples.at(index)
-        return partial(family.cumulative, parameters=draws.mean(axis=0, keepdims=True))
+    The shape is (row, quantile), for the quantiles of the family with this index.
+    """
+    at_mean: dict[Samples, tuple[Family, Floats]] = {}
+    for part in estimates.parts:
+        family, draws = part.posterior.at(index)
+        at_mean[part.posterior] = family, draws.mean(axis=0, keepdims=True)
+    quantiles = np.array(family.quantiles)
 
-    def cumulative(block: slice, index: int, samples: Samples) -> Floats:
-        return mean_at(samples, index)(samples.scaled_rows(matrices[samples.design][block]))
+    def cumulative(block: slice, samples: Samples) -> Floats:
+        family, mean = at_mean[samples]
+        return family.cumulative(samples.scaled_rows(matrices[samples.design][block]), mean)
 
     def codes_of(block: slice) -> Floats:
-        at = cache(lambda index: estimates.mean(partial(cumulative, block, index)))
-        codes = []
-        for index, q in enumerate(estimates.quantiles):
-            codes.append((at(index if estimates.family.is_one_quantile else 0) <= q).sum(axis=1))
-        return np.column_stack(codes)
+        return (estimates.mean(partial(cumulative, block))[..., None] <= quantiles).sum(axis=1)
 
     rows = len(matrices[estimates.design])
     return stack_blocks(codes_of, rows, estimates.family.size, threads=1).astype(np.intp)
@@ -169,8 +151,7 @@ def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
     """Return each row's label at each quantile."""
     design, quantiles = estimates.design, estimates.quantiles
     matrices, index = matrices_of(estimates, new)
-    # Separate fits can cross. Sorting them never adds error (Chernozhukov et al., 2010).
-    codes = np.sort(quantile_codes(estimates, matrices))[:, np.argsort(np.argsort(quantiles))]
+    codes = quantile_codes(estimates, matrices)
     labels = dict(zip(quantiles, map(design.labels, codes.T), strict=True))
     table = pd.DataFrame(labels, index).rename_axis(columns="quantile")
     return noted(table, [group_note(design, matrices[design].groups)])
@@ -179,7 +160,6 @@ def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
 def predict_proba(
     estimates: Estimates,
     new: Frame,
-    quantile: Quantiles | None,
     *,
     level: float | None,
     of: str,
@@ -190,12 +170,8 @@ def predict_proba(
     """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
     design, estimand = estimates.design, Estimand.checked(estimates.design, of)
     labels = estimand.labels
-    which = single_index(estimates, quantile, "probabilities")
-    estimates = estimates if summary else for_draws(estimates, 1)
     matrices, index = matrices_of(estimates, new)
-    at_rows = partial(
-        row_estimands, estimates, which, matrices, estimand, draws=draws, options=options
-    )
+    at_rows = partial(row_estimands, estimates, matrices, estimand, draws=draws, options=options)
     if not summary:
         held = (
             2
@@ -214,13 +190,11 @@ def predict_proba(
     if level is not None or not summary:
         warn_of_intervals(estimates, level or 0.95)
     table = pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
-    caution = working_likelihood_note(estimates, [estimates.quantiles[which]])
-    return noted(table, [caution, group_note(design, matrices[design].groups)])
+    return noted(table, [group_note(design, matrices[design].groups)])
 
 
 def row_estimands(
     estimates: Estimates,
-    which: int,
     matrices: Matrices,
     estimand: Estimand,
     *,
@@ -229,7 +203,7 @@ def row_estimands(
     draws: int | None,
     options: RunOptions,
 ) -> Floats:
-    """Return each row's estimands, under the model at the quantile with the index `which`.
+    """Return each row's estimands.
 
     By default they are posterior means, as (row, label). With a `level` they are (row, 3, label),
     for the estimate and the ends of its interval. Without `summary` they are (row, label, draw).
@@ -237,7 +211,7 @@ def row_estimands(
     is_mean_only = summary and level is None
     used: list[Samples] = [part.posterior for part in estimates.parts]
     used += [] if is_mean_only else [part.samples for part in estimates.parts]
-    sampled = {samples: thinned(samples, which, draws) for samples in used}
+    sampled = {samples: thinned(samples, draws) for samples in used}
     examples, pattern = distinct_rows([c for rows in matrices.values() for c in rows.columns()])
     first = estimates.parts[0].posterior
     X = first.scaled(matrices[first.design].X[examples])

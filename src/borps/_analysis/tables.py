@@ -1,9 +1,9 @@
 """What all the tables share: their quantiles and samples, index, notes and warnings."""
 
 import textwrap
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from html import escape
-from typing import SupportsIndex, TypeVar
+from typing import SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,12 @@ import pandas as pd
 from borps._families import Family
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.robust import across_quantiles
-from borps._runtime.options import RunOptions
 from borps._utils.arguments import check_count, check_quantiles
 from borps._utils.types import Floats, Integers, Quantiles
 from borps._utils.wording import listing
 from borps._warnings import BorpsWarning, warn
 
 # --- Choose which of a result's quantiles and samples a table is computed from.
-
-Result = TypeVar("Result")
 
 
 def quantile_indices(samples: Samples | Estimates, quantile: Quantiles | None) -> list[int]:
@@ -46,34 +42,12 @@ def at_quantile(samples: Samples | Estimates, index: int) -> str:
     return f" at quantile {samples.quantiles[index]:g}" if has_several else ""
 
 
-def one_per_family(samples: Samples | Estimates, indices: list[int]) -> list[int]:
-    """Drop repeats of a family that is one model whatever the quantile."""
-    return indices if samples.family.is_one_quantile else indices[:1]
-
-
-def single_index(samples: Samples | Estimates, quantile: Quantiles | None, what: str) -> int:
-    """Return the position of the one model that is meant, or refuse to guess it."""
-    indices = one_per_family(samples, quantile_indices(samples, quantile))
-    if len(indices) > 1:
-        raise ValueError(
-            f"Each quantile is a model of its own, with its own {what}. Pass one of "
-            f"{listing(samples.quantiles, 20)} as quantile=."
-        )
-    return indices[0]
-
-
-def at_each(samples: Samples, indices: list[int], compute: Callable[[int], Result]) -> list[Result]:
-    """Return a result for each index, computing it once for each family."""
-    results = [compute(index) for index in one_per_family(samples, indices)]
-    return results * (len(indices) // len(results))
-
-
 def evenly_spaced(total: int, count: int) -> Integers:
     """Return the indices of `count` draws, spread over all of them."""
     return np.arange(count) * total // count
 
 
-def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Family, Floats]:
+def thinned(samples: Samples, draws: int | None = None, *, index: int = 0) -> tuple[Family, Floats]:
     """Return `Samples.at(index)`, with a posterior thinned evenly to at most `draws` draws."""
     family, parameters = samples.at(index)
     count = min(check_count("draws", draws, len(parameters), 2), len(parameters))
@@ -81,13 +55,6 @@ def thinned(samples: Samples, index: int, draws: int | None = None) -> tuple[Fam
         parameters = parameters[evenly_spaced(len(parameters), count)]
     # A family's methods read one parameter across all draws, twice as fast in this order.
     return family, np.asfortranarray(parameters)
-
-
-def reported_indices(samples: Samples | Estimates, quantile: Quantiles | None) -> list[int]:
-    """Return the quantiles for a table that a joint model gives alike at every one."""
-    if quantile is None and not samples.family.is_one_quantile:
-        quantile = nearest_median(samples)
-    return quantile_indices(samples, quantile)
 
 
 # --- What all the tables share: their index, their notes, and the warning on their intervals.
@@ -139,21 +106,6 @@ def noted(table: pd.DataFrame, notes: Iterable[str | None]) -> pd.DataFrame:
     table = _NotedTable(table)
     table.attrs["notes"] = kept
     return table
-
-
-def for_draws(estimates: Estimates, quantiles: int) -> Estimates:
-    """Return estimates whose draws hold the covariance between quantiles, or else warn."""
-    if estimates.interval_method.samples_rows:
-        return across_quantiles(estimates, RunOptions.checked(threads=1))
-    if quantiles > 1 and estimates.family.is_one_quantile:
-        remedy = "" if estimates.design.groups else 'Fit with intervals="robust", or '
-        warn(
-            "Each quantile has a posterior of its own, so draws at different quantiles are "
-            "independent, although their estimates are not. Do not subtract them. "
-            f"{remedy}{'use' if remedy else 'Use'} the draws of a bootstrap.",
-            BorpsWarning,
-        )
-    return estimates
 
 
 def draws_table(draws: Floats, index: pd.Index) -> pd.DataFrame:

@@ -71,7 +71,7 @@ class Design:
     _whole_terms: tuple[Term, ...] | None = None  # None where they are found on demand
     survey: Survey | None = None
     groups: Groups | None = None
-    occasions: str | Literal[False] | None = None  # the variable that labels them; None to guess
+    occasions: str | Literal[False] | None = None  # the variable that labels them, if it was said
     warnings: tuple[str, ...] = ()  # that were given as it was built
     basis: Floats | None = None  # a sampler's columns are X times this; see `basis.py`
 

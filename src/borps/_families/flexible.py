@@ -129,7 +129,8 @@ class FlexibleFamily(JointFamily):
     has_submodels = True
     marginal_likelihood_refusal = (
         "The flexible form has no marginal likelihood to compare: its curves and interactions "
-        'are screened on the data, and its cutpoints have a flat prior. Compare by "loo".'
+        'are screened on the data, and its cutpoints have a flat prior. Compare by "loo", or fit '
+        'form="proportional".'
     )
 
     def __init__(

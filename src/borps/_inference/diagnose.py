@@ -10,7 +10,7 @@ from borps._data.table import Table
 from borps._families import Family, LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import sample
-from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions
+from borps._mcmc.diagnostics import poor_mixing, poor_transitions
 from borps._mcmc.schedule import Schedule, describe_lengths
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
@@ -23,17 +23,16 @@ _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to ab
 # If the data bound a slope on one side only, its posterior is about half of the default prior, with
 # an SD of 6. If they bound it on both sides, its SD is far below this rule of thumb.
 PRIOR_DECIDES = 2.5
-_UNCONVERGED = "The chains have not converged"  # stored fits are known by it, so it must stay
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
 
 
 def describe_sampling(posteriors: Sequence[Posterior]) -> str:
-    """Say what ran in a fit, or in the fits of a pool, as far as they have recorded it."""
+    """Say what ran in a fit, or in the fits of a pool."""
     first = posteriors[0]
     if first.sampler == "paper":
         return f"Sampled by the paper's Gibbs sweeps; warm-up of {first.warmup:,}."
-    stats = [each.sample_stats for each in posteriors if each.sample_stats is not None]
-    text = describe_transitions(stats) if stats else "HMC"  # format 1 had nothing else
+    moves = sorted({name for each in posteriors for name in each.findings["transitions"]})
+    text = " or ".join(moves) + " (by chain)" * (len(moves) > 1)
     others = {
         "Gibbs sweeps": any(each.sampler == "auto" for each in posteriors),
         "reversible jumps": first.family.has_submodels,
@@ -41,10 +40,8 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     }
     if names := [name for name, ran in others.items() if ran]:
         text += f" with {' and '.join(names)}"
-    lengths = [each.findings.get("lengths", {}) for each in posteriors]
-    if all(lengths):
-        text += f"; {describe_lengths(lengths)}"
-    return f"Sampled by {text}."
+    lengths = [each.findings["lengths"] for each in posteriors]
+    return f"Sampled by {text}{describe_lengths(lengths)}."
 
 
 def chain_trouble(
@@ -55,16 +52,11 @@ def chain_trouble(
     return " and ".join(filter(None, [known, poor_mixing(draws, names), transitions]))
 
 
-def has_converged(posterior: Posterior) -> bool:
-    """Say whether a fit's chains passed their check."""
-    return not any(message.startswith(_UNCONVERGED) for message in posterior.warnings)
-
-
 def convergence_warning(troubles: Sequence[str], remedy: str) -> list[Diagnostic]:
     """Return one warning for all the troubles, if there are any."""
     if not (found := "; ".join(filter(None, troubles))):
         return []
-    return [(f"{_UNCONVERGED}: {found}. {remedy}", ConvergenceWarning)]
+    return [(f"The chains have not converged: {found}. {remedy}", ConvergenceWarning)]
 
 
 def group_warnings(families: Sequence[Family]) -> list[Diagnostic]:

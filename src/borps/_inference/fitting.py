@@ -20,6 +20,7 @@ from borps._inference.flexible.sampling import find_mixture, sample_mixture
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
+from borps._mcmc.diagnostics import transitions_of
 from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads, showing_time
@@ -116,7 +117,8 @@ def sample_posterior(
         families=tuple(families),
         parameters=draws.parameters,
         sample_stats=draws.sample_stats,
-        findings={"lengths": draws.lengths},
+        findings={"transitions": transitions_of(draws.sample_stats), "lengths": draws.lengths},
+        has_converged=not any(draws.troubles),
     )
     return posterior, draws.troubles
 
@@ -152,7 +154,9 @@ def _fit_as_published(
     runaways = [paper.runaway(families[0], draws, starts, prior) for draws in posterior.parameters]
     remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
     troubles = [family_trouble(posterior, index, known) for index, known in enumerate(runaways)]
-    return posterior, convergence_warning(troubles, remedy)
+    return replace(posterior, has_converged=not any(troubles)), convergence_warning(
+        troubles, remedy
+    )
 
 
 # --- From checked data to the joint model's posterior, in each of its forms, with its warnings.

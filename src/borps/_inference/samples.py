@@ -37,7 +37,6 @@ class Samples:
     centre: Floats
     column_sd: Floats
     parameters: Floats  # (family, chain, draw, parameter)
-    has_all_blocks: bool = True  # a bootstrap of format 1 kept only slopes and cutpoints
     kept: Kept = field(default_factory=Kept, init=False, repr=False)
 
     @property
@@ -142,6 +141,7 @@ class Samples:
 class Findings(TypedDict, total=False):
     """What a fit learnt besides its draws. It is stored as it is, so the keys must stay."""
 
+    transitions: list[str]  # what moved the chains, from `transitions_of`
     lengths: State  # of the chains, as in `Draws`
     # Of the flexible form.
     additions: list[str]  # the curves and interactions that most draws have
@@ -160,6 +160,7 @@ class Posterior(Samples):
     sample_stats: Floats | None = None  # (family, chain, draw, statistic), where HMC ran
     findings: Findings = field(default_factory=Findings)
     warnings: tuple[str, ...] = ()  # those that the fit gave
+    has_converged: bool = True
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,6 +178,12 @@ class Replicates(Samples):
     description: str  # of the resamples, such as "resamples of 20 clusters"
     clusters: Integers | None  # each row's, where the call named them
     warnings: tuple[str, ...]
+    refusal: str | None = None  # why it has no `parameters`, if it has none
+
+    def check_whole(self) -> None:
+        """Refuse to go on if there are only slopes and cutpoints."""
+        if self.refusal:
+            raise ValueError(self.refusal)
 
     def describe(self) -> str:
         """Say what the samples are."""
@@ -194,15 +201,11 @@ class Replicates(Samples):
     @property
     def delta_over_sigma(self) -> Floats:
         """Cutpoints in units of the error scale."""
-        self._all_blocks()
+        self.check_whole()
         return self.mean_delta_over_sigma[:, None]
 
     def _all_blocks(self) -> Floats:
-        if not self.has_all_blocks:
-            raise ValueError(
-                "This bootstrap was stored in format 1, which kept only the slopes and cutpoints "
-                "of its replicates. Run it again, with .fit.bootstrap(), to get this."
-            )
+        self.check_whole()
         return self.parameters
 
 

@@ -137,15 +137,10 @@ def poor_transitions(sample_stats: Floats) -> str | None:
     )
 
 
-def describe_transitions(sample_stats: Sequence[Floats]) -> str:
+def transitions_of(sample_stats: Floats) -> list[str]:
     """Name what moved the chains. Each chain chooses, and a proposal has no gradient steps."""
-    column = SAMPLE_STATS.index("n_steps")
-    steps = np.concatenate([each[..., column].ravel() for each in sample_stats])
-    if steps.all():
-        return "HMC"
-    if steps.any():
-        return "HMC or independence Metropolis (by chain)"
-    return "independence Metropolis"
+    steps = sample_stats[..., SAMPLE_STATS.index("n_steps")]
+    return ["HMC"] * bool(steps.any()) + ["independence Metropolis"] * (not steps.all())
 
 
 def runaway_scale(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:

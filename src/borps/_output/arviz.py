@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.criteria import warn_of_weights
-from borps._analysis.tables import one_per_family, quantile_indices, single_index, thinned
+from borps._analysis.tables import quantile_indices, thinned
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import has_unequal_units
 from borps._mcmc.diagnostics import SAMPLE_STATS
@@ -23,7 +23,13 @@ def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: b
     """Return an InferenceData before ArviZ 1.0, and a DataTree from then on."""
     arviz = require("arviz", "to_arviz")
     design, indices = posterior.design, quantile_indices(posterior, quantile)
-    own, per_quantile = one_per_family(posterior, indices), posterior.family.is_one_quantile
+    per_quantile = posterior.family.is_one_quantile
+    own = indices if per_quantile else [0]
+    if log_likelihood and per_quantile:
+        raise ValueError(
+            "BORPS's likelihood is a working one for its own quantile, and cannot compare models. "
+            "Use .flexible.to_arviz(log_likelihood=True), or criteria()."
+        )
     # Not "quantile", a name that xarray takes for itself when it computes intervals.
     coords: dict[str, Any] = {"q": [posterior.quantiles[index] for index in indices]}
     dims: dict[str, list[str]] = {}
@@ -47,17 +53,15 @@ def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: b
     if posterior.sample_stats is not None:
         # ArviZ's plots expect one value for each draw, so one quantile gets no axis of its own.
         stats = np.moveaxis(posterior.sample_stats, -1, 0)
-        chosen = stats if len(own) > 1 else stats[:, own if per_quantile else [0]]
+        chosen = stats if len(own) > 1 else stats[:, own]
         groups["sample_stats"] = {
             name: arranged(name, values, len(own) > 1).astype(_STAT_TYPES.get(name, float))
             for name, values in zip(SAMPLE_STATS, chosen, strict=True)
         }
 
     if log_likelihood:
-        # ArviZ would add up a quantile axis as if it held further observations.
-        index = single_index(posterior, quantile, "log-likelihood")
         rows = _row_of_each_observation(posterior)
-        groups["log_likelihood"] = {"y": _pointwise(posterior, index, rows)}
+        groups["log_likelihood"] = {"y": _pointwise(posterior, rows)}
         groups["observed_data"] = {"y": design.codes[rows]}
         labels = design.index
         is_labelled = len(rows) == len(labels) and labels.is_unique and labels.nlevels == 1
@@ -96,10 +100,10 @@ def _row_of_each_observation(posterior: Posterior) -> Integers:
     return np.repeat(np.arange(len(design.X)), 1 if design.counts is None else design.counts)
 
 
-def _pointwise(posterior: Posterior, index: int, rows: Integers) -> Floats:
+def _pointwise(posterior: Posterior, rows: Integers) -> Floats:
     """Return what each observation adds to the log posterior: (chain, draw, observation)."""
     design = posterior.design
-    family, draws = thinned(posterior, index)
+    family, draws = thinned(posterior)
     table = posterior.scaled_table()
 
     def compute(block: slice) -> Floats:

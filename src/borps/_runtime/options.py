@@ -26,6 +26,14 @@ class RunOptions:
         """Mix the data into the seed, so that fits of other data are independent."""
         return replace(self, seed=child_seed(self.seed, fingerprint))
 
+    def overridden(self, threads: int | None, progress: bool | None) -> Self:
+        """Return these options with a later call's settings, where it gave any."""
+        return replace(
+            self,
+            threads=check_count("threads", threads, self.threads),
+            progress=self.progress if progress is None else progress,
+        )
+
     @classmethod
     def checked(
         cls,

@@ -1,7 +1,5 @@
 """The stored state of a model's data. The keys here are the format; field names are not."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from borps._data import Design, Groups, Survey, Term
@@ -54,38 +52,6 @@ def design_from_state(state: State) -> Design:
         occasions=state["occasions"],
         warnings=state["warnings"],
     )
-
-
-def upgrade_design_1(state: State) -> State:
-    """Return a design's state of format 1 in format 2."""
-    return state | {
-        "outcome": state["outcome"] | {"categories": None},
-        "rows": state["rows"] | {"n_outside_subset": 0},
-        "transforms": state["transforms"] and state["transforms"] | {"formula": state["formula"]},
-        "whole_terms": None,
-        "survey": None,
-        "groups": None,
-    }
-
-
-def upgrade_design_2(state: State) -> State:
-    """Return a design's state of format 2 in format 3."""
-    if (survey := state["survey"]) is not None:
-        # Format 2 stored either the user's degrees of freedom, or else one fewer than replicates.
-        df, replicates = float(survey["degrees_of_freedom"]), survey["replicates"]
-        is_given = replicates is not None and df != replicates.shape[1] - 1
-        survey = survey | {"given_df": df if is_given else None, "replicate_names": ()}
-        survey |= {"crossed": None, "cluster_names": ()}
-    return state | {"outcome": state["outcome"] | {"bounds": None}, "survey": survey}
-
-
-def upgrade_design_3(state: State) -> State:
-    """Return a design's state of format 3 in format 4."""
-    return state | {
-        "outcome": state["outcome"] | {"limits": None},
-        "occasions": None,
-        "warnings": (),
-    }
 
 
 def _outcome_to_state(outcome: Outcome) -> State:
@@ -193,10 +159,11 @@ def _survey_to_state(survey: Survey) -> State:
 
 
 def _survey_from_state(state: State) -> Survey:
-    if state["replicates"] is None:  # format 2 also stored the strata that have no rows
-        survey = Survey.of_clusters(state["clusters"], state["strata"])
-        return replace(survey, crossed=state["crossed"], cluster_names=state["cluster_names"])
     return Survey(
+        clusters=state["clusters"],
+        strata=state["strata"],
+        crossed=state["crossed"],
+        cluster_names=state["cluster_names"],
         replicates=state["replicates"],
         method=state["method"],
         scale=state["scale"],

@@ -1,16 +1,30 @@
-"""From each format version to the next. These are frozen: they use no constant of today's code."""
+"""From each format version to the next. No other module knows that there were other formats.
 
+These are frozen: they use no constant of today's code. A state's model and fit are objects, which
+were opened before it.
+"""
+
+import zlib
 from collections.abc import Callable
 from math import pi, sqrt
+from typing import Any
 
 import numpy as np
 
-from borps._storage.design import upgrade_design_1, upgrade_design_2, upgrade_design_3
 from borps._utils.types import State
 
 
 def _model_1(state: State) -> State:
-    return {"design": upgrade_design_1(state["design"])}
+    old = state["design"]
+    design = old | {
+        "outcome": old["outcome"] | {"categories": None},
+        "rows": old["rows"] | {"n_outside_subset": 0},
+        "transforms": old["transforms"] and old["transforms"] | {"formula": old["formula"]},
+        "whole_terms": None,
+        "survey": None,
+        "groups": None,
+    }
+    return {"design": design}
 
 
 def _fit_1(state: State) -> State:
@@ -65,20 +79,114 @@ def _baseline_1(state: State) -> State:
 
 
 def _model_2(state: State) -> State:
-    return {"design": upgrade_design_2(state["design"])}
+    old = state["design"]
+    if (survey := old["survey"]) is not None:
+        # Format 2 stored either the user's degrees of freedom, or else one fewer than replicates.
+        df, replicates = float(survey["degrees_of_freedom"]), survey["replicates"]
+        is_given = replicates is not None and df != replicates.shape[1] - 1
+        survey = survey | {"given_df": df if is_given else None, "replicate_names": ()}
+        survey |= {"crossed": None, "cluster_names": ()}
+        if replicates is None:  # it also stored the strata that have no rows
+            clusters, strata = survey["clusters"], survey["strata"]
+            stays = np.isin(strata, strata[clusters])
+            survey["clusters"] = (np.cumsum(stays, dtype=np.int64) - 1)[clusters]
+            survey["strata"] = np.unique(strata[stays], return_inverse=True)[1]
+    return {"design": old | {"outcome": old["outcome"] | {"bounds": None}, "survey": survey}}
+
+
+def _with_df_of_rows(formula: State | None, model: Any) -> State | None:
+    """Format 2 stored a survey's degrees of freedom without regard to which rows were used."""
+    survey = model._design.survey
+    return formula | {"df": survey.degrees_of_freedom} if formula and survey else formula
+
+
+def _fit_2(state: State) -> State:
+    if (robust := state["robust"]) is None:
+        return state
+    formula = _with_df_of_rows(robust["variance_formula"], state["model"])
+    return state | {"robust": robust | {"variance_formula": formula}}
+
+
+def _bootstrap_2(state: State) -> State:
+    formula = _with_df_of_rows(state["variance_formula"], state["fit"].model)
+    return state | {"variance_formula": formula}
 
 
 def _model_3(state: State) -> State:
-    return {"design": upgrade_design_3(state["design"])}
+    old = state["design"]
+    outcome = old["outcome"] | {"limits": None}
+    return {"design": old | {"outcome": outcome, "occasions": None, "warnings": ()}}
 
 
 def _fit_3(state: State) -> State:
     return state | {"posterior": state["posterior"] | {"basis": None}}
 
 
+def _unsampled_flexible(draws: np.ndarray) -> State:
+    """Give a result a seed that follows from its draws, so that every opening samples alike."""
+    entropy = zlib.crc32(np.ascontiguousarray(draws, dtype="<f8").tobytes())
+    return {"flexible": None, "entropy": entropy, "spawn_key": ()}
+
+
+def _family_4(family: State) -> State:
+    settings = dict(family["settings"])
+    settings.pop("log_odds_cutpoints", None)  # a sampler's coordinates, which no draw depends on
+    if settings.pop("prior_sd", None):  # the proportional form's default, of 10 error SDs
+        settings["prior"] = {"kind": "normal", "values": {"mean": 0.0, "scale": 10.0}}
+    if "inner" in settings:
+        settings["inner"] = _family_4(settings["inner"])
+    return family | {"settings": settings}
+
+
+def _fit_4(state: State) -> State:
+    old, transitions = state["posterior"], ["HMC"]  # format 1 had no other, and no statistics
+    if old["sample_stats"] is not None:
+        steps = old["sample_stats"][..., 3]
+        transitions = ["HMC"] * bool(steps.any()) + ["independence Metropolis"] * (not steps.all())
+    findings = {"transitions": transitions, "lengths": {"warmup": [], "thin": []}} | old["findings"]
+    findings.pop("missing_terms", None)  # a linear fit's warnings name them too
+    posterior = old | {
+        "families": [_family_4(family) for family in old["families"]],
+        "findings": findings,
+        "has_converged": not any(w.startswith("The chains have not conv") for w in old["warnings"]),
+    }
+    return state | {"posterior": posterior} | _unsampled_flexible(old["parameters"])
+
+
+def _bootstrap_4(state: State) -> State:
+    old = state["replicates"]
+    lacking: State = {"refusal": None}
+    if old["parameters"] is None:
+        refusal = (
+            "This bootstrap was stored in format 1, which kept only the slopes and cutpoints of "
+            "its replicates. Run it again, with .fit.bootstrap(), to get this."
+        )
+        absent = np.empty((1, 1, old["beta"].shape[1], 0))
+        lacking = {"refusal": refusal, "parameters": absent, "delta_over_sigma": absent}
+    return state | {"replicates": old | lacking} | _unsampled_flexible(old["beta"])
+
+
+def _classifier_4(state: State) -> State:
+    """Replace weighting="auto" by what it chose. The earliest classifiers had no such option."""
+    fields = dict(state["fields"])
+    if "result_" in fields:
+        fields.setdefault("weighting_", None)
+    if fields.get("weighting", "auto") == "auto":
+        fields["weighting"] = fields.get("weighting_")
+    return {"fields": fields}
+
+
+def enveloped(kind: str, state: State) -> State:
+    """Give a version to a classifier from before format 5, which stored its bare attributes."""
+    return (
+        {"format": 4, "fields": state} if kind == "classifier" and "format" not in state else state
+    )
+
+
 # By the version that they read, and then by kind. A kind that is absent did not change.
 MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     1: {"model": _model_1, "fit": _fit_1, "bootstrap": _bootstrap_1, "baseline": _baseline_1},
-    2: {"model": _model_2},
+    2: {"model": _model_2, "fit": _fit_2, "bootstrap": _bootstrap_2},
     3: {"model": _model_3, "fit": _fit_3},
+    4: {"fit": _fit_4, "bootstrap": _bootstrap_4, "classifier": _classifier_4},
 }

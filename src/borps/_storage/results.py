@@ -17,6 +17,7 @@ from borps._inference.uncertainty.estimates import (
     VarianceFormula,
 )
 from borps._inference.uncertainty.robust import Linearisation
+from borps._runtime.options import RunOptions, available_cores
 from borps._utils.types import Floats, State
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
@@ -27,12 +28,26 @@ _PRIORS: dict[str, tuple[type[AnyPrior], tuple[str, ...]]] = {
 }
 
 
-def fit_to_state(estimates: FitEstimates) -> State:
+def _seed_to_state(seed: np.random.SeedSequence) -> State:
+    return {"entropy": seed.entropy, "spawn_key": seed.spawn_key}
+
+
+def _seed_from_state(state: State) -> np.random.SeedSequence:
+    return np.random.SeedSequence(state["entropy"], spawn_key=state["spawn_key"])
+
+
+def options_from_state(state: State) -> RunOptions:
+    """Return the seed of a stored fit or bootstrap, with this machine's threads."""
+    return RunOptions(threads=available_cores(), seed=_seed_from_state(state))
+
+
+def fit_to_state(estimates: FitEstimates, options: RunOptions) -> State:
     """Return a fit's estimates as plain data, without the design."""
     posterior = _posterior_to_state(estimates.posterior)
     formula = _formula_to_state(estimates.interval_method)
     robust = formula and {"variance_formula": formula, "steps": estimates.samples.parameters}
-    return {"posterior": posterior, "scale": estimates.scale, "robust": robust}
+    seed = _seed_to_state(options.seed)
+    return {"posterior": posterior, "scale": estimates.scale, "robust": robust, **seed}
 
 
 def fit_from_state(state: State, design: Design) -> FitEstimates:
@@ -42,22 +57,23 @@ def fit_from_state(state: State, design: Design) -> FitEstimates:
     if (robust := state["robust"]) is None:
         return fit
     steps = Linearisation.around(posterior, robust["steps"])
-    interval_method = _formula_from_state(robust["variance_formula"], design)
+    interval_method = _formula_from_state(robust["variance_formula"])
     return replace(fit, samples=steps, method=interval_method)
 
 
-def bootstrap_to_state(estimates: FitEstimates) -> State:
+def bootstrap_to_state(estimates: FitEstimates, options: RunOptions) -> State:
     """Return a bootstrap's estimates as plain data, without its fit's."""
     assert isinstance(estimates.samples, Replicates)
     formula = _formula_to_state(estimates.interval_method)
-    return {"replicates": _replicates_to_state(estimates.samples), "variance_formula": formula}
+    replicates, seed = _replicates_to_state(estimates.samples), _seed_to_state(options.seed)
+    return {"replicates": replicates, "variance_formula": formula, **seed}
 
 
 def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     """Invert `bootstrap_to_state`."""
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
-    interval_method = Percentiles() if formula is None else _formula_from_state(formula, fit.design)
+    interval_method = Percentiles() if formula is None else _formula_from_state(formula)
     return replace(fit, samples=replicates, method=interval_method)
 
 
@@ -70,8 +86,7 @@ def plausible_to_state(estimates: FitEstimates) -> State:
     }
     return {
         "slopes": slopes,
-        "entropy": estimator.seed.entropy,
-        "spawn_key": estimator.seed.spawn_key,
+        **_seed_to_state(estimator.seed),
         "reach": estimator.reach,
         "warnings": estimator.warnings,
     }
@@ -83,8 +98,9 @@ def plausible_from_state(state: State, flexible: FitEstimates) -> FitEstimates:
         scale: Slopes(each["by_set"], each["root"], each["fmi"])
         for scale, each in state["slopes"].items()
     }
-    seed = np.random.SeedSequence(state["entropy"], spawn_key=state["spawn_key"])
-    estimator = PlausibleSlopes(by_scale, seed, state["reach"], state["warnings"])
+    estimator = PlausibleSlopes(
+        by_scale, _seed_from_state(state), state["reach"], state["warnings"]
+    )
     return replace(flexible, estimators=(estimator,))
 
 
@@ -98,11 +114,9 @@ def _formula_to_state(interval_method: IntervalMethod) -> State | None:
     }
 
 
-def _formula_from_state(state: State, design: Design) -> VarianceFormula:
-    # Format 2 stored a survey's degrees of freedom without regard to which rows were used.
-    df = state["df"] if design.survey is None else design.survey.degrees_of_freedom
+def _formula_from_state(state: State) -> VarianceFormula:
     kind = SandwichFormula if state["name"] == "robust" else VarianceFormula
-    return kind(state["name"], state["multipliers"], df)
+    return kind(state["name"], state["multipliers"], state["df"])
 
 
 def _prior_to_state(prior: AnyPrior) -> State:
@@ -148,6 +162,7 @@ def _posterior_to_state(posterior: Posterior) -> State:
         "sample_stats": posterior.sample_stats,
         "findings": posterior.findings,
         "warnings": posterior.warnings,
+        "has_converged": posterior.has_converged,
     }
 
 
@@ -168,39 +183,38 @@ def _posterior_from_state(state: State, design: Design) -> Posterior:
         sample_stats=state["sample_stats"],
         findings=state["findings"],
         warnings=state["warnings"],
+        has_converged=state["has_converged"],
     )
 
 
 def _replicates_to_state(replicates: Replicates) -> State:
     """Return what the fit does not hold, as plain data."""
-    is_whole = replicates.has_all_blocks
     return {
-        "parameters": replicates.parameters if is_whole else None,
+        "parameters": replicates.parameters,
         "beta": replicates.mean_beta,
         "delta": replicates.mean_delta,
         "beta_over_sigma": replicates.mean_beta_over_sigma,
-        "delta_over_sigma": replicates.mean_delta_over_sigma if is_whole else None,
+        "delta_over_sigma": replicates.mean_delta_over_sigma,
         "description": replicates.description,
         "clusters": replicates.clusters,
         "warnings": replicates.warnings,
+        "refusal": replicates.refusal,
     }
 
 
 def _replicates_from_state(state: State, posterior: Posterior) -> Replicates:
     """Invert `_replicates_to_state`."""
-    is_whole = state["parameters"] is not None
-    absent = np.empty((len(posterior.families), 1, state["beta"].shape[1], 0))
     return Replicates(
         design=posterior.design,
         families=posterior.families,
         centre=posterior.centre,
         column_sd=posterior.column_sd,
-        parameters=state["parameters"] if is_whole else absent,
+        parameters=state["parameters"],
         mean_beta=state["beta"],
         mean_delta=state["delta"],
         mean_beta_over_sigma=state["beta_over_sigma"],
-        mean_delta_over_sigma=state["delta_over_sigma"] if is_whole else absent,
-        has_all_blocks=is_whole,
+        mean_delta_over_sigma=state["delta_over_sigma"],
+        refusal=state["refusal"],
         description=state["description"],
         clusters=state["clusters"],
         warnings=state["warnings"],

@@ -1,9 +1,10 @@
 """Remember work that was done for one report, for any thread that asks again."""
 
+import os
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
@@ -32,6 +33,24 @@ class Kept:
         if key not in self._values:
             self._values.setdefault(key, compute())
         return self._values[key]
+
+
+class Once(Generic[Value]):
+    """A value that is too costly to compute twice, so threads that ask at once wait for the first.
+
+    Each process has a lock of its own, since a fork could copy one while it is held.
+    """
+
+    def __init__(self, value: Value | None = None) -> None:
+        self.value = value
+        self._locks: dict[int, threading.Lock] = {}
+
+    def get(self, compute: Callable[[], Value]) -> Value:
+        """Return the value. If computing it fails or is interrupted, the next call starts again."""
+        with self._locks.setdefault(os.getpid(), threading.Lock()):
+            if self.value is None:
+                self.value = compute()
+        return self.value
 
 
 class Memo:

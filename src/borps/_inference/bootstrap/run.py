@@ -14,7 +14,7 @@ from borps._inference.bootstrap.refits import Refit, choose_refit
 from borps._inference.bootstrap.resample import Cells, Resampler
 from borps._inference.bootstrap.short_chains import Means
 from borps._inference.diagnose import PRIOR_DECIDES
-from borps._inference.samples import Posterior, Replicates, to_user_units
+from borps._inference.samples import Posterior, Replicates, Samples, to_user_units
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
 from borps._inference.uncertainty.design_variance import refitted_replicates, replicate_multipliers
 from borps._inference.uncertainty.estimates import (
@@ -169,6 +169,15 @@ def run_bootstrap(
     ):
         diagnostics.append((collapse_warning(names), DataWarning))
     return replace(samples, warnings=emit(diagnostics)), interval_method
+
+
+def resamples_of(replicates: Samples) -> tuple[int | None, Integers | None]:
+    """Return the `replicates` and `clusters` that make `run_bootstrap` draw these resamples."""
+    assert isinstance(replicates, Replicates)
+    replicates.check_whole()
+    survey = replicates.design.survey
+    has_own_count = survey is not None and survey.replicates is not None
+    return None if has_own_count else replicates.count, replicates.clusters
 
 
 def _check_design(

@@ -18,6 +18,7 @@ from borps._inference.flexible.search import addition_names, search
 from borps._inference.flexible.submodels import Submodel, flexible_part, spread_tests
 from borps._inference.samples import Findings, Posterior, cutpoint_names
 from borps._mcmc.chains import kept_draws
+from borps._mcmc.diagnostics import transitions_of
 from borps._mcmc.schedule import Chain, Schedule, run_until_converged
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
@@ -142,12 +143,14 @@ def sample_mixture(
     probabilities = (draws.parameters[..., firsts] != 0).mean(axis=(0, 1, 2))
     findings: Findings = {
         "additions": addition_names(inner, probabilities > 0.5),
+        "transitions": transitions_of(draws.sample_stats),
         "lengths": draws.lengths,
     }
     posterior = posterior_of(
         parameters=draws.parameters,
         sample_stats=draws.sample_stats,
         findings=mixture.findings | findings,
+        has_converged=not any(draws.troubles),
     )
     return posterior, draws.troubles
 

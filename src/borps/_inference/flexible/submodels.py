@@ -224,9 +224,7 @@ class SubmodelSpace:
         """Predict the rise in log weight if each component alone is toggled."""
         return self.gains_around(submodel)(np.eye(len(submodel.components), dtype=bool))
 
-    def greedy_search_remeasured(
-        self, submodel: Submodel, allowed: np.ndarray | bool = True
-    ) -> tuple["SubmodelSpace", Submodel]:
+    def greedy_search_remeasured(self, submodel: Submodel) -> tuple["SubmodelSpace", Submodel]:
         """Do `greedy_search`, and repeat it with the curvature at its end until little is gained.
 
         Return the space with the latest curvature, and the submodel at which the search ended.
@@ -234,7 +232,7 @@ class SubmodelSpace:
         space, submodel = self, self.fit(submodel.components, submodel.mode)
         for _ in range(_MOST_ROUNDS):
             before = submodel.log_weight
-            submodel = space.greedy_search(submodel, allowed)
+            submodel = space.greedy_search(submodel)
             if submodel.log_weight < before + _SMALL_RISE:
                 break
             space = space.measured_at(submodel.mode)

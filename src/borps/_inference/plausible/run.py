@@ -45,7 +45,7 @@ def check_design(design: Design, scale: str | None) -> None:
         raise ValueError(
             "Plausible values do not work with random effects. For population-average slopes, "
             f"declare {design.groups.name} as clusters= instead. For slopes within groups, use "
-            'fit_joint(form="flexible").'
+            "Model.fit_joint."
         )
     if len(design.fitted_levels) == 2:
         raise ValueError(

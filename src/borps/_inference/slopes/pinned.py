@@ -94,15 +94,12 @@ def mean_quantiles(estimates: Estimates) -> Floats:
     return np.asarray(np.mean(each, axis=0)).ravel()
 
 
-def map_at(
-    estimates: Estimates, scale: str, samples: Samples, index: int, parameters: Floats
-) -> Map:
-    """Return T at the quantile with this index, for plots of fitted quantiles.
+def map_at(estimates: Estimates, scale: str, samples: Samples, parameters: Floats) -> Map:
+    """Return a joint form's T, for plots of fitted quantiles.
 
     `parameters`, as (sample, parameter), are some or all of `samples`.
     """
-    readers = _readers(_posterior_of(estimates, samples), scale)
-    reader = readers[index if samples.family.is_one_quantile else 0]
+    (reader,) = _readers(_posterior_of(estimates, samples), scale)
     return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
 
 
@@ -142,23 +139,6 @@ def correction_of(posterior: Posterior, scale: str) -> Correction:
         return found if _has_flat_prior(posterior) else found._replace(shift=np.zeros(shape))
 
     return posterior.kept.get(("correction", scale), find)
-
-
-def corrected_curve(
-    estimates: Estimates, scale: str, samples: Samples, index: int, X: Floats, mapped: Floats
-) -> Floats:
-    """Correct a curve of BORPS's fitted quantiles, so that it agrees with the reported slopes.
-
-    `X` is (row, term) in the user's units, and `mapped` is T(Q(x)) as (row, sample), at the
-    quantile with this index. The curve's mean over the fitted rows stays where it is.
-    """
-    posterior = _posterior_of(estimates, samples)
-    if not _has_bias(posterior):
-        return mapped
-    (factor, shift), design = correction_of(posterior, scale), posterior.design
-    middle = _readers(posterior, scale)[index].mean_quantiles()
-    tilt = (X - np.average(design.X, axis=0, weights=design.total_weights)) @ shift[index]
-    return np.asarray(middle + (mapped - middle) / factor[index] + tilt[:, None])
 
 
 def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:

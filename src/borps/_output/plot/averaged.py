@@ -10,16 +10,16 @@ import pandas as pd
 
 from borps._analysis.averages import Averager
 from borps._analysis.effects import averages, effects, interaction_note
-from borps._analysis.predict import group_note, working_likelihood_note
+from borps._analysis.predict import group_note
 from borps._analysis.tables import quantile_indices
 from borps._analysis.variables import MOST_SUBGROUPS, choose_variable, is_categorical
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.canvas import (
+    COLOURS,
     MARKERS,
     PLAIN,
     AxesLike,
     Canvas,
-    colours,
     graded_colours,
     offsets,
 )
@@ -30,11 +30,10 @@ from borps._output.plot.labels import (
     interval_title,
     joined,
     no_interaction_note,
-    off_median_note,
     over_groups,
     value_label,
 )
-from borps._output.plot.levels import level_panels, models_name, models_shown
+from borps._output.plot.levels import level_panels
 from borps._runtime.options import RunOptions
 from borps._utils.types import Change, Floats, Quantiles
 
@@ -52,10 +51,9 @@ _LEAST_PRINTED = 0.08  # a smaller share's part of a bar has no room for its num
 
 @dataclass(frozen=True)
 class _Layout:
-    """How a table's entries are dealt out to panels, and to a series for each model."""
+    """How a table's entries are dealt out to panels."""
 
     averager: Averager
-    models: list[str]
     panels: list[str]
 
     @classmethod
@@ -66,18 +64,16 @@ class _Layout:
         if of == "quantile":
             shown = sorted(fitted[i] for i in quantile_indices(estimates, quantile))
             averager = Averager.checked(estimates, shown, options, of=of, **choices)
-            return cls(averager, [estimates.family.name], [f"{q:g}" for q in shown])
-        models = models_shown(estimates, quantile)
-        shown = [fitted[index] for index in models.values()]
-        averager = Averager.checked(estimates, shown, options, of=of, **choices)
-        return cls(averager, list(models), list(level_panels(averager.estimand).values()))
+            return cls(averager, [f"{q:g}" for q in shown])
+        averager = Averager.checked(estimates, quantile, options, of=of, **choices)
+        return cls(averager, list(level_panels(averager.estimand).values()))
 
     @property
     def names(self) -> Names:
-        """What the panels and the models are."""
+        """What the panels are."""
         if self.averager.estimand.of == "quantile":
             return Names(panels="Quantile", prefix="Quantile ")
-        return Names(self.averager.estimates.design.outcome, models_name(self.models))
+        return Names(self.averager.estimates.design.outcome)
 
     @property
     def splits(self) -> dict[str, list[Hashable]]:
@@ -94,23 +90,18 @@ class _Layout:
         return joined(f"at {name} = {value_label(value)}" for name, value in held)
 
     def arrange(self, values: Floats) -> Floats:
-        """Turn (entry, column), in the table's order, into (model, panel, row, column)."""
+        """Turn (entry, column), in the table's order, into (panel, row, column)."""
         estimand = self.averager.estimand
         values = values.reshape(len(estimand.quantiles), -1, len(estimand.labels), values.shape[1])
         if estimand.of == "quantile":
-            return values[None, :, :, 0]
-        return values[:, :, list(level_panels(estimand))].swapaxes(1, 2)
+            return values[:, :, 0]
+        return values[0][:, list(level_panels(estimand))].swapaxes(0, 1)
 
     def notes(self, table: pd.DataFrame) -> list[str | None]:
         """Return the table's notes, with the long ones in short."""
-        estimates, estimand = self.averager.estimates, self.averager.estimand
-        names = list(table.index.unique("variable"))
-        short = {
-            group_note(estimates.design, None): None,  # `over_groups` says it
-            working_likelihood_note(estimates, estimand.quantiles): off_median_note(
-                estimates, estimand.quantiles
-            ),
-        }
+        estimates, names = self.averager.estimates, list(table.index.unique("variable"))
+        # `over_groups` says what the note on groups does.
+        short: dict[str | None, str | None] = {group_note(estimates.design, None): None}
         for split in self.splits:
             note = interaction_note(estimates, names, split)
             short[note] = no_interaction_note(estimates, names, split)
@@ -143,38 +134,36 @@ def plot_effects(
     """Draw a row for each change, setting and subgroup, and a panel for each level."""
     layout = _Layout.checked(estimates, quantile, threads, of, by=by, at=at, comparison=comparison)
     table = effects(layout.averager, variable, change, level=level, summary=True)
-    ends, models, panels = layout.arrange(_ends(table)), layout.models, layout.panels
+    ends, panels = layout.arrange(_ends(table)), layout.panels
     changes = list(dict.fromkeys((name, step) for _, name, step, *_ in table.index))
     splits = layout.splits
     if of == "quantile" and len(panels) > 1:  # the quantiles are rows of one panel
         splits = splits | {"quantile": [f"{q:g}" for q in layout.averager.estimand.quantiles]}
-        ends, panels = ends.swapaxes(1, 2).reshape(1, 1, -1, 3), [""]
+        ends, panels = ends.swapaxes(0, 1).reshape(1, -1, 3), [""]
     if splits:
         headings = [f"{name}: {step}, by {joined(splits)}" for name, step in changes]
         changes = list(product(headings, _combinations(splits)))
 
     is_overlaid = Canvas.is_single(ax) and len(panels) > 1
     titles = [""] if is_overlaid else [each and layout.names.prefix + each for each in panels]
-    marks = len(models) * len(panels) if is_overlaid else len(models)
+    marks = len(panels) if is_overlaid else 1
     rows = Rows.of(changes, marks if len(panels) == 1 else 0.7 * marks)
     canvas = Canvas.of(
         titles, "Use effects() for the numbers.", ax, panel_inches=(2.4, rows.inches + 0.3)
     )
     entries: dict[str, object] = {}
-    for (m, model), (p, name) in product(enumerate(models), enumerate(panels)):
+    for p, name in enumerate(panels):
         if is_overlaid:
-            panel, place = canvas.axes[0], m * len(panels) + p
-            colour = graded_colours(len(panels))[p]
-            label = joined([name, model]) if len(models) > 1 else name
+            panel, place, colour, label = canvas.axes[0], p, graded_colours(len(panels))[p], name
         else:
-            panel, place, colour, label = canvas.axes[p], m, colours(len(models))[m], model
+            panel, place, colour, label = canvas.axes[p], 0, COLOURS[0], estimates.family.name
         y = rows.positions + offsets(marks, 1.0 if len(panels) == 1 else 0.7)[place]
-        estimate, lower, upper = ends[m, p].T
+        estimate, lower, upper = ends[p].T
         panel.hlines(y, lower, upper, color=colour, linewidth=1.2)
         marker = MARKERS[place % len(MARKERS)]
         (entries[label],) = panel.plot(estimate, y, marker, color=colour, ms=4)
         if len(panels) == 1:
-            print_numbers(panel, y, ends[m, p], colour if marks > 1 else "black")
+            print_numbers(panel, y, ends[p], "black")
 
     estimand = layout.averager.estimand
     if of == "win":
@@ -185,7 +174,7 @@ def plot_effects(
     draw_effect_axis(canvas, ends, null, is_log=estimand.is_ratio)
     rows.name(canvas)
     notes = [interval_title(estimates, level), *layout.notes(table)]
-    canvas.add_legend(entries, notes, layout.names.heading(is_overlaid, len(models)))
+    canvas.add_legend(entries, notes, layout.names.heading(is_overlaid, 1))
     canvas.label(joined([meaning, layout.settings]), "")
     return canvas.finish()
 
@@ -243,7 +232,7 @@ def _observed(averager: Averager, variables: Mapping[str, Sequence[Hashable]]) -
         has_rows = totals.any(axis=1)
         cumulative = totals[has_rows].cumsum(axis=1)
         cumulative = cumulative[:, :-1] / cumulative[:, -1:]
-        found[:, has_rows] = estimand(cumulative[None, :, None, :, None])[:, :, 0, :, 0]
+        found[:, has_rows] = estimand(cumulative[:, None, :, None])[..., 0, :, 0]
     return found.ravel()
 
 
@@ -261,16 +250,16 @@ def _draw_marks(
         along = splits[0]  # as visits are, with a series for each arm
     grid = Grid(along, variables[along], Grid.of(frame[along]).is_discrete, has_marks=True)
     others = {name: values for name, values in variables.items() if name != along}
-    models, panels = layout.models, layout.panels
-    numbers = numbers.reshape(len(models), len(panels), *map(len, variables.values()), 4)
-    numbers = np.moveaxis(numbers, 2 + list(variables).index(along), -1)
-    numbers = numbers.reshape(len(models), len(panels), -1, 4, len(grid.values))
+    panels = layout.panels
+    numbers = numbers.reshape(len(panels), *map(len, variables.values()), 4)
+    numbers = np.moveaxis(numbers, 1 + list(variables).index(along), -1)
+    numbers = numbers.reshape(len(panels), -1, 4, len(grid.values))
 
     curves = []
-    for (s, series), (m, model) in product(enumerate(_combinations(others)), enumerate(models)):
-        label = joined([series, model]) if len(models) > 1 or not others else series
-        curves += [Curve(panel, label, *numbers[m, p, s]) for p, panel in enumerate(panels)]
-    names = layout.names._replace(series=joined([*others, layout.names.series]))
+    for s, series in enumerate(_combinations(others)):
+        label = series if others else layout.averager.estimates.family.name
+        curves += [Curve(panel, label, *numbers[p, s]) for p, panel in enumerate(panels)]
+    names = layout.names._replace(series=joined(others))
     canvas, entries, heading = draw_curves(grid, curves, names, ax, "Use averages() instead.")
     if estimand.is_by_level:
         canvas.share_limits(0, 1.05 * np.nanmax(numbers))
@@ -289,24 +278,23 @@ def _draw_bars(
     notes: list[str | None],
     ax: AxesLike,
 ) -> "Figure":
-    """Draw each row's levels end to end over a thin observed bar, with a panel for each model."""
-    estimates, models, splits = layout.averager.estimates, layout.models, layout.splits
+    """Draw each row's levels end to end over a thin observed bar."""
+    estimates, splits = layout.averager.estimates, layout.splits
     name, values = next(iter(variables.items()))
     labels = [value_label(value) for value in values]
     pairs = product(labels, _combinations(splits)) if splits else product([""], labels)
     rows = Rows.of(list(pairs), 1.5 if splits else 2.4)
     thickness = 1.05 if splits else 1.7
-    titles = [f"BORPS, q = {model}" for model in models] if len(models) > 1 else [""]
-    canvas = Canvas.of(titles, "Choose one with quantile=.", ax, panel_inches=(3.0, rows.inches))
+    canvas = Canvas.of([""], "", ax, panel_inches=(3.0, rows.inches))
     has_observed = not np.isnan(numbers[..., 3]).all()
     y = rows.positions - 0.2 * thickness if has_observed else rows.positions
-    for panel, own in zip(canvas.axes, numbers, strict=True):
-        bars = _stack(panel, y, own[..., 0], thickness)
-        _print_percentages(panel, bars)
-        if has_observed:
-            _stack(panel, y + 0.72 * thickness, own[..., 3], 0.3 * thickness)
-        panel.set_xlim(0, 1)
-        panel.set_xticks([0, 0.25, 0.5, 0.75, 1], ["0", "25", "50", "75", "100"])
+    (panel,) = canvas.axes
+    bars = _stack(panel, y, numbers[..., 0], thickness)
+    _print_percentages(panel, bars)
+    if has_observed:
+        _stack(panel, y + 0.72 * thickness, numbers[..., 3], 0.3 * thickness)
+    panel.set_xlim(0, 1)
+    panel.set_xticks([0, 0.25, 0.5, 0.75, 1], ["0", "25", "50", "75", "100"])
     rows.name(canvas)
     key = f"Estimates{over_groups(estimates)}"
     if has_observed:

@@ -25,7 +25,6 @@ from borps._output.plot.forest import (
     within_reach,
 )
 from borps._output.plot.labels import interval_name, units_of
-from borps._output.plot.quantiles import plot_quantiles
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 
@@ -71,6 +70,13 @@ def curved_terms(design: Design) -> list[Term]:
         for term in design.whole_terms
         if numeric & set(term.variables) and _BASIS_COLUMN.search(design.terms[term.columns[0]])
     ]
+
+
+def only_curve(designs: Sequence[Design]) -> str | None:
+    """Name the first spline's variable, if there is no other kind of term to draw."""
+    if not designs[0].terms or any(len(curved_terms(d)) < len(d.whole_terms) for d in designs):
+        return None
+    return curved_terms(designs[0])[0].variables[0]
 
 
 # --- The slopes: against the quantile as in the paper, or at a single one as a forest plot.
@@ -123,7 +129,7 @@ def plot_coefficients(
 ) -> "Figure":
     """Draw one result, or two over each other."""
     scale = scale or estimates.scale
-    drawn = _to_draw(estimates, compare)
+    drawn = to_draw(estimates, compare)
     results = [_Slopes.of(each, scale, level, bool(simultaneous)) for _, each in drawn]
     check_comparable(drawn[0][1], drawn[-1][1], scale)
     designs = [each.estimates.design for each in results]
@@ -134,10 +140,6 @@ def plot_coefficients(
     if terms is None and (curved := [(d, term) for d in designs for term in curved_terms(d)]):
         bases = {design.terms[j] for design, term in curved for j in term.columns}
         shown, along = [term for term in shown if term not in bases], curved[0][1].variables[0]
-        if not shown:  # the curve itself is then the only plot of the effect
-            return plot_quantiles(
-                estimates, scale=scale, variable=along, by=None, quantile=None, level=level, ax=ax
-            )
         left_out = ", ".join(dict.fromkeys(term.name for _, term in curved))
         remarks.append(f'Not drawn: {left_out}. See plot("quantiles", variable="{along}").')
 
@@ -182,7 +184,7 @@ def plot_coefficients(
     return canvas.finish()
 
 
-def _to_draw(
+def to_draw(
     estimates: Estimates, compare: Estimates | Mapping[str, Estimates] | None
 ) -> list[tuple[str, Estimates]]:
     """Return one or two results, with the user's names. `compare` may name `estimates` too."""

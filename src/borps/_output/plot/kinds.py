@@ -2,12 +2,12 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.averaged import plot_averages, plot_effects
 from borps._output.plot.canvas import hand_over
-from borps._output.plot.coefficients import plot_coefficients
+from borps._output.plot.coefficients import only_curve, plot_coefficients, to_draw
 from borps._output.plot.forest import plot_groups
 from borps._output.plot.levels import plot_check, plot_probabilities, plot_shares
 from borps._output.plot.quantiles import plot_quantiles
@@ -31,10 +31,16 @@ _KINDS: dict[str, Callable[..., "Figure"]] = {
     "groups": plot_groups,
     "sensitivity": plot_sensitivity,
 }
+_OF_LEVELS = {"probabilities", "shares", "quantiles", "effects", "averages", "check"}
 
 
-def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
-    """Draw one kind. Refuse an option that it would ignore, and so mislead about what it shows."""
+def draw(
+    estimates: Estimates, of_levels: Callable[[], Estimates], kind: str, **options: Any
+) -> "Figure":
+    """Draw one kind. Refuse an option that it would ignore, and so mislead about what it shows.
+
+    `of_levels` gives the result's model of the levels, which may take a while to sample.
+    """
     function = _KINDS[check_choice("kind", kind, _KINDS)]
     allowed = list(inspect.signature(function).parameters)[1:]
     interval_tails(options["level"])
@@ -46,6 +52,12 @@ def draw(estimates: Estimates, kind: str, **options: object) -> "Figure":
             raise ValueError(
                 f'kind="{kind}" does not use {name}; leave it out. It takes {", ".join(allowed)}.'
             )
+    if kind == "coefficients" and options["terms"] is None:
+        designs = [each.design for _, each in to_draw(estimates, options["compare"])]
+        if along := only_curve(designs):  # the curve itself is then the only plot of the effect
+            curve = {"variable": along, "compare": None, "simultaneous": None}
+            return draw(estimates, of_levels, "quantiles", **options | curve)
+    drawn = of_levels() if kind in _OF_LEVELS else estimates
     with one_blas_thread():
-        figure = function(estimates, **{name: options[name] for name in allowed})
+        figure = function(drawn, **{name: options[name] for name in allowed})
     return hand_over(figure)

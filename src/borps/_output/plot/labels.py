@@ -4,7 +4,6 @@ import textwrap
 from collections.abc import Iterable, Sequence
 
 from borps._analysis.effects import interaction_note
-from borps._analysis.predict import working_likelihood_note
 from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.wording import listing
 
@@ -76,13 +75,6 @@ def interval_name(estimates: Estimates, level: float, *, of_slopes: bool = False
 def over_groups(estimates: Estimates) -> str:
     """Say what was done with any random effects, at the end of a phrase."""
     return "" if estimates.design.groups is None else ", averaged over groups"
-
-
-def off_median_note(estimates: Estimates, quantiles: Sequence[float]) -> str | None:
-    """Return the short form of a table's note on BORPS's probabilities."""
-    if working_likelihood_note(estimates, quantiles) is None:
-        return None
-    return "Away from the median, BORPS's probabilities and means are not estimates."
 
 
 def no_interaction_note(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis import scales
-from borps._analysis.caveats import Caveats, warn_of_bias
+from borps._analysis.caveats import Caveats
 from borps._analysis.predict import Matrices, matrices_of
 from borps._analysis.tables import quantile_indices, thinned, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
@@ -54,19 +54,16 @@ def plot_quantiles(
         cutpoints = pinned.PinnedCutpoints().estimate(estimates, scale)[0]
         positions = partial(_mapped, estimates, scale)
     else:
-        cutpoints = estimates.mean(lambda s: np.mean([_in_spacings(s, i)[0] for i in indices], 0))
+        cutpoints = estimates.mean(lambda samples: _in_spacings(samples)[0])
         positions = partial(_positions, estimates, cutpoints)
-    caveats, curves = Caveats(estimates, scale), []
-    words = {"extrapolated": caveats.unreached, "may be biased": caveats.biased}
+    unreached, curves = Caveats(estimates, scale).unreached.quantiles, []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
             q, found = estimates.quantiles[index], positions(index, matrices)
-            marks = ", ".join(word for word, mark in words.items() if q in mark.quantiles)
-            series = f"{q:g} ({marks})" if marks else f"{q:g}"
+            series = f"{q:g} (extrapolated)" if q in unreached else f"{q:g}"
             curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
     warn_of_intervals(estimates, level)
-    warn_of_bias(caveats.biased)
 
     names = Names(by or "", "Quantile", "" if by is None else f"{by} = ")
     remedy = "Split by a variable with fewer values."
@@ -84,9 +81,8 @@ def plot_quantiles(
     strip = 1.1 * _HISTOGRAM_HEIGHT  # kept clear for them, below the lowest level
     canvas.share_limits(low - (high - low) * strip / (1 - strip), high)
     notes = [
-        interval_title(estimates, level),
+        f"{estimates.family.name}. {interval_title(estimates, level)}",
         f"Along the bottom: a histogram of {grid.name}.",
-        caveats.curves,
         no_interaction_note(estimates, [grid.name], by),
     ]
     if len(indices) == 1 and curves[0].series not in entries:  # subgroups took its place
@@ -129,9 +125,9 @@ def _draw_histograms(canvas: Canvas, estimates: Estimates, grid: Grid, by: str |
         )
 
 
-def _in_spacings(samples: Samples, index: int) -> tuple[Floats, Floats, Floats]:
+def _in_spacings(samples: Samples) -> tuple[Floats, Floats, Floats]:
     """Return cutpoints from 0 to 1 as (cutpoint, sample), and the origin and unit for that."""
-    family, parameters = thinned(samples, index, _DRAWS)
+    family, parameters = thinned(samples, _DRAWS)
     delta = parameters[:, family.delta].T
     unit = delta[-1] - delta[0] if family.cuts > 1 else np.full(len(parameters), family.unit)
     return (delta - delta[0]) / unit, delta[0], unit
@@ -141,13 +137,10 @@ def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) ->
     """Return a latent quantile on a pinned scale."""
 
     def statistic(samples: Samples) -> Floats:
-        family, parameters = thinned(samples, index, _DRAWS)
-        rows = matrices[samples.design]
-        latent = family.conditional_quantile(
-            samples.scaled_rows(rows), parameters, samples.quantiles[index]
-        )
-        mapped = pinned.map_at(estimates, scale, samples, index, parameters)(latent)
-        curve = pinned.corrected_curve(estimates, scale, samples, index, rows.X, mapped)
+        family, parameters = thinned(samples, _DRAWS)
+        rows = samples.scaled_rows(matrices[samples.design])
+        latent = family.conditional_quantile(rows, parameters, samples.quantiles[index])
+        curve = pinned.map_at(estimates, scale, samples, parameters)(latent)
         return curve.clip(*samples.design.units.edges[[0, -1]]) if scale == "outcome" else curve
 
     return estimates.evaluate(statistic)
@@ -156,13 +149,13 @@ def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) ->
 def _positions(estimates: Estimates, drawn: Floats, index: int, matrices: Matrices) -> Quantity:
     """Place a latent quantile among the cutpoints as they are drawn.
 
-    Every sample, and every BORPS quantile, has cutpoints of its own. A quantile a third of the way
-    through a level is drawn a third of the way through its band, so the interval has their error.
+    Every sample has cutpoints of its own. A quantile a third of the way through a level is drawn a
+    third of the way through its band, so the interval has their error.
     """
 
     def statistic(samples: Samples) -> Floats:
-        family, parameters = thinned(samples, index, _DRAWS)
-        own, origin, unit = _in_spacings(samples, index)
+        family, parameters = thinned(samples, _DRAWS)
+        own, origin, unit = _in_spacings(samples)
         rows = samples.scaled_rows(matrices[samples.design])
         latent = (
             family.conditional_quantile(rows, parameters, samples.quantiles[index]) - origin

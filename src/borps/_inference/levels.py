@@ -1,0 +1,43 @@
+"""The model that answers a BORPS fit's questions about the levels.
+
+BORPS's likelihood is a working one. It places its own quantile, and is wrong about the rest of the
+distribution. So probabilities, and all that follows from them, come from a joint form.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from borps._inference.fitting import JOINT_SCHEDULES, flexible_refusal
+from borps._inference.samples import Posterior
+from borps._mcmc.schedule import Schedule
+from borps._warnings import ConvergenceWarning, recording, warn
+from borps.priors import LassoPrior, NormalPrior, PaperPrior
+
+
+def plan(borps: Posterior) -> tuple[str, NormalPrior | LassoPrior | None, Schedule]:
+    """Return the form, prior and schedule of the model of the levels that goes with a fit.
+
+    It is the flexible form wherever that can be fitted, and otherwise the proportional form. The
+    paper's prior is on a scale that no other model has, and the length of its chains makes up for
+    their slow mixing, so neither carries over.
+    """
+    prior, is_published = borps.prior, isinstance(borps.prior, PaperPrior)
+    own = None if isinstance(prior, PaperPrior) or prior == NormalPrior() else prior
+    form = "proportional" if flexible_refusal(borps.design, own) else "flexible"
+    schedule, (_, chains, draws, _) = JOINT_SCHEDULES[form], borps.parameters.shape
+    if not is_published:
+        schedule = schedule.overridden(draws=draws, warmup=None, chains=chains)
+    return form, own, schedule
+
+
+@contextmanager
+def warning_only_of_chains() -> Iterator[None]:
+    """Hold back the warnings of a model of the levels, but for those on its own convergence.
+
+    The others are about slopes, or repeat what BORPS has said of the data. The model keeps them.
+    """
+    with recording(is_silent=True) as diagnostics:
+        yield
+    for message, category in diagnostics:
+        if category is ConvergenceWarning:
+            warn(f"In .flexible, the model of the levels: {message}", category)
