@@ -35,6 +35,7 @@ from borps._data import Design, ReplicateWeights, design_from_arrays, design_fro
 from borps._data.table import Table
 from borps._inference import fitting, levels
 from borps._inference.bootstrap.run import resamples_of, run_bootstrap
+from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.plausible import run as plausible
 from borps._inference.plausible.estimator import plausible_slopes
 from borps._inference.samples import Posterior
@@ -44,7 +45,6 @@ from borps._inference.slopes.posterior import PosteriorSlopes
 from borps._inference.uncertainty import pooling
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.pooling import check_imputations, imputation_warnings
-from borps._inference.uncertainty.robust import choose_intervals, with_intervals
 from borps._mcmc.schedule import Schedule
 from borps._output import arviz, plot, report
 from borps._runtime.options import RunOptions
@@ -167,7 +167,7 @@ class Model:
     --------
     >>> import borps
     >>> model = borps.Model.from_formula("health ~ bmi + age", borps.datasets.health())
-    >>> model.fit([0.25, 0.5], rng=0).coef(scale="spacing").shape
+    >>> model.fit([0.25, 0.5], rng=0).coef().shape
     (2, 2)
     """
 
@@ -589,10 +589,9 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        """The warnings that were given as the model was built and fitted.
+        """The warnings given as the model was built and fitted, and those on its default table.
 
-        A warning that a report gives, such as a `BiasWarning`, is not among them. It is in
-        ``attrs["notes"]`` of that report's table.
+        Any other report's are in ``attrs["notes"]`` of its table, or in those of `flexible`.
         """
         return Caveats(self._estimates, self._estimates.scale).warnings(0.95)
 
@@ -656,17 +655,16 @@ class Result:
             once, with probability `level`.
         p_values : bool, default False
             Add a column p_value, which tests each slope alone and agrees with its own interval.
-            The ratio can change sign, so for "ratio" the test is made on the spacing scale, or
-            with two levels on the sigma scale.
+            It is NaN where that interval means nothing, as for an unstable ratio.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
             ess (the bulk effective sample size) and r_hat. A bootstrap adds significant, which says
-            whether the interval excludes zero. For "ratio" and "sigma" that is judged on the
-            spacing scale, if there are three levels or more. Plausible values add fmi, the fraction
-            of missing information, and a pooled result adds df and fmi.
+            whether the interval excludes zero. For an unstable ratio that is judged on a scale that
+            keeps its sign. Plausible values add fmi, the fraction of missing information, and a
+            pooled result adds df and fmi.
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         with showing_time(None, "Summarising"):
@@ -688,15 +686,12 @@ class Result:
         -------
         pandas.DataFrame
             Its rows and columns are those of `summary`, and its diagonal is the square of sd.
-            BORPS's posterior intervals have NaN between quantiles, since each is a fit of its own.
+            `summary`, `contrast`, `test`, bands and p-values all read this one covariance.
 
         Notes
         -----
-        `contrast` agrees with this covariance, except for some changes between quantiles. For BORPS
-        with posterior intervals, it takes those from the joint sandwich. For the flexible form, it
-        takes them from a fit in which every term has a spread and a bend. Under two-way clusters,
-        BORPS's changes can differ slightly, because the floor on a two-way variance is then applied
-        to all the quantiles together.
+        BORPS's quantiles are fitted to the same rows. Their correlation comes from their joint
+        sandwich, or from a bootstrap's shared resamples. See :doc:`/across`.
         """
         chosen = scales.choose_scale(self._estimates, scale)
         warn_of_intervals(self._estimates, 0.95)
@@ -720,7 +715,7 @@ class Result:
         between : (float, float), optional
             Two fitted quantiles. Each sum is then its value at the second less that at the first.
         scale : str, optional
-            See `Fit`. Only on "normal" and "outcome" do the data determine a change's size.
+            See `Fit`. `between` needs "normal" or "outcome", on which the data determine a change.
         level : float, default 0.95
             Level of the central interval.
         summary : bool, default True
@@ -732,18 +727,17 @@ class Result:
             Indexed by (quantile, contrast), or with `between` by contrast. Its columns are
             estimate, sd, lower and upper.
 
-        Notes
-        -----
-        BORPS's quantiles are fitted to the same rows, so a change between them gets its interval
-        from their joint sandwich, or from a bootstrap's shared resamples. The flexible form takes
-        the interval from a fit in which every term has a spread and a bend, since averaging over
-        submodels would make it too sure of a small change. See :doc:`/across`.
+        Raises
+        ------
+        ValueError
+            For a change that the data cannot determine: with two levels, on a scale whose unit
+            differs between quantiles, or in the proportional form, which assumes a pure shift.
 
         Examples
         --------
         >>> import borps
         >>> model = borps.Model.from_formula("health ~ income + age", borps.datasets.health())
-        >>> fit = model.fit([0.1, 0.9], scale="normal", rng=0)
+        >>> fit = model.fit([0.1, 0.9], rng=0)
         >>> print(fit.contrast(between=(0.1, 0.9)).loc["income", "estimate"].round(1))
         -0.1
         """
@@ -1031,7 +1025,7 @@ class Result:
         self,
         what: Hypothesis = "slopes",
         *,
-        scale: PinnedScale | None = None,
+        scale: Scale | None = None,
         terms: Sequence[str] | None = None,
         threads: int | None = None,
     ) -> pd.DataFrame:
@@ -1042,13 +1036,13 @@ class Result:
         what : {"slopes", "equal", "spread"}, default "slopes"
             Whether the term has an effect at each quantile; whether its slope is the same at every
             quantile; or, for the joint model, whether it does more than shift the latent variable.
-        scale : {"normal", "outcome"}, optional
-            The scale on which "equal" compares the slopes. By default it is the result's scale if
-            that is one of these two, and otherwise "normal".
+        scale : str, optional
+            The scale of the slopes, which by default is the result's. "equal" needs "normal" or
+            "outcome", and takes "normal" if the result has another.
         terms : sequence of str, optional
             For "slopes" and "equal": test these whole terms together, in one row.
         threads : int, optional
-            As for `predict_proba`.
+            For the joint sandwich that "equal" needs; as for `predict_proba`.
 
         Returns
         -------
@@ -1058,15 +1052,15 @@ class Result:
 
         Notes
         -----
-        These are Wald tests on a scale that keeps its sign. A term that is part of an interaction
-        is tested as if that were absent (type II), so no answer depends on a reference level.
-        BORPS always uses the robust covariance, unless it has random effects: with its posterior
-        one, a 5% test rejects about 10% of true nulls.
+        These are Wald tests, by the covariance that `cov` gives. A term that is part of an
+        interaction is tested as if that were absent (type II), so no answer depends on a reference
+        level. Any other term of one column has the p-value of `summary`.
 
-        The statistic is chi-squared for posterior and percentile intervals, and for several slopes
-        its p-value allows for the finite number of draws or replicates. For any other intervals it
-        is F, on df and d - df + 1 degrees of freedom, where d is the design's. Pooled results use
-        the F test for multiple imputation that is known as D1, with Reiter's degrees of freedom.
+        The statistic is chi-squared for posterior and percentile intervals. For one slope its
+        p-value is then read from the percentiles, and for several it allows for the finite number
+        of draws or replicates. For any other intervals the statistic is F, on df and d - df + 1
+        degrees of freedom, where d is the design's. Pooled results use the F test for multiple
+        imputation that is known as D1, with Reiter's degrees of freedom.
 
         Slopes at neighbouring quantiles are highly correlated. So "equal" tests only a slope's
         polynomial trend over the quantiles, up to the fourth degree. With five quantiles, that is a
@@ -1075,12 +1069,14 @@ class Result:
 
         The flexible form's test of "spread" is a likelihood-ratio test; see :doc:`/joint`.
         """
-        options = RunOptions.checked(threads=threads)
+        estimates, options = self._estimates, RunOptions.checked(threads=threads)
         if check_choice("what", what, ("slopes", "equal", "spread")) == "equal":
-            return equality.test_equal(self._estimates, scale, terms)
-        if scale is not None or (terms is not None and what == "spread"):
-            raise ValueError('Only test("equal") takes a scale, and test("spread") takes no terms.')
-        return hypotheses.test(self._estimates, what, options, terms)
+            return equality.test_equal(estimates, scale, terms, options.threads)
+        if what == "slopes":
+            return hypotheses.test_slopes(estimates, scales.choose_scale(estimates, scale), terms)
+        if scale is not None or terms is not None:
+            raise ValueError('test("spread") takes no scale and no terms.')
+        return hypotheses.test_spread(estimates)
 
     def check(self, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
@@ -1419,8 +1415,8 @@ class Fit(Result):
     --------
     >>> import borps
     >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
-    >>> print(fit.coef("spacing").loc[0.5, "bmi"].round(2))
-    -0.01
+    >>> print(fit.coef().loc[0.5, "bmi"].round(2))
+    -0.03
     """
 
     _estimates: FitEstimates
@@ -1785,7 +1781,7 @@ class Bootstrap(_WithSpread):
     --------
     >>> import borps
     >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
-    >>> fit.bootstrap(200, rng=1).summary("spacing")["significant"].tolist()
+    >>> fit.bootstrap(200, rng=1).summary()["significant"].tolist()
     [True]
     """
 

@@ -3,16 +3,19 @@
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 
 import numpy as np
 
 from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
+from borps._data.table import distinct_rows
 from borps._inference.plausible.reach import is_beyond, reach_note
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.slopes import maps, pinned
 from borps._inference.slopes.remaining import RemainingBias
+from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
+from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.pooling import imputation_warnings
 from borps._runtime.run import showing_time
@@ -23,10 +26,6 @@ from borps._warnings import BiasWarning, warn
 _OTHER_UNITS = (
     "On this scale the model, not the data, sets the unit at each quantile. So slopes that differ "
     "are no evidence of a change, and a change can have the wrong size or sign."
-)
-_NO_CHANGE = (
-    "Proportional odds assume a pure shift, so any change here follows from that assumption and is "
-    "no evidence. Use Model.fit, or Model.fit_plausible."
 )
 _TAIL_BIAS = 'On this scale BORPS slopes are biased away from the median: use scale="normal".'
 _CENTRAL = 0.1  # at quantiles this near the median, BORPS's tail bias is only a few percent
@@ -135,6 +134,31 @@ class Caveats:
         """The caveats that apply to at least one quantile."""
         return [mark for mark in (self.unstable, self.unreached, self.biased) if mark]
 
+    @cached_property
+    def untestable(self) -> dict[str, str]:
+        """Why a whole term has no p-value, by its name, for each term that has none."""
+        estimates = self.estimates
+        causes: dict[str, str] = {}
+        if names := collapsed_terms(estimates):
+            causes |= dict.fromkeys(names, f"{collapse_warning(names)} Its p-value is NaN.")
+        if names := _absorbed_terms(estimates.design):
+            cause = (
+                f"{listing(names)} has a slope for every cluster, so no variation between clusters "
+                "is left to judge it by. Its p-value is NaN, and its intervals mean nothing."
+            )
+            causes |= dict.fromkeys(names, cause)
+        return causes
+
+    @property
+    def has_no_test(self) -> np.ndarray:
+        """Mark the slopes that get no p-value, and so no stars: (quantile, term)."""
+        design, quantiles = self.estimates.design, self.estimates.quantiles
+        marked = np.zeros((len(quantiles), len(design.terms)), dtype=bool)
+        marked[np.isin(quantiles, self.unstable.quantiles)] = True
+        for term in design.whole_terms:
+            marked[:, list(term.columns)] |= term.name in self.untestable
+        return marked
+
     @property
     def units(self) -> str | None:
         """A note that slopes at different quantiles are in different units, if they are."""
@@ -165,15 +189,8 @@ class Caveats:
         warn_of_bias(biased)
         return [mark.note for mark in (self.unreached, biased) if mark]
 
-    def of_change(self, method: str | None, biased: Mark) -> list[str | None]:
-        """Return the notes under a table of changes. `method` is any note on its intervals."""
-        family = self.estimates.family
-        if not (family.is_one_quantile or family.has_spread):
-            return [_NO_CHANGE, *self.of_slopes(biased)]
-        return [method, self.units, *self.of_slopes(biased)]
-
     def warnings(self, level: float) -> list[str]:
-        """Return the warnings that the result was made with, and any on intervals of this level."""
+        """Return the warnings that the result was made with, and those on its table of slopes."""
         parts = self.estimates.parts
         messages = [message for part in parts for message in part.design.warnings]
         messages += [message for part in parts for message in part.posterior.warnings]
@@ -183,7 +200,21 @@ class Caveats:
         if len(parts) > 1:
             messages += [message for message, _ in imputation_warnings(parts)]
         messages += filter(None, [self.estimates.shortcoming(level)])
+        messages += [mark.note for mark in (self.unstable, self.biased) if mark]
         return list(dict.fromkeys(messages))
+
+
+def _absorbed_terms(design: Design) -> list[str]:
+    """Name the terms that give each cluster of one of two crossed factors a level of its own."""
+    if not is_two_way(design):
+        return []
+    assert design.survey is not None
+    names = []
+    for term, clusters in product(design.whole_terms, design.survey.factors):
+        if len(term.columns) >= (count := len(np.unique(clusters))) - 1:
+            columns = list(design.X[:, list(term.columns)].T)
+            names += [term.name] * (len(distinct_rows([clusters, *columns])[0]) == count)
+    return names
 
 
 # --- A ratio whose denominator nears zero.
@@ -216,7 +247,7 @@ def _unstable_note(unstable: Sequence[float], design: Design) -> str:
     remedy = "normal" if len(design.fitted_levels) > 2 else "sigma"
     return (
         f"At {name_quantiles(unstable)} the ratio's denominator, the top cutpoint, is not clearly "
-        "positive, so the ratio can flip sign or explode. Use "
+        "positive, so the ratio can flip sign or explode, and has no p-value. Use "
         f'scale="{remedy}".'
     )
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.caveats import Caveats
+from borps._analysis.equality import check_can_change
 from borps._analysis.tables import (
     draws_table,
-    for_draws,
     noted,
     ordered_product,
     quantile_indices,
@@ -20,14 +20,8 @@ from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats, Quantiles
 from borps._utils.wording import listing
-from borps._warnings import DataWarning, warn
 
 _EXAMPLE = "such as {'b at visit 2': {'b': 1, 'b:C(visit)[T.2]': 1}}"
-_TWO_LEVELS = (
-    "Two levels cannot show how an effect changes with the quantile. This scale differs between "
-    "quantiles, so even a pure shift gives a change here. Do not report it."
-)
-_JOINT_SANDWICH = "These intervals are robust ones, from the quantiles' joint sandwich."
 
 
 def contrast(
@@ -42,30 +36,23 @@ def contrast(
     interval_tails(level)
     names, weights = _read_terms(terms, estimates.design.terms)
     estimator, caveats = estimates.estimator(scale), Caveats(estimates, scale)
-    identity, used = np.eye(len(estimates.quantiles)), estimates
-    notes: Sequence[str | None]
+    identity = np.eye(len(estimates.quantiles))
     if between is None:
-        index = ordered_product(quantile=estimates.quantiles, contrast=names)
-        if not summary:
-            used = for_draws(estimates, len(identity))
-        matrix = np.kron(identity, weights).astype(np.float64)
-        quantity = estimator.evaluate(used, scale).combined(matrix)
-        notes = caveats.of_slopes(caveats.biased_sums(matrix, quantity.sd, names))
+        index, over = ordered_product(quantile=estimates.quantiles, contrast=names), identity
     else:
         if np.shape(between) != (2,):
             raise ValueError(f"between must be two quantiles, such as (0.1, 0.9), not {between!r}.")
         start, end = quantile_indices(estimates, between)
+        check_can_change(estimates, "contrast(between=...)", scale)
         index = pd.Index(names, name="contrast", tupleize_cols=False)
-        if len(estimates.design.fitted_levels) == 2 and estimates.family.is_one_quantile:
-            warn(_TWO_LEVELS, DataWarning)
-        used = estimator.jointly(estimates)
-        matrix = np.kron(identity[end] - identity[start], weights).astype(np.float64)
-        quantity = estimator.change(used, scale, matrix)
-        is_other = used.interval_method.name != estimates.interval_method.name
+        over = identity[end] - identity[start]
         caveats = caveats.at([estimates.quantiles[start], estimates.quantiles[end]])
-        biased = caveats.biased_sums(matrix, quantity.sd, names)
-        notes = caveats.of_change(_JOINT_SANDWICH if is_other else None, biased)
-    warn_of_intervals(used, level)
+    # A user may subtract the draws at two quantiles, so they need the joint covariance too.
+    evaluate = estimator.evaluate if between is None and summary else estimator.jointly
+    matrix = np.kron(over, weights).astype(np.float64)
+    quantity = evaluate(estimates, scale).combined(matrix)
+    notes = caveats.of_slopes(caveats.biased_sums(matrix, quantity.sd, names))
+    warn_of_intervals(estimates, level)
     if summary:
         table = tabulate(quantity.columns(level), index)
     else:

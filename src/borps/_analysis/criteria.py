@@ -49,7 +49,8 @@ def _of_posterior(
 ) -> dict[str, float]:
     loo.check_request(posterior, leave_out)
     family, draws = posterior.at(0)
-    rows, found = family.prepare(posterior.scaled_table()).rows(), {}
+    rows = family.prepare(posterior.scaled_table()).rows()
+    found: dict[str, float] = {}
     near: TargetMaker = family.target
     if posterior.design.groups is not None and chosen != ["loo"]:
         with showing_time(options.progress, "Choosing the quadrature"):

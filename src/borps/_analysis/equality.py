@@ -9,8 +9,8 @@ import pandas as pd
 
 from borps._analysis import scales
 from borps._analysis.caveats import Caveats
-from borps._analysis.hypotheses import absorbed_terms, choose_terms, type_two
-from borps._analysis.tables import noted, warn_of_intervals
+from borps._analysis.hypotheses import choose_terms, table_of_tests, type_two
+from borps._analysis.tables import noted
 from borps._inference.slopes.maps import SCALES, normal_scores
 from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.types import Floats
@@ -20,37 +20,35 @@ from borps._utils.types import Floats
 _HIGHEST_DEGREE = 4
 
 
-def test_equal(estimates: Estimates, scale: str | None, terms: object) -> pd.DataFrame:
+def test_equal(
+    estimates: Estimates, scale: str | None, terms: object, threads: int
+) -> pd.DataFrame:
     """Return a Wald test of each whole term's trend over the quantiles."""
     design, chosen = estimates.design, choose_terms(estimates.design, terms)
-    scale = _checked_scale(estimates, scale)
-    estimator = estimates.estimator(scale)
-    used, tests, trends = estimator.jointly(estimates), [], {}
+    scale = scale or (estimates.scale if estimates.scale in SCALES else "normal")
+    check_can_change(estimates, 'test("equal")', scale)
+    scales.choose_scale(estimates, scale)
+    slopes, tests, trends = estimates.estimator(scale).jointly(estimates, scale, threads), [], {}
     for own in chosen.values():
-        degree = _degree(used, sum(len(term.columns) for term in own))
+        degree = _degree(estimates, sum(len(term.columns) for term in own))
         if degree not in trends:
             matrix = np.kron(_polynomials(estimates.quantiles, degree), np.eye(len(design.terms)))
-            trends[degree] = estimator.change(used, scale, matrix.astype(np.float64))
+            trends[degree] = slopes.combined(matrix.astype(np.float64))
         tests += type_two(trends[degree], design, [own])
-    table = pd.DataFrame(tests, pd.Index(list(chosen), name="term"))
-    absorbed = absorbed_terms(design)
-    is_absorbed = [any(term.name in absorbed for term in own) for own in chosen.values()]
-    table.loc[is_absorbed, ["statistic", "p_value"]] = np.nan
+    caveats = Caveats(estimates, scale)
+    table = table_of_tests(tests, pd.Index(list(chosen), name="term"), chosen, caveats)
 
     # A bias in any slope, or in the change between the outer ones, bears on the test.
-    caveats, order = Caveats(used, scale), np.argsort(estimates.quantiles)
+    order = np.argsort(estimates.quantiles)
     ends = np.eye(len(order))[order[-1]] - np.eye(len(order))[order[0]]
     matrix = np.kron(ends, np.eye(len(design.terms))).astype(np.float64)
     between = caveats.at([min(estimates.quantiles), max(estimates.quantiles)])
-    sd = estimator.change(used, scale, matrix).sd
-    biased = caveats.biased or between.biased_sums(matrix, sd, design.terms)
-    warn_of_intervals(used, 0.95)
-    untested = "A term with a NaN has more columns than the design, or the draws, can test."
-    return noted(table, [*caveats.of_change(None, biased), untested * table["p_value"].hasnans])
+    biased = caveats.biased or between.biased_sums(matrix, slopes.combined(matrix).sd, design.terms)
+    return noted(table, caveats.of_slopes(biased))
 
 
-def check_can_change(estimates: Estimates, what: str) -> None:
-    """Refuse a result that can give no evidence of a change between quantiles."""
+def check_can_change(estimates: Estimates, what: str, scale: str) -> None:
+    """Refuse a result, or a scale, that can give no evidence of a change between quantiles."""
     family = estimates.family
     if not estimates.design.terms:
         raise ValueError("The model has no terms to test.")
@@ -63,18 +61,11 @@ def check_can_change(estimates: Estimates, what: str) -> None:
         )
     if len(estimates.quantiles) < 2:
         raise ValueError(f"{what} compares quantiles, so it needs a fit of at least two.")
-
-
-def _checked_scale(estimates: Estimates, scale: str | None) -> str:
-    check_can_change(estimates, 'test("equal")')
-    if scale is not None and scale not in SCALES:
+    if scale not in SCALES:
         raise ValueError(
-            f'test("equal") needs scale="normal" or scale="outcome", not {scale!r}: on the other '
-            "scales the unit differs between quantiles."
+            f'{what} needs scale="normal" or scale="outcome", not {scale!r}. On the other scales '
+            "the unit differs between quantiles, so even a pure shift would seem to change."
         )
-    return scales.choose_scale(
-        estimates, scale or (estimates.scale if estimates.scale in SCALES else "normal")
-    )
 
 
 def _degree(estimates: Estimates, columns: int) -> int:

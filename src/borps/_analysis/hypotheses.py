@@ -1,27 +1,18 @@
 """Tests of terms: that a term has no effect, and that a pure shift explains it."""
 
-from collections.abc import Sequence
-from functools import partial
-from itertools import product
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis import scales
-from borps._analysis.caveats import Caveats, warn_of_bias
+from borps._analysis.caveats import Caveats
 from borps._analysis.tables import noted, ordered_product, tabulate, warn_of_intervals
 from borps._data import Design, Term
-from borps._data.table import distinct_rows
 from borps._inference.samples import Samples
-from borps._inference.slopes import maps
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
-from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
-from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.quantity import Quantity, Test, wald_test
-from borps._inference.uncertainty.robust import for_testing, with_posterior_intervals
-from borps._runtime.options import RunOptions
+from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Test, wald_test
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
@@ -196,106 +187,57 @@ def _three_levels(estimates: Estimates) -> list[str]:
 
 # --- Wald tests of whole terms.
 
-_ROBUST = (
-    "These tests use the robust covariance. The posterior intervals of this BORPS fit are often "
-    'narrower: for intervals that agree with the tests, fit with intervals="robust".'
-)
-# With n rows for p columns, a pinned map raises a Wald statistic by roughly 4 p / n of itself. With
-# this many rows for each column that is 2%, which can be ignored.
-_ROWS_FOR_A_COLUMN = 200
+_VERDICT = ["statistic", "p_value"]
 
 
-def test(estimates: Estimates, what: str, options: RunOptions, terms: object) -> pd.DataFrame:
-    """Test each whole term's slopes at each quantile, or its spread."""
-    chosen = choose_terms(estimates.design, terms)
-    names = list(chosen)
-
-    def rows_with(flagged: list[str]) -> list[str]:
-        return [name for name, own in chosen.items() if any(t.name in flagged for t in own)]
-
-    if what == "spread":
-        tested, index, run = estimates, pd.Index(names, name="term"), _test_spread
-        if message := unweighed_clusters(estimates):
-            raise ValueError(message)
-        spread(estimates, 0.95)  # for its refusal, and its warnings
-    else:
-        tested, run = (
-            for_testing(estimates, options),
-            partial(_test_slopes, terms=list(chosen.values())),
-        )
-        index = ordered_product(quantile=estimates.quantiles, term=names)
-    found = run(tested)
-    is_of_posterior = what == "spread" or tested.estimator().reads_posterior
-    if is_of_posterior and (collapsed := collapsed_terms(tested)):
-        message = f"{collapse_warning(collapsed)} Its test is the more cautious of the two."
-        warn(message, DataWarning)
-        pairs = zip(found, run(with_posterior_intervals(tested)), strict=True)
-        found = [
-            model if term in rows_with(collapsed) and not own.p_value > model.p_value else own
-            for term, (own, model) in zip(index.get_level_values("term"), pairs, strict=True)
-        ]
-    warn_of_intervals(tested, 0.95)
-    table = pd.DataFrame(found, index)
-    if absorbed := rows_with(absorbed_terms(estimates.design)):
-        table.loc[index.get_level_values("term").isin(absorbed), ["statistic", "p_value"]] = np.nan
-        warn(
-            f"{listing(absorbed)} has a slope for every cluster, so no variation between clusters "
-            "is left to judge it by. Its p-value is NaN, and its intervals mean nothing.",
-            DataWarning,
-        )
-    untested = table.index[table["p_value"].isna()].get_level_values("term").unique()
-    if untested := untested.difference(absorbed).tolist():
-        warn(
-            f"{listing(untested)} cannot be tested: it has more columns than the design's degrees "
-            "of freedom, or the draws or replicates, can support. Its p-value is NaN.",
-            DataWarning,
-        )
-    biased = Caveats(tested, scales.signed_scale(tested)).biased
-    warn_of_bias(biased)
-    return noted(table, [None if tested is estimates else _ROBUST, biased.note])
-
-
-def absorbed_terms(design: Design) -> list[str]:
-    """Name the terms that give each cluster of one of two crossed factors a level of its own."""
-    if not is_two_way(design):
-        return []
-    assert design.survey is not None
-    names = []
-    for term, clusters in product(design.whole_terms, design.survey.factors):
-        if len(term.columns) >= (count := len(np.unique(clusters))) - 1:
-            columns = list(design.X[:, list(term.columns)].T)
-            names += [term.name] * (len(distinct_rows([clusters, *columns])[0]) == count)
-    return names
-
-
-def _test_slopes(estimates: Estimates, terms: Sequence[Sequence[Term]]) -> list[Test]:
-    """Test each set of terms at each quantile, on a scale that keeps its sign.
-
-    On a pinned scale the population's SD is fixed, so the map shrinks the slopes more as they grow.
-    That understates their variance along their own direction, which matters in a test of many
-    columns with few rows. The sigma scale has no such flaw, so a term of several columns then gets
-    the larger of the two p-values.
-    """
-    scale, design = scales.signed_scale(estimates), estimates.design
-    found = _tests_on(estimates, scale, terms)
-    has_several = any(test.df > 1 for test in found)
-    is_few = design.effective_n < _ROWS_FOR_A_COLUMN * len(design.terms)
-    if not (
-        scale in maps.SCALES and estimates.estimator().reads_posterior and has_several and is_few
-    ):
-        return found
-    pairs = zip(found, _tests_on(estimates, "sigma", terms), strict=True)
-    return [own if test.df > 1 and own.p_value > test.p_value else test for test, own in pairs]
-
-
-def _tests_on(estimates: Estimates, scale: str, terms: Sequence[Sequence[Term]]) -> list[Test]:
+def test_slopes(estimates: Estimates, scale: str, terms: object) -> pd.DataFrame:
+    """Test each whole term's slopes at each quantile, by the covariance that `summary` reads."""
+    chosen, caveats = choose_terms(estimates.design, terms), Caveats(estimates, scale)
     slopes = estimates.estimator(scale).evaluate(estimates, scale)
-    at_each = np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
-    return [
+    slopes = slopes.logarithm if isinstance(slopes, Exponentiated) else slopes
+    found = [
         each
-        for rows in at_each
-        for each in type_two(slopes.combined(rows), estimates.design, terms)
+        for rows in np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))
+        for each in type_two(slopes.combined(rows), estimates.design, list(chosen.values()))
     ]
+    index = ordered_product(quantile=estimates.quantiles, term=list(chosen))
+    table = table_of_tests(found, index, chosen, caveats)
+    table.loc[index.isin(caveats.unstable.quantiles, "quantile"), _VERDICT] = np.nan
+    return noted(table, [caveats.unstable.note if caveats.unstable else None, *caveats.of_slopes()])
+
+
+def test_spread(estimates: Estimates) -> pd.DataFrame:
+    """Test each whole term's spread."""
+    chosen = choose_terms(estimates.design, None)
+    if message := unweighed_clusters(estimates):
+        raise ValueError(message)
+    spread(estimates, 0.95)  # for its refusal, and its warnings
+    index, caveats = pd.Index(list(chosen), name="term"), Caveats(estimates, estimates.scale)
+    return table_of_tests(_test_spread(estimates), index, chosen, caveats)
+
+
+def table_of_tests(
+    tests: Sequence[Test], index: pd.Index, chosen: Mapping[str, list[Term]], caveats: Caveats
+) -> pd.DataFrame:
+    """Tabulate tests of the `chosen` terms. One that cannot be made is NaN, with its cause."""
+    table, names = pd.DataFrame(tests, index), index.get_level_values("term")
+    causes = {
+        name: caveats.untestable[term.name]
+        for name, own in chosen.items()
+        for term in own
+        if term.name in caveats.untestable
+    }
+    notes = list(dict.fromkeys(causes.values()))
+    if others := names[table["p_value"].isna()].unique().difference(list(causes)).tolist():
+        notes.append(
+            f"{listing(others)} cannot be tested: it has more columns than the design's degrees "
+            "of freedom, or the draws or replicates, can support. Its p-value is NaN."
+        )
+    table.loc[names.isin(list(causes)), _VERDICT] = np.nan
+    warn_of_intervals(caveats.estimates, 0.95)
+    for note in notes:
+        warn(note, DataWarning)
+    return noted(table, notes)
 
 
 def _test_spread(estimates: Estimates) -> list[Test]:

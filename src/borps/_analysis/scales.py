@@ -113,10 +113,13 @@ def summarise(
         columns |= estimator.extra_columns(estimates, scale, quantity, level)
     if simultaneous:
         columns |= together.bands(estimates, scale, quantity, level)
+    caveats = Caveats(estimates, scale)
     if p_values:
-        signed = sign_keeping_scale(estimates.design)
-        columns["p_value"] = together.p_values(
-            estimator.evaluate(estimates, signed) if scale == "ratio" else quantity
-        )
+        columns["p_value"] = np.where(caveats.has_no_test, np.nan, together.p_values(quantity))
+    if "significant" in columns and part == "beta" and caveats.unstable:
+        # An unstable ratio's interval says nothing of whether the slope is zero.
+        signed = estimator.evaluate(estimates, sign_keeping_scale(estimates.design))
+        rows = np.isin(estimates.quantiles, caveats.unstable.quantiles)
+        columns["significant"][rows] = signed.excludes_zero(level)[rows]
     names = _names(estimates.design, part)
     return tabulate(columns, ordered_product(quantile=estimates.quantiles, **names))

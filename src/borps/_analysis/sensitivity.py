@@ -34,14 +34,14 @@ def curves(
 
     The three are the estimate and its interval, in SDs of the population on that scale.
     """
-    check_can_change(estimates, "scale_sensitivity")
+    check_can_change(estimates, "scale_sensitivity", "normal")
     if np.shape(between) != (2,):
         raise ValueError(f"between must be two quantiles, such as (0.1, 0.9), not {between!r}.")
     design, indices = estimates.design, quantile_indices(estimates, between)
     estimator, terms = estimates.estimator("normal"), len(design.terms)
-    used = estimator.jointly(estimates)
     chosen = np.kron(np.eye(len(estimates.quantiles))[indices], np.eye(terms)).astype(np.float64)
-    both, middles = estimator.change(used, "normal", chosen), mean_quantiles(estimates)[indices]
+    both = estimator.jointly(estimates, "normal").combined(chosen)
+    middles = mean_quantiles(estimates)[indices]
     found = np.empty((len(_SHAPES), 3, terms))
     with one_blas_thread():
         every = Rows(design.X, design.total_weights / design.total_weights.sum())
@@ -61,7 +61,7 @@ def curves(
                 *(each + exact - linear.estimate for each in linear.interval(level)),
             )
 
-    warn_of_intervals(used, level)
+    warn_of_intervals(estimates, level)
     caveats = Caveats(estimates, "normal").at([estimates.quantiles[index] for index in indices])
     matrix = chosen[terms:] - chosen[:terms]
     biased = caveats.biased_sums(
@@ -69,7 +69,7 @@ def curves(
         both.combined(np.kron([-1.0, 1.0], np.eye(terms)).astype(np.float64)).sd,
         design.terms,
     )
-    return skewness_of(_SHAPES), found, caveats.of_change(None, biased)
+    return skewness_of(_SHAPES), found, list(caveats.of_slopes(biased))
 
 
 def _nearest_zero(skewness: Floats, values: Floats) -> float:

@@ -10,7 +10,6 @@ from borps._inference.uncertainty.quantity import (
     Quantity,
     lengths,
     normal_draws,
-    symmetric_root,
 )
 from borps._inference.uncertainty.robust import root_of
 from borps._utils.arguments import interval_tails
@@ -19,41 +18,17 @@ from borps._utils.types import Floats
 _DRAWS = 20_000  # a 95% band's coverage then has a Monte Carlo error of 0.15 percentage points
 
 
-def jointly(estimates: Estimates, scale: str) -> Quantity:
-    """Return the slopes with the covariance between quantiles too."""
-    estimator = estimates.estimator(scale)
-    return estimator.evaluate(estimator.jointly(estimates), scale)
-
-
 def _correlation(root: Floats) -> Floats:
     unit = root / (lengths(root)[:, None] + np.finfo(np.float64).tiny)
     return np.asarray(unit @ unit.T)
 
 
 def covariance(estimates: Estimates, scale: str) -> pd.DataFrame:
-    """Return the slopes' covariance. Between BORPS's separate posteriors it is unknown, so NaN."""
-    estimator = estimates.estimator(scale)
-    root = estimator.evaluate(estimates, scale).root()
-    is_known = estimates.interval_method.samples_rows or not estimates.family.is_one_quantile
-    if is_known and root.size and (joint := estimator.jointly(estimates)) is not estimates:
-        root = np.array(list(map(_rescaled, estimator.evaluate(joint, scale).root(), root)))
+    """Return the slopes' covariance, over all the quantiles and terms."""
     index = ordered_product(quantile=estimates.quantiles, term=estimates.design.terms)
+    root = estimates.estimator(scale).jointly(estimates, scale).root()
     root = root.reshape(len(index), root.shape[-1])
-    values = root @ root.T
-    if not is_known:
-        values[index.codes[0][:, None] != index.codes[0]] = np.nan
-    return pd.DataFrame(values, index, index)
-
-
-def _rescaled(joint: Floats, own: Floats) -> Floats:
-    """Give one quantile's rows of a joint root the covariance that its own sandwich has.
-
-    Both roots are (term, any). Their covariances differ by rounding, and by more where the floor of
-    a two-way variance binds.
-    """
-    sd = lengths(own)[:, None] + np.finfo(np.float64).tiny
-    undo = np.linalg.pinv(symmetric_root(joint / sd), rcond=1e-7)
-    return np.asarray(symmetric_root(own) @ undo @ (joint / sd))
+    return pd.DataFrame(root @ root.T, index, index)
 
 
 def _of_term(slopes: Quantity, term: int) -> Quantity:
@@ -71,7 +46,8 @@ def bands(estimates: Estimates, scale: str, slopes: Quantity, level: float) -> d
     from scipy.special import erf
 
     interval_tails(level)
-    roots, ends = jointly(estimates, scale).root(), np.empty((2, *slopes.estimate.shape))
+    ends = np.empty((2, *slopes.estimate.shape))
+    roots = estimates.estimator(scale).jointly(estimates, scale).root()
     for term in range(ends.shape[2]):
         errors = normal_draws(root_of(np.nan_to_num(_correlation(roots[:, term]))), _DRAWS)
         pointwise = erf(np.quantile(np.abs(errors).max(axis=0), level) / np.sqrt(2))

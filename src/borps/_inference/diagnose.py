@@ -10,7 +10,7 @@ from borps._data.table import Table
 from borps._families import Family, LaplaceFamily
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import sample
-from borps._mcmc.diagnostics import poor_mixing, poor_transitions
+from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions
 from borps._mcmc.schedule import Schedule, describe_lengths
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
@@ -31,8 +31,9 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     first = posteriors[0]
     if first.sampler == "paper":
         return f"Sampled by the paper's Gibbs sweeps; warm-up of {first.warmup:,}."
-    moves = sorted({name for each in posteriors for name in each.findings["transitions"]})
-    text = " or ".join(moves) + " (by chain)" * (len(moves) > 1)
+    text = describe_transitions(
+        name for each in posteriors for name in each.findings["transitions"]
+    )
     others = {
         "Gibbs sweeps": any(each.sampler == "auto" for each in posteriors),
         "reversible jumps": first.family.has_submodels,
@@ -40,8 +41,8 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     }
     if names := [name for name, ran in others.items() if ran]:
         text += f" with {' and '.join(names)}"
-    lengths = [each.findings["lengths"] for each in posteriors]
-    return f"Sampled by {text}{describe_lengths(lengths)}."
+    lengths = describe_lengths([each.findings["lengths"] for each in posteriors])
+    return f"Sampled by {'; '.join(filter(None, [text, lengths]))}."
 
 
 def chain_trouble(

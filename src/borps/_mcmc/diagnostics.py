@@ -1,6 +1,6 @@
 """Measure how well chains mixed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -141,6 +141,12 @@ def transitions_of(sample_stats: Floats) -> list[str]:
     """Name what moved the chains. Each chain chooses, and a proposal has no gradient steps."""
     steps = sample_stats[..., SAMPLE_STATS.index("n_steps")]
     return ["HMC"] * bool(steps.any()) + ["independence Metropolis"] * (not steps.all())
+
+
+def describe_transitions(names: Iterable[str]) -> str:
+    """Put the `transitions_of` one or more runs into words."""
+    kinds = sorted(set(names))
+    return " or ".join(kinds) + " (by chain)" * (len(kinds) > 1)
 
 
 def runaway_scale(sigma: Floats, delta: Floats, start_scale: float, bound: float) -> str | None:

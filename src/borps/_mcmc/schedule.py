@@ -167,10 +167,10 @@ def run_until_converged(
 
 
 def describe_lengths(lengths: Sequence[State]) -> str:
-    """Return clauses on how long chains ran, given the `Draws.lengths` of one or more fits."""
+    """Say how long chains ran, given the `Draws.lengths` of one or more fits."""
     warmups = [count for each in lengths for chains in each["warmup"] for count in chains]
     thins = [thin for each in lengths for thin in each["thin"]]
-    text = f"; warm-up of {_span(warmups)}" if warmups else ""
+    text = f"warm-up of {_span(warmups)}" if warmups else ""
     if longer := [thin for thin in thins if thin > 1]:
         which = "" if len(longer) == len(thins) else f"{len(longer)} of {len(thins)} posteriors "
         text += f"; {which}rerun {_span(longer)} times as long, and thinned"

@@ -12,7 +12,7 @@ from borps._inference.diagnose import convergence_warning
 from borps._inference.samples import cutpoint_names
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
-from borps._mcmc.diagnostics import describe_transitions, runaway_scale
+from borps._mcmc.diagnostics import describe_transitions, runaway_scale, transitions_of
 from borps._mcmc.schedule import Schedule, describe_lengths, run_chains
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
@@ -125,7 +125,7 @@ def alhamzawi(
         run = sample([family], table, schedule, options, sweep=sweep, check=check)
         parameters, troubles = run.parameters[0], run.troubles
         remedy = f"{schedule.advice()} Or build the model with standardize=True."
-        sampling = describe_transitions([run.sample_stats])
+        sampling = describe_transitions(transitions_of(run.sample_stats))
         if sweep or is_grouped:
             sampling += " with Gibbs sweeps" if sweep else " with Metropolis steps for the groups"
         sampling += f"; {describe_lengths([run.lengths])}"

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from borps._inference.diagnose import convergence_warning
 from borps._mcmc import paper
 from borps._mcmc.chains import sample
-from borps._mcmc.diagnostics import describe_transitions
+from borps._mcmc.diagnostics import describe_transitions, transitions_of
 from borps._mcmc.schedule import LONG_RERUNS, Chain, Schedule, describe_lengths, run_until_converged
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
@@ -100,7 +100,8 @@ def rahman_or1(
     run = sample([family], table, schedule, options, check=check)
     remedy = f"{schedule.advice()} Or build the model with standardize=True."
     diagnostics = emit(convergence_warning(run.troubles, remedy))
-    sampling = f"{describe_transitions([run.sample_stats])}; {describe_lengths([run.lengths])}"
+    moves = describe_transitions(transitions_of(run.sample_stats))
+    sampling = f"{moves}; {describe_lengths([run.lengths])}"
     prior = np.append(mean, gaps[0]), np.append(variance, gaps[1])
     fitted = RahmanModel(model, q, *prior, _spare_seed(options))
     title = f"Rahman's OR1 at quantile {q:g}"

@@ -22,8 +22,7 @@ from borps._families import LaplaceFamily
 from borps._inference.slopes.cumulative import Cells, Laplace, Likelihood, Normal, at_mode
 from borps._inference.slopes.maps import normal_scores, pins
 from borps._inference.slopes.reader import Reader, Rows, blended_map
-from borps._inference.uncertainty.quantity import lengths
-from borps._inference.uncertainty.robust import positive_part, root_of
+from borps._inference.uncertainty.robust import root_of
 from borps._utils.types import Floats
 from borps.priors import NormalPrior
 
@@ -191,19 +190,3 @@ def ordered(centre: Floats, steps: Floats, terms: int) -> Floats:
     gaps = np.maximum(np.diff(points[:, terms:]), np.diff(centre[terms:]) / 10)
     points[:, terms + 1 :] = points[:, terms : terms + 1] + np.cumsum(gaps, axis=1)
     return np.asarray(points)
-
-
-def shortfall(root: Floats, least: Floats) -> Floats:
-    """Return a root of the positive part of the floor less the covariance, at each quantile.
-
-    `root` and `least` are roots of the covariance and of the floor. They and the result are
-    (quantile, term, any). Each quantile gets its own columns, so the additions are independent.
-    """
-    added = np.zeros((*root.shape[:2], *root.shape[:2]))
-    for index, (own, floor) in enumerate(zip(root, least, strict=True)):
-        sd = lengths(np.hstack([floor, own]))[:, None]
-        both = root_of((own / sd) @ (own / sd).T + (floor / sd) @ (floor / sd).T)
-        inverse = np.linalg.pinv(both, rcond=1e-7)
-        a, b = inverse @ (floor / sd), inverse @ (own / sd)
-        added[index, :, index] = sd * both @ root_of(positive_part(a @ a.T - b @ b.T))
-    return added.reshape(*root.shape[:2], -1)

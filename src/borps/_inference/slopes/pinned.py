@@ -11,8 +11,9 @@ from functools import partial
 import numpy as np
 
 from borps._data.table import distinct_rows
+from borps._inference.flexible.saturated import saturated, with_error_of
 from borps._inference.samples import Posterior, Replicates, Samples
-from borps._inference.slopes.correction import Correction, Probit, shortfall
+from borps._inference.slopes.correction import Correction, Probit
 from borps._inference.slopes.maps import SCALES, Map, pins
 from borps._inference.slopes.posterior import OwnSlopes, PosteriorSlopes
 from borps._inference.slopes.reader import MANY_ROWS, Reader, Rows, share_influence
@@ -24,7 +25,14 @@ from borps._inference.uncertainty.estimates import (
     IntervalMethod,
     SlopeEstimator,
 )
-from borps._inference.uncertainty.quantity import Quantity, Wald, symmetric_root
+from borps._inference.uncertainty.quantity import (
+    Quantity,
+    SampleQuantity,
+    Wald,
+    quadratic_form,
+    symmetric_root,
+)
+from borps._inference.uncertainty.robust import shortfall
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats, Integers
@@ -34,6 +42,7 @@ from borps.priors import NormalPrior, PaperPrior
 # study/scales.py measures coverage on, so that coverage is not held out. study/ends.py estimates it
 # on other outcomes, and docs/validation.md has the result.
 _END_UNIT_SD = {"normal": 0.2, "outcome": 0.3}
+_CLEAR_TAIL = 0.001  # slopes are clearly not zero beyond this p-value, the last that gets a star
 
 
 def _distinct_rows(posterior: Posterior) -> tuple[Rows, Integers]:
@@ -167,11 +176,37 @@ def _with_least_variance(scale: str, part: FitEstimates, slopes: Quantity) -> Qu
     is_sandwich = part.interval_method.is_sandwich and part.design.groups is None
     if not (is_sandwich and _has_bias(posterior) and _has_flat_prior(posterior)):
         return slopes
+    from scipy.linalg import block_diag
+
     assert isinstance(slopes, Wald)
     with one_blas_thread():
         least = posterior.kept.get(("least", scale), partial(_probit(posterior).least_roots, scale))
-        added = shortfall(slopes.root(), least / correction_of(posterior, scale).factor[..., None])
-    return replace(slopes, deviations=np.concatenate([slopes.root(), added], axis=-1))
+        least = least / correction_of(posterior, scale).factor[..., None]
+        added = block_diag(*map(shortfall, slopes.root(), least))  # independent between quantiles
+    return slopes.widened(added.reshape(*slopes.estimate.shape, -1))
+
+
+def _with_radial_variance(part: FitEstimates, slopes: Quantity) -> Quantity:
+    """Put back the variance that the map takes from the slopes b along their own direction.
+
+    The population's SD is fixed, so the map shrinks the slopes more as they grow. That would make
+    noise in many columns look significant. With W the Wald statistic of all the slopes, and W0 that
+    of the model's own, adding b b' (1 / W0 - 1 / W) gives the statistic W0. Slopes that are clearly
+    not zero are rightly more precise on the pinned scale, so for them the addition fades.
+    """
+    from scipy.special import chdtri
+
+    if len(part.design.terms) < 2:
+        return slopes
+    assert isinstance(slopes, Wald | SampleQuantity)
+    both = slopes, OwnSlopes().evaluate(part, "sigma")
+    with one_blas_thread(), np.errstate(all="ignore"):
+        pinned, own = (np.array(list(map(quadratic_form, q.estimate, q.root()))) for q in both)
+        fading = np.minimum(chdtri(len(part.design.terms), _CLEAR_TAIL) / own, 1.0)
+        shares = np.sqrt(np.nan_to_num(np.fmax(1 / own - 1 / pinned, 0.0) * fading))
+    if not shares.any():
+        return slopes
+    return slopes.widened(slopes.estimate[..., None] * np.diag(shares)[:, None])
 
 
 class PinnedSlopes(PosteriorSlopes):
@@ -191,17 +226,36 @@ class PinnedSlopes(PosteriorSlopes):
         return estimates.mean(partial(self.sampled, estimates, scale))
 
     def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
+        def of_part(part: FitEstimates) -> Quantity:
+            slopes = self._of_fit(part, scale)
+            if part.family.has_submodels:
+                return self._with_saturated_variance(scale, part, slopes)
+            return _with_radial_variance(part, _with_least_variance(scale, part, slopes))
+
+        return estimates.pooled([of_part(part) for part in estimates.parts])
+
+    def _of_fit(self, fit: FitEstimates, scale: str) -> Quantity:
         def row_error(part: FitEstimates) -> Floats:
             return part.kept.get(("other errors", scale), partial(_other_errors, part, scale))
 
-        statistic, has_terms = partial(self.sampled, estimates, scale), estimates.design.terms
-        each = [
-            p.evaluate(statistic, row_error=row_error if has_terms else None)
-            for p in estimates.parts
-        ]
-        return estimates.pooled(
-            list(map(partial(_with_least_variance, scale), estimates.parts, each))
-        )
+        statistic = partial(self.sampled, fit, scale)
+        return fit.evaluate(statistic, row_error=row_error if fit.design.terms else None)
+
+    def _with_saturated_variance(
+        self, scale: str, part: FitEstimates, slopes: Quantity
+    ) -> Quantity:
+        """Raise the flexible form's covariance to its mean squared error by the saturated fit."""
+
+        def find() -> Floats:
+            flat = np.eye(slopes.estimate.size)
+            free = self._of_fit(saturated(part), scale)
+            with one_blas_thread():
+                least = with_error_of(slopes.estimate.ravel(), free.combined(flat), np.inf)
+                added = shortfall(slopes.combined(flat).root(), least.root())
+                return symmetric_root(added.reshape(*slopes.estimate.shape, -1))
+
+        assert isinstance(slopes, Wald | SampleQuantity)
+        return slopes.widened(part.kept.get(("saturated shortfall", scale), find))
 
 
 class PinnedCutpoints(SlopeEstimator):

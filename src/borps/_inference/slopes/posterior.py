@@ -9,13 +9,18 @@ from typing import Literal
 import numpy as np
 
 from borps._data import Design
-from borps._inference.flexible.saturated import saturated, with_error_of
 from borps._inference.samples import Posterior, Replicates, Samples
-from borps._inference.uncertainty.estimates import Estimates, SlopeEstimator
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
+from borps._inference.uncertainty.quantity import (
+    Exponentiated,
+    Quantity,
+    Wald,
+    lengths,
+    symmetric_root,
+)
 from borps._inference.uncertainty.robust import across_quantiles
 from borps._mcmc.diagnostics import ess_and_r_hat
-from borps._runtime.options import RunOptions
+from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats
 
 Part = Literal["beta", "delta"]
@@ -28,25 +33,33 @@ class PosteriorSlopes(SlopeEstimator):
     def sampled(self, estimates: Estimates, scale: str, samples: Samples) -> Floats:
         """Return the slopes of some of a result's samples: (quantile, term, sample)."""
 
-    def jointly(self, estimates: Estimates) -> Estimates:
-        return across_quantiles(estimates, RunOptions.checked(threads=1))
+    def jointly(self, estimates: Estimates, scale: str, threads: int = 1) -> Quantity:
+        """Give BORPS's separate fits the correlation of their joint sandwich.
 
-    def change(self, estimates: Estimates, scale: str, matrix: Floats) -> Quantity:
-        if not estimates.family.has_submodels:
-            return super().change(estimates, scale, matrix)
-        each = []
-        for part in estimates.parts:
-            free, estimate = saturated(part), matrix @ self.estimate(part, scale).ravel()
-            theirs = self.evaluate(free, scale).combined(matrix)
-            each.append(with_error_of(estimate, theirs, free.interval_method.df))
-        return estimates.pooled(each)
+        A joint form's samples, and a bootstrap's, hold the covariance between quantiles already.
+        """
+        first = estimates.parts[0]
+        is_whole = len(first.posterior.families) == 1 or isinstance(first.samples, Replicates)
+        if is_whole or not first.design.terms:
+            return self.evaluate(estimates, scale)
+
+        def join(part: FitEstimates) -> Wald:
+            own, joint = self.evaluate(part, scale), across_quantiles(part, threads)
+            roots = self.evaluate(joint, scale).root(), own.root()
+            with one_blas_thread():
+                root = np.array(list(map(_rescaled, *roots)))
+            return Wald(own.estimate, root, part.method.df)
+
+        key = "jointly", self, scale
+        return estimates.pooled([p.kept.get(key, partial(join, p)) for p in estimates.parts])
 
     def extra_columns(
         self, estimates: Estimates, scale: str, slopes: Quantity, level: float
     ) -> dict[str, np.ndarray]:
         """Give a bootstrap's verdict on each slope, or the mixing of a single fit's chains."""
         if isinstance(estimates.parts[0].samples, Replicates):
-            return {"significant": self._signed(estimates, slopes).excludes_zero(level)}
+            slopes = slopes.logarithm if isinstance(slopes, Exponentiated) else slopes
+            return {"significant": slopes.excludes_zero(level)}
 
         def chains(posterior: Posterior) -> Floats:
             values = self.sampled(estimates, scale, posterior).swapaxes(1, 2)
@@ -54,9 +67,16 @@ class PosteriorSlopes(SlopeEstimator):
 
         return mixing_of_fit(estimates, chains)
 
-    def _signed(self, estimates: Estimates, slopes: Quantity) -> Quantity:
-        """Return the slopes on which to judge whether each is zero."""
-        return slopes
+
+def _rescaled(joint: Floats, own: Floats) -> Floats:
+    """Give one quantile's rows of a joint root the covariance that its own intervals have.
+
+    Both roots are (term, any). With robust intervals their covariances differ by rounding, or where
+    a floor binds.
+    """
+    sd = lengths(own)[:, None] + np.finfo(np.float64).tiny
+    undo = np.linalg.pinv(symmetric_root(joint / sd), rcond=1e-7)
+    return np.asarray(symmetric_root(own) @ undo @ (joint / sd))
 
 
 @dataclass(frozen=True)
@@ -91,12 +111,6 @@ class OwnSlopes(PosteriorSlopes):
             return on_scale(samples, self.part, scale).mean(axis=(1, 2))[..., None]
         unit = _denominator(scale, samples.delta).mean(axis=(1, 2))
         return (getattr(samples, self.part).mean(axis=(1, 2)) / unit)[..., None]
-
-    def _signed(self, estimates: Estimates, slopes: Quantity) -> Quantity:
-        if self.part == "delta":
-            return slopes
-        # The ratio can change sign, so all these scales share the verdict of one that cannot.
-        return self.evaluate(estimates, sign_keeping_scale(estimates.design))
 
 
 def sign_keeping_scale(design: Design) -> str:

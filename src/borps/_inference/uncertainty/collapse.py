@@ -3,21 +3,20 @@
 A fit passes through the few rows or clusters that alone inform a direction, such as a rare level
 of a factor. Their residuals are then near zero, and so is any variance that is made from them.
 `thin_rows` finds such rows by their leverage, and `Guard` raises the sandwich in their directions.
-`collapsed_terms` then compares any robust variance, a bootstrap's too, with the posterior's.
+`below_the_model` then compares any robust variance, a bootstrap's too, with the model's own.
 See docs/intervals.md, "Directions that few units inform".
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
-from typing import Self
 
 import numpy as np
 
 from borps._data import Design
-from borps._inference.samples import Posterior
+from borps._inference.samples import Posterior, Replicates
 from borps._inference.uncertainty.design_variance import sampling_units
-from borps._inference.uncertainty.estimates import Estimates, FitEstimates
+from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import lengths
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
@@ -77,10 +76,6 @@ class Guard:
     mean_weight: float  # of those rows, which is a design effect of their own
     has_clusters: bool
 
-    def within(self, block: tuple[Integers, ...]) -> Self:
-        """Return the guard for some of the parameters."""
-        return replace(self, information=self.information[block])
-
     def floored(self, meat: Floats, root: Floats) -> Floats:
         """Return the meat, with its variances in the thin directions raised to the floor.
 
@@ -115,49 +110,47 @@ def raised_terms(design: Design, covariances: Sequence[tuple[Floats, Floats, Flo
     return list(dict.fromkeys(names))
 
 
-def collapsed_terms(estimates: Estimates) -> list[str]:
-    """Name the whole terms with a contrast whose variance is too far below the posterior's.
+def below_the_model(design: Design, root: Floats, model: Floats, df: float) -> list[str]:
+    """Name the whole terms with a contrast whose variance is too far below the model's own.
 
-    Under a strong prior, refits rightly vary less than the posterior does, so a bootstrap is not
-    judged. A sandwich includes the prior's width, so it always is.
+    `root` and `model` are roots of the two covariances, as (term, any). The first has `df` degrees
+    of freedom.
     """
-    names: list[str] = []
-    for part in estimates.parts:
-        if part.interval_method.samples_rows and (
-            part.interval_method.is_sandwich or part.family.has_weak_prior
-        ):
-            names += _collapsed(part)
-    return list(dict.fromkeys(names))
-
-
-def _collapsed(estimates: FitEstimates) -> list[str]:
-    samples = estimates.samples.beta_over_sigma[:, 0].swapaxes(1, 2)
-    roots = estimates.interval_method.quantity(samples.mean(axis=-1), samples).root()
-    df = min(estimates.interval_method.df, estimates.sampling_df)
-    if not estimates.interval_method.is_sandwich:
-        df = min(df, estimates.samples.count - 1)
     names = []
-    for root, chains in zip(roots, estimates.posterior.beta_over_sigma, strict=True):
-        draws = np.concatenate(chains)
-        for term in estimates.design.whole_terms:
-            own = list(term.columns)
-            ratio = least_variance_ratio(root[own], draws[:, own])
-            if ratio < _least_by_chance(len(own), df):
-                names.append(term.name)
+    for term in design.whole_terms:
+        own = list(term.columns)
+        if least_variance_ratio(root[own], model[own]) < _least_by_chance(len(own), df):
+            names.append(term.name)
     return names
 
 
-def least_variance_ratio(root: Floats, draws: Floats) -> float:
-    """Return the least ratio, over all contrasts, of the variance R R' to that of the draws.
+def collapsed_terms(estimates: Estimates) -> list[str]:
+    """Name the whole terms whose replicates vary far less than the posterior's draws do.
 
-    The root R is (column, any), and `draws` is (draw, column).
+    Under a strong prior they rightly do so, and are not judged.
     """
-    centred = draws - draws.mean(axis=0)
-    sd = lengths(centred.T) / np.sqrt(len(draws))
-    if len(draws) <= 2 * draws.shape[1] or not (sd > 0).all():
-        return np.inf  # too few draws to compare with
-    _, widths, axes = np.linalg.svd(centred / sd / np.sqrt(len(draws)), full_matrices=False)
-    whitened = axes @ (root / sd[:, None]) / np.maximum(widths, 1e-12)[:, None]
+    names: list[str] = []
+    for part in estimates.parts:
+        if not (isinstance(part.samples, Replicates) and part.family.has_weak_prior):
+            continue
+        slopes, posterior = part.samples.beta_over_sigma[:, 0].swapaxes(1, 2), part.posterior
+        roots = part.interval_method.quantity(slopes.mean(axis=-1), slopes).root()
+        df = min(part.interval_method.df, part.sampling_df, part.samples.count - 1)
+        if any(posterior.count <= 2 * len(term.columns) for term in part.design.whole_terms):
+            continue  # too few draws to compare with
+        for root, chains in zip(roots, posterior.beta_over_sigma, strict=True):
+            draws = np.concatenate(chains).T
+            model = (draws - draws.mean(axis=1, keepdims=True)) / np.sqrt(posterior.count)
+            names += below_the_model(part.design, root, model, df)
+    return list(dict.fromkeys(names))
+
+
+def least_variance_ratio(root: Floats, model: Floats) -> float:
+    """Return the least ratio, over all contrasts, of two covariances with these roots."""
+    if not ((sd := lengths(model)[:, None]) > 0).all():
+        return np.inf
+    axes, widths, _ = np.linalg.svd(model / sd, full_matrices=False)
+    whitened = axes.T @ (root / sd) / np.maximum(widths, 1e-12)[:, None]
     return float(np.linalg.eigvalsh(whitened @ whitened.T)[0])
 
 
@@ -178,10 +171,9 @@ def _least_by_chance(columns: int, df: float) -> float:
 def collapse_warning(names: list[str]) -> str:
     """Say that these terms' intervals cannot be trusted."""
     return (
-        f"The robust standard error of {listing(names)}, or of a contrast within it, is under "
+        f"The bootstrap standard error of {listing(names)}, or of a contrast within it, is under "
         "half of its posterior SD. That usually means that only a few rows or clusters inform it, "
-        "and its interval is then too narrow. Merge rare categories, or compare with "
-        'intervals="posterior".'
+        "and its interval is then too narrow. Merge rare categories, or use the fit's own interval."
     )
 
 

@@ -152,16 +152,12 @@ class SlopeEstimator(ABC):
     def evaluate(self, estimates: "Estimates", scale: str) -> Quantity:
         """Return the slopes with their uncertainty. Between quantiles, that needs `jointly`."""
 
-    def jointly(self, estimates: "Estimates") -> "Estimates":
-        """Return the estimates from which `evaluate` gives the covariance between quantiles too."""
-        return estimates
+    def jointly(self, estimates: "Estimates", scale: str, threads: int = 1) -> Quantity:
+        """Return the slopes with the result's one covariance, between quantiles too.
 
-    def change(self, estimates: "Estimates", scale: str, matrix: Floats) -> Quantity:
-        """Return contrasts between quantiles, from estimates that `jointly` gave.
-
-        `matrix` is (contrast, quantiles * terms), with the terms varying fastest.
+        Within each quantile it is that of `evaluate`, which may be far quicker.
         """
-        return self.evaluate(estimates, scale).combined(matrix)
+        return self.evaluate(estimates, scale)
 
     @abstractmethod
     def extra_columns(

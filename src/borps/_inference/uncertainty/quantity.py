@@ -81,7 +81,6 @@ class SquareRoot(Link):
 _NORMAL_ROWS = 4096  # columns of a root that get their normal draws at once, to bound the memory
 _SINGULAR = 1e-10  # a correlation matrix with a smaller eigenvalue is taken as singular
 _LARGEST_EXPONENT = 680.0  # a separated term's log odds can pass it, and sums must stay finite
-_CHANCE = 1e-4  # the chance of taking a normal sample's tail count for a departure from normality
 
 
 class Test(NamedTuple):
@@ -207,29 +206,35 @@ class SampleQuantity(Quantity):
         samples = matrix @ self.samples.reshape(self.estimate.size, -1)
         return replace(self, estimate=matrix @ self.estimate.ravel(), samples=samples)
 
-    def test(self) -> Test:
-        """Do a Wald test, unless there is one entry and its samples are clearly not normal.
+    def widened(self, root: Floats) -> Self:
+        """Return the same estimates, with a further, independent covariance."""
+        # The seed differs from that of any errors that the samples were given before.
+        return replace(self, samples=self.samples + normal_draws(root, self.samples.shape[-1], [1]))
 
-        In that case the p-value is twice the share of the samples beyond zero. The test then agrees
-        with the percentile interval, however skewed the samples are.
+    def test(self) -> Test:
+        """Do a Wald test, with a p-value that allows for the samples.
+
+        With one entry, the p-value is the level at which the percentile interval reaches zero, so
+        the two agree however skewed the samples are. If zero is beyond them all, the normal tail
+        takes over.
 
         With several entries, error in the samples' covariance inflates the statistic: by a tenth if
         there are ten effective samples for each entry. So the p-value is that of Hotelling's T^2.
         """
-        from scipy.special import bdtr, bdtrc, chdtri
-
         wald = super().test()
         if np.isnan(wald.p_value):
             return wald
         if wald.df > 1:
             df = draws_for_a_covariance(self.samples) - 1
             return wald._replace(p_value=wald_test(wald.statistic, wald.df, df).p_value)
-        count, tail = self.samples.size, wald.p_value / 2
-        beyond = int(min((self.samples <= 0).sum(), (self.samples >= 0).sum()))
-        if min(bdtr(beyond, count, tail), bdtrc(beyond - 1, count, tail)) > _CHANCE:
-            return wald
-        p_value = min(2 * (beyond + 0.5) / (count + 1), 1.0)
-        return Test(float(chdtri(1, p_value)), 1, p_value)
+        ordered = np.sort(self.samples, axis=None)
+        shares = np.linspace(0, 1, len(ordered) + 2)[1:-1]
+        if not ordered[0] < 0 < ordered[-1]:
+            return wald._replace(p_value=min(wald.p_value, 2 * float(shares[0])))
+        if self.method == "linear":
+            shares = np.linspace(0, 1, len(ordered))
+        below = float(np.interp(0.0, ordered, shares))
+        return wald._replace(p_value=2 * min(below, 1 - below))
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,6 +261,10 @@ class Wald(Quantity):
     def combined(self, matrix: Floats) -> Self:
         deviations = matrix @ self.deviations.reshape(self.estimate.size, -1)
         return replace(self, estimate=matrix @ self.estimate.ravel(), deviations=deviations)
+
+    def widened(self, root: Floats) -> Self:
+        """Return the same estimates, with a further, independent covariance."""
+        return replace(self, deviations=np.concatenate([self.deviations, root], axis=-1))
 
     @property
     def covariance_df(self) -> float:

@@ -1,0 +1,68 @@
+"""Choose a fit's intervals, and attach them to its posterior."""
+
+from dataclasses import replace
+from functools import partial
+
+from borps._data import Design
+from borps._data.table import Table
+from borps._inference.flexible.saturated import saturated_sandwich
+from borps._inference.uncertainty.collapse import below_the_model, floor_warning, raised_terms
+from borps._inference.uncertainty.design_variance import has_design
+from borps._inference.uncertainty.estimates import FitEstimates
+from borps._inference.uncertainty.robust import Scorer, linearised, root_of
+from borps._runtime.blas import one_blas_thread
+from borps._runtime.options import RunOptions
+from borps._runtime.run import run_on_threads, showing_time
+from borps._utils.arguments import check_choice
+from borps._warnings import DataWarning, emit
+
+
+def choose_intervals(intervals: str | None, design: Design, *, is_published: bool = False) -> str:
+    """Return "posterior" or "robust", or refuse before any sampling.
+
+    The published method has posterior intervals, unless a sampling design rules those out.
+    """
+    if intervals is None:
+        is_posterior = design.groups is not None or (is_published and not has_design(design))
+        return "posterior" if is_posterior else "robust"
+    check_choice("intervals", intervals, ("robust", "posterior"))
+    if intervals == "robust" and design.groups is not None:
+        raise ValueError(
+            'intervals="robust" does not work with random effects. For intervals that do not rest '
+            "on the model, use fit.bootstrap(), which resamples whole groups."
+        )
+    return intervals
+
+
+def with_intervals(
+    fit: FitEstimates, table: Table, intervals: str, options: RunOptions
+) -> FitEstimates:
+    """Give a fit, which has posterior intervals so far, the kind of intervals that was chosen.
+
+    A sandwich that has collapsed for some term is raised to the model's own covariance.
+    """
+    if intervals == "posterior":
+        return fit
+    scorer = Scorer(fit.posterior, table)
+    if fit.family.has_submodels:
+        with showing_time(options.progress, "Linearising"):
+            each = run_on_threads([partial(saturated_sandwich, scorer, is_robust=True)], 1)
+    else:
+        each = scorer.at_means(options)
+    design, df = fit.design, fit.sampling_df
+    with one_blas_thread():
+        # The slopes are the first unconstrained parameters, so the factor's first rows give them.
+        both = [(found.axes.factor, found.covariance, found.unguarded) for found in each]
+        names = raised_terms(design, both) if scorer.thin.any() else []
+        collapsed = [
+            name
+            for factor, covariance, _ in both
+            for name in below_the_model(design, factor @ root_of(covariance), factor, df)
+        ]
+        if collapsed:
+            each = [found.with_least_of_model() for found in each]
+        robust = linearised(fit, each, [root_of(found.covariance) for found in each])
+    if not (names := list(dict.fromkeys(names + collapsed))):
+        return robust
+    warnings = fit.posterior.warnings + emit([(floor_warning(design, names), DataWarning)])
+    return replace(robust, posterior=replace(fit.posterior, warnings=warnings))
