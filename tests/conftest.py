@@ -18,9 +18,8 @@ def pytest_sessionstart(session):
 
 @pytest.fixture(params=NAMES)
 def case(request):
-    with warnings.catch_warnings():  # these warnings have tests of their own
-        warnings.filterwarnings("ignore", "BORPS's quantiles disagree", borps.BorpsWarning)
-        if request.param == "weights":
+    with warnings.catch_warnings():
+        if request.param == "weights":  # this warning has tests of its own
             warnings.filterwarnings("ignore", ".*survey weights", borps.BorpsWarning)
         yield build(request.param)
 

@@ -2,12 +2,14 @@
 
 import pickle
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from reference import joint_cdf, joint_scale, laplace
+from reference import joint_cdf, joint_scale
+from scipy import special
 
 import borps
 
@@ -25,6 +27,8 @@ NAMES = [
     "standardize",
     "unpickled",
 ]
+ROBUST = ["default", "unpickled"]  # the others' intervals are percentiles of their draws
+PROPORTIONAL = ["lasso", "binary"]  # the others' levels come from the flexible form
 
 
 def survey(n=160, seed=0):
@@ -38,13 +42,47 @@ def survey(n=160, seed=0):
     return data.assign(count=rng.integers(1, 4, n), weight=rng.uniform(0.3, 3, n))
 
 
-def quick_fit(model, quantiles=0.5, *, joint=False, **settings):
-    """Fit briefly, for checks that hold exactly for whatever draws there are."""
-    settings = {"draws": 250, "warmup": 200, "chains": 2, "rng": 0} | settings
+@contextmanager
+def _of_a_short_fit():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", borps.ConvergenceWarning)
         warnings.simplefilter("ignore", borps.DataWarning)
+        yield
+
+
+def quick_fit(model, quantiles=0.5, *, joint=False, **settings):
+    """Fit briefly, for checks that hold exactly for whatever draws there are."""
+    settings = {"draws": 250, "warmup": 200, "chains": 2, "rng": 0} | settings
+    with _of_a_short_fit():
         return (model.fit_joint if joint else model.fit)(quantiles, **settings)
+
+
+def with_levels(fit):
+    """Return a brief fit, having sampled its model of the levels as quietly as `quick_fit` does."""
+    with _of_a_short_fit():
+        assert fit.flexible.quantiles == fit.quantiles
+    return fit
+
+
+def natural_splines(x, knots):
+    """Return the natural cubic splines that are 1 at one knot and 0 at the others."""
+    knots = np.array(knots)
+
+    def truncated_powers(at):
+        cubes = np.maximum(at[:, None] - knots, 0) ** 3
+        steps = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+        return np.column_stack([np.ones(len(at)), at, steps[:, :-1] - steps[:, -1:]])
+
+    return truncated_powers(x) @ np.linalg.inv(truncated_powers(knots))
+
+
+def flexible_error(distance, left, right):
+    """Return the e at which s e + k (sqrt(e^2 + 1) - 1) is `distance`, given s - k and s + k.
+
+    With e = sinh(u), the sum s sinh(u) + k cosh(u) is a single sinh, shifted and scaled.
+    """
+    shifted = (distance + (right - left) / 2) / np.sqrt(left * right)
+    return np.sinh(np.arcsinh(shifted) - np.log(right / left) / 2)
 
 
 @dataclass
@@ -67,47 +105,75 @@ class Case:
     def observed_levels(self):
         return list(self.data["y"].cat.categories)
 
-    def columns(self, frame, standardize):
-        def plain(rows):
-            x, b, c = np.log(rows["x"]), rows["g"] == "b", rows["g"] == "c"
-            return np.column_stack([x, b, c, x * b, x * c])
+    @property
+    def is_robust(self):
+        return self.name in ROBUST
 
-        def raw(rows):
-            X, own = plain(rows), plain(self.data)
-            if self.name == "joint":  # its parameters are those of the interaction's residuals
-                lower = np.column_stack([own[:, :3], np.ones(len(own))])
-                X[:, 3:] -= X[:, :3] @ np.linalg.lstsq(lower, own[:, 3:])[0][:3]
-            return X
+    def columns(self, frame):
+        x, b, c = np.log(frame["x"]), frame["g"] == "b", frame["g"] == "c"
+        return np.column_stack([x, b, c, x * b, x * c])
 
-        if not standardize:
-            return raw(frame)
-        return (raw(frame) - raw(self.data).mean(axis=0)) / raw(self.data).std(axis=0)
+    def residuals(self, values, regressors, frame):
+        """Return some columns of new rows, less their regression on others in the fitted rows."""
 
-    def draws(self, index):
-        """Return the parameters at sigma = 1, chain after chain."""
-        if self.name == "joint":
-            values = self.fit._posterior.parameters[0]
+        def with_constant(rows):
+            return np.column_stack([np.ones(len(rows)), regressors(rows)])
+
+        root = np.sqrt(self.mass)[:, None]
+        slopes = np.linalg.lstsq(root * with_constant(self.data), root * values(self.data))[0]
+        return values(frame) - with_constant(frame) @ slopes
+
+    def scaled_columns(self, frame):
+        """Return the flexible form's columns: z-scores, with residuals for the interaction."""
+
+        def centred(rows):
+            main = self.residuals(self.columns, lambda r: self.columns(r)[:, :0], rows)[:, :3]
+            rest = self.residuals(self.columns, lambda r: self.columns(r)[:, :3], rows)[:, 3:]
+            return np.hstack([main, rest])
+
+        return centred(frame) / np.sqrt(np.average(centred(self.data) ** 2, 0, self.mass))
+
+    def added_columns(self, frame):
+        """Return its curves. Only their knots, and the basis of their span, are the fit's."""
+
+        def curves(rows):
+            X, each = self.scaled_columns(rows), []
+            for added in self.fit.flexible._posterior.family.settings()["additions"]:
+                assert not added["second"]  # the formula has the only product already
+                x = X[:, added["first"]] @ added["weights"]
+                each.append(natural_splines(x, added["knots"]) @ added["mixing"])
+            return np.hstack([X[:, :0], *each])
+
+        return self.residuals(curves, self.scaled_columns, frame)
+
+    def draws(self):
+        """Return the parameters of the model of the levels, chain after chain."""
+        levels = self.fit.flexible
+        if self.name in PROPORTIONAL:
+            thresholds = levels.delta[0] + special.logit(QUANTILES[0])
+            values = np.concatenate([levels.beta[0], thresholds], axis=-1)
         else:
-            values = np.concatenate([self.fit.beta[index], self.fit.delta[index]], axis=-1)
-            values = values / self.fit.sigma[index, ..., None]
+            values = levels._posterior.parameters[0]
         return values.reshape(-1, values.shape[-1])
 
-    def probabilities(self, frame, index, draws=None):
-        """Return (draw, row, observed level)."""
-        draws = self.draws(index) if draws is None else draws
-        X = self.columns(frame, self.name in ("joint", "standardize"))
-        beta, delta, rest = np.split(draws, [5, 4 + len(self.observed_levels)], axis=1)
-        error = delta[:, None, :] - (beta @ X.T)[..., None]
-        if self.name == "joint":
-            left, right = np.exp(rest[:, 5:].T)[..., None, None]
-            cdf = joint_cdf(error / joint_scale(1 + rest[:, :5] @ X.T)[..., None], left, right)
+    def probabilities(self, frame, draws=None):
+        """Return (draw, row, observed level), by the formulas of docs/joint.md."""
+        sizes = np.cumsum([5, len(self.observed_levels) - 1, 5, 2, 5])
+        draws = self.draws() if draws is None else draws
+        beta, delta, gamma, tails, kappa, alpha = np.split(draws, sizes, axis=1)
+        if self.name in PROPORTIONAL:
+            cdf = special.expit(delta[:, None] - (beta @ self.columns(frame).T)[..., None])
         else:
-            cdf = laplace(QUANTILES[index]).cdf(error)
+            X = self.scaled_columns(frame)
+            location = beta @ X.T + alpha @ self.added_columns(frame).T
+            scales = (joint_scale(1 + (gamma + side * kappa) @ X.T)[..., None] for side in (-1, 1))
+            error = flexible_error(delta[:, None] - location[..., None], *scales)
+            cdf = joint_cdf(error, *np.exp(tails.T)[..., None, None])
         return np.diff(cdf, prepend=0, append=1)
 
-    def log_likelihood(self, index, draws=None):
+    def log_likelihood(self, draws=None):
         """Return (draw, row), unweighted."""
-        chances = self.probabilities(self.data, index, draws)
+        chances = self.probabilities(self.data, draws)
         return np.log(chances[:, np.arange(len(self.data)), self.codes])
 
 
@@ -125,13 +191,14 @@ def build(name):
     settings = {
         "joint": {"joint": True},
         "paper": {"sampler": "paper"},
-        "weights": {"intervals": "posterior"},
         "lasso": {"prior": borps.LassoPrior()},
     }.get(name, {})
+    if name not in ROBUST:
+        settings["intervals"] = "posterior"
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No observation", borps.DataWarning)
         model = borps.Model.from_formula("y ~ np.log(x) * g", data, **options)
-    fit = quick_fit(model, QUANTILES, **settings)
+    fit = with_levels(quick_fit(model, QUANTILES, **settings))
     if name == "unpickled":
         fit = pickle.loads(pickle.dumps(fit))
     ones, weights = np.ones(len(data), dtype=int), (data["weight"] / data["weight"].mean())
