@@ -41,7 +41,7 @@ def _fit_all(effort: Effort, cell: Cell, protocol: str, number: int, run: int) -
                 error = result.summary()["estimate"] - data.ratio
             else:
                 fit = model.fit(q, sampler=cast(Sampler, method), **settings)
-                error = fit.coef().loc[q] - data.ratio
+                error = fit.coef("ratio").loc[q] - data.ratio
         unconverged = borps.ConvergenceWarning in warned
         rows += [(method, term, value, unconverged) for term, value in error.items()]
     frame = pd.DataFrame(rows, columns=["method", "term", "error", "unconverged"])

@@ -13,7 +13,7 @@ from study import lopsided, measured, methods
 from study.designs import QUANTILES
 from study.lopsided import EVEN, Case
 from study.markdown import percentages
-from study.plan import SHORT, Effort, seed
+from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
 _ROWS, _SAMPLES, _POOLS, _PAIRS = 3000, 15, 150, 200
@@ -93,12 +93,11 @@ def _compare(number: int) -> pd.DataFrame:
         codes = np.digitize(0.5 * x + 0.4 * b + np.exp(spread * b) * e, _BOUNDS)
         with noting_warnings():
             model = borps.Model(pd.DataFrame({"x": x, "b": b}), codes, bounds=_BOUNDS)
-            linear = model.fit_joint(_QUARTILES, rng=number, **SHORT)
         fits = methods.fits(model, _QUARTILES, seed(number, spread))
-        each.append({method: result for method, result, _ in fits} | {"linear": linear})
+        each.append({method: result for method, result, _ in fits})
     scores, sd = stats.norm.ppf(_QUARTILES), np.exp(_SPREAD * np.array([-0.5, 0.5]))
-    truths = {
-        "difference": np.outer(scores, [0.0, np.ptp(sd)]).ravel(),
+    difference = np.outer(scores, [0.0, np.ptp(sd)]).ravel()
+    changes = {
         "across, with no change": 0.0,
         "across, with a change": np.ptp(scores) * np.ptp(np.hypot(0.5, sd)),
     }
@@ -106,14 +105,17 @@ def _compare(number: int) -> pd.DataFrame:
     for method in each[0]:
         pair = [fits[method] for fits in each]
         with noting_warnings():
-            tables = [borps.difference(*pair, scale="outcome")]
-            tables += [r.effects("b", of="quantile", across="quantile", threads=1) for r in pair]
-        covers = {
-            name: ((table["lower"] < truth) & (truth < table["upper"])).mean()
-            for (name, truth), table in zip(truths.items(), tables, strict=True)
-        }
-        rows.append(covers | {"method": method})
+            covers = {"difference": _covered(borps.difference(*pair, scale="outcome"), difference)}
+            if method == "flexible":  # which gives the other methods' effects too
+                for (name, change), result in zip(changes.items(), pair, strict=True):
+                    table = result.effects("b", of="quantile", across="quantile", threads=1)
+                    covers[name] = _covered(table, change)
+        rows.append({**covers, "method": method})
     return pd.DataFrame(rows)
+
+
+def _covered(table: pd.DataFrame, truth: np.ndarray | float) -> float:
+    return float(((table["lower"] < truth) & (truth < table["upper"])).mean())
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
@@ -134,6 +136,6 @@ def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
             pd.DataFrame(rates).dropna(how="all")
         ),
         "Coverage of differences between samples, and across quantiles, %": percentages(
-            covers.dropna()
+            covers.dropna(how="all")
         ),
     }

@@ -40,7 +40,7 @@ def tasks(effort: Effort) -> list[Task]:
 def _analyse(name: str, case: Case, rows: int, number: int) -> pd.DataFrame:
     model, truth = lopsided.sample(case, rows, seed(*case, rows, number))
     with noting_warnings():
-        fit = model.fit(QUANTILES, scale="normal", intervals="robust", rng=number, **SHORT)
+        fit = model.fit(QUANTILES, rng=number, **SHORT)
         changes = [fit.contrast(between=pair) for pair in CHANGES]
         table = pd.concat([fit.summary(), *changes], ignore_index=True)[["sd", "lower", "upper"]]
     sums = [

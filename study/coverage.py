@@ -23,8 +23,8 @@ def tasks(effort: Effort) -> list[Task]:
 def _intervals(effort: Effort, cell: Cell, number: int) -> pd.DataFrame:
     data, model = cell.data(number)
     with noting_warnings() as warned:
-        settings = effort.settings(*cell, number, 0, "auto")
-        fit = model.fit(cell.quantile, **settings)
+        settings = {"scale": "ratio", **effort.settings(*cell, number, 0, "auto")}
+        fit = model.fit(cell.quantile, intervals="posterior", **settings)
         rng = seed(*cell, number, "bootstrap")
         bootstrap = fit.bootstrap(effort.replicates, threads=1, rng=rng, progress=False).summary()
         posterior, signed = fit.summary(), fit.summary("spacing")

@@ -45,7 +45,6 @@ class Truth:
     kinds: str  # a key of _COVARIATES for each column, or "health"
     latent: Callable[..., np.ndarray]
     changing: tuple[int, ...] = ()  # the columns whose effect changes with the quantile
-    is_curved: bool = False  # the location is not linear
     law: str = "normal"
     levels: int = 5
     rows: int = 4000
@@ -132,10 +131,10 @@ def _twelve(e: np.ndarray, *x: np.ndarray) -> np.ndarray:
 NINE = [
     Truth("linear", "xx", _linear(0.0)),
     Truth("spread", "xx", _linear(0.15), (0,)),
-    Truth("logarithm", "ux", lambda e, u, x: 0.7 * np.log(u) - 0.5 - 0.3 * x + e, (), True),
-    Truth("parabola", "nx", lambda e, n, x: 0.6 * n - 0.1 * (n**2 - 1) - 0.3 * x + e, (), True),
-    Truth("tanh", "nx", lambda e, n, x: np.tanh(n) - 0.3 * x + e, (), True),
-    Truth("product", "nb", lambda e, n, b: 0.4 * n + 0.5 * b + 0.3 * n * b - 0.25 + e, (), True),
+    Truth("logarithm", "ux", lambda e, u, x: 0.7 * np.log(u) - 0.5 - 0.3 * x + e),
+    Truth("parabola", "nx", lambda e, n, x: 0.6 * n - 0.1 * (n**2 - 1) - 0.3 * x + e),
+    Truth("tanh", "nx", lambda e, n, x: np.tanh(n) - 0.3 * x + e),
+    Truth("product", "nb", lambda e, n, b: 0.4 * n + 0.5 * b + 0.3 * n * b - 0.25 + e),
     Truth("upper tail", "xx", lambda e, a, b: (0.2 + 0.3 * _upper(e)) * a - 0.3 * b + e, (0,)),
     Truth(
         "upper tail, binary", "nb", lambda e, n, b: 0.5 * n + (0.2 + 0.6 * _upper(e)) * b + e, (1,)
@@ -148,7 +147,6 @@ SIXTEEN = [
         "xx",
         _linear(g),
         (0,) * (g > 0),
-        False,
         law,
         levels,
         judged=slice(1),
@@ -159,13 +157,12 @@ OUTSIDE: list[Truth] = [
     Mixed(name, "xx", _linear(0.0), judged=slice(1)) for name in ("hidden groups", "two humps")
 ]
 HEALTH = [
-    Truth("health, curved", "health", _health, (), True),
+    Truth("health, curved", "health", _health),
     Truth(
         "health, curved, spread",
         "health",
         lambda e, *x: _health((1 + 0.15 * x[2]) * e, *x),
         (2,),
-        True,
     ),
 ]
 SMALL = [replace(NINE[i], name=f"{NINE[i].name}, 500 rows", rows=500) for i in (0, 1, 3)]
@@ -175,7 +172,6 @@ TWELVE = [
         "nxxnxnxxnbbb",
         lambda e, *x: _twelve((1 + 0.15 * x[1]) * e, *x) - 0.08 * x[0] ** 2 + 0.1 * x[0] * x[2],
         (1,),
-        True,
     ),
     Truth("12 terms, linear", "nxxnxnxxnbbb", _twelve),
 ]

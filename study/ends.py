@@ -54,8 +54,8 @@ def _analyse(outcome: measured.Outcome, number: int) -> pd.DataFrame:
         columns = X.iloc[cut].reset_index(drop=True)
         model = borps.Model(columns, np.digitize(y[cut], bounds), bounds=bounds)
         fits = {
-            "BORPS": model.fit(QUANTILES, intervals="robust", **settings),
-            "flexible": model.fit_joint(QUANTILES, form="flexible", **settings),
+            "BORPS": model.fit(QUANTILES, **settings),
+            "flexible": model.fit_joint(QUANTILES, **settings),
         }
     exact = {
         "normal": _regression(X.iloc[kept], measured.normal_scores(y[kept])),

@@ -28,7 +28,6 @@ _DESIGNS = [  # model, errors, effects, the slopes' SD, and data sets
     ("proportional", "logistic", "exponential", 0.0, 300),
     ("BORPS", "Laplace", "normal", 0.0, 400),
     ("BORPS", "normal", "normal", 0.0, 300),
-    ("linear", "normal", "normal", 0.0, 200),
     ("flexible", "normal", "normal", 0.0, 200),
 ]
 

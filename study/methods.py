@@ -25,7 +25,7 @@ def fits(
     settings: dict[str, Any] = {"rng": rng, "scale": "normal", **SHORT}
     if "BORPS" in chosen:
         with noting_messages() as messages:
-            fit = model.fit(quantiles, intervals="robust", **settings)
+            fit = model.fit(quantiles, **settings)
         yield "BORPS", fit, named_quantiles(messages)
     if "plausible values" in chosen:
         with noting_messages() as messages:

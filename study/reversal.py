@@ -29,7 +29,7 @@ def _analyse(effort: Effort, number: int) -> pd.DataFrame:
     cutpoints = stats.norm.ppf(np.cumsum(_SHARES)[:-1], scale=np.hypot(_SLOPE, 1))
     y = np.digitize(_SLOPE * x + rng.standard_normal(_ROWS), cutpoints)
     top = cutpoints[-1] - stats.norm.ppf(FIVE_QUANTILES)
-    spacing = _SLOPE / np.ptp(cutpoints)
+    shifted_top, spacing = top + _SLOPE * _SHIFT, _SLOPE / np.ptp(cutpoints)
 
     with noting_warnings() as warned:
         model = borps.Model(x, y)
@@ -39,9 +39,9 @@ def _analyse(effort: Effort, number: int) -> pd.DataFrame:
         )
         joint = model.fit_joint(FIVE_QUANTILES, **effort.settings(number, "joint"))
         tables = {
-            "ratio": fit.summary().assign(truth=_SLOPE / top),
+            "ratio": fit.summary("ratio").assign(truth=_SLOPE / top),
             "top cutpoint": top_cutpoint(fit).set_index("quantile").assign(truth=top),
-            "ratio, shifted": shifted.summary().assign(truth=_SLOPE / (top + _SLOPE * _SHIFT)),
+            "ratio, shifted": shifted.summary("ratio").assign(truth=_SLOPE / shifted_top),
             "spacing": fit.summary("spacing").assign(truth=spacing),
             "spacing, joint": joint.summary("spacing").assign(truth=spacing),
         }

@@ -20,7 +20,7 @@ def tasks(effort: Effort) -> list[Task]:
 def _analyse(effort: Effort, number: int) -> pd.DataFrame:
     with noting_warnings():
         model = borps.Model.from_formula(_FORMULA, borps.datasets.health())
-        fit = model.fit_joint(form="flexible", **effort.settings("seeds", number))
+        fit = model.fit_joint(**effort.settings("seeds", number))
         probability = fit.spread()["probability"]
     return probability.rename_axis("term").reset_index().assign(run=number)
 

@@ -1,6 +1,7 @@
 """How often `test()` and `check()` reject at 5%: under the null, and with a parabola left out."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from study.runner import Task, noting_warnings
 
 _DATA_SETS, _ROWS, _CLUSTERS = 400, 900, 30
 _DATA_SETS_OF = {"flexible": 200}  # which costs most
-_CASES = [(method, "posterior") for method in ("proportional", "linear", "flexible", "BORPS")]
+_CASES = list(product(("proportional", "flexible", "BORPS"), ("robust", "posterior")))
 _CASES += [("proportional", "clustered"), ("BORPS", "clustered")]
 _OUTCOMES = ["factor", "spline", "interaction", "spread", "check, true", "check, parabola"]
 _NULL_TERMS = {"factor": "site", "spline": "bs(u, df=4)", "interaction": "x:b"}
@@ -33,7 +34,7 @@ def draw(rng: np.random.Generator, is_clustered: bool, parabola: float) -> pd.Da
 
 
 def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
-    """Run each test on one data set."""
+    """Run each test on one data set, on the model's default scale."""
     rng, is_clustered = np.random.default_rng([2, seed]), intervals == "clustered"
     data, curved = (draw(rng, is_clustered, parabola) for parabola in (0.0, 0.4))
 
@@ -41,19 +42,19 @@ def trial(method: str, intervals: str, seed: int) -> dict[str, float]:
         model = borps.Model.from_formula(
             formula, rows, clusters="cluster" if is_clustered else None
         )
+        settings = {"scale": None, "intervals": "robust" if is_clustered else intervals}
         # A Wald statistic rests on the draws' covariance, which takes more of them than a mean.
-        chosen = "robust" if is_clustered else intervals
-        return short_fit(model, method, seed, quantiles=0.25, intervals=chosen, draws=1000)
+        return short_fit(model, method, seed, quantiles=0.25, draws=1000, **settings)
 
     rejects = fitted("y ~ x * b + site + bs(u, df=4)", data).test().loc[0.25, "p_value"] < 0.05
     found = {name: rejects[term] for name, term in _NULL_TERMS.items()}
-    if method == "BORPS":  # whose Laplace errors are not the true ones
+    if method == "BORPS":  # whose check is the flexible form's
         return found
     true = fitted("y ~ x + b + site", data)
     found["check, true"] = (true.check(threads=1)["p_value"] < 0.05).mean()
-    if method != "proportional":
+    if method == "flexible":
         found["spread"] = (true.test("spread")["p_value"] < 0.05).mean()
-    if method != "flexible":  # which finds the parabola
+    else:  # the flexible form would fit the parabola
         found["check, parabola"] = (
             fitted("y ~ x + b", curved).check(threads=1).loc["x", "p_value"] < 0.05
         )

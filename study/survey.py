@@ -17,7 +17,7 @@ from study.runner import Task, noting_warnings
 
 _SAMPLES, _IMPUTATIONS = 500, 20
 _FORMULA = "y ~ x + u + b"
-_CASES = [(method, False) for method in ("proportional", "linear", "flexible", "BORPS")]
+_CASES = [(method, False) for method in ("proportional", "flexible", "BORPS")]
 _CASES += [("proportional", True)]  # with imputations
 _OUTCOMES = ["slopes", "effects", "averages", "spread", "slopes, posterior"]
 Truth = dict[str, np.ndarray]
@@ -39,13 +39,14 @@ def imputed(data: pd.DataFrame, rng: np.random.Generator) -> list[pd.DataFrame]:
     return sets
 
 
-def tables(result: borps.Fit | borps.Pooled) -> dict[str, pd.DataFrame]:
+def tables(method: str, result: borps.Result) -> dict[str, pd.DataFrame]:
     """Return the reports whose coverage is counted."""
-    few = {"quantile": 0.5, "draws": 50, "threads": 1}
+    if method == "BORPS":  # whose effects and averages are the flexible form's
+        return {"slopes": result.summary()}
     return {
         "slopes": result.summary(),
-        "effects": result.effects(["u", "b"], **few),  # type: ignore[arg-type]
-        "averages": result.averages("b", **few),  # type: ignore[arg-type]
+        "effects": result.effects(["u", "b"], draws=50, threads=1),
+        "averages": result.averages("b", draws=50, threads=1),
     }
 
 
@@ -68,8 +69,8 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
         short_fit(model, method, seed * _IMPUTATIONS + i, **short) for i, model in enumerate(models)
     ]
     result = borps.pool(fits) if is_incomplete else fits[0]
-    found = {name: covered(table, truth[name]) for name, table in tables(result).items()}
-    if method in ("linear", "flexible"):
+    found = {name: covered(table, truth[name]) for name, table in tables(method, result).items()}
+    if method == "flexible":
         found["spread"] = result.spread()["significant"].mean()  # type: ignore[union-attr]
     if not is_incomplete:
         draws = fits[0].beta / np.ptp(fits[0].delta, axis=-1, keepdims=True)
@@ -82,15 +83,15 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
 
 @cache
 def census(method: str) -> Truth:
-    """Return the estimates from the whole population."""
+    """Return the estimates from the whole population, which need no sandwich."""
     with noting_warnings():
         model = borps.Model.from_formula(_FORMULA, population())
-        whole = short_fit(model, method, 0, draws=100, warmup=50)
-        return {name: table["estimate"].to_numpy() for name, table in tables(whole).items()}
+        whole = short_fit(model, method, 0, draws=100, warmup=50, intervals="posterior")
+        return {name: table["estimate"].to_numpy() for name, table in tables(method, whole).items()}
 
 
 def _analyse(method: str, is_incomplete: bool, number: int) -> pd.DataFrame:
-    truth = census("linear" if method == "flexible" else method)
+    truth = census(method)
     with noting_warnings():
         found = pd.DataFrame([trial(method, truth, is_incomplete, number)])
     return found.assign(model=f"{method}, {_IMPUTATIONS} imputations" if is_incomplete else method)
