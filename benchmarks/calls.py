@@ -1,6 +1,7 @@
 """The calls that `earlier` times. They use only the public interface, so any release can run them.
 
 ``python -m benchmarks.calls NAME THREADS`` prints one call's seconds and the peak memory in MB.
+The calls name their form, and BORPS its scale and intervals, since defaults differ by release.
 """
 
 import sys
@@ -44,11 +45,14 @@ def _flexible(model: Callable[[], borps.Model]) -> Call:
 
 
 def fit_with_slopes(times: int, jitter: float = 0.0) -> borps.Fit:
-    """Return BORPS with random slopes, fitted to this many copies of the trial."""
+    """Return the flexible form with random slopes, fitted to this many copies of the trial.
+
+    It is what BORPS's reports on the levels read. Sampling it here keeps that out of their times.
+    """
     data = enlarged(borps.datasets.trial(), times)
     data["visit"] += np.random.default_rng(0).uniform(-jitter, jitter, len(data))
     model = borps.Model.from_formula("pain ~ arm * visit + age + (1 + visit | patient)", data)
-    return model.fit(0.5, rng=0)
+    return model.fit_joint(form="flexible", rng=0)
 
 
 def _with_slopes(times: int, report: str, jitter: float = 0.0) -> Call:

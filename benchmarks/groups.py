@@ -18,8 +18,10 @@ from study.groups import simulated
 
 
 def fit(model: borps.Model, **lengths: Any) -> borps.Fit:
-    """Fit the proportional form on one thread."""
-    return model.fit_joint(0.5, form="proportional", threads=1, progress=False, rng=0, **lengths)
+    """Fit the proportional form on one thread. Like NumPyro, it computes no sandwich."""
+    return model.fit_joint(
+        form="proportional", intervals="posterior", threads=1, progress=False, rng=0, **lengths
+    )
 
 
 def timed_draws(model: borps.Model) -> tuple[float, np.ndarray]:

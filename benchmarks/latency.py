@@ -49,18 +49,18 @@ def main() -> None:
     base, ours = map(min, zip(*rounds, strict=True))
     tall, wide = borps.Model(*simulated(1_000_000, 10, 4)), borps.Model(*simulated(5000, 500, 4))
     fit = borps.Model(*simulated(300_000, 10, 4)).fit(rng=0)
-    grouped = fit_with_slopes(22)
+    # These are sampled first, so that Ctrl-C meets the reports themselves.
+    flexible, grouped = fit.flexible, fit_with_slopes(22)
     calls: dict[str, Callable[[], object]] = {
         "BORPS, a million rows": tall.fit,
         "the paper's sampler, a million rows": partial(tall.fit, sampler="paper"),
-        "the linear form, a million rows": tall.fit_joint,
-        "the flexible form, a million rows": partial(tall.fit_joint, form="flexible"),
+        "the flexible form, a million rows": tall.fit_joint,
         "plausible values, 4,000 rows": partial(
             borps.Model(*simulated(4000, 5, 5)).fit_plausible, imputations=2000
         ),
         "BORPS, 500 columns": wide.fit,
         "bootstrap, 300,000 rows": fit.bootstrap,
-        "effects, 300,000 rows": fit.effects,
+        "effects, 300,000 rows": flexible.effects,
         "effects, random slopes": grouped.effects,
         "criteria, random slopes": grouped.criteria,
     }

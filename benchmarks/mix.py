@@ -13,8 +13,9 @@ _SHARES = (0.05, 0.25, 1.0)
 
 
 def rate(model: borps.Model, q: float, sampler: Sampler) -> str:
-    """Return the effective draws a second."""
-    seconds, fit = timed(partial(model.fit, q, sampler=sampler, draws=5000, threads=1, rng=0), 3)
+    """Return the effective draws a second, without the time that a sandwich would take."""
+    sample = partial(model.fit, q, sampler=sampler, intervals="posterior")
+    seconds, fit = timed(partial(sample, draws=5000, threads=1, rng=0), 3)
     return f"{least_ess(slopes_and_cutpoints(fit)) / seconds:,.0f}"
 
 

@@ -21,6 +21,7 @@ from borps import simulate
 
 _OPROBIT_DRAWS = 20_000
 _SMALL_DATA_SETS, _TURNS = 9, 5
+_sample = partial(whole_fit, intervals="posterior")  # the peers compute no sandwich
 
 
 def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[str]:
@@ -28,7 +29,7 @@ def beside_numpyro(label: str, data: Data, q: float, draws: int | None) -> list[
     from benchmarks import nuts
 
     calls: list[Callable[[], Any]] = [
-        partial(whole_fit, data, q, draws=draws),
+        partial(_sample, data, q, draws=draws),
         nuts.prepare(data, q, 1000 if data[0].shape[1] > 50 else 4000),
     ]
     fit, theirs = (call() for call in calls)
@@ -61,10 +62,10 @@ def beside_oprobit(label: str, data: Data) -> None:
         their_seconds = float(subprocess.check_output(command).split()[-1])
         their_rate = least_ess(pd.read_csv(draws).to_numpy()[None, 1000:]) / their_seconds
 
-    seconds, fit = timed(partial(whole_fit, data, 0.5, draws=5000), repeats=2)
+    seconds, fit = timed(partial(_sample, data, 0.5, draws=5000), repeats=2)
     rate = least_ess(slopes_and_cutpoints(fit)) / seconds
     with warnings.catch_warnings(action="ignore", category=borps.ConvergenceWarning):
-        paper_seconds, _ = timed(partial(whole_fit, data, 0.5, sampler="paper"), repeats=2)
+        paper_seconds, _ = timed(partial(_sample, data, 0.5, sampler="paper"), repeats=2)
     per_row = 1e9 / len(data[1])
     ours, theirs = per_row * paper_seconds / 20_000, per_row * their_seconds / _OPROBIT_DRAWS
     print_table(

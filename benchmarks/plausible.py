@@ -24,7 +24,7 @@ def main() -> None:
     rows = []
     for name, model in models.items():
         calls: list[Callable[[], object]] = [
-            partial(model.fit_joint, _QUANTILES, form="flexible", rng=0),
+            partial(model.fit_joint, _QUANTILES, rng=0),
             partial(model.fit_plausible, _QUANTILES, rng=0),
         ]
         turns = [[timed(call)[0] for call in calls] for _ in range(3)]
@@ -36,7 +36,7 @@ def main() -> None:
     for size in (10_000, 100_000, 1_000_000):
         model = borps.Model(*simulated(size, 5, 5))
         with warnings.catch_warnings(action="ignore", category=borps.ConvergenceWarning):
-            fit = model.fit_joint(_QUANTILES, form="flexible", draws=50, chains=2, rng=0)
+            fit = model.fit_joint(_QUANTILES, draws=50, chains=2, rng=0)
         call = partial(
             with_plausible_slopes, fit._estimates, model._table, SETS, RunOptions.checked()
         )

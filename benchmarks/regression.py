@@ -77,7 +77,7 @@ def main() -> None:
     table = []
     for size, count in _SETS.items():
         model = borps.Model(*simulated(size, _COLUMNS, 5))
-        posterior = model.fit_joint(_QUANTILES, form="flexible", rng=0)._posterior
+        posterior = model.fit_joint(_QUANTILES, rng=0)._posterior
         rows = Observations.of(posterior.design, model._table.pattern)
         imputer = Imputer(posterior, rows, count, np.random.SeedSequence(0))
         (sets,) = imputer.draw(range(count), ("normal",), kernel.Monitor())

@@ -1,4 +1,4 @@
-"""Time and memory from 100,000 to 1,000,000 distinct rows."""
+"""Time and memory of a default fit, with its sandwich, from 100,000 to 1,000,000 distinct rows."""
 
 import tracemalloc
 from collections import Counter

@@ -27,8 +27,7 @@ def fits() -> dict[str, borps.Fit]:
     return {
         f"BORPS, {name}, the median": education.fit(rng=0),
         f"BORPS, {name}, five quantiles": education.fit(FIVE_QUANTILES, rng=0),
-        "linear form, health": health.fit_joint(FIVE_QUANTILES, rng=0),
-        "flexible form, health": health.fit_joint(FIVE_QUANTILES, form="flexible", rng=0),
+        "flexible form, health": health.fit_joint(FIVE_QUANTILES, rng=0),
         "random intercepts, trial": trial.fit_joint(form="proportional", rng=0),
     }
 
@@ -55,7 +54,8 @@ def dask_client() -> Iterator[Any]:
 
 def bare_gain() -> float:
     """Return what a second thread gains on long chains, which hardly ever take the GIL."""
-    chain = partial(whole_fit, simulated(4000, 10, 4), sampler="collapsed", draws=40_000, chains=1)
+    sample = partial(whole_fit, sampler="collapsed", intervals="posterior")
+    chain = partial(sample, simulated(4000, 10, 4), draws=40_000, chains=1)
     one = timed(lambda: [chain(), chain()], _ROUNDS)[0]
     with ThreadPoolExecutor(2) as pool:
         two = timed(lambda: list(pool.map(lambda _: chain(), range(2))), _ROUNDS)[0]
