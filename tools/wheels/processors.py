@@ -15,8 +15,10 @@ warnings.simplefilter("ignore", borps.BorpsWarning)
 model = borps.Model.from_formula("health ~ bmi + income", borps.datasets.health().head(400))
 short = dict(draws=100, warmup=100, chains=1, rng=0)
 fits = [model.fit(sampler=name, **short) for name in ("auto", "collapsed", "paper")]
-for fit in [*fits, model.fit_joint(**short)]:
-    assert fit.coef("spacing")["income"].item() > 0
+joint = [model.fit_joint(form=name, **short) for name in ("flexible", "proportional")]
+for fit in fits + joint:
+    assert fit.coef("normal")["income"].item() > 0
+for fit in joint:
     assert numpy.allclose(fit.predict_proba(draws=5).sum(axis=1), 1)
 assert numpy.isfinite(fits[0].bootstrap(2, rng=0).estimates("spacing")).all()
 print(borps.build_info()["cpu"])
