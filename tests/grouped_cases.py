@@ -29,11 +29,11 @@ def panel(sizes=(4,) * 12, sd=1.5, slope_sd=0.0, seed=0):
 
 def inner_family(likelihood, weights):
     """Return a family with one term."""
-    if likelihood == "logistic":
-        return ProportionalFamily(1, weights, (0.5,))
+    prior = borps.LassoPrior() if "lasso" in likelihood else borps.NormalPrior()
+    if "logistic" in likelihood:
+        return ProportionalFamily(1, weights, (0.5,), prior)
     if likelihood == "joint":
         return JointFamily(1, weights, (0.5,))
-    prior = borps.LassoPrior() if likelihood == "lasso" else borps.NormalPrior()
     return LaplaceFamily(1, weights, Q, prior)
 
 
@@ -42,7 +42,7 @@ def family_of(likelihood, data, k=1, nodes=None, **keywords):
     model = borps.Model.from_formula(f"y ~ x + ({RANDOM_TERMS[k]} | id)", data, **keywords)
     design, table = checked_data(model)
     inner = inner_family(likelihood, table.level_weights())
-    others = {"joint": [0.15, 0.2, -0.3], "lasso": [-1.0]}.get(likelihood, [])
+    others = [0.15, 0.2, -0.3] if likelihood == "joint" else [-1.0] * ("lasso" in likelihood)
     between = [1.4, 0.7, 0.5][:k] + [0.4, -0.3, 0.5][: k * (k - 1) // 2]
     parameters = np.array([[0.7, -1.3, 0.2, 1.9, *others, *between]])
     return GroupedFamily.around(inner, design, nodes=nodes), parameters
@@ -50,7 +50,7 @@ def family_of(likelihood, data, k=1, nodes=None, **keywords):
 
 def cdf(likelihood, parameters, x, distance):
     """Return P(z - x'beta < distance), where x is the scaled column."""
-    if likelihood == "logistic":
+    if "logistic" in likelihood:
         return special.expit(distance)
     if likelihood == "joint":
         scale = reference.joint_scale(1 + parameters[4] * x)

@@ -79,6 +79,16 @@ def test_target(kernel, rows, change, message):
         kernel.LaplaceTarget(rows, kernel.Monitor(), **PRIOR | {"quantile": 0.5} | change)
 
 
+@cases(
+    ({"mean": np.zeros(5), "precision": np.ones(5)}, "mean has the wrong length"),
+    ({"lasso": (1.0, 1.0)}, "mean has the wrong length"),
+    ({"mean": np.zeros(5), "precision": np.ones(5), "lasso": (1.0,)}, "lasso must have shape"),
+)
+def test_logistic_target(kernel, rows, change, message):
+    with refused(message):
+        kernel.LogisticTarget(rows, kernel.Monitor(), **PRIOR | change)
+
+
 def test_a_target_refuses_a_keyword_that_it_does_not_know(kernel, rows):
     with pytest.raises(TypeError, match="unexpected keyword argument 'ancor'"):
         kernel.LaplaceTarget(rows, kernel.Monitor(), quantile=0.5, ancor=1, **PRIOR)
@@ -182,6 +192,8 @@ def test_runs(kernel, rows, target, stream):
             lambda: kernel.sum_joint_cdf([[1.0]], [[1.0]], [[0.0]], [[1, 1]], [], spreads=[[[0]]]),
             "weights must have shape",
         ),
+        (lambda: kernel.sum_laplace_cdf(X, X, X, 0.5, np.ones(5)), "weights must have shape"),
+        (lambda: kernel.sum_laplace_cdf(X, X, X, 0.5, None), "weights must have shape"),
         (lambda: kernel.apply_laplace_cdf(None, 0.5), "'values' must not be None"),
         (lambda: kernel.probe_draws("gamma", stream, 1, np.nan), "no distribution 'gamma'"),
     ]:

@@ -65,10 +65,12 @@ def joint_family(form):
     settings = (2, np.ones(4), (0.5,))
     if form == "flexible":
         return FlexibleFamily(*settings, whole_terms=[[0], [1]], correlation=np.eye(2))
-    return JointFamily(*settings) if form == "linear" else ProportionalFamily(*settings)
+    if form == "proportional":
+        return ProportionalFamily(*settings, borps.NormalPrior())
+    return JointFamily(*settings)
 
 
-@pytest.mark.parametrize("form", ["proportional", "linear", "flexible"])
+@pytest.mark.parametrize("form", ["proportional", "location-scale", "flexible"])
 @pytest.mark.parametrize(("rows", "reach"), [(0, 1), (5, 1), (300, 0), (300, 30), (2100, 0.4)])
 def test_interpolated_sums_are_those_of_the_formula(form, rows, reach):
     rng, family = np.random.default_rng(4), joint_family(form)
@@ -87,7 +89,7 @@ def test_interpolated_sums_are_those_of_the_formula(form, rows, reach):
         assert_allclose(found, expected, rtol=2e-10, atol=1e-300)
 
 
-@pytest.mark.parametrize("form", ["linear", "flexible"])
+@pytest.mark.parametrize("form", ["location-scale", "flexible"])
 def test_joint_likelihoods_without_their_gradients(kernel, pack, form):
     X, y = reference.ordinal_data(300, cutpoints=(-1, 0, 1))
     family = joint_family(form)
@@ -125,17 +127,21 @@ def test_refits_in_a_batch_are_chains_on_rows_packed_afresh(kernel, pack, stream
         assert acceptance[k] == pytest.approx(chain.acceptance)
 
 
+def assert_sums_of_the_cdf(kernel, X, beta, delta, q, weights):
+    """Check the weighted sum, and some rows alone, whose tiny values a sum would hide."""
+    cdf = reference.laplace(q).cdf(delta.T - (X @ beta.T)[:, None])
+    for each in (weights, *np.eye(len(X))[:2], *np.eye(len(X))[2::31]):
+        found = kernel.sum_laplace_cdf(X, beta, delta, q, each)
+        assert_allclose(found, np.tensordot(each, cdf, 1), 1e-11, 1e-150)
+
+
 @pytest.mark.parametrize("q", [0.05, 0.5, 1 / 3])
 def test_sums_of_the_cdf_over_tiles_that_lie_to_one_side(kernel, q):
     rng = np.random.default_rng(7)
     X = np.concatenate([np.full(32, -1e5), np.linspace(-6, 6, 500), np.full(32, 1e5)])[:, None]
     beta, delta = 1 + 0.01 * rng.normal(size=(37, 1)), [-2, 1] + 0.01 * rng.normal(size=(37, 2))
     weights = rng.integers(3, size=len(X)).astype(float)
-    cdf = reference.laplace(q).cdf(delta.T - (X @ beta.T)[:, None])
-    assert_allclose(kernel.sum_laplace_cdf(X, beta, delta, q), cdf.sum(axis=2), 1e-11, 1e-150)
-    assert_allclose(
-        kernel.sum_laplace_cdf(X, beta, delta, q, weights), np.tensordot(weights, cdf, 1), 1e-11
-    )
+    assert_sums_of_the_cdf(kernel, X, beta, delta, q, weights)
 
 
 @pytest.mark.parametrize(("rows", "p", "draws"), [(0, 2, 5), (1, 0, 1), (33, 3, 17), (70, 5, 600)])
@@ -145,11 +151,7 @@ def test_sums_of_the_cdf(kernel, rows, p, draws, q):
     X, beta, weights = rng.normal(size=(rows, p)), rng.normal(size=(draws, p)), rng.random(rows)
     X[:2] *= [[1e4], [40]][: len(X)] if rows else 1
     delta = np.sort(rng.normal(size=(draws, 3)) * [1, 5, 60])
-    cdf = reference.laplace(q).cdf(delta.T - (X @ beta.T)[:, None])
-    assert_allclose(kernel.sum_laplace_cdf(X, beta, delta, q), cdf.sum(axis=2), 1e-11, 1e-150)
-    assert_allclose(
-        kernel.sum_laplace_cdf(X, beta, delta, q, weights), np.tensordot(weights, cdf, 1), 1e-11
-    )
+    assert_sums_of_the_cdf(kernel, X, beta, delta, q, weights)
 
 
 def test_far_cutpoints_take_the_plain_sums(kernel):
@@ -169,7 +171,7 @@ def test_far_cutpoints_take_the_plain_sums(kernel):
         cdf.sum(axis=0),
     )
     with pytest.raises(ValueError, match="too large"):
-        kernel.sum_laplace_cdf(X, parameters[:, :1], parameters[:, 1:], 0.001)
+        kernel.sum_laplace_cdf(X, parameters[:, :1], parameters[:, 1:], 0.001, np.ones(20))
 
 
 def test_leave_one_out_sums(kernel, pack):

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 import pytest
 import reference
-from scipy import stats
+from scipy import special, stats
 
 # The weakest wrong target gives a z of about 0.13 sqrt(REPLICATIONS), with an SD of 1. This many
 # put it four SDs past the limit.
@@ -39,13 +39,15 @@ def simulate(chain, rng, errors):
         extra = rng.normal(0, JOINT_SD)
         e = (delta - (X @ beta)[:, None]) / reference.joint_scale(1 + X @ extra[:P])[:, None]
         y = (rng.random((N, 1)) > reference.joint_cdf(e, *np.exp(extra[P:]))).sum(axis=1)
+    elif "logistic" in chain:
+        y = np.digitize(X @ beta + rng.logistic(size=N), delta)
     else:
         y = np.digitize(X @ beta + sigma * errors, delta)
     return np.r_[beta, delta, extra], sigma, y
 
 
 def advance(kernel, stream, rows, chain, parameters, sigma, wrong):
-    """Run the chain. With `wrong` it aims at another quantile, or another prior for the joint."""
+    """Run the chain. With `wrong` it aims at another quantile, or else at another prior."""
     monitor, size = kernel.Monitor(), len(parameters)
     q = Q + 0.05 * wrong
     lasso = LASSO if "lasso" in chain else None
@@ -81,6 +83,11 @@ def advance(kernel, stream, rows, chain, parameters, sigma, wrong):
     if chain == "joint":
         precision[CUTS.stop :] = ((1 + 0.3 * wrong) * JOINT_SD) ** -2
         target = kernel.JointTarget(rows, monitor, least_linear_scale=0.2, **prior)
+    elif "logistic" in chain:
+        # Either prior of the slopes is as much wider as the joint model's is.
+        precision /= (1 + 0.3 * wrong) ** 2
+        lasso = lasso and (lasso[0], lasso[1] * (1 + 0.3 * wrong) ** 2)
+        target = kernel.LogisticTarget(rows, monitor, lasso=lasso, **prior)
     else:
         target = kernel.LaplaceTarget(rows, monitor, quantile=q, lasso=lasso, **prior)
     factor = 0.6 * np.eye(size) + 0.1 * np.tri(size, k=-1)
@@ -99,6 +106,9 @@ def features(chain, parameters, sigma, y):
     """Return a row of functions for each replication."""
     if chain == "joint":
         fit = reference.joint_log_likelihood(X, y, parameters)
+    elif "logistic" in chain:
+        eta, (low, high) = parameters[:, :P] @ X.T, reference.level_edges(parameters[:, CUTS], y)
+        fit = np.log(special.expit(high - eta) - special.expit(low - eta)).sum(axis=1)
     else:
         unit = parameters / sigma[:, None]
         fit = reference.laplace_log_likelihood(X, y, Q, unit[:, :P], unit[:, CUTS])
@@ -119,6 +129,7 @@ def largest_z(kernel, stream, pack, chain, wrong):
 
 
 CHAINS = ["paper", "auto", "collapsed", "auto lasso", "collapsed lasso", "sweep lasso", "joint"]
+CHAINS += ["logistic", "logistic lasso"]
 
 
 @pytest.mark.parametrize("chain", CHAINS)

@@ -50,7 +50,7 @@ def test_the_default_nodes_follow_a_huge_group(kernel, likelihood, shift):
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])
-@pytest.mark.parametrize("likelihood", [*LIKELIHOODS, "lasso"])
+@pytest.mark.parametrize("likelihood", [*LIKELIHOODS, "lasso", "logistic lasso"])
 def test_gradients(kernel, stream, likelihood, k):
     family, parameters = family_of(likelihood, DATA, k)
     rows, monitor = family.table.rows(), kernel.Monitor()

@@ -22,7 +22,7 @@ def X():
 
 FAMILIES = {
     "laplace": lambda shares: LaplaceFamily(P, shares, 0.3, borps.NormalPrior()),
-    "logistic": lambda shares: ProportionalFamily(P, shares, (0.5,)),
+    "logistic": lambda shares: ProportionalFamily(P, shares, (0.5,), borps.NormalPrior()),
     "joint": lambda shares: JointFamily(P, shares, (0.5,)),
     "flexible": lambda shares: FlexibleFamily(
         P, shares, (0.5,), whole_terms=[[0], range(1, P - 1), [P - 1]], correlation=np.eye(P)
@@ -55,7 +55,6 @@ def test_sums_of_the_laplace_cdf(kernel, X):
     beta, delta = 0.2 * rng.normal(size=(37, P)), np.sort(rng.normal(size=(37, 3)))
     weights = rng.random(ROWS)
     cdf = reference.laplace(0.3).cdf(delta.T - (X @ beta.T)[:, None])
-    assert_allclose(kernel.sum_laplace_cdf(X, beta, delta, 0.3), cdf.sum(axis=2), 1e-11)
     summed = kernel.sum_laplace_cdf(X, beta, delta, 0.3, weights)
     assert_allclose(summed, np.tensordot(weights, cdf, 1), 1e-11)
 

@@ -4,9 +4,10 @@ import mpmath as mp
 import numpy as np
 import pytest
 import reference
-from scipy import stats
+from scipy import special, stats
 
 from borps import LassoPrior, NormalPrior
+from borps._families.flexible import FlexibleFamily
 from borps._families.joint import JointFamily, error_quantiles
 from borps._families.laplace import LaplaceFamily
 from borps._families.proportional import ProportionalFamily
@@ -17,8 +18,11 @@ FAMILIES = {
     "normal": lambda p, mass: LaplaceFamily(p, mass, 0.3, NormalPrior(0.2, 0.5)),
     "lasso": lambda p, mass: LaplaceFamily(p, mass, 0.9, LassoPrior(2.0, 3.0)),
     "joint": lambda p, mass: JointFamily(p, mass, (0.5,)),
-    "straightened": lambda p, mass: JointFamily(p, mass, (0.5,), log_odds_cutpoints=True),
-    "proportional": lambda p, mass: ProportionalFamily(p, mass, (0.5,)),
+    "proportional": lambda p, mass: ProportionalFamily(p, mass, (0.5,), NormalPrior(0.2, 0.5)),
+    "proportional lasso": lambda p, mass: ProportionalFamily(p, mass, (0.5,), LassoPrior(2.0, 3.0)),
+    "flexible": lambda p, mass: FlexibleFamily(
+        p, mass, (0.5,), whole_terms=[[j] for j in range(p)], correlation=np.eye(p)
+    ),
 }
 
 
@@ -39,10 +43,10 @@ def build(request, kernel, pack):
 
 
 def independent_log_likelihood(kind, family, X, y, mass, parameters):
-    if kind in ("joint", "straightened"):
+    if kind == "joint":
         return reference.joint_log_likelihood(X, y, parameters, mass)
     beta, delta, _ = np.split(parameters, [family.terms, family.terms + family.cuts], axis=1)
-    if kind == "proportional":
+    if "proportional" in kind:
         low, high = (
             stats.logistic.cdf(end - beta @ X.T) for end in reference.level_edges(delta, y)
         )
@@ -55,11 +59,9 @@ def independent_log_prior(kind, family, parameters):
     beta, _, rest = np.split(parameters, [p, p + cuts], axis=1)
     unit = (reference.laplace(family.q) if kind in ("normal", "lasso") else stats.logistic).std()
     cutpoints = np.log(np.arange(1, cuts + 1) / (2000 * unit)).sum()
-    if kind == "normal":
+    if kind in ("normal", "proportional"):
         return cutpoints + stats.norm.logpdf(beta, 0.2 * unit, 0.5 * unit).sum(axis=1)
-    if kind == "proportional":
-        return cutpoints + stats.norm.logpdf(beta, scale=10 * unit).sum(axis=1)
-    if kind in ("joint", "straightened"):
+    if kind == "joint":
         sd = np.repeat([10 * unit, 0.5, 0.7], [p, p, 2])
         return cutpoints + stats.norm.logpdf(np.hstack([beta, rest]), scale=sd).sum(axis=1)
     square = (np.exp(rest[:, 0]) * unit) ** 2  # d square / d log penalty = 2 square
@@ -67,8 +69,14 @@ def independent_log_prior(kind, family, parameters):
     return cutpoints + penalty + stats.laplace.logpdf(beta, scale=np.exp(-rest)).sum(axis=1)
 
 
+def log_jacobians(function, points):
+    steps = 1e-6 * np.eye(points.shape[1])
+    jacobians = [(function(point + steps) - function(point - steps)) / 2e-6 for point in points]
+    return np.linalg.slogdet(jacobians)[1]
+
+
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("kind", [kind for kind in FAMILIES if kind != "flexible"])
 def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
     X, y, mass, family, target, points = build(kind, *shape)
     parameters = target.constrain(points)
@@ -81,14 +89,30 @@ def test_density_is_likelihood_times_prior_times_jacobian(build, kind, shape):
     by_row = family.log_probability(X, y, parameters)
     np.testing.assert_allclose(mass @ by_row, target.log_likelihood(parameters), rtol=1e-10)
 
-    steps = 1e-6 * np.eye(target.size)
-    jacobians = [
-        (target.constrain(point + steps) - target.constrain(point - steps)) / 2e-6
-        for point in points
-    ]
-    prior = independent_log_prior(kind, family, parameters) + np.linalg.slogdet(jacobians)[1]
+    prior = independent_log_prior(kind, family, parameters)
+    prior += log_jacobians(target.constrain, points)
     found = target.evaluate(points)[0] + family.log_prior_constant() - mass @ by_row
     np.testing.assert_allclose(found, prior, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_flexible_forms_prior_is_flat_in_the_log_odds_of_its_cutpoints(build, shape):
+    X, y, mass, family, target, points = build("flexible", *shape)
+    parameters, p = target.constrain(points), family.terms
+    np.testing.assert_allclose(target.unconstrain(parameters), points, atol=1e-9)
+
+    def with_log_odds(at):
+        values = target.constrain(at)
+        left, right = np.exp(values[:, family.tails].T)[..., None]
+        cdf = reference.joint_cdf(values[:, family.delta], left, right)
+        values[:, family.delta] = special.logit(cdf)
+        return values
+
+    sd = np.repeat([10 * stats.logistic.std(), 0.25, 0.7, 0.25], [p, p, 2, p])
+    prior = stats.norm.logpdf(np.delete(parameters, family.delta, axis=1), scale=sd).sum(axis=1)
+    found = target.evaluate(points)[0] - mass @ family.log_probability(X, y, parameters)
+    # This prior is known only up to a constant.
+    assert np.ptp(found - prior - log_jacobians(with_log_odds, points)) < 1e-4
 
 
 @pytest.mark.parametrize("shape", SHAPES)
