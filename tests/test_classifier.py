@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,6 +10,7 @@ import borps
 
 pytest.importorskip("sklearn")
 
+import sklearn
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.metrics import log_loss, mean_pinball_loss
@@ -112,10 +111,10 @@ def test_a_level_that_nobody_chose_has_a_column_of_zeros():
     assert list(model.predict_proba(X).any(axis=0)) == [True, False, True, True]
 
 
-def test_fractional_sample_weights_are_survey_weights():
+def test_survey_weights_may_be_fractions():
     X, y = ordinal_data(80)
     weights = np.linspace(0.5, 3, len(y))
-    model = classifier().fit(X, y, sample_weight=weights)
+    model = classifier(weighting="survey").fit(X, y, sample_weight=weights)
     assert_array_equal(model.result_.beta, quick_fit(borps.Model(X, y, weights=weights)).beta)
 
 
@@ -124,6 +123,7 @@ def test_fractional_sample_weights_are_survey_weights():
     [
         ({"quantile": [0.2, 0.5]}, "one number"),
         ({"scoring": "mse"}, "scoring must be"),
+        ({"weighting": "auto"}, 'Say weighting="counts" or weighting="survey"'),
         ({"joint": True, "prior": borps.LassoPrior()}, "priors of its own"),
     ],
 )
@@ -153,21 +153,53 @@ def test_intervals_are_predicted_and_scored_like_their_codes(scoring):
     assert model.score(X, binned) == coded.score(X, y)
 
 
-def test_whole_sample_weights_say_how_they_were_read():
+@pytest.mark.parametrize(
+    ("weights", "doubt"),
+    [
+        (np.linspace(0.5, 3, 80), "holds fractions"),
+        (np.append(np.ones(79), 1.5), "holds fractions"),
+        (np.full(80, 4), "80 rows stand for 320 observations"),
+        (np.resize([0, 1000], 80), "80 rows stand for 40,000 observations"),
+    ],
+)
+def test_weights_that_may_not_be_counts_are_refused_unless_weighting_is_given(weights, doubt):
+    with pytest.raises(ValueError, match=f'{doubt}.*weighting="survey" or weighting="counts"'):
+        classifier().fit(*ordinal_data(80), weights)
+
+
+def test_small_whole_weights_and_a_tables_frequencies_are_counts():
+    X, y = ordinal_data(80)
+    cells = np.repeat([[0.0], [1.0], [2.0]], 3, axis=0), np.tile([0, 1, 2], 3)
+    for rows, counts in [
+        ((X, y), 1 + np.arange(80) % 5),
+        (cells, np.array([120, 70, 40, 80, 90, 60, 40, 70, 110])),
+    ]:
+        model = classifier().fit(*rows, counts)
+        assert (model.weighting_, model.result_.model.n_obs) == ("counts", counts.sum())
+        assert_array_equal(model.result_.beta, quick_fit(borps.Model(*rows, counts=counts)).beta)
+    assert classifier().fit(X, y).weighting_ is None
+
+
+@pytest.mark.parametrize(("weighting", "keyword"), [("survey", "weights"), ("counts", "counts")])
+def test_weighting_says_what_large_whole_weights_are(weighting, keyword):
     X, y = ordinal_data(80)
     weights = 1000 + 10 * np.arange(80)
-    with pytest.warns(borps.DataWarning, match="read as counts.*weighting='survey'"):
-        assert classifier().fit(X, y, weights).weighting_ == "counts"
-    assert classifier().fit(X, y, 1 + weights % 3).weighting_ == "counts"
-    for weighting, keyword in (("survey", "weights"), ("counts", "counts")):
-        model = classifier(weighting=weighting).fit(X, y, weights)
-        direct = quick_fit(borps.Model(X, y, **{keyword: weights}))
-        assert_array_equal(model.result_.beta, direct.beta)
+    model = classifier(weighting=weighting).fit(X, y, weights)
+    assert model.weighting_ == weighting
+    assert_array_equal(model.result_.beta, quick_fit(borps.Model(X, y, **{keyword: weights})).beta)
 
 
-def test_an_estimator_pickled_without_weighting_works():
-    old = classifier()
-    del old.weighting
-    loaded = pickle.loads(pickle.dumps(old))
+def test_fractions_cannot_be_called_counts():
+    with pytest.raises(ValueError, match="whole numbers"):
+        classifier(weighting="counts").fit(*ordinal_data(80), np.linspace(0.5, 3, 80))
+
+
+def test_an_estimator_stored_without_weighting_works():
+    fields, loaded = vars(classifier()), classifier()
+    del fields["weighting"]
+    vars(loaded).clear()
+    loaded.__setstate__(
+        fields | {"_sklearn_version": sklearn.__version__}
+    )  # a bare, unversioned state
     assert repr(loaded) == repr(clone(loaded)) == repr(classifier())
     assert loaded.fit(*ordinal_data(40), sample_weight=np.full(40, 2)).weighting_ == "counts"
