@@ -22,7 +22,7 @@ def results():
     data = frame().assign(site=np.array(AWKWARD)[np.arange(600) % 3], id=np.arange(600) // 10)
     model = model_of(data, "y ~ x * b + site", clusters="id")
     return {
-        "BORPS_1": model.fit([0.01, 0.5], scale="normal", **SHORT),
+        "BORPS_1": model.fit([0.01, 0.5], **SHORT),
         "Odds & ends": model.fit_joint(
             [0.2, 0.5], form="proportional", scale="odds_ratio", **SHORT
         ),
@@ -68,7 +68,7 @@ def test_stars_and_standard_errors():
 
 def test_marks_and_warnings_survive_an_export():
     data = frame().assign(x=lambda d: d["x"].where(d.index > 3))
-    fit = model_of(data, missing="drop").fit([0.01, 0.5], scale="normal", **SHORT)
+    fit = model_of(data, missing="drop").fit([0.01, 0.5], **SHORT)
     text = borps.table({"=1+1": fit}, labels={"x": "=cmd()"}).to_frame().to_csv()
     assert "† For most rows the data do not reach quantile 0.01" in text
     assert "Warning: Dropped 4 of 600 rows" in text
@@ -126,7 +126,7 @@ def test_latex_is_escaped_and_compiles(tmp_path):
 def test_baselines_and_statsmodels_stand_beside_a_result():
     maketables, formulas = map(pytest.importorskip, ("maketables", "statsmodels.formula.api"))
     model = model_of(frame(), "y ~ x + C(b)")
-    fit, probit = model.fit(scale="normal", **SHORT), borps.baselines.probit(model)
+    fit, probit = model.fit(**SHORT), borps.baselines.probit(model)
     cells = borps.table({"ours": fit, "probit": probit}, digits=3, stars=True).to_frame()
     np.testing.assert_allclose(
         [numbers(cell)[0] for cell in cells.iloc[[0, 3], 1]],

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import QUANTILES, build, quick_fit, survey
+from fitted_cases import QUANTILES, build, quick_fit, survey, with_levels
 from numpy.testing import assert_allclose, assert_array_equal
 from reference import ordinal_data
 
@@ -33,7 +33,7 @@ def test_two_results_lie_over_each_other(fit, joint):
     assert [panel.get_title() for panel in figure.axes] == fit.model.terms
     assert legend(figure) == [
         "BORPS, 90% bootstrap interval",
-        "Joint model, 90% posterior interval",
+        "Flexible joint model, 90% posterior interval",
     ]
     for order, (result, marker) in enumerate([(bootstrap, "o"), (joint, "s")]):
         table = result.summary("spacing", 0.9)
@@ -45,7 +45,7 @@ def test_two_results_lie_over_each_other(fit, joint):
 
 
 def test_unstable_ratios_are_marked_and_warned_of():
-    fit = quick_fit(borps.Model(*ordinal_data()), [0.25, 0.95])
+    fit = quick_fit(borps.Model(*ordinal_data()), [0.25, 0.95], scale="ratio")
     with pytest.warns(borps.UnstableRatioWarning, match=r"quantile 0\.95"):
         figure = fit.plot()
     assert "Unstable" in legend(figure)[-1]
@@ -64,30 +64,36 @@ def test_every_kind_shows_the_right_numbers(case):
     assert_array_equal([line.get_ydata() for line in panel.lines[:2]], fit.beta[1, ..., 1])
 
     shown = [fit.model.levels.index(label) for label in case.observed_levels]
-    (panel,) = fit.plot("shares", quantile=0.3).axes
+    (panel,) = fit.plot("shares").axes
     bars = np.array([bar.get_width() for bar in panel.patches])
     assert_allclose(bars[shown], np.bincount(case.codes, case.mass) / case.mass.sum())
-    shares = np.average(case.probabilities(data, 1), axis=1, weights=case.mass)
+    draws = case.draws()[:: len(case.draws()) // 500]  # the plot reads no more
+    shares = np.average(case.probabilities(data, draws), axis=1, weights=case.mass)
     assert_allclose(marked(panel, "o")[0][shown, 0], shares.mean(axis=0))
-    assert_allclose(whiskers(panel)[0][shown, :, 0].T, np.quantile(shares, [0.025, 0.975], axis=0))
+    if not case.is_robust:
+        ends = np.quantile(shares, [0.025, 0.975], axis=0)
+        assert_allclose(whiskers(panel)[0][shown, :, 0].T, ends)
 
-    panel = fit.plot("probabilities", variable="x", quantile=0.3).axes[-1]
+    panel = fit.plot("probabilities", variable="x").axes[-1]
     grid, curve = panel.lines[0].get_data()
     assert (grid[0], grid[-1]) == (data["x"].min(), data["x"].max())
     mode = pd.Series(case.mass, data["g"]).groupby(level=0).sum().idxmax()
-    top = case.probabilities(pd.DataFrame({"x": grid, "g": mode}), 1)[..., -1]
+    top = case.probabilities(pd.DataFrame({"x": grid, "g": mode}))[..., -1]
     assert_allclose(curve, top.mean(axis=0))
     band = panel.collections[0].get_paths()[0].vertices[:, 1]
     lower, upper = np.quantile(top, [0.025, 0.975], axis=0)
+    if case.is_robust:
+        table = fit.predict_proba({"x": grid, "g": mode}, level=0.95)
+        lower, upper = table["lower", "top"], table["upper", "top"]
     assert_allclose([band.min(), band.max()], [lower.min(), upper.max()])
 
 
 def test_categories_get_points_with_the_numbers_at_their_median():
     case = build("default")
-    panel = case.fit.plot("probabilities", variable="g", quantile=QUANTILES[0]).axes[0]
+    panel = case.fit.plot("probabilities", variable="g").axes[0]
     assert [text.get_text() for text in panel.get_xticklabels()] == ["a", "b", "c"]
     rows = pd.DataFrame({"g": ["a", "b", "c"], "x": case.data["x"].quantile(0.5, "lower")})
-    assert_allclose(marked(panel, "o")[0][:, 1], case.probabilities(rows, 0)[..., 0].mean(axis=0))
+    assert_allclose(marked(panel, "o")[0][:, 1], case.probabilities(rows)[..., 0].mean(axis=0))
 
 
 def test_traces_cover_every_parameter(joint):
@@ -104,7 +110,7 @@ def test_awkward_labels_stay_text_and_do_not_collide():
     levels = [f"{broken} neither satisfied nor dissatisfied {c}" for c in range(11)]
     outcome = pd.Series(np.take(levels, y), name=broken)
     model = borps.Model(frame, outcome, levels=levels)
-    fit, several = quick_fit(model, draws=50), quick_fit(model, QUANTILES, draws=50)
+    fit, several = with_levels(quick_fit(model, draws=50)), quick_fit(model, QUANTILES, draws=50)
     for figure, titles in [
         (fit.plot(scale="spacing"), [""]),
         (several.plot(scale="spacing"), fit.model.terms),
@@ -124,6 +130,7 @@ def test_awkward_labels_stay_text_and_do_not_collide():
         ({"kind": "pie"}, ValueError, "kind must be one of"),
         ({"kind": "trace", "scale": "spacing"}, ValueError, "does not use scale"),
         ({"kind": "trace", "quantile": QUANTILES}, ValueError, "one quantile at a time"),
+        ({"kind": "check", "variable": "x", "quantile": 0.3}, ValueError, "does not use quantile"),
         ({"kind": "probabilities"}, ValueError, "Name one variable"),
         ({"kind": "shares", "level": 95}, ValueError, "level must lie"),
         ({"scale": "sigma", "terms": ["z"]}, ValueError, "terms must be some of"),
@@ -150,13 +157,15 @@ def test_models_with_different_terms_are_compared(fit):
     assert len(set(legend(figure))) == 2
 
 
-def test_each_method_keeps_its_colour(fit, joint):
+@pytest.mark.parametrize("intervals", ["posterior", "robust"])
+def test_each_method_keeps_its_colour(fit, joint, intervals):
     def colours(first, second):
         figure = first.plot(scale="spacing", compare=second)
         lines = [line for line in figure.axes[0].lines if line.get_marker() in "os"]
         return [line.get_color() for line in lines]
 
-    for other in (joint, fit.bootstrap(39, rng=0), build("lasso").fit):
+    fit = quick_fit(fit.model, QUANTILES, intervals=intervals)
+    for other in (joint, build("lasso").fit, fit.bootstrap(39, rng=0)):
         forwards = colours(fit, other)
         assert len(set(forwards)) == 2
         assert colours(other, fit) == forwards[::-1]

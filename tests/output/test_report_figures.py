@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import LABELS, build, quick_fit, survey
+from fitted_cases import LABELS, build, quick_fit, survey, with_levels
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -21,19 +21,23 @@ def legend(panel):
     return [text.get_text() for text in found.get_texts()], found.get_title().get_text()
 
 
-@pytest.mark.parametrize("name", ["default", "joint", "binary"])
-def test_each_quantile_lies_in_the_band_of_its_predicted_level(name):
+@pytest.mark.parametrize(
+    ("name", "scale"), [("default", None), ("joint", "spacing"), ("binary", None)]
+)
+def test_each_quantile_lies_in_the_band_of_its_predicted_level(name, scale):
     fit = build(name).fit
-    figure = fit.plot("quantiles", variable="x", by="g")
+    figure = fit.plot("quantiles", variable="x", by="g", scale=scale)
     assert [panel.get_title() for panel in figure.axes] == ["g = a", "g = b", "g = c"]
-    assert [label.get_text() for label in figure.axes[0].get_yticklabels()] == fit.model.levels
-    for panel, group in zip(figure.axes, "abc", strict=True):
+    # Normal scores take the left axis, and the levels are then named on the right.
+    named = [panel.child_axes[0] if name == "default" else panel for panel in figure.axes]
+    assert ticks(named[0]) == fit.model.levels
+    for panel, axis, group in zip(figure.axes, named, "abc", strict=True):
         edges = [panel.patches[0].get_y()]  # of the lowest level's band
-        for middle in panel.get_yticks():
+        for middle in axis.get_yticks():
             edges.append(2 * middle - edges[-1])
         for line, q in zip(panel.lines, [0.3, 0.7], strict=True):
             x, y = line.get_data()
-            below = 1 - fit.predict_proba({"x": x, "g": group}, q, of="at_least").to_numpy()[:, 1:]
+            below = 1 - fit.predict_proba({"x": x, "g": group}, of="at_least").to_numpy()[:, 1:]
             is_clear = np.abs(below - q).min(axis=1) > 0.02  # a mean and a plug-in differ by less
             assert is_clear.mean() > 0.5
             assert np.array_equal(
@@ -42,7 +46,7 @@ def test_each_quantile_lies_in_the_band_of_its_predicted_level(name):
 
 
 def test_the_forest_plot_is_the_table_of_effects(joint):
-    table = joint.effects("x", (2, 8), by="g", of="at_least", quantile=0.3, level=0.9)
+    table = joint.effects("x", (2, 8), by="g", of="at_least", level=0.9)
     figure = joint.plot("effects", variable="x", change=(2, 8), by="g", of="at_least", level=0.9)
     assert [panel.get_title() for panel in figure.axes] == [f"{c} or higher" for c in LABELS[1:]]
     assert ticks(figure.axes[0]) == ["x: 2 to 8, by g", "a", "b", "c"]
@@ -97,13 +101,13 @@ def test_a_splines_basis_is_drawn_only_on_request():
     assert "Not drawn: bs(x, df=4)" in legend(figure.axes[0])[1]
     assert [len(fit.plot(terms=term).axes) for term in ("bs(x, df=4)", "g", "g[T.c]")] == [4, 2, 1]
     alone = quick_fit(borps.Model.from_formula("y ~ poly(x, 2)", survey()), scale="spacing")
-    assert "Quantiles of y" in alone.plot().get_supylabel()
+    assert "Quantiles of y" in with_levels(alone).plot().get_supylabel()
 
 
 @pytest.mark.parametrize("kind", ["quantiles", "probabilities", "effects", "averages"])
 def test_users_text_stays_text_in_legends_and_labels(kind, pyplot):
     data = survey().assign(g=lambda d: d["g"].map({"a": "$a^$", "b": r"$\b$", "c": "_c"}))
-    fit = quick_fit(borps.Model.from_formula("y ~ x + g", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ x + g", data)))
     for ax in (None, pyplot.subplots()[1]):
         figure = fit.plot(kind, variable="x", by="g", ax=ax)
         figure.canvas.draw()  # mathtext would raise
@@ -126,7 +130,7 @@ def segments(panel, number=0):
 
 
 def test_ratios_of_averages_get_a_log_axis_and_no_panel_that_is_fixed(joint):
-    options = {"of": "at_most", "comparison": "ratio", "quantile": 0.3}
+    options = {"of": "at_most", "comparison": "ratio"}
     figure, table = joint.plot("effects", variable="g", **options), joint.effects("g", **options)
     assert [panel.get_title() for panel in figure.axes] == [f"{c} or lower" for c in LABELS[:-1]]
     for panel, label in zip(figure.axes, LABELS, strict=False):
@@ -136,7 +140,7 @@ def test_ratios_of_averages_get_a_log_axis_and_no_panel_that_is_fixed(joint):
 
 def test_stacked_bars_are_the_table_of_averages_over_the_observed_shares(joint):
     data, (panel,) = survey(), joint.plot("averages", variable="g").axes
-    table = joint.averages("g", quantile=0.3)["estimate"].to_numpy().reshape(3, -1)
+    table = joint.averages("g")["estimate"].to_numpy().reshape(3, -1)
     fitted, observed = np.reshape([bar.get_width() for bar in panel.patches], (2, -1, 3))
     assert_allclose(fitted.T, table)
     assert_allclose(observed.T, pd.crosstab(data["g"], data["y"], normalize="index")[LABELS])
@@ -171,8 +175,7 @@ def test_the_quantiles_plot_shows_where_the_rows_lie(joint):
 
 @pytest.mark.parametrize("kind", ["coefficients", "quantiles", "effects", "averages", "shares"])
 def test_a_figure_stays_whole_at_a_journals_column_width(kind, joint):
-    options = {"scale": "normal"} if kind == "coefficients" else {"variable": "g"}
-    figure = joint.plot(kind, **({} if kind == "shares" else options))
+    figure = joint.plot(kind, variable=None if kind in ("coefficients", "shares") else "g")
     figure.set_figwidth(3.4)
     figure.draw_without_rendering()
     boxes = [each.get_tightbbox() for each in (*figure.axes, *figure.legends, *figure.texts)]
