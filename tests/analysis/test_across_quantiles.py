@@ -11,12 +11,12 @@ from scipy import optimize, stats
 import borps
 
 SHORT = {"chains": 1, "draws": 400, "rng": 0}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore::borps.BiasWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not", "ignore::borps.BiasWarning")
 
 
 def robust(data=None, quantiles=QUANTILES, formula="y ~ x + b"):
     model = model_of(frame() if data is None else data, formula, bounds=BOUNDS)
-    return model.fit(quantiles, intervals="robust", **SHORT)
+    return model.fit(quantiles, **SHORT)
 
 
 def test_equal_is_walds_test_of_every_difference():
@@ -41,10 +41,11 @@ def test_equal_finds_a_spread_and_takes_many_quantiles():
     assert few.test("equal", terms=["x", "b"])["p_value"].item() < 0.05
 
 
-def test_terms_together_are_walds_test():
-    fit = model_of(frame()).fit_joint(form="proportional", **SHORT)
+@pytest.mark.parametrize(("intervals", "to_f"), [("posterior", 1), ("robust", 598 / 599 / 2)])
+def test_terms_together_are_walds_test(intervals, to_f):
+    fit = model_of(frame()).fit_joint(form="proportional", intervals=intervals, **SHORT)
     slopes = fit.coef().iloc[0]
-    wanted = slopes @ np.linalg.solve(fit.cov(), slopes)
+    wanted = to_f * slopes @ np.linalg.solve(fit.cov(), slopes)
     assert fit.test(terms=["x", "b"]).loc[(0.5, "x + b"), "statistic"] == pytest.approx(wanted)
     with pytest.raises(ValueError, match="terms must be some of 'x', 'b'"):
         fit.test(terms=["z"])
@@ -76,9 +77,7 @@ def test_a_band_holds_the_whole_curve_with_its_probability(pyplot):
 
 
 def test_p_values_agree_with_intervals():
-    odds = model_of(frame(200)).fit_joint(
-        form="proportional", intervals="robust", scale="odds_ratio", **SHORT
-    )
+    odds = model_of(frame(200)).fit_joint(form="proportional", scale="odds_ratio", **SHORT)
     for fit, null in [(plain_fit(), 0), (odds, 1)]:
         p_value = fit.summary(p_values=True)["p_value"].iloc[1]
         assert fit.summary(level=1 - p_value)["lower"].iloc[1] == pytest.approx(null, abs=1e-6)
@@ -117,7 +116,9 @@ def test_a_difference_adds_the_two_variances(pyplot):
 
 @pytest.mark.parametrize("how", [{"by": "b"}, {"at": {"b": [0, 1]}}])
 def test_effects_across_a_variable_are_differences_of_their_draws(how):
-    fit = model_of(frame(), "y ~ x * b").fit_joint(form="proportional", **SHORT)
+    fit = model_of(frame(), "y ~ x * b").fit_joint(
+        form="proportional", intervals="posterior", **SHORT
+    )
     draws = fit.effects("x", of="at_least", summary=False, **how)
     wanted = draws.xs(1, level="b") - draws.xs(0, level="b")
     table = fit.effects("x", of="at_least", across="b", **how).droplevel("b")
@@ -140,15 +141,25 @@ def test_effects_across_quantiles_agree_with_the_bootstrap():
         fit.effects("b", across="quantile")
 
 
-@pytest.mark.parametrize("form", ["linear", "flexible"])
-def test_a_pure_shift_is_not_taken_for_a_change_across_quantiles(form):
+def test_effects_across_quantiles_are_refused_where_the_levels_assume_a_pure_shift():
+    model = model_of(frame(), bounds=BOUNDS)
+    for fit in (
+        model.fit_joint([0.3, 0.7], form="proportional", **SHORT),
+        model.fit([0.3, 0.7], prior=borps.LassoPrior(), **SHORT),
+    ):
+        with pytest.raises(ValueError, match=r"pure shift\. Use contrast\(between"):
+            fit.effects("b", of="quantile", across="quantile")
+    assert len(fit.contrast(between=(0.3, 0.7))) == 2
+
+
+def test_a_pure_shift_is_not_taken_for_a_change_across_quantiles():
     # Expected counts of z = 0.4 b + e, so many that only the CDF's straight pieces leave an error.
     rows = pd.DataFrame(
         {"b": np.repeat([0, 1], len(BOUNDS) + 1), "y": [*range(len(BOUNDS) + 1)] * 2}
     )
     chances = np.diff(stats.norm.cdf([-np.inf, *BOUNDS, np.inf], [[0.0], [0.4]])).ravel()
-    model = model_of(rows, "y ~ b", bounds=BOUNDS, counts=np.round(1e6 * chances))
-    fit = model.fit_joint([0.25, 0.75], form=form, **SHORT)
+    model = model_of(rows, "y ~ b", bounds=BOUNDS, counts=np.round(1e7 * chances))
+    fit = model.fit_joint([0.25, 0.75], **SHORT)
     each = fit.effects("b", of="quantile")
     assert abs(each["estimate"].diff().iloc[1]) > 4 * each["sd"].sum()
     row = fit.effects("b", of="quantile", across="quantile").iloc[0]
@@ -173,7 +184,7 @@ def test_the_skewness_that_explains_a_change_is_that_of_the_exact_values(method,
         fit.scale_sensitivity((0.1, 0.9)).loc["b"],
         stats.norm.ppf((data["z"].rank() - 0.5) / 20_000),
     )
-    plain = fit.contrast(between=(0.1, 0.9), scale="normal").loc["b"]
+    plain = fit.contrast(between=(0.1, 0.9)).loc["b"]
     np.testing.assert_allclose(
         row[["estimate", "lower", "upper"]], plain[["estimate", "lower", "upper"]]
     )

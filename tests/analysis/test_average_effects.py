@@ -1,30 +1,32 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import LABELS, QUANTILES, quick_fit, survey
+from fitted_cases import LABELS, quick_fit, survey, with_levels
 from numpy.testing import assert_allclose
-from reference import published
+from reference import laplace, published
 
 import borps
 
 
 def assert_effect(case, table, key, before, after):
-    for index, q in enumerate(QUANTILES):
-        change = case.probabilities(after, index) - case.probabilities(before, index)
-        draws = np.average(change, axis=1, weights=case.mass)
-        ends = np.quantile(draws, [0.05, 0.95], axis=0)
-        rows = table.loc[(q, *key)]
-        expected = np.transpose([draws.mean(axis=0), draws.std(axis=0, ddof=1), *ends])
-        assert list(rows.index) == case.fit.model.levels
-        assert_allclose(rows.loc[case.observed_levels], expected, atol=1e-10)
-        assert (rows.drop(case.observed_levels) == 0).all(axis=None)
-        assert abs(rows["estimate"].sum()) < 1e-12
+    change = case.probabilities(after) - case.probabilities(before)
+    draws, rows = np.average(change, axis=1, weights=case.mass), table.droplevel(0).loc[key]
+    expected = {"estimate": draws.mean(axis=0)}
+    if not case.is_robust:
+        lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
+        expected |= {"sd": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+    assert list(rows.index) == case.fit.model.levels
+    assert_allclose(
+        rows.loc[case.observed_levels, list(expected)], pd.DataFrame(expected), atol=1e-10
+    )
+    assert (rows.drop(case.observed_levels) == 0).all(axis=None)
+    assert abs(rows["estimate"].sum()) < 1e-12
 
 
 def test_default_changes_pass_through_transforms_and_interactions(case):
     table, data = case.fit.effects(level=0.9), case.data
     assert list(table) == ["estimate", "sd", "lower", "upper"]
-    assert len(table) == 2 * 3 * len(case.fit.model.levels)
+    assert len(table) == 3 * len(case.fit.model.levels)
     assert_effect(case, table, ("x", "+1"), data, data.assign(x=data["x"] + 1))
     assert_effect(case, table, ("g", "a to c"), data.assign(g="a"), data.assign(g="c"))
 
@@ -44,7 +46,7 @@ def test_default_change_suits_each_kind_of_column():
     data = survey().assign(flag=lambda d: d["weight"] > 1, sex=lambda d: 1 + d["count"] % 2)
     data["wave"] = np.arange(len(data)) % 3 + 1
     formula = "y ~ x + flag + sex + C(wave) + C(g, contr.treatment('b'))"
-    table = quick_fit(borps.Model.from_formula(formula, data)).effects(draws=20)
+    table = with_levels(quick_fit(borps.Model.from_formula(formula, data))).effects(draws=20)
     wide = table.loc[0.5, "estimate"].unstack()
     assert list(wide) == LABELS
     assert set(wide.index) == {
@@ -59,9 +61,11 @@ def test_default_change_suits_each_kind_of_column():
 
 
 def test_one_quantile_can_be_chosen(fit):
-    pd.testing.assert_frame_equal(
-        fit.effects("x", quantile=0.3).loc[0.3], fit.effects("x").loc[0.3]
-    )
+    one, both = (fit.effects("x", of="quantile", quantile=each) for each in (0.3, None))
+    pd.testing.assert_frame_equal(one.loc[0.3], both.loc[0.3])
+    assert (len(one), len(both)) == (1, 2)
+    with pytest.raises(ValueError, match=r"0\.5 was not fitted"):
+        fit.effects("x", of="quantile", quantile=0.5)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +89,7 @@ def test_refusals(fit, arguments, error, message):
 
 def test_rows_that_a_step_takes_beyond_a_splines_range_are_left_out():
     data = survey()
-    fit = quick_fit(borps.Model.from_formula("y ~ bs(x, df=4)", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ bs(x, df=4)", data)))
     inside = data["x"] + 1 <= data["x"].max()
     with pytest.warns(borps.DataWarning, match=f"takes {(~inside).sum()} rows at the edge"):
         table = fit.effects()
@@ -100,7 +104,7 @@ def test_rows_that_a_step_takes_beyond_a_splines_range_are_left_out():
 
 def test_a_step_longer_than_the_range_warns_and_names_a_sensible_one():
     data = survey().assign(x=lambda d: d["x"] / 800)
-    fit = quick_fit(borps.Model.from_formula("y ~ x", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ x", data)))
     with pytest.warns(borps.DataWarning, match=r"outside the data.*effects\('x', 0.003\)"):
         fit.effects()
     fit.effects("x", 0.003)
@@ -118,5 +122,19 @@ def test_published_effect_of_income_on_education():
 
 
 def test_published_effect_of_a_computer_on_views_of_tax():
-    found = borps.Model(*published("tax_policy")).fit(rng=0).effects("Computers")["estimate"]
-    assert_allclose(found, [-0.0396, -0.0331, 0.0726], atol=0.01)
+    X, y = published("tax_policy")
+    fit, sides = borps.Model(X, y).fit(rng=0), [X.assign(Computers=each) for each in (0, 1)]
+    # Their figures read every level from the median's Laplace likelihood.
+    beta, delta = fit.beta[0, 0, ::4], fit.delta[0, 0, ::4, None]
+    before, after = (
+        np.diff(
+            laplace(0.5).cdf(delta - (beta @ rows.to_numpy().T)[..., None]), prepend=0, append=1
+        )
+        for rows in sides
+    )
+    assert_allclose((after - before).mean(axis=(0, 1)), [-0.0396, -0.0331, 0.0726], atol=0.01)
+    # effects() assumes no pure shift, and nor does a logit that gives each level its own slopes.
+    logit = pytest.importorskip("statsmodels.api").MNLogit(y, X.assign(constant=1)).fit(disp=0)
+    before, after = (logit.predict(rows.assign(constant=1)).mean().to_numpy() for rows in sides)
+    found = fit.effects("Computers", draws=400)
+    assert (np.abs(found["estimate"] - (after - before)) < found["sd"]).all()

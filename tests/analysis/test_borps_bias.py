@@ -15,8 +15,7 @@ from borps._inference.slopes import pinned
 
 QUANTILES = [0.1, 0.5, 0.9]
 SHORT = {"chains": 1, "draws": 300, "rng": 0}
-README = {"scale": "normal", "intervals": "robust", **SHORT}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")
 
 
 def table_of(shares, spread=0.0, total=10**6):
@@ -52,7 +51,7 @@ def sample_of(shares, rows, spread=0.0, seed=0):
 @cache
 def floor_fit(seed=0):
     model = borps.Model.from_formula("y ~ x + b", sample_of((70, 20, 10), 4000, 0.3, seed))
-    return model.fit(QUANTILES, **README)
+    return model.fit(QUANTILES, **SHORT)
 
 
 # --- The correction
@@ -74,11 +73,13 @@ def test_a_probit_population_gets_its_true_slopes(shares, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::borps.BiasWarning")
-def test_the_papers_sampler_and_a_bootstrap_are_corrected_alike():
+def test_the_papers_sampler_and_a_bootstrap_are_corrected_alike(monkeypatch):
+    # This variance is added to a table's SDs, and is in no replicate.
+    monkeypatch.setattr(pinned, "_with_radial_variance", lambda part, slopes: slopes)
     model = borps.Model.from_formula(
         "y ~ x + b", sample_of((10, 80, 10), 400).eval("x = 50 + 10 * x")
     )
-    fit = model.fit(0.1, **README)
+    fit = model.fit(0.1, **SHORT)
     table, paper = fit.summary(), model.fit(0.1, sampler="paper", scale="normal", rng=0)
     ours, theirs = (pinned.correction_of(each._posterior, "normal") for each in (fit, paper))
     assert ours.factor.item() < 0.8
@@ -90,7 +91,7 @@ def test_the_papers_sampler_and_a_bootstrap_are_corrected_alike():
 
 @pytest.mark.filterwarnings("ignore::borps.BiasWarning")
 def test_drawn_quantiles_rise_by_the_corrected_slopes(pyplot):
-    fit = borps.Model.from_formula("y ~ x", sample_of((10, 80, 10), 3000)).fit([0.1, 0.5], **README)
+    fit = borps.Model.from_formula("y ~ x", sample_of((10, 80, 10), 3000)).fit([0.1, 0.5], **SHORT)
     lines = fit.plot("quantiles", variable="x").axes[0].lines
     curves = [line.get_xydata().T for line in lines if len(line.get_xdata()) > 10]
     slopes = [np.polyfit(x, y, 1, w=np.sqrt(stats.norm.pdf(x)))[0] for x, y in curves]
@@ -108,7 +109,7 @@ def test_drawn_quantiles_rise_by_the_corrected_slopes(pyplot):
     ],
 )
 def test_degenerate_data_give_finite_tables(data):
-    fit = borps.Model.from_formula("y ~ x", data).fit([0.0001, 0.5, 0.99], **README)
+    fit = borps.Model.from_formula("y ~ x", data).fit([0.0001, 0.5, 0.99], **SHORT)
     assert np.isfinite(fit.summary().iloc[:, :4]).all(axis=None)
     assert np.isfinite(fit.contrast(between=(0.5, 0.99))).all(axis=None)
 
@@ -122,14 +123,14 @@ def test_the_estimated_bias_is_the_real_one():
     real = fit.coef()["b"] - (-0.4 + np.expm1(0.2) * stats.norm.ppf(QUANTILES))
     estimated = pinned.remaining_bias(fit._estimates, "outcome").mean[:, 1]
     assert np.abs(real).max() > 0.03
-    np.testing.assert_allclose(estimated, real, atol=0.01)  # the linear form is only nearly normal
+    np.testing.assert_allclose(estimated, real, atol=0.01)  # its joint model is only nearly normal
 
 
 def test_it_depends_on_the_number_of_rows():
     small, large = (model_of((10, 20, 30, 30, 10), 0.15, total) for total in (1500, 10**6))
-    assert "~" not in str(small.fit(0.25, **README)).split("\n", 1)[1]
+    assert "~" not in str(small.fit(0.25, **SHORT)).split("\n", 1)[1]
     with pytest.warns(borps.BiasWarning, match="'b'"):
-        large.fit(0.25, **README).summary()
+        large.fit(0.25, **SHORT).summary()
 
 
 def test_each_report_warns_once_and_carries_the_mark(pyplot):
@@ -166,7 +167,7 @@ def test_other_scales_and_models_do_no_such_work(monkeypatch):
 def test_random_effects_are_warned_of_since_they_are_not_corrected():
     model = borps.Model.from_formula("y ~ x + (1 | id)", sample_of((10, 80, 10), 2000))
     with pytest.warns(borps.BiasWarning, match="With random effects the bias is not corrected"):
-        model.fit(0.1, scale="normal", **SHORT).summary()
+        model.fit(0.1, **SHORT).summary()
 
 
 def test_the_papers_scales_say_that_a_curve_is_no_evidence(pyplot):
@@ -179,7 +180,7 @@ def test_the_papers_scales_say_that_a_curve_is_no_evidence(pyplot):
 
     for scale in ("spacing", "sigma", "ratio"):
         assert says(model.fit([0.25, 0.5], scale=scale, **SHORT)) == [True, True]
-    assert says(model.fit(0.5, **SHORT)) == [False, False]
+    assert says(model.fit(0.5, scale="spacing", **SHORT)) == [False, False]
     assert says(model.fit_joint([0.25, 0.5], form="proportional", **SHORT)) == [False, False]
 
 
@@ -203,9 +204,9 @@ def null_tests(formula, rows, fit, samples):
 @pytest.mark.parametrize(
     ("formula", "rows", "fit", "samples"),
     [
-        ("y ~ arm * sex", 100, lambda model: model.fit([0.1, 0.9], **README), 100),
-        ("y ~ C(site)", 400, lambda model: model.fit(**README), 80),
-        ("y ~ C(site)", 400, lambda model: model.fit_joint(form="proportional", **README), 80),
+        ("y ~ arm * sex", 100, lambda model: model.fit([0.1, 0.9], **SHORT), 100),
+        ("y ~ C(site)", 400, lambda model: model.fit(**SHORT), 80),
+        ("y ~ C(site)", 400, lambda model: model.fit_joint(form="proportional", **SHORT), 80),
     ],
 )
 def test_true_nulls_are_rejected_at_their_level(formula, rows, fit, samples):
@@ -217,7 +218,7 @@ def test_true_nulls_are_rejected_at_their_level(formula, rows, fit, samples):
 def test_the_floor_is_the_probits_variance_and_leaves_many_rows_alone(monkeypatch):
     data = sample_of((10, 20, 40, 20, 10), 20_000).assign(rare=np.arange(20_000) < 12)
     with warnings.catch_warnings(action="ignore", category=borps.DataWarning):
-        fit = borps.Model.from_formula("y ~ x + rare", data).fit(0.5, **README)
+        fit = borps.Model.from_formula("y ~ x + rare", data).fit(0.5, **SHORT)
         floored = fit.summary()["sd"]
         monkeypatch.setattr(pinned, "_with_least_variance", lambda scale, part, slopes: slopes)
         assert floored.iloc[0] == pytest.approx(fit.summary()["sd"].iloc[0], rel=1e-3)

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import borps
 BOUNDS = [20_000, 35_000, 50_000, 75_000]
 WORDS = ["Under $20,000", "$20,000--34,999", "$35,000 to $49,999", "50-75K", "$75K+"]
 SHORT = {"form": "proportional", "chains": 1, "draws": 300, "rng": 0}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"degree": rng.integers(2, size=1500)})
@@ -89,21 +90,52 @@ def test_bounds_that_differ_by_row_are_refused_by_name(bounds):
         borps.Model(X, CODES, bounds=bounds)
 
 
-def test_the_mean_rank_says_so_and_names_the_mean_in_units():
+def test_the_mean_of_brackets_is_in_the_outcomes_units():
     fit = fit_of(CODES, bounds=BOUNDS)
-    with pytest.warns(borps.DataWarning, match='of="mean_in_units"'):
-        ranks = fit.averages(of="mean")
-    np.testing.assert_allclose(
-        ranks["estimate"], pd.Series(CODES).groupby(X["degree"]).mean(), atol=0.05
-    )
-    assert "not in the outcome's units" in ranks.attrs["notes"][0]
-    means = fit.averages(of="mean_in_units")
-    assert (
-        abs(means["estimate"] - INCOME.groupby(X["degree"]).mean().to_numpy()) < 3 * means["sd"]
-    ).all()
+    means, exact = fit.averages(of="mean"), INCOME.groupby(X["degree"]).mean().to_numpy()
+    assert (abs(means["estimate"] - exact) < 3 * means["sd"]).all()
     assert ["extrapolated" in note for note in means.attrs["notes"]] == [True, True]
-    with pytest.raises(ValueError, match="needs brackets"):
-        fit_of(CODES).averages(of="mean_in_units")
+    assert fit.effects(of="mean")["estimate"].item() == pytest.approx(
+        means["estimate"].diff().iloc[1]
+    )
+    rows = fit.predict_proba(pd.DataFrame({"degree": [0, 1]}), of="mean")
+    np.testing.assert_allclose(rows["mean"], means["estimate"])
+    np.testing.assert_allclose(fit_of(labelled(WORDS)).averages(of="mean"), means)
+
+
+def test_closed_brackets_count_as_their_middles():
+    edges = np.array([0, *BOUNDS, 100_000])
+    for fit in (
+        fit_of(CODES, bounds=BOUNDS, limits=edges[[0, -1]]),
+        fit_of(labelled(pd.IntervalIndex.from_breaks(edges))),
+    ):
+        expected = fit.predict_proba().to_numpy() @ (edges[:-1] + edges[1:]) / 2
+        np.testing.assert_allclose(fit.predict_proba(of="mean")["mean"], expected)
+        assert "notes" not in fit.averages(of="mean").attrs
+
+
+def test_a_mean_that_is_not_in_units_says_so():
+    codes = fit_of(CODES).averages(of="mean")
+    np.testing.assert_allclose(
+        codes["estimate"], pd.Series(CODES).groupby(X["degree"]).mean(), atol=0.05
+    )
+    assert "notes" not in codes.attrs  # without brackets, the codes are the outcome's values
+    unread = fit_of(labelled(["Under $20.000", "$20.000 to $35,000", *WORDS[2:]]))
+    with pytest.warns(borps.DataWarning, match=r"ranks or codes.*ambiguous.*bounds=\["):
+        ranks = unread.averages(of="mean")
+    np.testing.assert_allclose(ranks["estimate"], codes["estimate"] + 1)
+    two = fit_of(pd.cut(INCOME, [-np.inf, 35_000, np.inf]))
+    top = two.averages()["estimate"].iloc[1::2]
+    np.testing.assert_allclose(two.averages(of="mean")["estimate"], 1 + top)
+    for table in (ranks, two.averages(of="mean")):
+        assert "not in the outcome's units" in table.attrs["notes"][0]
+
+
+def test_mean_in_units_is_refused_with_its_replacement(pyplot):
+    fit = fit_of(CODES, bounds=BOUNDS)
+    for report in (fit.averages, fit.effects, fit.predict_proba, partial(fit.plot, "effects")):
+        with pytest.raises(ValueError, match=r'mean_in_units.*of="mean"'):
+            report(of="mean_in_units")
 
 
 def test_a_wide_end_level_is_never_filled_unremarked():
@@ -152,7 +184,7 @@ def test_whether_a_term_matters_does_not_depend_on_the_unit(method):
         tests = [
             getattr(borps.Model(X, CODES, bounds=bounds), method)(
                 0.9, chains=1, draws=200, rng=0
-            ).test()
+            ).test(scale="normal")
             for bounds in (BOUNDS, None)
         ]
     pd.testing.assert_frame_equal(*tests)

@@ -10,8 +10,10 @@ from numpy.testing import assert_allclose
 from reference import Z_LIMIT
 
 import borps
+from borps._inference.slopes.pinned import PinnedSlopes
 
 SUMS = {"b at 1": {"b": 1, "x:b": 1}, "twice x": {"x": 2}}
+WEIGHTS = np.array([[0, 1, 1], [2, 0, 0]])
 
 
 def data_of(n=800, seed=0, spread=0.0):
@@ -22,19 +24,65 @@ def data_of(n=800, seed=0, spread=0.0):
     return data.assign(y=np.digitize(z, [-1.5, -0.5, 0.5, 1.5]))
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
-def test_sums_and_changes_are_those_of_the_draws():
-    fit = quick_fit(borps.Model.from_formula("y ~ x * b", data_of()), [0.9, 0.2], joint=True)
-    draws = (fit.beta.reshape(2, -1, 3) @ np.array([[0, 1, 1], [2, 0, 0]]).T).swapaxes(1, 2)
-    for between, expected in [(None, draws.reshape(4, -1)), ((0.2, 0.9), draws[0] - draws[1])]:
-        table = fit.contrast(SUMS, between=between, scale="sigma", level=0.9)
-        ends = np.quantile(expected, [0.05, 0.95], axis=1)
-        assert_allclose(table.T, [expected.mean(axis=1), expected.std(axis=1, ddof=1), *ends])
-        assert_allclose(fit.contrast(SUMS, between=between, scale="sigma", summary=False), expected)
+def test_sums_are_those_of_the_draws():
+    model = borps.Model.from_formula("y ~ x * b", data_of())
+    fit = quick_fit(model, [0.9, 0.2], joint=True, intervals="posterior")
+    draws = (fit.beta.reshape(2, -1, 3) @ WEIGHTS.T).swapaxes(1, 2).reshape(4, -1)
+    table, ends = fit.contrast(SUMS, scale="sigma", level=0.9), np.quantile(draws, [0.05, 0.95], 1)
+    assert_allclose(table.T, [draws.mean(axis=1), draws.std(axis=1, ddof=1), *ends])
+    assert list(table.loc[0.9].index) == list(SUMS)
+    assert fit.contrast().index.names == ["quantile", "contrast"]
+    assert_allclose(fit.contrast(), fit.summary().iloc[:, :4])
+    single = quick_fit(model, 0.9, joint=True, intervals="posterior")
+    assert_allclose(single.contrast(SUMS, scale="sigma", summary=False), draws[:2])
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("intervals", ["posterior", "robust"])
+def test_a_change_in_a_sum_follows_from_the_slopes_and_their_covariance(joint, intervals):
+    model = borps.Model.from_formula("y ~ x * b", data_of())
+    fit = quick_fit(model, [0.9, 0.2], joint=joint, intervals=intervals)
+    table, matrix = fit.contrast(SUMS, between=(0.2, 0.9)), np.hstack([WEIGHTS, -WEIGHTS])
     assert list(table.index) == list(SUMS)
-    assert 'Use scale="normal"' in " ".join(str(table).split())
-    assert fit.contrast(scale="normal").index.names == ["quantile", "contrast"]
-    assert_allclose(fit.contrast(scale="normal"), fit.summary("normal").iloc[:, :4])
+    assert_allclose(table["estimate"], matrix @ fit.coef().to_numpy().ravel())
+    assert_allclose(table["sd"] ** 2, np.diag(matrix @ fit.cov().to_numpy() @ matrix.T))
+    draws = fit.contrast(SUMS, summary=False)
+    assert_allclose(
+        fit.contrast(SUMS, between=(0.2, 0.9), summary=False), draws.loc[0.9] - draws.loc[0.2]
+    )
+
+
+@pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.parametrize("scale", ["ratio", "spacing", "sigma"])
+def test_a_change_is_refused_where_the_unit_differs_between_quantiles(joint, scale):
+    model = borps.Model.from_formula("y ~ x", data_of(200))
+    fit = quick_fit(model, [0.2, 0.5], joint=joint, scale=scale)
+    message = f"""needs scale="normal" or scale="outcome", not '{scale}'"""
+    for options in ({}, {"scale": scale}, {"summary": False}):
+        with pytest.raises(ValueError, match=message):
+            fit.contrast(between=(0.2, 0.5), **options)
+    for advised in ("normal", "outcome"):
+        change = fit.contrast(between=(0.2, 0.5), scale=advised)
+        assert_allclose(change["estimate"], fit.coef(advised).diff().iloc[1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("I(y > 2) ~ x", {}, "at least three levels"),
+        ("y ~ x", {"joint": True, "form": "proportional"}, "pure shift"),
+        ("y ~ x", {"joint": True, "form": "proportional", "scale": "normal"}, "pure shift"),
+    ],
+)
+def test_a_change_that_the_data_cannot_show_is_refused_by_every_result(formula, options, message):
+    imputed = [data_of(200).assign(x=lambda d, k=k: d["x"].mask(d.index < 20, k)) for k in (0, 1)]
+    fits = [quick_fit(borps.Model.from_formula(formula, d), [0.2, 0.8], **options) for d in imputed]
+    for result in (fits[0], fits[0].bootstrap(40, rng=0), borps.pool(fits)):
+        assert len(result.contrast()) == 2
+        with pytest.raises(ValueError, match=message):
+            result.contrast(between=(0.2, 0.8))
+        with pytest.raises(ValueError, match=message):
+            result.scale_sensitivity((0.2, 0.8))
 
 
 @pytest.mark.parametrize(
@@ -42,9 +90,7 @@ def test_sums_and_changes_are_those_of_the_draws():
 )
 def test_borps_allows_for_its_quantiles_sharing_their_rows(options):
     """Neighbouring quantiles are so correlated that separate draws give thrice the SD."""
-    fit = quick_fit(
-        borps.Model.from_formula("y ~ x + b", data_of(), **options), [0.45, 0.55], scale="normal"
-    )
+    fit = quick_fit(borps.Model.from_formula("y ~ x + b", data_of(), **options), [0.45, 0.55])
     own = pickle.loads(pickle.dumps(fit)).contrast(between=(0.45, 0.55))
     resampled = fit.bootstrap(200, rng=0).contrast(between=(0.45, 0.55))
     assert_allclose(own["estimate"], fit.coef().diff().iloc[1])
@@ -55,28 +101,23 @@ def test_borps_allows_for_its_quantiles_sharing_their_rows(options):
 def test_a_pooled_change_follows_rubins_rules():
     data, rng = data_of(400), np.random.default_rng(1)
     sets = [data.assign(x=data["x"].mask(data.index < 100, rng.normal(size=400))) for _ in range(3)]
-    fits = [
-        quick_fit(borps.Model.from_formula("y ~ x", d), [0.2, 0.8], scale="normal") for d in sets
-    ]
+    fits = [quick_fit(borps.Model.from_formula("y ~ x", d), [0.2, 0.8]) for d in sets]
     each = pd.concat([fit.contrast(between=(0.2, 0.8)) for fit in fits])
     found = borps.pool(fits).contrast(between=(0.2, 0.8)).iloc[0]
     variance = (each["sd"] ** 2).mean() + 4 / 3 * each["estimate"].var()
     assert_allclose(found[["estimate", "sd"]], [each["estimate"].mean(), np.sqrt(variance)])
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 def test_the_flexible_forms_change_is_less_sure_than_its_average_over_forms():
     model = borps.Model.from_formula("y ~ x + b", data_of(2000))
-    flexible, linear = (
-        quick_fit(model, [0.1, 0.9], joint=True, form=form, scale="normal")
-        for form in ("flexible", "linear")
+    flexible = quick_fit(model, [0.1, 0.9], joint=True, intervals="posterior")
+    change, free = (
+        fit.contrast(between=(0.1, 0.9)) for fit in (flexible, quick_fit(model, [0.1, 0.9]))
     )
-    change, free = (fit.contrast(between=(0.1, 0.9)) for fit in (flexible, linear))
     assert_allclose(change["estimate"], flexible.coef().diff().iloc[1])
-    draws = flexible.contrast(scale="spacing", summary=False)
-    averaged = (draws.loc[0.9] - draws.loc[0.1]).loc["x"]
-    assert flexible.contrast(between=(0.1, 0.9), scale="spacing").loc["x", "sd"] > averaged.std()
     assert (change["sd"] < np.hypot(1.2 * free["sd"], free["estimate"])).all()
+    low, high = PinnedSlopes().sampled(flexible._estimates, "normal", flexible._posterior)
+    assert change.loc["x", "sd"] > (high - low)[0].std(ddof=1)
 
 
 @pytest.mark.parametrize(
@@ -94,16 +135,12 @@ def test_the_flexible_forms_change_is_less_sure_than_its_average_over_forms():
 def test_refusals(arguments, error, message):
     fit = quick_fit(borps.Model.from_formula("y ~ x + b", data_of(100)), [0.2, 0.8], draws=20)
     with pytest.raises(error, match=message):
-        fit.contrast(scale="spacing", **arguments)
+        fit.contrast(**arguments)
 
 
-@pytest.mark.parametrize(
-    ("form", "evidence"), [("linear", "p < 0.0001"), ("flexible", "probability ")]
-)
-def test_the_printed_verdict_is_for_a_whole_term_and_needs_converged_chains(form, evidence):
+def test_the_printed_verdict_is_for_a_whole_term_and_needs_converged_chains():
     model = borps.Model.from_formula("y ~ x + g", data_of(2000, spread=0.6))
-    printed = " ".join(str(model.fit_joint(form=form, scale="normal", rng=0)).split())
-    assert f"a pure shift does not explain (see .spread()): g ({evidence}" in printed
+    printed = " ".join(str(model.fit_joint(rng=0)).split())
+    assert "a pure shift does not explain (see .spread()): g (probability " in printed
     assert "clearly" not in printed
-    short = quick_fit(model, joint=True, form=form, scale="normal", draws=20)
-    assert "cannot be read from this fit" in str(short)
+    assert "cannot be read from this fit" in str(quick_fit(model, joint=True, draws=20))

@@ -2,19 +2,17 @@
 
 import numpy as np
 import pytest
-from fitted_cases import QUANTILES, quick_fit, survey
+from fitted_cases import quick_fit, survey, with_levels
 from numpy.testing import assert_allclose
 
 import borps
 
 
-def estimand(case, frame, index, of):
+def estimand(case, frame, of):
     """Return (draw, row, label)."""
-    levels = case.fit.model.levels
-    chances = np.zeros((500, len(frame), len(levels)))
-    chances[..., [levels.index(each) for each in case.observed_levels]] = case.probabilities(
-        frame, index
-    )
+    levels, own = case.fit.model.levels, case.probabilities(frame)
+    chances = np.zeros((len(own), len(frame), len(levels)))
+    chances[..., [levels.index(each) for each in case.observed_levels]] = own
     if of == "mean":
         return chances @ np.arange(1, len(levels) + 1)[:, None]
     return chances if of == "level" else 1 - chances.cumsum(axis=-1) + chances
@@ -27,28 +25,32 @@ def test_draws_by_subgroup_match_brute_force(case, of):
     averages = fit.averages("x", [2, 7], by="g", of=of, summary=False)
     assert effects.index.names == ["quantile", "variable", "change", "g", "level"]
     assert averages.index.names == ["quantile", "variable", "value", "g", "level"]
-    for index, q in enumerate(QUANTILES):
-        for group in "abc":
-            rows = (data["g"] == group).to_numpy()
-            low, high = (
-                np.average(estimand(case, data[rows].assign(x=x), index, of), 1, case.mass[rows]).T
-                for x in (2, 7)
-            )
-            assert_allclose(averages.xs((q, "x", 7, group)), high, atol=1e-10)
-            assert_allclose(effects.xs((q, "x", "2 to 7", group)), high - low, atol=1e-10)
     table = fit.effects("x", (2, 7), by="g", of=of, level=0.8)
     assert table.index.equals(effects.index)
-    assert_allclose(table["lower"], effects.quantile(0.1, axis=1), atol=1e-12)
+    for group in "abc":
+        rows = (data["g"] == group).to_numpy()
+        low, high = (
+            np.average(estimand(case, data[rows].assign(x=x), of), 1, case.mass[rows]).T
+            for x in (2, 7)
+        )
+        assert_allclose(table.xs(group, level="g")["estimate"], (high - low).mean(1), atol=1e-10)
+        if not case.is_robust:
+            assert_allclose(averages.xs((7, group), level=["value", "g"]), high, atol=1e-10)
+            assert_allclose(effects.xs(group, level="g"), high - low, atol=1e-10)
 
-    draws = fit.predict_proba(data.head(3), 0.3, of=of, summary=False)
-    expected = estimand(case, data.head(3), 1, of).transpose(1, 2, 0)
-    assert_allclose(draws, expected.reshape(3, -1), atol=1e-10)
-    assert_allclose(fit.predict_proba(data.head(3), 0.3, of=of), expected.mean(axis=-1), atol=1e-10)
+    expected = estimand(case, data.head(3), of).transpose(1, 2, 0)
+    assert_allclose(fit.predict_proba(data.head(3), of=of), expected.mean(axis=-1), atol=1e-10)
+    if case.is_robust:  # its draws are mirrored pairs from a t distribution
+        assert_allclose(effects.mean(axis=1), table["estimate"], atol=1e-12)
+    else:
+        assert_allclose(table["lower"], effects.quantile(0.1, axis=1), atol=1e-12)
+        draws = fit.predict_proba(data.head(3), of=of, summary=False)
+        assert_allclose(draws, expected.reshape(3, -1), atol=1e-10)
 
 
 def test_numeric_labels_score_as_they_are():
     data = survey().assign(y=lambda d: np.array([0, 10, 20, 100])[d["y"].cat.codes])
-    fit = quick_fit(borps.Model.from_formula("y ~ x", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ x", data)))
     assert_allclose(fit.predict_proba(of="mean")["mean"], fit.predict_proba() @ [0, 10, 20, 100])
 
 
@@ -60,13 +62,14 @@ def test_default_values_and_quantiles():
     assert list(table.xs("g", level="variable").index.unique("value")) == ["a", "b", "c"]
     assert list(table.xs("count", level="variable").index.unique("value")) == [1, 2, 3]
     assert len(table.xs("x", level="variable")) == 5
-    assert len(fit.effects("x", quantile=[0.1, 0.9])) == 8
+    assert len(fit.effects("x", of="quantile", quantile=[0.1, 0.9])) == 2
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"of": "median"}, "of must be one of"),
+        ({"quantile": 0.3}, 'quantile= goes with of="quantile"'),
         ({"by": "x"}, "too many for subgroups"),
         ({"by": "G"}, "Did you mean 'g'"),
         ({"values": [1]}, "need the name of their variable"),

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import build, quick_fit, survey
+from fitted_cases import quick_fit, survey, with_levels
 from numpy.testing import assert_allclose
 from reference import P_LIMIT, Z_LIMIT
 from scipy import special, stats
@@ -24,12 +24,13 @@ def trial(n=1500, seed=0, curve=0.0):
     return data.assign(y=np.digitize(z + rng.logistic(size=n), [-1.5, 0, 1.5]))
 
 
-def proportional(formula, data, **options):
-    return borps.Model.from_formula(formula, data, **options).fit_joint(form="proportional", rng=0)
+def proportional(formula, data, intervals=None, **options):
+    model = borps.Model.from_formula(formula, data, **options)
+    return model.fit_joint(form="proportional", intervals=intervals, rng=0)
 
 
 def test_the_statistic_is_walds():
-    fit = proportional("y ~ arm + x", trial())
+    fit = proportional("y ~ arm + x", trial(), "posterior")
     draws = fit.beta[0].reshape(-1, 3)[:, :2]
     statistic = draws.mean(axis=0) @ np.linalg.solve(np.cov(draws.T), draws.mean(axis=0))
     found = fit.test().loc[0.5, "arm"]
@@ -57,7 +58,6 @@ def test_a_covariance_from_few_draws_does_not_raise_the_tests_level(length, stay
     assert (stats.chi2.sf(statistics, entries) < 0.3).sum() > most
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 @pytest.mark.parametrize("what", ["slopes", "spread"])
 def test_no_answer_depends_on_a_reference_level(what):
     data = trial()
@@ -68,17 +68,19 @@ def test_no_answer_depends_on_a_reference_level(what):
         borps.Model.from_formula("y ~ arm * site + x", each).fit_joint(rng=0).test(what)
         for each in (data, other)
     )
-    assert list(first["df"]) == [2, 1, 1, 2]
+    # A test of spread takes each column's bend too.
+    assert list(first["df"]) == ([2, 1, 1, 2] if what == "slopes" else [4, 2, 2, 4])
     # The statistic's root z has variance (1 + z^2 / 2) / 1000 from 1,000 effective draws.
     z = np.sqrt(first["statistic"])
     assert (np.abs(z - np.sqrt(second["statistic"])) < Z_LIMIT * np.sqrt((2 + z**2) / 1000)).all()
 
 
-def test_borps_is_tested_with_its_robust_covariance():
-    model = borps.Model.from_formula("y ~ arm + x", trial())
-    slope = model.fit(intervals="robust", rng=0).summary("spacing").loc[0.5, "x"]
-    found = model.fit(rng=0).test().loc[(0.5, "x"), "statistic"]
-    assert found == pytest.approx((slope["estimate"] / slope["sd"]) ** 2)
+@pytest.mark.parametrize("intervals", ["robust", "posterior"])
+def test_borps_is_tested_on_its_own_scale_with_its_own_covariance(intervals):
+    fit = borps.Model.from_formula("y ~ arm + x", trial()).fit(intervals=intervals, rng=0)
+    for scale in (None, "spacing"):
+        slope, found = fit.summary(scale).loc[0.5, "x"], fit.test(scale=scale).loc[0.5, "x"]
+        assert found["statistic"] == pytest.approx((slope["estimate"] / slope["sd"]) ** 2)
 
 
 def test_under_a_design_it_is_an_f_test():
@@ -150,9 +152,9 @@ def test_compare_pairs_the_rows():
     )
 
 
-def test_compare_refuses_different_rows_and_an_unnamed_quantile():
+def test_compare_refuses_different_rows():
     data = survey()
-    fit = quick_fit(borps.Model.from_formula("y ~ x", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ x", data)))
     for what, other in {
         "numbers of rows": borps.Model.from_formula("y ~ x", data.iloc[1:]),
         "row labels": borps.Model.from_formula("y ~ x", data.iloc[::-1]),
@@ -160,9 +162,7 @@ def test_compare_refuses_different_rows_and_an_unnamed_quantile():
         "weights": borps.Model.from_formula("y ~ x", data, weights="weight"),
     }.items():
         with pytest.raises(ValueError, match=f"different rows: their {what}"):
-            borps.compare({"a": fit, "b": quick_fit(other)})
-    with pytest.raises(ValueError, match="as quantile="):
-        borps.compare({"a": fit, "b": build("default").fit})
+            borps.compare({"a": fit, "b": with_levels(quick_fit(other))})
     with pytest.raises(TypeError, match="dict of fits"):
         borps.compare([fit, fit])
 
@@ -172,7 +172,8 @@ def test_loo_leaves_out_whole_clusters_as_refits_do():
     found = proportional("y ~ x", data, clusters="psu").criteria("loo", leave_out="clusters")
     refitted, variance = 0.0, 0.0
     for _, rows in data.groupby("psu"):
-        draws = proportional("y ~ x", data.drop(rows.index)).predict_proba(rows, summary=False)
+        refit = proportional("y ~ x", data.drop(rows.index), "posterior")
+        draws = refit.predict_proba(rows, summary=False)
         joint = np.prod([draws.loc[label, y] for label, y in rows["y"].items()], axis=0)
         refitted, variance = (
             refitted + np.log(joint.mean()),
@@ -232,18 +233,18 @@ def test_a_level_of_very_few_rows_leaves_the_size_of_a_test_alone(rows, label):
 def test_a_variance_that_collapses_is_mended_or_named_in_every_kind_of_result():
     data = trial(200).assign(g=lambda d: d["site"].mask(d.index == d["y"].eq(1).idxmax(), "z"))
     model = borps.Model.from_formula("y ~ x + g", data)
-    plain = model.fit_joint(form="proportional", rng=0)
+    plain = model.fit_joint(form="proportional", intervals="posterior", rng=0)
     with pytest.warns(borps.DataWarning, match="error of 'g' rests on so few rows"):
-        robust = model.fit_joint(form="proportional", intervals="robust", rng=0)
+        robust = model.fit_joint(form="proportional", rng=0)
     # The floor is the curvature's variance, which falls short of a skewed posterior's.
     assert_allclose(robust.summary()["sd"], plain.summary()["sd"], rtol=0.25)
     with pytest.warns(borps.DataWarning, match="error of 'g' rests on so few rows"):
-        model.fit(rng=0).test()
+        model.fit(rng=0)
     with pytest.warns(borps.DataWarning, match="lost all variation"):
         resampled = plain.bootstrap(200, rng=0)
     with pytest.warns(borps.DataWarning, match="error of 'g', or of a contrast within it"):
         found = resampled.test()
-    assert found.loc[(0.5, "g"), "p_value"] == plain.test().loc[(0.5, "g"), "p_value"]
+    assert found["p_value"].isna().tolist() == [False, True]
 
 
 @pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
@@ -261,7 +262,7 @@ def test_separated_resamples_are_counted_and_do_not_fool_the_test():
     assert (result.test().loc[(0.5, "d"), "p_value"] < 0.05) == is_significant
 
 
-@pytest.mark.parametrize(("levels", "form"), [(2, "proportional"), (3, "linear")])
+@pytest.mark.parametrize(("levels", "form"), [(2, "proportional"), (3, "flexible")])
 def test_check_has_nothing_to_test_where_the_model_is_saturated(levels, form):
     data = trial(600).assign(y=lambda d: d["y"].clip(1, levels))
     fit = quick_fit(borps.Model.from_formula("y ~ arm + x", data), joint=True, form=form)
@@ -270,19 +271,22 @@ def test_check_has_nothing_to_test_where_the_model_is_saturated(levels, form):
     assert "each share along 'arm'" in str(table)
 
 
-def test_compare_refuses_rows_in_another_order_and_a_quantile_that_was_not_fitted():
+def test_compare_refuses_rows_in_another_order():
     data = trial(300)
     one, other = (data.sort_values(["y", by], ignore_index=True) for by in ("x", "psu"))
     fits = {"a": proportional("y ~ x", one), "b": proportional("y ~ x + arm", other)}
     with pytest.raises(ValueError, match="their orders of 'x' differ"):
         borps.compare(fits)
-    model = borps.Model.from_formula("y ~ x", one)
-    low, middle = quick_fit(model, 0.25), quick_fit(model, 0.5)
-    with pytest.raises(ValueError, match=r"0\.5 was not fitted in 'low'"):
-        borps.compare({"low": low, "middle": middle}, quantile=0.5)
-    with pytest.raises(ValueError, match=r"0\.25 was not fitted in 'a', 'b'"):
-        borps.compare({"a": fits["a"], "b": fits["a"]}, quantile=0.25)
-    assert len(borps.compare({"a": fits["a"], "low": low}, quantile=0.25)) == 2
+
+
+def test_compare_judges_a_fit_by_its_model_of_the_levels_at_any_quantile():
+    data = trial(300)
+    model = borps.Model.from_formula("y ~ x", data)
+    fits = {f"{q}": with_levels(quick_fit(model, q)) for q in (0.25, 0.5)}
+    fits |= {"joint": quick_fit(model, 0.9, joint=True), "other": proportional("y ~ arm", data)}
+    table = borps.compare(fits)
+    assert table.index[-1] == "other"
+    assert_allclose(table["elpd_loo"][:-1], fits["joint"].criteria("loo")["elpd_loo"].item())
 
 
 def test_compare_pairs_imputations_that_were_cut_from_one_frame():

@@ -1,16 +1,9 @@
 import numpy as np
 import pytest
-from fitted_cases import QUANTILES, build, quick_fit
+from fitted_cases import QUANTILES, build, quick_fit, with_levels
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from reference import (
-    Z_LIMIT,
-    chain_mean,
-    joint_log_likelihood,
-    laplace,
-    laplace_log_likelihood,
-    ordinal_data,
-)
+from reference import Z_LIMIT, chain_mean, level_edges, ordinal_data
 from scipy import special, stats
 
 import borps
@@ -20,23 +13,23 @@ from borps._analysis.loo import _smoothed
 
 # Short fits of 160 rows may have a high Pareto k, which changes none of these identities.
 short_fits = pytest.mark.filterwarnings("ignore:LOO.*unreliable")
+LOGISTIC_SD = np.pi / np.sqrt(3)
 
 
 def test_dic_follows_its_definition(case):
-    table = case.fit.criteria("dic")
-    for index, q in enumerate(QUANTILES):
-        mean = case.draws(index).mean(axis=0, keepdims=True)
-        average, at_mean = (
-            -2 * (case.log_likelihood(index, draws) @ case.mass).mean() for draws in (None, mean)
-        )
-        assert_allclose(table.loc[q], [2 * average - at_mean, average - at_mean], atol=1e-6)
+    table, mean = case.fit.criteria("dic"), case.draws().mean(axis=0, keepdims=True)
+    average, at_mean = (
+        -2 * (case.log_likelihood(draws) @ case.mass).mean() for draws in (None, mean)
+    )
+    assert list(table.index) == QUANTILES
+    assert_allclose(table, [[2 * average - at_mean, average - at_mean]] * 2, atol=1e-6)
 
 
 @short_fits
 def test_loo_equals_psis_on_every_observation(case):
     from arviz_stats.base import array_stats
 
-    log_p = np.repeat(case.log_likelihood(1), case.counts, axis=1).T
+    log_p = np.repeat(case.log_likelihood(), case.counts, axis=1).T
     weights = np.repeat(case.weights, case.counts)
     smoothed = array_stats.psislw(weights[:, None] * log_p)[0]
     each = special.logsumexp(smoothed + log_p, axis=1)
@@ -48,24 +41,25 @@ def test_loo_equals_psis_on_every_observation(case):
     assert_allclose(found, [weights @ each, error, weights @ (within - each)], atol=noise / 4)
 
 
-class Grid:
-    """The posterior of one slope and one or two cutpoints, on a fine grid."""
+def logistic_log_p(X, y, beta, delta):
+    """Return the proportional form's log-likelihood, as (draw, row)."""
+    low, high = (edge - beta @ X.T for edge in level_edges(delta, y))
+    return np.log(special.expit(high) - special.expit(low))
 
-    def __init__(self, x, y, counts, q, slope_prior):
-        self.cuts, self.counts, sd = y.max(), counts, laplace(q).std()
+
+class Grid:
+    """The proportional form's posterior of one slope and one or two cutpoints, on a fine grid."""
+
+    def __init__(self, x, y, counts, slope_prior):
+        self.cuts, self.counts, sd = y.max(), counts, LOGISTIC_SD
         centre = np.average(x, weights=counts)
         z = (x - centre) / np.sqrt(np.average((x - centre) ** 2, weights=counts))
-        slopes, step = np.linspace(-2.5 * sd, 2.5 * sd, 71, retstep=True)
-        middle = laplace(q).ppf(np.cumsum(np.bincount(y, counts))[:-1] / counts.sum())
+        slopes, step = np.linspace(-1.25 * sd, 1.25 * sd, 71, retstep=True)
+        middle = special.logit(np.cumsum(np.bincount(y, counts))[:-1] / counts.sum())
         axes = np.meshgrid(slopes + step / 2, *(slopes + each for each in middle))
         points = np.column_stack([axis.ravel() for axis in axes])
         points = points[(np.diff(points[:, 1:]) > 0).all(axis=1)]
-        self.log_p = np.column_stack(
-            [
-                laplace_log_likelihood(z[[i], None], y[[i]], q, points[:, :1], points[:, 1:])
-                for i in range(len(y))
-            ]
-        )
+        self.log_p = logistic_log_p(z[:, None], y, points[:, :1], points[:, 1:])
         cutpoint_prior = special.gammaln(self.cuts + 1) - self.cuts * np.log(2000 * sd)
         values, where = np.unique(points[:, 0], return_inverse=True)
         prior = slope_prior(values / sd)[where] - np.log(sd) + cutpoint_prior
@@ -88,39 +82,45 @@ def lasso_prior(slopes):
 
 
 @pytest.mark.parametrize(
-    ("levels", "q", "prior", "slope_prior"),
+    ("levels", "prior", "slope_prior"),
     [
-        (3, 0.25, None, stats.norm(0, 10).logpdf),
-        (2, 0.5, borps.NormalPrior(0.5, 0.4), stats.norm(0.5, 0.4).logpdf),
-        (3, 0.6, borps.LassoPrior(2, 3), lasso_prior),
+        (3, None, stats.norm(0, 10).logpdf),
+        (2, borps.NormalPrior(0.5, 0.4), stats.norm(0.5, 0.4).logpdf),
+        (3, borps.LassoPrior(2, 3), lasso_prior),
     ],
     ids=["default", "binary", "lasso"],
 )
-def test_marginal_likelihood_and_loo_match_quadrature(levels, q, prior, slope_prior):
+def test_marginal_likelihood_and_loo_match_quadrature(levels, prior, slope_prior):
     x, y, counts = small_table(levels)
-    grid = Grid(x, y, counts, q, slope_prior)
-    fit = borps.Model(x, y, counts=counts).fit(q, prior=prior, draws=4000, rng=0)
-    found = fit.criteria().loc[q]
+    grid = Grid(x, y, counts, slope_prior)
+    model = borps.Model(x, y, counts=counts)
+    if prior is None:
+        fit = model.fit_joint(form="proportional", draws=4000, rng=0)
+    else:  # a prior of the user's makes this form the model of BORPS's levels
+        fit = model.fit(prior=prior, draws=4000, rng=0)
+    found = fit.criteria().loc[0.5]
     assert found["log_marginal_mcse"] < 0.015
     gap = found["log_marginal_likelihood"] - grid.log_evidence
     assert abs(gap) < Z_LIMIT * found["log_marginal_mcse"]
     # To first order, LOO's Monte Carlo error is that of the mean log-likelihood.
-    beta, delta = fit.beta.reshape(-1, 1), fit.delta.reshape(-1, levels - 1)
-    total = laplace_log_likelihood(x[:, None], y, q, beta, delta, counts)
+    beta, delta = fit.flexible.beta.reshape(-1, 1), fit.flexible.delta.reshape(-1, levels - 1)
+    total = logistic_log_p(x[:, None], y, beta, delta) @ counts
     error = chain_mean(total.reshape(4, -1))[1]
     assert abs(found["elpd_loo"] - grid.exact_loo()) < Z_LIMIT * error
 
 
-def test_joint_marginal_likelihood_matches_an_independent_importance_sample():
+def test_marginal_likelihood_of_four_levels_matches_an_independent_importance_sample():
     x, y = ordinal_data(300, slopes=(1.0,), cutpoints=(-1, 0, 1))
-    fit = quick_fit(borps.Model(x, y), [0.2, 0.5], joint=True, draws=2000)
-    draws = fit._posterior.parameters.reshape(-1, 7)
+    fit = quick_fit(borps.Model(x, y), [0.2, 0.5], joint=True, form="proportional", draws=2000)
+    draws = fit._posterior.parameters.reshape(-1, 4)
     proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=4, seed=1)
-    points, sd = proposal.rvs(6000), np.pi / np.sqrt(3)
-    prior = stats.norm(0, [10 * sd, 0.5, 0.7, 0.7]).logpdf(points[:, [0, 4, 5, 6]]).sum(axis=1)
-    prior += np.log(6) - 3 * np.log(2000 * sd)
-    logs = joint_log_likelihood(stats.zscore(x), y, points) + prior - proposal.logpdf(points)
-    weights = np.exp(logs - logs.max())
+    points = proposal.rvs(6000)
+    points = points[(np.diff(points[:, 1:]) > 0).all(axis=1)]  # the others have no weight
+    prior = stats.norm(0, 10 * LOGISTIC_SD).logpdf(points[:, 0])
+    prior += np.log(6) - 3 * np.log(2000 * LOGISTIC_SD)
+    log_p = logistic_log_p(stats.zscore(x), y, points[:, :1], points[:, 1:])
+    logs = log_p.sum(axis=1) + prior - proposal.logpdf(points)
+    weights = np.pad(np.exp(logs - logs.max()), (0, 6000 - len(points)))
     table = fit.criteria("marginal_likelihood")
     estimate, error = table.loc[0.5]
     error = np.hypot(error, stats.sem(weights) / weights.mean())
@@ -130,7 +130,8 @@ def test_joint_marginal_likelihood_matches_an_independent_importance_sample():
 
 def test_a_table_of_billions_is_not_expanded():
     x, y, counts = small_table(3)
-    found = borps.Model(x, y, counts=counts * 10**8).fit(rng=0).criteria().loc[0.5]
+    fit = borps.Model(x, y, counts=counts * 10**8).fit_joint(form="proportional", rng=0)
+    found = fit.criteria().loc[0.5]
     # The deviance is chi-squared on 3 degrees of freedom, over at least 400 effective draws.
     noise = Z_LIMIT * np.sqrt(6 / 400)
     assert found["p_dic"] == pytest.approx(3, abs=noise)
@@ -140,17 +141,20 @@ def test_a_table_of_billions_is_not_expanded():
 
 
 @short_fits
-def test_the_papers_prior_has_no_marginal_likelihood():
-    fit = build("paper").fit
-    assert not any("marginal" in name for name in fit.criteria())
-    with pytest.raises(ValueError, match="means nothing under the paper's prior"):
+@pytest.mark.parametrize("name", ["default", "joint", "paper"])
+def test_the_flexible_form_has_no_marginal_likelihood(name):
+    fit = build(name).fit
+    assert not any("marginal" in column for column in fit.criteria())
+    with pytest.raises(ValueError, match="flexible form has no marginal likelihood"):
         fit.criteria(["dic", "marginal_likelihood"])
 
 
 def test_an_observation_that_decides_a_slope_is_reported():
     X, y = ordinal_data(80)
     y[:2] = 0, 2
-    fit = quick_fit(borps.Model(np.column_stack([X, np.arange(80) < 2]), y), draws=2000)
+    fit = with_levels(
+        quick_fit(borps.Model(np.column_stack([X, np.arange(80) < 2]), y), draws=2000)
+    )
     with pytest.warns(borps.BorpsWarning, match="LOO is unreliable"):
         assert fit.criteria("loo")["loo_unreliable"].item() > 0
 
@@ -162,8 +166,8 @@ def test_a_negative_effective_number_of_parameters_is_reported():
     assert found == {"dic": 180.0, "p_dic": -20.0}
 
 
-def test_rng_changes_only_the_importance_sample(fit):
-    which = ["dic", "marginal_likelihood"]
+def test_rng_changes_only_the_importance_sample():
+    fit, which = build("lasso").fit, ["dic", "marginal_likelihood"]
     first, second = fit.criteria(which, rng=1), fit.criteria(which, rng=2)
     assert_frame_equal(first, fit.criteria(which, rng=1))
     assert first["dic"].equals(second["dic"])
@@ -174,7 +178,7 @@ def test_refusals(fit):
     with pytest.raises(ValueError, match="which must be one of"):
         fit.criteria("waic")
     with pytest.raises(ValueError, match="at least 100 draws"):
-        quick_fit(fit.model, draws=10).criteria()
+        with_levels(quick_fit(fit.model, draws=10)).criteria()
 
 
 def test_the_stated_monte_carlo_error_is_the_real_one():

@@ -43,8 +43,7 @@ def fitted(form):
     )
 
 
-@pytest.mark.parametrize("form", [None, "linear", "flexible"])
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
+@pytest.mark.parametrize("form", [None, "flexible"])
 def test_a_population_gives_its_true_slopes_in_both_units(form):
     """The expected counts of 100,000 people, whose outcome has an SD of sqrt(0.36 + 0.0225 + 1)."""
     x = stats.norm.ppf((np.arange(40) + 0.5) / 40)
@@ -205,7 +204,7 @@ def test_robust_and_resampled_errors_are_those_of_repeated_samples(scale, monkey
     found = []
     for seed in range(60):
         model = model_of(exact(1000, seed), bounds=BOUNDS)
-        fit = quick_fit(model, [0.1, 0.9], intervals="robust", rng=seed, **settings)
+        fit = quick_fit(model, [0.1, 0.9], rng=seed, **settings)
         found.append(estimates(fit))
     values, errors = np.transpose(found, (2, 0, 1))
     # An SD of 60 samples errs by 9%, and the mean of the six by at least 4%.
@@ -231,7 +230,7 @@ def test_printed_intervals_cover_when_the_end_units_vary_as_the_manual_says():
     tables = []
     for seed in range(samples):
         model = model_of(exact(8000, seed), bounds=BOUNDS)
-        fit = quick_fit(model, QUANTILES, intervals="robust", rng=seed, chains=1, threads=1)
+        fit = quick_fit(model, QUANTILES, rng=seed, chains=1, threads=1)
         low, high = rng.normal(0.0, 0.3, 2)
         truths = {"outcome": 0.6 + low * below + high * above, "normal": 0.6 / np.sqrt(1.3825)}
         for scale, truth in truths.items():
@@ -267,7 +266,7 @@ def test_slopes_beyond_the_outer_cutpoints_are_marked():
     assert "do not reach" not in str(fit.coef("spacing"))
 
 
-def test_a_borps_fit_on_an_older_scale_points_to_normal_scores():
+def test_a_borps_fit_on_another_scale_points_to_normal_scores():
     model, line = model_of(exact(300)), 'use scale="normal"'
     assert line in str(quick_fit(model, 0.9, scale="spacing"))
     assert line not in str(quick_fit(model, 0.5, scale="spacing"))
@@ -275,8 +274,8 @@ def test_a_borps_fit_on_an_older_scale_points_to_normal_scores():
 
 
 def test_the_quantile_plot_is_in_the_scales_units(pyplot):
-    panel = fitted("linear").plot("quantiles", variable="x", quantile=0.5).axes[0]
+    panel = fitted("flexible").plot("quantiles", variable="x", quantile=0.5).axes[0]
     x, y = panel.lines[0].get_data()
     inside = np.abs(x) < 1.5
-    slope = fitted("linear").summary().loc[0.5, "x"]
+    slope = fitted("flexible").summary().loc[0.5, "x"]
     assert abs(np.polyfit(x[inside], y[inside], 1)[0] - slope["estimate"]) < slope["sd"]

@@ -3,16 +3,17 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import LABELS, QUANTILES, build, quick_fit, survey
+from fitted_cases import QUANTILES, build, quick_fit, survey, with_levels
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
-from reference import laplace, ordinal_data
+from reference import ordinal_data
+from scipy import special
 
 import borps
 
 METHODS = {
     "predict": lambda fit, rows: fit.predict(rows),
-    "predict_proba": lambda fit, rows: fit.predict_proba(rows, fit.quantiles[0]),
+    "predict_proba": lambda fit, rows: fit.predict_proba(rows),
 }
 
 
@@ -23,40 +24,39 @@ def method(request):
 
 def test_probabilities_and_intervals_follow_the_formulas(case):
     new = survey(30, seed=1)
-    for index, q in enumerate(QUANTILES):
-        draws = case.probabilities(new, index)
-        table = case.fit.predict_proba(new, q, level=0.8)
-        expected = [draws.mean(axis=0), *np.quantile(draws, [0.1, 0.9], axis=0)]
-        for name, values in zip(["estimate", "lower", "upper"], expected, strict=True):
-            assert list(table[name]) == case.fit.model.levels
-            assert_allclose(table[name][case.observed_levels], values, atol=1e-10)
-            assert (table[name].drop(columns=case.observed_levels) == 0).all(axis=None)
-        assert_frame_equal(case.fit.predict_proba(new, q), table["estimate"])
+    new.iloc[:2, 0] = 0.5, 12  # beyond the outer knots of any curve
+    draws, table = case.probabilities(new), case.fit.predict_proba(new, level=0.8)
+    expected = {"estimate": draws.mean(axis=0)}
+    if not case.is_robust:
+        expected["lower"], expected["upper"] = np.quantile(draws, [0.1, 0.9], axis=0)
+    for name, values in expected.items():
+        assert list(table[name]) == case.fit.model.levels
+        assert_allclose(table[name][case.observed_levels], values, atol=1e-10)
+        assert (table[name].drop(columns=case.observed_levels) == 0).all(axis=None)
+    assert_frame_equal(case.fit.predict_proba(new), table["estimate"])
 
 
-def test_labels_are_the_sorted_quantiles_at_the_posterior_mean(case):
+def test_labels_are_the_quantiles_at_the_posterior_mean(case):
     new = survey(200, seed=1)
-    codes = []
-    for index, q in enumerate(QUANTILES):
-        mean = case.draws(index).mean(axis=0, keepdims=True)
-        codes.append((case.probabilities(new, index, mean)[0].cumsum(axis=1) > q).argmax(axis=1))
+    below = case.probabilities(new, case.draws().mean(axis=0, keepdims=True))[0].cumsum(axis=1)
     table = case.fit.predict(new)
     assert list(table) == QUANTILES
     assert list(table[0.3].cat.categories) == case.fit.model.levels
-    assert_array_equal(table[0.3], np.take(case.observed_levels, np.min(codes, axis=0)))
-    assert_array_equal(table[0.7], np.take(case.observed_levels, np.max(codes, axis=0)))
+    for q in QUANTILES:
+        assert_array_equal(table[q], np.take(case.observed_levels, (below > q).argmax(axis=1)))
 
 
-def test_crossing_quantiles_are_rearranged():
+def test_quantiles_do_not_cross_where_the_separate_fits_do():
     X, y = ordinal_data(60)
-    fit = quick_fit(borps.Model(X, y), [0.55, 0.1, 0.5])
+    fit = with_levels(quick_fit(borps.Model(X, y), [0.55, 0.1, 0.5]))
     new = np.random.default_rng(0).normal(scale=30, size=(2000, 2))
     slopes, cutpoints = fit.coef("sigma"), fit.cutpoints("sigma")
     raw = np.column_stack(
         [np.digitize(new @ slopes.loc[q].to_numpy(), cutpoints.loc[q]) for q in (0.1, 0.5, 0.55)]
     )
     assert (np.diff(raw) < 0).any()
-    assert_array_equal(fit.predict(new)[[0.1, 0.5, 0.55]], np.sort(raw))
+    steps = np.diff(fit.predict(new)[[0.1, 0.5, 0.55]])
+    assert steps.min() == 0 < steps.max()
 
 
 @pytest.mark.parametrize(
@@ -66,15 +66,15 @@ def test_crossing_quantiles_are_rearranged():
 )
 def test_predictions_come_back_in_the_users_codes(labels):
     X, y = ordinal_data(80)
-    plain = quick_fit(borps.Model(X, y)).predict()[0.5]
-    coded = quick_fit(borps.Model(X, labels[y])).predict()[0.5]
+    plain = with_levels(quick_fit(borps.Model(X, y))).predict()[0.5]
+    coded = with_levels(quick_fit(borps.Model(X, labels[y]))).predict()[0.5]
     assert coded.dtype == labels.dtype
     assert list(coded) == list(labels[plain.to_numpy()])
 
 
 def test_bool_outcome():
     X, y = ordinal_data(80)
-    fit = quick_fit(borps.Model(X, y > 0))
+    fit = with_levels(quick_fit(borps.Model(X, y > 0)))
     assert fit.predict()[0.5].dtype == bool
     assert list(fit.predict_proba()) == [False, True]
     assert fit.effects(fit.model.terms[0])["estimate"].iloc[1] > 0
@@ -87,7 +87,7 @@ def test_default_rows_are_the_fitted_ones(case, method):
 def test_new_rows_get_the_training_transforms_and_keep_their_index(method):
     data = survey()
     data["w"] = data["weight"]
-    fit = quick_fit(borps.Model.from_formula("y ~ bs(x, df=4) + scale(w) + g", data))
+    fit = with_levels(quick_fit(borps.Model.from_formula("y ~ bs(x, df=4) + scale(w) + g", data)))
     whole = method(fit, None)
     assert list(whole.index) == list(data.index)
     for rows in ([7], [9, 3, 3], []):
@@ -110,32 +110,21 @@ def test_bad_new_rows_are_refused_by_name(fit, method, spoil, named):
 
 
 def test_far_off_rows_get_proper_probabilities(case):
-    table = case.fit.predict_proba({"x": [1e-300, 1e300], "g": "b"}, 0.3, level=0.95)
+    table = case.fit.predict_proba({"x": [1e-300, 1e300], "g": "b"}, level=0.95)
     assert ((table >= 0) & (table <= 1)).all(axis=None)
     assert_allclose(table["estimate"].sum(axis=1), 1)
 
 
-def test_only_borps_needs_to_be_told_the_quantile(fit, joint):
-    with pytest.raises(ValueError, match=r"0\.7, 0\.3 as quantile="):
-        fit.predict_proba()
-    with pytest.raises(ValueError, match=r"0\.5 was not fitted"):
-        fit.predict_proba(quantile=0.5)
-    assert_frame_equal(joint.predict_proba(), joint.predict_proba(quantile=0.3))
-    assert list(joint.predict_proba()) == LABELS
-
-
 def test_fewer_draws_are_spread_over_all_the_chains():
     case = build("default")
-    expected = case.probabilities(case.data, 0)[::10].mean(axis=0)
-    assert_allclose(case.fit.predict_proba(None, 0.7, draws=50), expected, atol=1e-10)
-    assert_frame_equal(
-        case.fit.predict_proba(None, 0.7, draws=10**6), case.fit.predict_proba(None, 0.7)
-    )
+    expected = case.probabilities(case.data)[::10].mean(axis=0)
+    assert_allclose(case.fit.predict_proba(draws=50), expected, atol=1e-10)
+    assert_frame_equal(case.fit.predict_proba(draws=10**6), case.fit.predict_proba())
 
 
-def test_a_million_rows_need_no_array_of_rows_by_draws():
-    X, y = ordinal_data(80)
-    fit = quick_fit(borps.Model(X, y))
+@pytest.mark.parametrize("form", [pytest.param("flexible", marks=pytest.mark.slow), "proportional"])
+def test_a_million_rows_need_no_array_of_rows_by_draws(form):
+    fit = quick_fit(borps.Model(*ordinal_data(80)), joint=True, form=form)
     new = np.random.default_rng(0).normal(size=(10**6, 2))
     tracemalloc.start()
     try:
@@ -144,7 +133,11 @@ def test_a_million_rows_need_no_array_of_rows_by_draws():
     finally:
         tracemalloc.stop()
     assert peak < 8 * len(new) * 25
-    beta, delta = fit.beta.reshape(-1, 2), fit.delta.reshape(-1, 2)
-    assert_array_equal(labels[0.5], np.digitize(new @ beta.mean(axis=0), delta.mean(axis=0)))
-    lowest = laplace(0.5).cdf(delta[::20, 0] - new[::9973] @ beta[::20].T).mean(axis=1)
-    assert_allclose(table[0][::9973], lowest)
+    few = new[::9973]
+    assert_array_equal(labels[::9973], fit.predict(few))
+    assert_allclose(table[::9973], fit.predict_proba(few, draws=25), atol=1e-10)
+    if form == "proportional":
+        beta, delta = fit.beta.reshape(-1, 2), fit.delta.reshape(-1, 2)
+        assert_array_equal(labels[0.5], np.digitize(new @ beta.mean(axis=0), delta.mean(axis=0)))
+        lowest = special.expit(delta[::20, 0] - few @ beta[::20].T).mean(axis=1)
+        assert_allclose(table[0][::9973], lowest)

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import quick_fit
+from fitted_cases import build, quick_fit
 from numpy.testing import assert_allclose
-from reference import Z_LIMIT, laplace
+from reference import Z_LIMIT
 from scipy import special, stats
 
 import borps
@@ -33,8 +33,10 @@ def trial(subjects=150, dropout=0.0, seed=0):
 
 @cache
 def fitted(**options):
+    """Without a sampling design it has posterior intervals, which the draws give exactly."""
     model = borps.Model.from_formula("y ~ arm * visit + base", trial(dropout=0.9), **options)
-    return quick_fit(model, QUANTILES, **PROPORTIONAL)
+    intervals = None if "clusters" in options else "posterior"
+    return quick_fit(model, QUANTILES, intervals=intervals, **PROPORTIONAL)
 
 
 def cdf(fit, rows, weights=None, **settings):
@@ -87,32 +89,23 @@ def test_quantiles_of_the_averaged_distribution(bounds):
         assert (f"At {q} the quantile lies in an open-ended level" in str(table)) == bool(bounds)
 
 
-def test_each_borps_quantile_is_read_from_its_own_fit():
-    rows = trial()
-    fit = quick_fit(borps.Model.from_formula("y ~ arm + base", rows), QUANTILES)
-    table = fit.averages("arm", [1], of="quantile")
-    for i, q in enumerate(QUANTILES):
-        eta = fit.beta[i].reshape(-1, 2) @ np.array([np.ones(len(rows)), rows["base"]])
-        below = laplace(q).cdf(fit.delta[i].reshape(-1, 1, 4) - eta[..., None]).mean(axis=1)
-        draws = [[np.interp(q, [0, *each, 1], np.arange(6) - 0.5)] for each in below]
-        assert_summarises(table.loc[[q]], np.array(draws))
-    assert "not estimates" not in str(table)
-
-
-def test_borps_says_that_its_probabilities_are_not_estimates_away_from_the_median():
-    fit = quick_fit(borps.Model.from_formula("y ~ arm + base", trial(600)), QUANTILES)
-    with pytest.warns(borps.BorpsWarning, match='quantiles disagree.*of="quantile"'):
-        assert "not estimates" in str(fit.effects("arm", of="at_least"))
-    assert "not estimates" in str(fit.predict_proba(quantile=0.9))
-    assert "not estimates" not in str(fit.effects("arm", quantile=0.5))
+@pytest.mark.parametrize("name", ["counts", "lasso"])
+def test_every_quantile_of_a_borps_fit_is_read_from_its_model_of_the_levels(name):
+    case = build(name)
+    table = case.fit.averages("g", ["b"], of="quantile")
+    chances = np.average(case.probabilities(case.data.assign(g="b")), 1, case.mass)
+    edges = np.arange(5) + 0.5
+    draws = [np.interp(case.fit.quantiles, [0, *each], edges) for each in chances.cumsum(axis=1)]
+    assert_summarises(table, np.array(draws))
 
 
 @pytest.mark.parametrize(
     ("options", "note"),
     [
         ({}, ""),
+        ({"clusters": "id"}, ""),
         ({"clusters": "id", "occasions": "visit"}, "Each of 150 subjects counts once"),
-        ({"clusters": "id", "weights": "w"}, "survey weights"),
+        ({"clusters": "id", "occasions": "visit", "weights": "w"}, "survey weights"),
     ],
 )
 def test_at_sets_every_row_and_counts_subjects_once_unless_they_have_weights(options, note):
@@ -127,6 +120,7 @@ def test_at_sets_every_row_and_counts_subjects_once_unless_they_have_weights(opt
     ]
     assert_allclose(table["estimate"], np.ravel(expected))
     assert note in str(table)
+    assert ("counts once" in str(table)) == ("counts once" in note)
 
 
 def test_data_chooses_the_rows_and_fitted_ones_keep_their_weights():
@@ -145,9 +139,10 @@ def test_data_chooses_the_rows_and_fitted_ones_keep_their_weights():
 
 def test_by_warns_where_the_subjects_change_and_only_there():
     with pytest.warns(borps.DataWarning, match=r"by='visit'.*use at=\{'visit': \[0, 1, 2\]\}"):
-        fitted(clusters="id").averages("arm", by="visit")
+        fitted(clusters="id", occasions="visit").averages("arm", by="visit")
+    fitted(clusters="id").averages("arm", by="visit")  # its rows are different people
     model = borps.Model.from_formula(
-        "pain ~ arm * C(visit) + age", borps.datasets.trial(), clusters="patient"
+        "pain ~ arm * C(visit) + age", borps.datasets.trial(), clusters="patient", occasions="visit"
     )
     quick_fit(model, **PROPORTIONAL).effects("arm", by="visit")  # a few leave, at random
 
@@ -181,7 +176,8 @@ def test_a_pooled_ratio_is_pooled_as_its_logarithm():
         rows.assign(arm=rows["arm"].mask(rows["id"] < 40, rng.integers(2, size=450)))
         for _ in range(3)
     ]
-    fits = [quick_fit(borps.Model.from_formula("y ~ arm", d), **PROPORTIONAL) for d in sets]
+    models = [borps.Model.from_formula("y ~ arm", d) for d in sets]
+    fits = [quick_fit(model, intervals="posterior", **PROPORTIONAL) for model in models]
     options = {"of": "at_least", "comparison": "ratio"}
     logs = np.log([fit.effects("arm", summary=False, **options).iloc[-1] for fit in fits])
     found = borps.pool(fits).effects("arm", **options).iloc[-1]
@@ -195,8 +191,9 @@ def test_the_proportional_forms_prior_is_the_one_that_its_docstring_states():
     model = borps.Model.from_formula("y ~ arm", rows)
     per_log_odds = rows["arm"].std(ddof=0) / (np.pi / np.sqrt(3))
     prior = borps.NormalPrior(-0.5 * per_log_odds, 0.3 * per_log_odds)
-    fit = pickle.loads(pickle.dumps(model.fit_joint(form="proportional", prior=prior, rng=0)))
-    flat = model.fit_joint(form="proportional", rng=0).summary().iloc[0]
+    settings = {"form": "proportional", "intervals": "posterior", "rng": 0}
+    fit = pickle.loads(pickle.dumps(model.fit_joint(prior=prior, **settings)))
+    flat = model.fit_joint(**settings).summary().iloc[0]
     # The likelihood is nearly normal, so precisions add; 2,000 effective draws err by 0.02 SD.
     precisions = np.array([flat["sd"], 0.3]) ** -2
     mean, sd = np.average([flat["estimate"], -0.5], weights=precisions), precisions.sum() ** -0.5

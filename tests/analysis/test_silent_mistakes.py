@@ -18,7 +18,7 @@ from borps._runtime.options import RunOptions
 from borps.model import checked_data
 
 SHORT = {"chains": 1, "draws": 200, "rng": 0}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")
 
 
 def people(rows=600, seed=0):
@@ -95,7 +95,7 @@ def test_data_takes_weights_and_may_lack_the_column_that_is_set():
             fit.effects("t", data=data, weights=weights)
 
 
-def test_declaring_clusters_changes_no_estimate_unannounced():
+def test_clusters_are_people_seen_again_only_if_occasions_says_so():
     data = people()
     data["household"] = np.where(
         data["x"] > 0, data.groupby(["t", data["x"] > 0]).cumcount(), 1000 + data.index
@@ -105,20 +105,26 @@ def test_declaring_clusters_changes_no_estimate_unannounced():
         fit = pickle.loads(pickle.dumps(fit_of("y ~ x + g + t", data, **options)))
         return fit.averages("g", ["a"], at={"t": 1}, of="mean")["estimate"].item()
 
-    with pytest.warns(borps.DataWarning, match="occasions='t'.*occasions=False"):
-        guessed = estimate(clusters="household")
-    assert guessed == estimate(clusters="household", occasions="t") < estimate() - 0.05
+    assert not data.duplicated(["household", "t"]).any()  # just as a panel's visits would be
+    assert estimate(clusters="household") == estimate()
     assert estimate(clusters="household", occasions=False) == estimate()
+    assert estimate(clusters="household", occasions="t") < estimate() - 0.05
     with pytest.raises(ValueError, match="occasions needs clusters or groups"):
         estimate(occasions="t")
     with pytest.raises(ValueError, match="must name one of the model's variables"):
         estimate(clusters="household", occasions="year")
 
 
-def test_two_levels_cannot_show_a_change():
-    fit = borps.Model.from_formula("I(y > 1) ~ x", people()).fit([0.2, 0.8], scale="sigma", **SHORT)
-    with pytest.warns(borps.DataWarning, match="scale differs between quantiles"):
-        fit.contrast(between=(0.2, 0.8))
+@pytest.mark.parametrize("occasions", [None, False])
+def test_a_random_effects_groups_are_people_seen_again_unless_that_is_denied(occasions):
+    data = people(200).query("year < 2 or x > 0")
+    fit = fit_of("y ~ x + t + year + (1 | firm)", data, occasions=occasions)
+    table = fit.averages("t", [1], at={"year": 0}, of="mean")
+    weights = 1 / data.groupby("firm")["y"].transform("size") if occasions is None else None
+    means = fit.predict_proba(data.assign(t=1, year=0, firm=-1), of="mean")["mean"]
+    # The population's probabilities come from a grid, which is good to 0.001 at each cutpoint.
+    assert table["estimate"].item() == pytest.approx(np.average(means, weights=weights), abs=0.003)
+    assert ("Each of 20 subjects counts once" in str(table)) == (occasions is None)
 
 
 # --- Draws that users subtract
@@ -136,17 +142,16 @@ def test_draws_of_other_data_are_independent_and_those_of_one_result_line_up(int
     assert np.corrcoef(a, fits[0].contrast(summary=False, scale="sigma").iloc[0])[0, 1] > 0.9
 
 
-def test_draws_at_two_quantiles_have_their_true_correlation_or_a_warning():
+@pytest.mark.parametrize("intervals", ["posterior", "robust"])
+def test_draws_at_two_quantiles_have_their_true_correlation(intervals):
     model = borps.Model.from_formula("y ~ x + t", people(2000))
 
     def correlation(result):
-        return np.corrcoef(result.effects("t", of="quantile", summary=False))[0, 1]
+        return np.corrcoef(result.contrast(summary=False).xs("t", level="contrast"))[0, 1]
 
-    robust = model.fit([0.4, 0.6], intervals="robust", **SHORT | {"draws": 1000})
-    found, wanted = correlation(robust), correlation(robust.bootstrap(200, rng=0))
+    fit = model.fit([0.4, 0.6], intervals=intervals, **SHORT | {"draws": 1000})
+    found, wanted = correlation(fit), correlation(fit.bootstrap(200, rng=0))
     assert abs(np.arctanh(found) - np.arctanh(wanted)) < 4 * np.sqrt(1 / 200 + 1 / 500)
-    with pytest.warns(borps.BorpsWarning, match="Do not subtract them"):
-        correlation(model.fit([0.4, 0.6], **SHORT))
 
 
 # --- Clusters
@@ -202,7 +207,7 @@ def test_the_flexible_form_finds_its_modes_beside_a_very_light_tail(copies, seed
 @pytest.mark.parametrize("seed", range(6))
 def test_the_flexible_form_bootstraps_copied_rows(seed):
     data = copied_rows(12, seed)
-    fit = borps.Model.from_formula("y ~ x + pre + post", data).fit_joint(form="flexible", **SHORT)
+    fit = borps.Model.from_formula("y ~ x + pre + post", data).fit_joint(**SHORT)
     table = fit.bootstrap(100, clusters=data["index"], rng=0).summary()
     assert np.isfinite(table.select_dtypes("number")).all(axis=None)
 
@@ -245,7 +250,7 @@ def test_refusals_give_advice_that_works():
 def test_the_flexible_form_refuses_a_factor_with_a_few_rows_in_each_level():
     model = borps.Model.from_formula("y ~ x + C(id)", people(300).assign(id=np.arange(300) // 5))
     with pytest.raises(ValueError, match=r"\(1 \| id\)"):
-        model.fit_joint(form="flexible")
+        model.fit_joint()
 
 
 # --- Small things
@@ -261,8 +266,8 @@ def test_standardized_values_keep_their_digits():
 @pytest.mark.parametrize(
     "fit",
     [
-        lambda model: model.fit(scale="spacing", intervals="robust", **SHORT),
-        lambda model: model.fit(scale="normal", intervals="robust", **SHORT),
+        lambda model: model.fit(scale="spacing", **SHORT),
+        lambda model: model.fit(**SHORT),
         lambda model: model.fit_plausible(0.5, imputations=5, **SHORT),
     ],
 )

@@ -5,7 +5,7 @@ from copy import deepcopy
 
 import pandas as pd
 import pytest
-from fitted_cases import quick_fit, survey
+from fitted_cases import quick_fit, survey, with_levels
 
 import borps
 from borps._analysis.tables import noted
@@ -32,7 +32,7 @@ def test_a_subgroup_may_have_the_name_of_an_index_level(name):
     fit = quick_fit(
         borps.Model.from_formula(f"y ~ x + {name}", survey().rename(columns={"g": name}))
     )
-    table = fit.effects("x", by=name)
+    table = with_levels(fit).effects("x", by=name)
     assert table.index.names == ["quantile", "variable", "change", f"{name}_", "level"]
     assert table.xs("low", level="level").index.unique(f"{name}_").tolist() == ["a", "b", "c"]
 
@@ -49,10 +49,10 @@ def test_tests_and_plots_take_the_threads_that_they_are_given(fit, pyplot, monke
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 2**10)  # a single block starts no thread
     monkeypatch.setattr("borps._runtime.options.available_cores", lambda: 7)
     for call in (
-        lambda **threads: deepcopy(fit).test(**threads),  # a fit keeps its sandwich
+        lambda **threads: deepcopy(fit).test("equal", **threads),  # a fit keeps its sandwich
         lambda **threads: fit.plot("effects", variable="x", **threads),
         lambda **threads: fit.plot("shares", **threads),
-        lambda **threads: fit.plot("check", variable="x", quantile=0.3, **threads),
+        lambda **threads: fit.plot("check", variable="x", **threads),
     ):
         for threads, most in [(None, 7), (3, 3)]:
             asked.clear()
