@@ -73,9 +73,7 @@ def test_a_probit_population_gets_its_true_slopes(shares, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::borps.BiasWarning")
-def test_the_papers_sampler_and_a_bootstrap_are_corrected_alike(monkeypatch):
-    # This variance is added to a table's SDs, and is in no replicate.
-    monkeypatch.setattr(pinned, "_with_radial_variance", lambda part, slopes: slopes)
+def test_the_papers_sampler_and_a_bootstrap_are_corrected_alike():
     model = borps.Model.from_formula(
         "y ~ x + b", sample_of((10, 80, 10), 400).eval("x = 50 + 10 * x")
     )

@@ -42,6 +42,10 @@ class ShiftFamily(IndependentFamily):
         self.unit, self.bound, self.information = unit, CUTPOINT_BOUND * unit, information
         self.lasso: tuple[float, float] | None = None
         if isinstance(prior, LassoPrior):
+            if not terms:
+                raise ValueError(
+                    "A lasso shrinks slopes, and the model has no terms. Leave it out."
+                )
             self.name += " (lasso)"
             self.lasso = (prior.shape, prior.rate * unit**2)
             self.mean, self.precision = np.zeros((2, terms))

@@ -39,7 +39,7 @@ def with_intervals(
 ) -> FitEstimates:
     """Give a fit, which has posterior intervals so far, the kind of intervals that was chosen.
 
-    A sandwich that has collapsed for some term is raised to the model's own covariance.
+    A sandwich that has collapsed for some term is raised to the posterior's covariance.
     """
     if intervals == "posterior":
         return fit
@@ -54,11 +54,10 @@ def with_intervals(
         # The slopes are the first unconstrained parameters, so the factor's first rows give them.
         both = [(found.axes.factor, found.covariance, found.unguarded) for found in each]
         names = raised_terms(design, both) if scorer.thin.any() else []
-        collapsed = [
-            name
-            for factor, covariance, _ in both
-            for name in below_the_model(design, factor @ root_of(covariance), factor, df)
-        ]
+        collapsed: list[str] = []
+        for found in each:
+            own, model = (found.axes.factor @ root_of(v) for v in (found.covariance, found.model))
+            collapsed += below_the_model(design, own, model, df)
         if collapsed:
             each = [found.with_least_of_model() for found in each]
         robust = linearised(fit, each, [root_of(found.covariance) for found in each])

@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from borps._data.table import distinct_rows
-from borps._inference.flexible.saturated import saturated, with_error_of
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._inference.slopes.correction import Correction, Probit
 from borps._inference.slopes.maps import SCALES, Map, pins
@@ -43,6 +42,9 @@ from borps.priors import NormalPrior, PaperPrior
 # on other outcomes, and docs/validation.md has the result.
 _END_UNIT_SD = {"normal": 0.2, "outcome": 0.3}
 _CLEAR_TAIL = 0.001  # slopes are clearly not zero beyond this p-value, the last that gets a star
+# Noise alone raises W over W0 by about 15% in the factors of study/few.py. Much more than that comes
+# of a real effect, which the model's own scale measures less precisely.
+_MOST_RADIAL = 0.25
 
 
 def _distinct_rows(posterior: Posterior) -> tuple[Rows, Integers]:
@@ -202,11 +204,13 @@ def _with_radial_variance(part: FitEstimates, slopes: Quantity) -> Quantity:
     both = slopes, OwnSlopes().evaluate(part, "sigma")
     with one_blas_thread(), np.errstate(all="ignore"):
         pinned, own = (np.array(list(map(quadratic_form, q.estimate, q.root()))) for q in both)
-        fading = np.minimum(chdtri(len(part.design.terms), _CLEAR_TAIL) / own, 1.0)
-        shares = np.sqrt(np.nan_to_num(np.fmax(1 / own - 1 / pinned, 0.0) * fading))
+        fading = np.minimum(chdtri(len(part.design.terms), _CLEAR_TAIL) / own, 1.0) ** 2
+        shares = np.sqrt(
+            np.nan_to_num(np.clip(pinned / own - 1, 0.0, _MOST_RADIAL) / pinned * fading)
+        )
     if not shares.any():
         return slopes
-    return slopes.widened(slopes.estimate[..., None] * np.diag(shares)[:, None])
+    return slopes.widened((slopes.estimate * shares[:, None])[..., None])  # one error for all
 
 
 class PinnedSlopes(PosteriorSlopes):
@@ -226,36 +230,15 @@ class PinnedSlopes(PosteriorSlopes):
         return estimates.mean(partial(self.sampled, estimates, scale))
 
     def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
-        def of_part(part: FitEstimates) -> Quantity:
-            slopes = self._of_fit(part, scale)
-            if part.family.has_submodels:
-                return self._with_saturated_variance(scale, part, slopes)
-            return _with_radial_variance(part, _with_least_variance(scale, part, slopes))
-
-        return estimates.pooled([of_part(part) for part in estimates.parts])
-
-    def _of_fit(self, fit: FitEstimates, scale: str) -> Quantity:
         def row_error(part: FitEstimates) -> Floats:
             return part.kept.get(("other errors", scale), partial(_other_errors, part, scale))
 
-        statistic = partial(self.sampled, fit, scale)
-        return fit.evaluate(statistic, row_error=row_error if fit.design.terms else None)
+        def of_part(part: FitEstimates) -> Quantity:
+            statistic = partial(self.sampled, part, scale)
+            slopes = part.evaluate(statistic, row_error=row_error if part.design.terms else None)
+            return _with_radial_variance(part, _with_least_variance(scale, part, slopes))
 
-    def _with_saturated_variance(
-        self, scale: str, part: FitEstimates, slopes: Quantity
-    ) -> Quantity:
-        """Raise the flexible form's covariance to its mean squared error by the saturated fit."""
-
-        def find() -> Floats:
-            flat = np.eye(slopes.estimate.size)
-            free = self._of_fit(saturated(part), scale)
-            with one_blas_thread():
-                least = with_error_of(slopes.estimate.ravel(), free.combined(flat), np.inf)
-                added = shortfall(slopes.combined(flat).root(), least.root())
-                return symmetric_root(added.reshape(*slopes.estimate.shape, -1))
-
-        assert isinstance(slopes, Wald | SampleQuantity)
-        return slopes.widened(part.kept.get(("saturated shortfall", scale), find))
+        return estimates.pooled([of_part(part) for part in estimates.parts])
 
 
 class PinnedCutpoints(SlopeEstimator):

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from borps._data import Design
+from borps._inference.flexible.saturated import saturated
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
 from borps._inference.uncertainty.quantity import (
@@ -34,21 +35,24 @@ class PosteriorSlopes(SlopeEstimator):
         """Return the slopes of some of a result's samples: (quantile, term, sample)."""
 
     def jointly(self, estimates: Estimates, scale: str, threads: int = 1) -> Quantity:
-        """Give BORPS's separate fits the correlation of their joint sandwich.
+        """Keep each quantile's own covariance, and take their correlation from where it is known.
 
-        A joint form's samples, and a bootstrap's, hold the covariance between quantiles already.
+        BORPS's separate fits have it in their joint sandwich, or in a bootstrap's shared resamples.
+        The flexible form's samples are too sure of a change, so it comes from the saturated fit.
         """
-        first = estimates.parts[0]
-        is_whole = len(first.posterior.families) == 1 or isinstance(first.samples, Replicates)
-        if is_whole or not first.design.terms:
+        first, has_submodels = estimates.parts[0], estimates.family.has_submodels
+        is_separate = first.family.is_one_quantile and not isinstance(first.samples, Replicates)
+        if not ((is_separate or has_submodels) and first.design.terms and len(first.quantiles) > 1):
             return self.evaluate(estimates, scale)
 
         def join(part: FitEstimates) -> Wald:
-            own, joint = self.evaluate(part, scale), across_quantiles(part, threads)
-            roots = self.evaluate(joint, scale).root(), own.root()
-            with one_blas_thread():
-                root = np.array(list(map(_rescaled, *roots)))
-            return Wald(own.estimate, root, part.method.df)
+            own = self.evaluate(part, scale)
+            if has_submodels:
+                free = self.evaluate(saturated(part), scale)
+                joint = np.dstack([free.root(), free.estimate - own.estimate])
+            else:
+                joint = self.evaluate(across_quantiles(part, threads), scale).root()
+            return Wald(own.estimate, _rescaled(joint, own.root()), part.method.df)
 
         key = "jointly", self, scale
         return estimates.pooled([p.kept.get(key, partial(join, p)) for p in estimates.parts])
@@ -69,14 +73,17 @@ class PosteriorSlopes(SlopeEstimator):
 
 
 def _rescaled(joint: Floats, own: Floats) -> Floats:
-    """Give one quantile's rows of a joint root the covariance that its own intervals have.
+    """Give each quantile's rows of a joint root the covariance that its own intervals have.
 
-    Both roots are (term, any). With robust intervals their covariances differ by rounding, or where
-    a floor binds.
+    Both roots, and the result, are (quantile, term, any).
     """
-    sd = lengths(own)[:, None] + np.finfo(np.float64).tiny
-    undo = np.linalg.pinv(symmetric_root(joint / sd), rcond=1e-7)
-    return np.asarray(symmetric_root(own) @ undo @ (joint / sd))
+    each = []
+    with one_blas_thread():
+        for rows, wanted in zip(joint, own, strict=True):
+            unit = rows / (lengths(wanted)[:, None] + np.finfo(np.float64).tiny)
+            undo = np.linalg.pinv(symmetric_root(unit), rcond=1e-7)
+            each.append(symmetric_root(wanted) @ undo @ unit)
+    return np.array(each)
 
 
 @dataclass(frozen=True)

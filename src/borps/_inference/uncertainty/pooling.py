@@ -84,7 +84,8 @@ class Rubin(Quantity):
 
         A few imputations cannot estimate the whole covariance between them, so D1 takes it to be a
         multiple of the covariance within them. It also takes the latter as known, which under a
-        design rejects too often. So the p-value is never below that of the complete-data test.
+        design rejects too often. So the p-value of several entries is never below that of the
+        complete-data test. That of one entry agrees with its interval.
         """
         from scipy.special import fdtrc
 
@@ -94,7 +95,7 @@ class Rubin(Quantity):
         f = chi_squared / (entries * (1 + increase))
         d1 = Test(f, entries, float(fdtrc(entries, self._test_df(entries, increase), f)))
         complete = wald_test(chi_squared, entries, min(part.covariance_df for part in self.parts))
-        return d1 if d1.p_value >= complete.p_value else complete
+        return d1 if entries == 1 or d1.p_value >= complete.p_value else complete
 
     def _test_df(self, entries: int, increase: float) -> float:
         """Return Reiter's (2007) degrees of freedom, given the relative increase in variance.

@@ -365,7 +365,7 @@ def t_draws(
     # Mirrored pairs keep the mean exact, and evenly spaced radii keep the tails.
     pairs = -(-count // 2)
     half = np.sum([normal_draws(root, pairs, (key, j)) for j, root in enumerate(roots)], axis=0)
-    finite = np.minimum(df, 1e9)[..., None]
+    finite = np.clip(df, 0.1, 1e9)[..., None]  # with fewer, the smallest radius would underflow
     half *= np.sqrt(finite / chdtri(finite, (np.arange(pairs) + 0.5) / pairs))
     order = np.random.default_rng(key).permutation(2 * pairs)[:count]
     return estimate[..., None] + np.concatenate([half, -half], axis=-1)[..., order]

@@ -93,12 +93,14 @@ class Sandwich:
     axes: Axes
     covariance: Floats
     unguarded: Floats
+    model: Floats  # the posterior's covariance
     deviations: Floats  # of the scores: a row for each sampling unit, where that is asked for
 
     def with_least_of_model(self) -> "Sandwich":
-        """Raise the covariance to the model's own, A^-1, in each direction where it is less."""
-        lacking = positive_part(np.eye(len(self.covariance)) - self.covariance)
-        return replace(self, covariance=self.covariance + lacking)
+        """Raise the covariance to the posterior's, in each direction where it is less."""
+        return replace(
+            self, covariance=self.covariance + positive_part(self.model - self.covariance)
+        )
 
 
 class Scorer:
@@ -147,7 +149,7 @@ class Scorer:
                 curvature_of(self.thin) - prior, weight, has_clusters(design, self.clusters)
             )
             guarded = guard.floored(meat, np.eye(len(meat)))
-        return Sandwich(axes, guarded, meat, deviations)
+        return Sandwich(axes, guarded, meat, np.eye(len(meat)), deviations)
 
     def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
         """Return the sandwich at the posterior mean of the family with this index.
@@ -162,7 +164,9 @@ class Scorer:
         width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
         guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
         axes = Axes(target, centre, whitened(target, guess, finds_mode=False).factor)
-        found = self.sandwich(family, axes, monitor)
+        # Under separation the draws spread far more than the curvature says.
+        along = np.linalg.solve(axes.factor, (unconstrained - centre).T)
+        found = replace(self.sandwich(family, axes, monitor), model=along @ along.T / len(draws))
         return found if keeps_deviations else replace(found, deviations=found.deviations[:0].copy())
 
     def at_means(self, options: RunOptions, *, keeps_deviations: bool = False) -> list[Sandwich]:

@@ -339,7 +339,7 @@ def _styles(results: Sequence[_Slopes]) -> list[tuple[str, str, str]]:
         (
             not each.family.is_one_quantile,
             each.estimator().name(each),
-            each.interval_method.name != "posterior",
+            ("posterior", "robust", each.interval_method.name).index(each.interval_method.name),
         )
         for each in (result.estimates for result in results)
     ]
