@@ -18,7 +18,7 @@ import borps
 
 # One chain of 200 draws seldom holds the 100 effective ones that the check of convergence asks for.
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The chains have not converged:borps.ConvergenceWarning"
+    "ignore:.*The chains have not converged:borps.ConvergenceWarning"
 )
 
 ROWS, DRAWS, REPLICATES = 320, 200, 60
@@ -31,9 +31,9 @@ DATA = {
     "replicates": {"weights": "weight", "replicate_weights": "jackknife"},
     "groups": {"groups": "id"},
 }
-MODELS = ["borps", "proportional", "linear", "flexible"]
+MODELS = ["borps", "proportional", "flexible"]
 # Those that take over a second or two.
-SLOW = {("groups", "linear"), ("groups", "flexible"), *((data, "flexible") for data in DATA)}
+SLOW = {("groups", "borps"), *((data, "flexible") for data in DATA)}
 COMBINATIONS = [
     pytest.param(data, model, marks=[pytest.mark.slow] * ((data, model) in SLOW))
     for data in DATA
@@ -69,9 +69,14 @@ def pool_of_copies(fit, count):
         return borps.pool([fit] * count)
 
 
+def intervals_of(data):
+    """Name the kind of the first fit's intervals. Plain rows and counts get a robust fit too."""
+    return "posterior" if data in ("plain", "counts") else None
+
+
 @cache
 def results(data, model):
-    fit = fit_of(model, "y ~ x + ratio + g", frame(), **DATA[data])
+    fit = fit_of(model, "y ~ x + ratio + g", frame(), intervals_of(data), **DATA[data])
     found = {"fit": fit, "pooled": pool_of_copies(fit, 3)}
     if data in ("plain", "counts"):
         found["robust"] = fit_of(model, "y ~ x + ratio + g", frame(), "robust", **DATA[data])
@@ -87,27 +92,20 @@ def results(data, model):
 @pytest.mark.parametrize(("data", "model"), COMBINATIONS)
 def test_formulas_with_the_same_matrix_and_terms_give_the_same_tests(data, model):
     ready = results(data, model)["fit"]
-    written = fit_of(model, "y ~ x + I(x / m**2) + g", frame(), **DATA[data])
-    for what in ["slopes", "spread"] if model in ("linear", "flexible") else ["slopes"]:
+    written = fit_of(model, "y ~ x + I(x / m**2) + g", frame(), intervals_of(data), **DATA[data])
+    for what in ["slopes", "spread"] if model == "flexible" else ["slopes"]:
         assert_allclose(written.test(what), ready.test(what), rtol=1e-9)
 
 
 @pytest.mark.parametrize(("data", "model"), COMBINATIONS)
 def test_the_test_of_one_column_agrees_with_its_interval(data, model):
     for kind, result in results(data, model).items():
-        table = result.test()
-        if "robust covariance" in str(table):  # it says that these are not the fit's intervals
-            assert (model, kind) in {("borps", "fit"), ("borps", "pooled")}
-            continue
+        # Percentiles say nothing beyond the samples' range.
         is_percentile = kind in ("fit", "bootstrap") and data in ("plain", "counts", "groups")
-        count = REPLICATES if kind == "bootstrap" else DRAWS
-        for row, p_value in enumerate(table["p_value"]):
-            # A normal tail and the samples' own differ by the binomial error of their count.
-            error = Z_LIMIT * np.sqrt(2 * p_value / count) + 4 / count if is_percentile else 0.0
-            for alpha, holds_zero in [
-                (0.999 * p_value - error, True),
-                (1.001 * p_value + error, False),
-            ]:
+        least = 2 / (REPLICATES if kind == "bootstrap" else DRAWS) if is_percentile else 0.0
+        for row, p_value in enumerate(result.test()["p_value"]):
+            beyond = [(1.001 * max(p_value, least), False)]
+            for alpha, holds_zero in beyond + [(0.999 * p_value, True)] * (0.999 * p_value > least):
                 if 1e-10 < alpha < 1:
                     ends = result.summary(level=1 - alpha).iloc[row]
                     assert (ends["lower"] < 0 < ends["upper"]) == holds_zero, (kind, row)
@@ -130,7 +128,7 @@ def test_a_pool_of_copies_gives_the_fits_numbers(data, model):
     if data == "groups":  # whose own intervals are percentiles
         return
     far = {"x": [0.0], "ratio": [2.5], "g": ["a"]}
-    own, theirs = (r.predict_proba(far, 0.3, level=0.95) for r in (fit, pooled))
+    own, theirs = (r.predict_proba(far, level=0.95) for r in (fit, pooled))
     widths = [np.ptp(stats.logistic.ppf([t["lower"][1], t["upper"][1]])) for t in (own, theirs)]
     # Barnard and Rubin's degrees of freedom are about two fewer, even with nothing missing.
     assert 1 <= widths[1] / widths[0] <= stats.t.ppf(0.975, 17) / stats.t.ppf(0.975, 19)
@@ -150,7 +148,7 @@ def test_robust_and_posterior_sds_are_alike_where_the_model_is_nearly_true(data,
 @pytest.mark.filterwarnings("ignore:A 99% interval needs at least 199 replicates")
 def test_probabilities_and_their_intervals_lie_between_0_and_1(data, model):
     far = {"x": [0.0] * 3, "ratio": [-9.0, 0.0, 9.0], "g": ["a"] * 3}
-    few = {"quantile": 0.3, "draws": 50}
+    few = {"draws": 50}
     for kind, result in results(data, model).items():
         for of, highest in [("level", 1), ("at_least", 1), ("mean", 4)]:
             averages = result.averages("ratio", [-3, 0], of=of, level=0.99, **few)
@@ -163,7 +161,7 @@ def test_probabilities_and_their_intervals_lie_between_0_and_1(data, model):
                 assert ((table >= 0) & (table <= highest + 1e-12)).all(axis=None), (kind, of)
 
 
-@pytest.mark.parametrize("model", [*MODELS[:3], pytest.param("flexible", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [*MODELS[:2], pytest.param("flexible", marks=pytest.mark.slow)])
 def test_a_subset_of_whole_strata_equals_the_filtered_frame(model):
     rows = frame()
     kept = rows["stratum"] < 5
@@ -172,35 +170,35 @@ def test_a_subset_of_whole_strata_equals_the_filtered_frame(model):
     for report in (
         lambda r: r.summary(),
         lambda r: r.test(),
-        lambda r: r.check(0.3),
-        lambda r: r.averages("g", quantile=0.3),
+        lambda r: r.check(),
+        lambda r: r.averages("g"),
         lambda r: pool_of_copies(r, 2).summary(),
     ):
         assert_allclose(report(part), report(alone), rtol=1e-6)
 
 
-@pytest.mark.parametrize("model", [*MODELS[:3], pytest.param("flexible", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", [*MODELS[:2], pytest.param("flexible", marks=pytest.mark.slow)])
 def test_copies_of_every_row_as_clusters_change_no_robust_finding(model):
     rng = np.random.default_rng(1)
     rows = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["x", "null"]).rename_axis("row")
     rows["y"] = np.digitize(rows["x"] + rng.logistic(size=1500), [-1.5, -0.5, 0.5, 1.5])
     copies = rows.loc[rows.index.repeat(5)].reset_index()
-    once = fit_of(model, "y ~ x + null", rows, "robust")
+    once = fit_of(model, "y ~ x + null", rows)
     clustered = fit_of(model, "y ~ x + null", copies, clusters="row")
-    with warnings.catch_warnings():  # taken as independent, the copies make noise look like a curve
-        warnings.filterwarnings("ignore", "The data show what the formula lacks", borps.FormWarning)
-        unaware = fit_of(model, "y ~ x + null", copies)
+    unaware = fit_of(model, "y ~ x + null", copies)
     resampled = unaware.bootstrap(200, clusters=copies["row"], rng=0)
     # A mean of 200 draws, some 100 of them effective, errs by a tenth of an SD.
     noise = Z_LIMIT * 0.1 * np.sqrt(1 + 1 / 5)
     # A flexible fit that is not told of the clusters weighs its forms as for five times the rows.
+    # So its bootstrap is left out, and so are the effects that it gives BORPS's.
     for result in [clustered] if model == "flexible" else [clustered, resampled]:
-        for report in (lambda r: r.summary(), lambda r: r.effects("x", of="mean")):
+        reports = [lambda r: r.summary(), lambda r: r.effects("x", of="mean")]
+        for report in reports[: 1 if result is resampled and model == "borps" else 2]:
             own, theirs = report(once), report(result)
             assert (np.abs(theirs["estimate"] - own["estimate"]) < noise * own["sd"]).all()
             # Ignoring the clusters would shrink an SD by 2.2; one from 200 replicates errs by 5%.
             assert np.abs(np.log(theirs["sd"] / own["sd"])).max() < Z_LIMIT * 0.05 * np.sqrt(2)
         assert list(result.test()["p_value"] < 1e-3) == list(once.test()["p_value"] < 1e-3)
-    if model in ("linear", "flexible"):
+    if model == "flexible":
         assert (clustered.test("spread")["p_value"] > 1e-3).all()
         assert list(clustered.spread()["significant"]) == list(once.spread()["significant"])

@@ -17,7 +17,6 @@ import pytest
 import borps
 
 ROWS = 240
-JOINT_ERROR = 1e-3  # of a sandwich's finite differences, whose steps differ when it is joint
 QUANTILES = [0.3, 0.6]
 FIXED = "y ~ x + g"
 DATA = {
@@ -38,7 +37,7 @@ DATA = {
 MODELS = {
     "borps": {},
     "paper": {"sampler": "paper"},
-    "linear": {"form": "linear"},
+    "lasso": {"prior": borps.LassoPrior()},
     "flexible": {"form": "flexible"},
     "proportional": {"form": "proportional"},
     "plausible": {"imputations": 5},
@@ -59,21 +58,22 @@ REPORTS = {
     "odds ratio": lambda r: r.summary("odds_ratio"),
     "contrast": lambda r: r.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale=own(r)),
     "change": lambda r: r.contrast(between=QUANTILES, scale="outcome"),
-    "at": lambda r: r.effects("g", at={"x": [0, 1]}, of="mean", comparison="ratio", quantile=0.3),
-    "win": lambda r: r.effects("g", of="win", data=frame().head(20), quantile=0.3),
+    "at": lambda r: r.effects("g", at={"x": [0, 1]}, of="mean", comparison="ratio"),
+    "win": lambda r: r.effects("g", of="win", data=frame().head(20)),
     "quantile": lambda r: r.effects("g", of="quantile"),
     "cutpoints": lambda r: r.cutpoints(own(r), 0.9),
     "predict": lambda r: r.predict(),
-    "predict_proba": lambda r: r.predict_proba(frame().head(2), 0.3, level=0.9, of="at_least"),
-    "effects": lambda r: r.effects("x", by="g", quantile=0.3),
-    "averages": lambda r: r.averages("g", of="mean", summary=False, quantile=0.3),
-    "test": lambda r: r.test(),
+    "predict_proba": lambda r: r.predict_proba(frame().head(2), level=0.9, of="at_least"),
+    "effects": lambda r: r.effects("x", by="g"),
+    "averages": lambda r: r.averages("g", of="mean", summary=False),
+    "test": lambda r: r.test(scale=own(r)),
     "equal": lambda r: r.test("equal"),
     "sensitivity": lambda r: r.scale_sensitivity(QUANTILES).iloc[:, :3],
     "bands": lambda r: r.summary(own(r), simultaneous=True, p_values=True),
     "table": lambda r: repr(borps.table(r, stars=True)),
-    "check": lambda r: r.check(0.3),
-    "compare": lambda r: borps.compare({"a": r, "b": r}, quantile=0.3),
+    "check": lambda r: r.check(),
+    "compare": lambda r: borps.compare({"a": r, "b": r}),
+    "criteria": lambda r: r.criteria(["dic", "loo"]),
     "spread": lambda r: r.spread() if hasattr(r, "spread") else r.test("spread"),
     "test spread": lambda r: r.test("spread"),
     "group_sd": lambda r: r.group_sd(own(r)),
@@ -82,11 +82,11 @@ REPORTS = {
 PLOTS = {
     "coefficients": {"scale": "sigma"},
     "quantiles": {"variable": "x", "by": "g"},
-    "probabilities": {"variable": "g", "quantile": 0.3},
-    "effects": {"variable": "g", "of": "mean", "quantile": 0.3},
-    "averages": {"variable": "g", "quantile": 0.3},
-    "check": {"variable": "x", "quantile": 0.3},
-    "shares": {"quantile": 0.3},
+    "probabilities": {"variable": "g"},
+    "effects": {"variable": "g", "of": "mean"},
+    "averages": {"variable": "g"},
+    "check": {"variable": "x"},
+    "shares": {},
     "groups": {"scale": "sigma"},
     "trace": {},
 }
@@ -97,22 +97,27 @@ ABOUT_VARIABLES |= {"quantiles", "probabilities"}
 REFUSED = [
     (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
     (GROUPED, {"paper", "plausible"}, {"fit"}, "random effects"),
-    ({"no terms"}, {"plausible"}, {"fit"}, "no terms"),
+    ({"no terms"}, {"plausible", "lasso"}, {"fit"}, "no terms"),
     (DATA, {"plausible"}, {"bootstrap", "odds ratio"}, "flexible"),
-    ({"no terms"}, {"paper", "linear", "flexible"}, {"fit"}, "needs? a term"),
-    ({"two levels"}, {"linear", "flexible", "plausible"}, {"fit"}, "at least three levels"),
+    ({"no terms"}, {"paper", "flexible"}, {"fit"}, "needs? a term"),
+    ({"two levels"}, {"flexible", "plausible"}, {"fit"}, "at least three levels"),
     (
         {"two levels"},
         MODELS,
         {"normal", "outcome", "change", "quantile", "equal", "sensitivity"},
         "three levels",
     ),
-    ({"no terms"}, MODELS, {"equal", "sensitivity", "table"}, "no (terms|slopes)"),
-    (DATA, {"proportional"}, {"equal", "sensitivity"}, "pure shift"),
+    ({"no terms"}, MODELS, {"equal", "sensitivity", "change", "table"}, "no (terms|slopes)"),
+    (DATA, {"proportional"}, {"equal", "sensitivity", "change"}, "pure shift"),
     (DATA, MODELS.keys() - {"proportional"}, {"odds ratio"}, "proportional"),
     ({"two-way"}, MODELS, {"bootstrap"}, "two-way"),
-    (GROUPED, MODELS, {"robust"}, "does not work with random effects"),
-    (DATA, {"borps", "paper", "proportional"}, {"spread", "test spread"}, "no spread|no terms"),
+    (GROUPED, MODELS, {"other intervals"}, "does not work with random effects"),
+    (
+        DATA,
+        {"borps", "lasso", "paper", "proportional"},
+        {"spread", "test spread"},
+        "no spread|no terms",
+    ),
     (
         DATA.keys() - GROUPED,
         MODELS,
@@ -122,7 +127,7 @@ REFUSED = [
     (
         {"no terms"},
         MODELS,
-        ABOUT_VARIABLES | {"test", "coefficients", "contrast", "change"},
+        ABOUT_VARIABLES | {"test", "coefficients", "contrast"},
         "no (covariates|terms|slopes)",
     ),
 ]
@@ -159,23 +164,45 @@ def attempt(data, model, step, call):
     return call()
 
 
-def check_covariance(data, model, result):
-    """It agrees with `summary` and `contrast`, but for the changes that its docstring names."""
-    scale = own(result)
-    covariance, sd = result.cov(scale).to_numpy(), result.summary(scale)["sd"]
-    np.testing.assert_allclose(np.sqrt(covariance.diagonal()), sd)
-    total = np.kron(np.eye(2), [1, 2])
-    found = result.contrast({"sum": {"x": 1, "g[T.b]": 2}}, scale=scale)["sd"]
-    np.testing.assert_allclose(found**2, (total @ np.nan_to_num(covariance) @ total.T).diagonal())
-    is_separate = model in ("borps", "paper") and not result._estimates.interval_method.samples_rows
-    assert np.isnan(covariance[:2, 2:]).all() == is_separate
-    has_own_floor = data == "two-way" and model in ("borps", "paper")
-    if not is_separate and model != "flexible" and not has_own_floor:
+def check_covariance(model, result, scale):
+    """Every report on the slopes follows from `cov`, and every test agrees with its interval."""
+    covariance, table = result.cov(scale).to_numpy(), result.summary(scale, p_values=True)
+    assert np.linalg.eigvalsh(covariance)[0] > -1e-12 * covariance.max()
+    np.testing.assert_allclose(np.sqrt(covariance.diagonal()), table["sd"], rtol=1e-7)
+    sums = {"sum": {"x": 1, "g[T.b]": 2}}
+    contrasts = [(np.kron(np.eye(2), [1, 2]), result.contrast(sums, scale=scale))]
+    if scale == "normal" and model != "proportional":
         change = np.kron([-1, 1], np.eye(2))
-        found = result.contrast(between=QUANTILES, scale=scale)["sd"]
-        np.testing.assert_allclose(
-            found**2, (change @ covariance @ change.T).diagonal(), rtol=JOINT_ERROR, atol=1e-12
-        )
+        contrasts.append((change, result.contrast(between=QUANTILES, scale=scale)))
+        check_wald(result, result.test("equal"), change, table, covariance)
+    for matrix, found in contrasts:
+        np.testing.assert_allclose(found["estimate"], matrix @ table["estimate"], atol=1e-12)
+        variances = (matrix @ covariance @ matrix.T).diagonal()
+        np.testing.assert_allclose(found["sd"] ** 2, variances, rtol=1e-7)
+
+    tests = result.test(scale=scale)
+    check_wald(result, tests, np.eye(4), table, covariance)
+    np.testing.assert_allclose(tests["p_value"], table["p_value"], rtol=1e-7)
+    for row, p_value in enumerate(table["p_value"].tolist()):
+        # The percentiles of B samples reach no further than 2 / (B + 1).
+        sides = [(0.999 * p_value, True)] * (p_value > 0.2) + [(1.001 * p_value, False)]
+        for alpha, holds_zero in (side for side in sides if 1e-10 < side[0] < 1):
+            ends = result.summary(scale, 1 - alpha).iloc[row]
+            assert (ends["lower"] < 0 < ends["upper"]) == holds_zero
+    band = result.summary(scale, simultaneous=True)
+    np.testing.assert_allclose(band[["estimate", "sd"]], table[["estimate", "sd"]])
+    assert (band["lower"] <= table["lower"] + 1e-12).all()
+    assert (band["upper"] >= table["upper"] - 1e-12).all()
+
+
+def check_wald(result, tests, matrix, table, covariance):
+    """Each test has one degree of freedom, so its statistic is its contrast's squared z."""
+    squares = (matrix @ table["estimate"]) ** 2 / (matrix @ covariance @ matrix.T).diagonal()
+    found = tests["statistic"].to_numpy()
+    # A collapsed bootstrap has no test, and says so.
+    is_tested = ~np.isnan(found)
+    assert is_tested.all() or (isinstance(result, borps.Bootstrap) and tests.attrs["notes"])
+    np.testing.assert_allclose(found[is_tested], squares[is_tested], rtol=1e-6)
 
 
 def walk(data, model, kind, result, pyplot):
@@ -222,16 +249,15 @@ def test_combination(data, model, pyplot):
             "pooled": borps.pool([first, fit(1)]),
         }
         if data not in SURVEYS | {"two-way"} and model != "plausible":
-            results["robust"] = attempt(data, model, "robust", lambda: fit(intervals="robust"))
+            other = "robust" if data in GROUPED or model == "paper" else "posterior"
+            results[other] = attempt(data, model, "other intervals", lambda: fit(intervals=other))
         results = {kind: result for kind, result in results.items() if result is not None}
         turn = ([*DATA].index(data) + [*MODELS].index(model)) % len(results)
         for index, (kind, result) in enumerate(results.items()):
-            if data != "no terms":
-                check_covariance(data, model, result)
+            scales = {own(result), "sigma" if data == "two levels" else "normal"}
+            for scale in scales if data != "no terms" else ():
+                check_covariance(model, result, scale)
             if index == turn or data == "plain" or os.environ.get("BORPS_EXHAUSTIVE"):
                 walk(data, model, kind, result, pyplot)
-        first = first.flexible if model == "plausible" else first
-        which = ["dic", "loo"] if data in GROUPED else None  # an evidence from 100 draws is slow
-        assert np.isfinite(first.criteria(which)).all(axis=None)
         if pytest.importorskip("arviz"):
-            assert first.to_arviz(0.3, log_likelihood=True).log_likelihood["y"].size > 0
+            assert first.flexible.to_arviz(0.3, log_likelihood=True).log_likelihood["y"].size > 0
