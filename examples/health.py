@@ -1,4 +1,4 @@
-"""Self-rated health in NHANES 2017-2018: slopes at five quantiles, their change, and a figure."""
+"""Self-rated health in NHANES 2017-2018: BORPS at five quantiles, its bootstrap, and a figure."""
 
 import sys
 import time
@@ -13,19 +13,16 @@ def main(folder: Path) -> None:
     """Print the tables, and write the slopes and the figure to a folder."""
     started = time.perf_counter()
     model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
-    fit = model.fit(QUANTILES, scale="normal", intervals="robust", rng=0)
+    fit = model.fit(QUANTILES, rng=0)
     print(fit)
 
-    print("\nThe change in each slope from the low end of health to the high end:\n")
-    print(fit.contrast(between=(0.1, 0.9)).round(3))
-
-    print("\nThe same question, put to plausible values:\n")
-    plausible = model.fit_plausible(QUANTILES, rng=0)
-    print(plausible)
+    print("\nThe same slopes, with intervals from a bootstrap on every core:\n")
+    bootstrap = fit.bootstrap(rng=0)
+    print(bootstrap)
 
     folder.mkdir(parents=True, exist_ok=True)
     fit.summary().to_csv(folder / "health.csv")
-    fit.plot(compare=plausible).savefig(folder / "health.png", dpi=120)
+    fit.plot(compare=bootstrap).savefig(folder / "health.png", dpi=120)
     print(
         f"\nWrote {folder / 'health.csv'} and {folder / 'health.png'} in "
         f"{time.perf_counter() - started:.0f} s, on the {borps.build_info()['cpu']} build."
