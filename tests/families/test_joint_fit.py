@@ -1,7 +1,5 @@
 """The joint model, against known truths."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,7 +36,7 @@ def test_recovers_slopes_cutpoints_and_spread_in_the_users_units(spread):
     gamma = [spread / (1 + spread), 0.0]  # as a share of the scale at the mean, where a = 1
     assert (np.abs(table["estimate"] - gamma) < reference.Z_LIMIT * error).all()
     assert list(table["significant"]) == [spread > 0, False]
-    assert f"spread()): {'a (p < ' if spread else 'none.'}" in str(fit)
+    assert f"spread()): {'a (probability over 0.99)' if spread else 'none.'}" in str(fit)
 
 
 def test_one_set_of_draws_serves_every_quantile_and_thread_count():
@@ -49,7 +47,6 @@ def test_one_set_of_draws_serves_every_quantile_and_thread_count():
     assert "biased" not in str(many)
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 @pytest.mark.parametrize("name", ["health", "education"])
 def test_default_settings_converge_on_real_data(name):
     if name == "health":
@@ -88,12 +85,9 @@ def test_chains_that_disagree_warn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["linear", "flexible"])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_defaults_typed_out_converge_with_eleven_levels(form, seed):
-    lengths = {"draws": 1000, "warmup": 500 if form == "linear" else 200}
+def test_the_defaults_typed_out_converge_with_eleven_levels(seed):
     X, y = ordinal_data(600, (0.25, -0.1), np.linspace(-1.8, 1.8, 10), seed)
-    with warnings.catch_warnings(action="ignore", category=borps.FormWarning):
-        fit = borps.Model(X, y).fit_joint(form=form, rng=0, **lengths)
+    fit = borps.Model(X, y).fit_joint(draws=1000, warmup=200, rng=0)
     assert fit.beta.shape[2] == 1000
     assert fit.summary("spacing")["r_hat"].max() < 1.01

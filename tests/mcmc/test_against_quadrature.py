@@ -29,6 +29,13 @@ def with_squares(values):
     return np.concatenate([values, values**2], axis=-1)
 
 
+def log_lasso_density(beta, shape, rate, unit):
+    """Return the lasso's log density of one slope, with its penalty integrated out."""
+    penalty = np.sqrt(stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, shape, scale=1 / rate))
+    slopes, which = np.unique(beta, return_inverse=True)
+    return np.log(stats.laplace.pdf(slopes[:, None], scale=unit / penalty).mean(axis=1))[which]
+
+
 @cache
 def exact_moments(kind, q):
     """Return E[beta, delta] and their squares, in the user's units."""
@@ -47,10 +54,7 @@ def exact_moments(kind, q):
     grid, log_weight = (np.concatenate(parts) for parts in zip(*halves, strict=True))
     beta, delta = grid[:, :1], np.cumsum(grid[:, 1:], axis=1)
     if kind == "lasso":
-        penalty = np.sqrt(stats.gamma.ppf((np.arange(2000) + 0.5) / 2000, 3.0, scale=1 / 0.5))
-        slopes, which = np.unique(beta, return_inverse=True)
-        mixture = stats.laplace.pdf(slopes[:, None], scale=unit / penalty).mean(axis=1)
-        log_weight += np.log(mixture)[which.ravel()]
+        log_weight += log_lasso_density(beta[:, 0], 3.0, 0.5, unit)
     else:
         log_weight += stats.norm.logpdf(beta[:, 0], scale=10 * unit)
     mass = WEIGHTS if kind == "weighted" else np.ones(len(x))
@@ -82,34 +86,31 @@ def test_posterior_moments(kind, sampler, prior):
     assert (np.abs(mean - exact_moments(kind, WRONG_Q)) / error).max() > reference.Z_LIMIT
 
 
-@cache
-def joint_moments(spread_sd):
-    """Integrate the joint model's seven parameters by adaptive importance sampling."""
-    X, levels = reference.ordinal_data(80, (0.8,), (-1.0, 0.0, 1.0))
-    sd = np.array([10 * stats.logistic.std(), spread_sd, 0.7, 0.7])
-
-    def log_density(theta):
-        prior = stats.norm.logpdf(theta[:, [0, 4, 5, 6]], scale=sd).sum(axis=1)
-        return prior + reference.joint_log_likelihood(stats.zscore(X), levels, theta)
-
-    centre, covariance = np.array([1.5, -1.5, 0, 1.5, 0, 0, 0]), 0.2 * np.eye(7)
-    for seed, count in enumerate([5000, 5000, 60_000]):
-        draws, weights = reference.importance_sample(
-            log_density, centre, covariance, count, seed, 4
-        )
-        centre, covariance = weights @ draws, np.cov(draws.T, aweights=weights)
-    mean, _, error = reference.weighted_moments(with_squares(draws), weights)
-    return mean, error
-
-
-@pytest.mark.filterwarnings("ignore:The fitted scale")
-@pytest.mark.slow
-def test_joint_posterior_moments():
-    model = borps.Model(*reference.ordinal_data(80, (0.8,), (-1.0, 0.0, 1.0)))
-    draws = model.fit_joint(draws=10_000, rng=0)._posterior.parameters[0]
-    mean, error = reference.chain_mean(with_squares(draws))
-    right, wrong = (
-        (np.abs(mean - exact) / np.hypot(error, its_error)).max()
-        for exact, its_error in (joint_moments(0.5), joint_moments(0.25))
+def logistic_moments(prior, stretch):
+    """Return the proportional form's moments, under a prior that is `stretch` times as wide."""
+    unit = stretch * stats.logistic.std()
+    halves = [nodes(side, (-6, 4), (0, 9), points=40) for side in [(-4, 0), (0, 6)]]
+    grid, log_weight = (np.concatenate(parts) for parts in zip(*halves, strict=True))
+    beta, delta = grid[:, :1], np.cumsum(grid[:, 1:], axis=1)
+    if isinstance(prior, borps.LassoPrior):
+        log_weight += log_lasso_density(beta[:, 0], prior.shape, prior.rate, unit)
+    else:
+        log_weight += stats.norm.logpdf(beta[:, 0], prior.mean * unit / stretch, prior.scale * unit)
+    low, high = (
+        special.expit(edge - beta * stats.zscore(x)) for edge in reference.level_edges(delta, y)
     )
+    log_weight += np.log(high - low).sum(axis=1)
+    values = np.column_stack([beta / x.std(), delta + beta * x.mean() / x.std()])
+    return special.softmax(log_weight) @ with_squares(values)
+
+
+@pytest.mark.parametrize(
+    "prior", [borps.NormalPrior(0.2, 0.5), borps.LassoPrior(3.0, 0.5)], ids=["normal", "lasso"]
+)
+def test_the_proportional_forms_posterior_moments(prior):
+    fit = borps.Model(x, y).fit_joint(
+        form="proportional", prior=prior, intervals="posterior", draws=40_000, rng=0
+    )
+    mean, error = reference.chain_mean(with_squares(np.dstack([fit.beta[0], fit.delta[0]])))
+    right, wrong = ((np.abs(mean - logistic_moments(prior, s)) / error).max() for s in (1, 1.1))
     assert right < reference.Z_LIMIT < wrong

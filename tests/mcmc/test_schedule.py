@@ -2,7 +2,6 @@
 
 import pickle
 import re
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,13 +12,10 @@ from reference import ordinal_data
 
 import borps
 from borps import baselines
-from borps._inference.diagnose import describe_sampling
 from borps._mcmc import schedule
-from borps._mcmc.diagnostics import describe_transitions
+from borps._mcmc.diagnostics import describe_transitions, transitions_of
 from borps._mcmc.schedule import DEFAULT_SCHEDULE, Chain, Schedule, run_until_converged
 from borps._runtime.options import RunOptions
-
-pytestmark = pytest.mark.filterwarnings("ignore::borps.FormWarning")
 
 SMALL = borps.Model(*ordinal_data(100))
 LARGE = borps.Model(*ordinal_data(6000))  # nearly normal
@@ -51,13 +47,12 @@ def attempts(monkeypatch):
         (LARGE.fit, 1000, 300),
         (GROUPED.fit, 1000, 300),
         (partial(LARGE.fit_joint, form="proportional"), 1000, 300),
-        (SMALL.fit_joint, 1000, 500),
-        (partial(SMALL.fit_joint, form="flexible"), 1000, 200),
+        (SMALL.fit_joint, 1000, 200),
         (partial(baselines.rahman_or1, LARGE, 0.5), 1000, 300),
         (partial(baselines.rahman_or2, SMALL, 0.5, cutpoints=(0, 3)), 5000, 1000),
         (partial(baselines.alhamzawi, GROUPED, 0.5), 2000, 500),
     ],
-    ids=["borps", "groups", "proportional", "linear", "flexible", "or1", "or2", "alhamzawi"],
+    ids=["borps", "groups", "proportional", "flexible", "or1", "or2", "alhamzawi"],
 )
 def test_typing_the_defaults_changes_nothing(fit, draws, warmup):
     typed, left_out = fit(draws=draws, warmup=warmup, chains=1, rng=0), fit(chains=1, rng=0)
@@ -68,15 +63,10 @@ def test_typing_the_defaults_changes_nothing(fit, draws, warmup):
     ("fit", "expected", "printed"),
     [
         (SMALL.fit, [(50, 1)], "warm-up of 50"),
-        (SMALL.fit_joint, [(50, 1), (50, 1), (200, 4)], "log-odds; warm-up of 200; rerun 4 times"),
-        (
-            partial(SMALL.fit_joint, form="flexible"),
-            [(50, 1), (100, 2), (200, 4)],
-            "200; rerun 4 times",
-        ),
+        (SMALL.fit_joint, [(50, 1), (100, 2), (200, 4)], "warm-up of 200; rerun 4 times"),
         (GROUPED.fit, [(50, 1), (200, 4), (500, 10)], "warm-up of 500; rerun 10 times"),
     ],
-    ids=["borps", "linear", "flexible", "groups"],
+    ids=["borps", "flexible", "groups"],
 )
 def test_reruns_keep_the_draws_asked_for_and_are_recorded(attempts, fit, expected, printed):
     with pytest.warns(borps.ConvergenceWarning, match="try draws=2004, warmup=300") as caught:
@@ -87,7 +77,7 @@ def test_reruns_keep_the_draws_asked_for_and_are_recorded(attempts, fit, expecte
     assert any("after a rerun" in str(each.message) for each in caught) == (len(expected) > 1)
 
 
-@pytest.mark.parametrize("fit", [SMALL.fit_joint, GROUPED.fit], ids=["linear", "groups"])
+@pytest.mark.parametrize("fit", [SMALL.fit_joint, GROUPED.fit], ids=["flexible", "groups"])
 def test_short_chains_are_not_rerun(attempts, fit):
     with pytest.warns(borps.ConvergenceWarning, match=r"stuck\. Raise .* draws=1000"):
         fit(draws=100, warmup=100, rng=0)
@@ -129,8 +119,8 @@ def test_only_the_samplers_that_fail_are_rerun():
     [
         (SMALL.fit, 60, "HMC with Gibbs sweeps; warm-up of 60"),
         (partial(SMALL.fit, sampler="paper"), 60, "the paper's Gibbs sweeps; warm-up of 60"),
-        (SMALL.fit_joint, 60, "HMC; warm-up of 60"),
-        (partial(SMALL.fit_joint, form="flexible"), 60, "HMC with reversible jumps; warm-up of 60"),
+        (partial(SMALL.fit_joint, form="proportional"), 60, "HMC; warm-up of 60"),
+        (SMALL.fit_joint, 60, "HMC with reversible jumps; warm-up of 60"),
         (GROUPED.fit, 60, "HMC with Metropolis steps for the groups; warm-up of 60"),
         (LARGE.fit, 300, "independence Metropolis with Gibbs sweeps; warm-up of 64"),
         (partial(LARGE.fit, sampler="collapsed"), 600, "independence Metropolis; warm-up of 600"),
@@ -144,13 +134,7 @@ def test_the_printed_fit_says_what_ran_and_the_bar_ends_full(fit, warmup, expect
 
 
 def test_chains_that_chose_differently_are_both_named():
-    assert re.match(
-        "HMC or independence", describe_transitions([np.ones((5, 4)), np.zeros((5, 4))])
-    )
-
-
-def test_a_fit_stored_without_the_record_says_what_it_can():
-    stored = replace(LARGE.fit(rng=0)._posterior, findings={})
-    assert describe_sampling([stored]) == "Sampled by independence Metropolis with Gibbs sweeps."
-    format_1 = replace(stored, sample_stats=None)
-    assert describe_sampling([format_1]) == "Sampled by HMC with Gibbs sweeps."
+    hmc, independent = np.ones((1, 5, 4)), np.zeros((1, 5, 4))
+    in_one_fit = transitions_of(np.concatenate([independent, hmc]))
+    for names in (in_one_fit, transitions_of(independent) + transitions_of(hmc)):
+        assert describe_transitions(names) == "HMC or independence Metropolis (by chain)"
