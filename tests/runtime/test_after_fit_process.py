@@ -1,27 +1,34 @@
 """What every method after the fit owes to the process that calls it."""
 
+import _thread
 import pickle
+import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 import pytest
-from fitted_cases import build, quick_fit
+from fitted_cases import build, quick_fit, with_levels
 from pandas.testing import assert_frame_equal
 from reference import ordinal_data
 
 import borps
 from borps._analysis import criteria
+from borps._inference.bootstrap.refits import ReweighedSubmodels
+from borps._inference.flexible import sampling
 from borps._inference.uncertainty import robust
 from borps._runtime import blocks, run
 from borps._runtime.cpu import kernel
+from borps._warnings import warn
 
 PATIENCE = 60  # seconds; only turns a deadlock into a failure
 CALLS = {
-    "predict_proba": lambda fit, **more: fit.predict_proba(None, fit.quantiles[0], **more),
+    "predict_proba": lambda fit, **more: fit.predict_proba(**more),
     "effects": lambda fit, **more: fit.effects(**more),
     "criteria": lambda fit, **more: fit.criteria(**more),
 }
@@ -42,7 +49,10 @@ def test_results_depend_on_the_fit_alone(fit, call):
 
 @pytest.fixture(scope="module")
 def large_fit():
-    return quick_fit(borps.Model(*ordinal_data(100_000)))
+    """Return a fit whose model of the levels is already sampled, and has every criterion."""
+    model = borps.Model(*ordinal_data(100_000))
+    # Posterior intervals need every draw, and so many blocks of rows.
+    return with_levels(quick_fit(model, prior=borps.LassoPrior(), intervals="posterior"))
 
 
 @pytest.fixture
@@ -108,12 +118,61 @@ def test_ctrl_c_stops_the_kernel_within_a_task(large_fit, press_ctrl_c, monkeypa
     assert not finished
 
 
+# Each long stage in making a model of the levels, and the result that has yet to go through it.
+STAGES = {
+    "search": (sampling, "search", lambda fit: fit),
+    "chains": (sampling.Mixture, "run_chain", lambda fit: fit),
+    "sandwich": (robust, "row_scores", lambda fit: fit),
+    "replicates": (ReweighedSubmodels, "__call__", lambda fit: fit.bootstrap(40, rng=0)),
+}
+
+
+@pytest.mark.parametrize(("owner", "name", "result_of"), STAGES.values(), ids=STAGES)
+def test_ctrl_c_stops_the_model_of_the_levels_and_the_next_call_starts_again(
+    owner, name, result_of, monkeypatch, request
+):
+    model = borps.Model(*ordinal_data(cutpoints=(-1, 0, 1)))
+    result, untouched = (result_of(model.fit(rng=0)) for _ in range(2))
+    stored, before, stage = pickle.dumps(result), set(threading.enumerate()), getattr(owner, name)
+    # A shell's background job ignores SIGINT, and the interrupt would then never arrive.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
+    key, finished = threading.Lock(), []
+
+    def interrupted(*arguments, **keywords):
+        """Press Ctrl-C, and enter the stage once this worker has been told to stop."""
+        (monitor,) = [each for each in arguments if isinstance(each, kernel.Monitor)]
+        if key.acquire(blocking=False):
+            time.sleep(0.05)  # lets the caller start its other workers, and wait for them
+            _thread.interrupt_main()
+        deadline = time.monotonic() + PATIENCE
+        with suppress(kernel.Stopped):
+            while time.monotonic() < deadline:
+                monitor.check()
+                time.sleep(0.005)
+        finished.append(stage(*arguments, **keywords))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            result.effects()
+    assert not finished
+    assert set(threading.enumerate()) <= before
+
+    if isinstance(result, borps.Fit):  # a bootstrap keeps its fit's model, which was finished
+        assert pickle.dumps(result) == stored
+    assert_frame_equal(result.summary(), untouched.summary(), check_exact=True)
+    assert_frame_equal(result.effects(), untouched.effects(), check_exact=True)
+    with pytest.warns(borps.BorpsWarning, match="audible"):  # the sampling held warnings back
+        warn("audible", borps.BorpsWarning)
+
+
 def test_intervals_under_survey_weights_come_with_a_warning():
     fit = build("weights").fit
-    assert fit.predict_proba(quantile=0.3).shape == (160, 4)
+    assert fit.predict_proba().shape == (160, 4)
     for call in [
-        lambda: fit.predict_proba(quantile=0.3, level=0.95),
-        lambda: fit.effects("x", quantile=0.3),
+        lambda: fit.predict_proba(level=0.95),
+        lambda: fit.effects("x"),
         lambda: fit.criteria("dic"),
     ]:
         with pytest.warns(borps.BorpsWarning, match="ignore the sampling design") as caught:
@@ -147,11 +206,13 @@ def test_a_missing_extra_gives_its_install_line(fit, monkeypatch, module, call, 
 
 def test_derived_work_is_done_once_shared_by_threads_and_not_stored(monkeypatch):
     fit, calls = pickle.loads(pickle.dumps(build("default").fit)), []
-    stored, linearise = pickle.dumps(fit), robust.linearise
-    monkeypatch.setattr(robust, "linearise", lambda *a, **k: calls.append(1) or linearise(*a, **k))
+    stored, linearised = pickle.dumps(fit), robust.linearised
+    monkeypatch.setattr(
+        robust, "linearised", lambda *a, **k: calls.append(1) or linearised(*a, **k)
+    )
 
     def change(result):
-        return result.contrast(between=result.quantiles[:2], scale="normal")
+        return result.contrast(between=result.quantiles[:2])
 
     with ThreadPoolExecutor(3) as pool:
         first, *others = pool.map(change, [fit] * 3)

@@ -32,21 +32,22 @@ def watch(memo):
 
 def test_a_deleted_fit_with_groups_frees_its_arrays_at_once(request):
     fit = used_fit()
-    known = fit._posterior.family.known
-    arrays = [*watch(known._held_out), *watch(known._effects), weakref.ref(known.family.table)]
+    own, of_levels = (each._posterior.family.known for each in (fit, fit.flexible))
+    arrays = [*watch(own._effects), *watch(of_levels._held_out)]
+    arrays += [weakref.ref(own.family.table), weakref.ref(of_levels.family.table)]
     gc.collect()
     gc.disable()
     request.addfinalizer(gc.enable)
-    del fit, known
+    del fit, own, of_levels
     assert all(array() is None for array in arrays)
 
 
 def test_only_the_latest_fits_keep_rows_times_draws():
     first = used_fit()
-    expected, arrays = held_out(first), watch(first._posterior.family.known._held_out)
+    expected, arrays = held_out(first), watch(first.flexible._posterior.family.known._held_out)
     later = [used_fit(), used_fit()]
     assert all(array() is None for array in arrays)
-    assert all(watch(fit._posterior.family.known._held_out) for fit in later)
+    assert all(watch(fit.flexible._posterior.family.known._held_out) for fit in later)
     assert held_out(first).equals(expected)
 
 

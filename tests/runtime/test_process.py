@@ -17,8 +17,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import borps
 from borps._families.flexible import Addition
+from borps._inference.fitting import JOINT_SCHEDULES
 from borps._inference.flexible.candidates import Candidates
 from borps._mcmc import chains as _chains
+from borps._mcmc.schedule import Schedule
 from borps._runtime import cpu as _cpu
 from borps._runtime import run as _run
 from borps.model import checked_data
@@ -42,13 +44,15 @@ def python(code, **environment):
     [
         lambda fit: fit.model.fit(draws=10**6),
         lambda fit: fit.model.fit(sampler="paper", warmup=10**7, threads=1),
-        lambda fit: fit.model.fit_joint(warmup=10**6),
+        lambda fit: fit.model.fit_joint(warmup=10**6, form="proportional"),
         lambda fit: fit.bootstrap(20_000),
+        lambda fit: fit.flexible,
     ],
 )
 def test_ctrl_c(endless, monkeypatch, request):
     """Each call would run for minutes or hours. How soon it stops is a benchmark."""
     fit, before = borps.Model(*ordinal_data(20_000)).fit(rng=0), set(threading.enumerate())
+    monkeypatch.setitem(JOINT_SCHEDULES, "flexible", Schedule(draws=1000, warmup=10**6, chains=4))
     # A shell's background job ignores SIGINT, and the interrupt would then never arrive.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
@@ -130,7 +134,7 @@ short = dict(draws=100, warmup=30, chains=1, rng=0)
 str(plain.fit(**short))  # imports need a deep stack of their own
 threading.stack_size(256 * 1024)
 fits = [plain.fit(sampler=name, **short) for name in ("auto", "collapsed", "paper")]
-fits += [plain.fit_joint(form=name, **short) for name in ("linear", "flexible", "proportional")]
+fits += [plain.fit_joint(form=name, **short) for name in ("flexible", "proportional")]
 for fit in [*fits, grouped.fit(**short), grouped.fit_joint(**short)]:
     fit.bootstrap(2, rng=0), fit.predict_proba(), fit.criteria(["dic", "loo"])
 plain.fit_plausible(imputations=4, **short)

@@ -46,14 +46,14 @@ def pooled():
 
 
 FITS = {
-    "borps": (model, lambda m: m.fit(QUANTILES, scale="normal", **SHORT)),
+    "borps": (model, lambda m: m.fit(QUANTILES, **SHORT)),
     "paper": (model, lambda m: m.fit(QUANTILES, sampler="paper", **SHORT)),
     "bootstrap": (model, lambda m: m.fit(QUANTILES, **SHORT).bootstrap(10, rng=1, threads=2)),
     "survey": (survey, lambda m: m.fit(QUANTILES, **SHORT)),
     "survey bootstrap": (survey, lambda m: m.fit(QUANTILES, **SHORT).bootstrap(10, rng=1)),
     "groups": (grouped, lambda m: m.fit(QUANTILES, **SHORT)),
-    "linear": (model, lambda m: m.fit_joint(QUANTILES, form="linear", **SHORT)),
-    "flexible": (model, lambda m: m.fit_joint(QUANTILES, form="flexible", **SHORT)),
+    "lasso": (model, lambda m: m.fit(QUANTILES, prior=borps.LassoPrior(), **SHORT)),
+    "flexible": (model, lambda m: m.fit_joint(QUANTILES, **SHORT)),
     "proportional": (grouped, lambda m: m.fit_joint(QUANTILES, form="proportional", **SHORT)),
     "plausible": (model, lambda m: m.fit_plausible(QUANTILES, imputations=5, **SHORT)),
 }
@@ -65,23 +65,26 @@ def reports_of(result):
         str,
         lambda r: r.summary("normal", simultaneous=True, p_values=True),
         lambda r: r.cov("normal"),
-        lambda r: r.contrast(between=QUANTILES, scale="normal"),
         lambda r: r.test(),
-        lambda r: r.predict_proba(None, 0.3),
-        lambda r: r.predict_proba(ROWS.head(3), 0.3, level=0.9),
-        lambda r: r.effects("g", quantile=0.3),
-        lambda r: r.averages("g", of="mean", quantile=0.6),
-        lambda r: r.check(0.3),
+        lambda r: r.predict_proba(),
+        lambda r: r.predict_proba(ROWS.head(3), level=0.9),
+        lambda r: r.effects("g"),
+        lambda r: r.averages("g", of="mean"),
+        lambda r: r.check(),
+        lambda r: r.criteria(["dic", "loo"]),
         lambda r: repr(borps.table(r)),
         lambda r: pickle.loads(pickle.dumps(r)).summary(),
     ]
     if "proportional" not in str(result):
-        reports += [lambda r: r.test("equal"), lambda r: r.scale_sensitivity(QUANTILES)]
+        reports += [
+            lambda r: r.contrast(between=QUANTILES, scale="normal"),
+            lambda r: r.test("equal", scale="normal"),
+            lambda r: r.scale_sensitivity(QUANTILES),
+        ]
     has_groups = isinstance(result, borps.Fit) and "groups of" in repr(result.model)
     if isinstance(result, borps.PlausibleFit | borps.JointFit) and not has_groups:
         reports.append(lambda r: r.plausible_values(2, rng=0))
     if isinstance(result, borps.Fit):
-        reports.append(lambda r: r.criteria(["dic", "loo"]))
         reports.append(lambda r: r.bootstrap(4, rng=1).summary("sigma"))
     if has_groups:
         reports.append(lambda r: r.group_effects("sigma"))
@@ -173,7 +176,7 @@ print(sys._is_gil_enabled())
 for build in cpu.SUPPORTED:
     importlib.import_module("borps." + cpu.MODULES[build])
 model = borps.Model.from_formula("health ~ bmi + sex", borps.datasets.health().head(300))
-str(model.fit(scale="normal", rng=0).bootstrap(10, rng=0))
+str(model.fit(rng=0).bootstrap(10, rng=0))
 print(sys._is_gil_enabled())
 """
 
