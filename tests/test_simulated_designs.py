@@ -84,7 +84,7 @@ def test_the_paper_and_auto_samplers_agree_on_the_ratio(design, q):
     """With 100 effective draws or more the Monte Carlo error is under 0.1 SD; allow half an SD."""
     data = simulate.dataset(design, q, rng=0)
     model = borps.Model(data.X, data.y)
-    auto = model.fit(q, rng=0).summary()
+    auto = model.fit(q, scale="ratio", intervals="posterior", rng=0).summary()
     paper = model.fit(q, sampler="paper", draws=40_000, rng=0).summary()
     assert paper["ess"].min() > 100
     assert ((paper["estimate"] - auto["estimate"]).abs() / auto["sd"]).max() < 0.5

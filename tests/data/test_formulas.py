@@ -275,10 +275,10 @@ def test_logic_on_boolean_columns(flags, reload, term, truth_table):
 
 def test_logic_gives_the_effects_of_a_product(flags, quick_fit):
     logic, product = (
-        quick_fit(borps.Model.from_formula(f"y ~ a + {term} + dose", flags)).effects()
+        quick_fit(borps.Model.from_formula(f"y ~ a + {term} + dose", flags), with_levels=True)
         for term in ("I(a & ~b)", "I(a * (1 - b))")
     )
-    pd.testing.assert_frame_equal(logic, product)
+    pd.testing.assert_frame_equal(logic.effects(), product.effects())
 
 
 def test_logic_in_the_outcome(flags):

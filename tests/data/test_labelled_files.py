@@ -141,9 +141,8 @@ def fit_without_non_answers(coded, stata, quick_fit, labels, **options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No observation")
         data = stata(coded, {"y": labels})
-        return quick_fit(
-            borps.Model.from_formula("y ~ dose", data, subset=coded.index > 3, **options)
-        )
+        model = borps.Model.from_formula("y ~ dose", data, subset=coded.index > 3, **options)
+        return quick_fit(model, with_levels=True)
 
 
 @pytest.mark.parametrize(

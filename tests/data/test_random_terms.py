@@ -5,7 +5,7 @@ import pytest
 
 import borps
 from borps._data import Term, design_from_arrays, design_from_formula
-from borps._storage.design import design_from_state, design_to_state, upgrade_design_1
+from borps._storage.design import design_from_state, design_to_state
 
 pl = pytest.importorskip("polars")  # it has no wheel for free-threaded Python
 
@@ -129,14 +129,13 @@ def test_few_groups_warn_and_counted_rows_are_repeats(X, y):
 
 def test_whole_terms_are_the_formulas_even_from_format_1(data, y):
     design = design_from_formula("y ~ site * np.log(age) + bs(dose, df=3)", data)
-    state = design_to_state(design)
-    old = {key: state[key] for key in state.keys() - {"whole_terms", "survey", "groups"}}
+    old = design_to_state(design) | {"whole_terms": None}  # as the migration from format 1 has it
     expected = (
         Term("site", (0, 1), ("site",)),
         Term("np.log(age)", (2,), ("age",)),
         Term("bs(dose, df=3)", (3, 4, 5), ("dose",)),
         Term("site:np.log(age)", (6, 7), ("site", "age")),
     )
-    assert design.whole_terms == design_from_state(upgrade_design_1(old)).whole_terms == expected
+    assert design.whole_terms == design_from_state(old).whole_terms == expected
     plain = design_from_arrays(data[["site", "age"]], y).whole_terms
     assert plain == (expected[0], Term("age", (2,), ("age",)))

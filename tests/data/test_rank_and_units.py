@@ -108,8 +108,12 @@ def test_separation_gives_finite_draws_and_a_warning(build, X, y, quick_fit):
     ladder = build({"x": np.arange(1, 10)}, [1, 1, 1, 2, 2, 2, 3, 3, 3])
     top_only = build(X.assign(x=(y == 2) & (np.arange(60) % 2 == 0)), y)
     for model in (ladder, top_only):
-        with pytest.warns(borps.DataWarning, match="prior decides.*'x'"):
+        with pytest.warns(borps.DataWarning) as caught:
             fit = quick_fit(model, draws=1000, warmup=300)
+        first, *others = (str(each.message) for each in caught)
+        assert "prior decides the size of the effect of 'x'" in first
+        # Separated rows have scores of nearly zero, so a sandwich can collapse too.
+        assert all(each.startswith("The robust standard error of 'x' ") for each in others)
         assert np.isfinite(fit.beta).all()
         assert np.isfinite(fit.delta).all()
 
@@ -118,8 +122,10 @@ def test_separation_gives_finite_draws_and_a_warning(build, X, y, quick_fit):
 @pytest.mark.filterwarnings("ignore:The prior decides:borps.DataWarning")
 def test_an_outlier_at_extreme_quantiles_gives_finite_draws(build, X, y, quick_fit, sampler):
     X.loc[np.flatnonzero(y == 0)[0], "dose"] = 1000
-    fit = quick_fit(build(X, y), [0.01, 0.99], sampler=sampler)
+    with pytest.warns(borps.DataWarning, match="'dose' rests on so few rows.*look for outliers"):
+        fit = quick_fit(build(X, y), [0.01, 0.99], sampler=sampler, intervals="robust")
     assert all(np.isfinite(draws).all() for draws in (fit.beta, fit.delta, fit.sigma))
+    assert np.isfinite(fit.summary("sigma")["sd"]).all()
 
 
 @pytest.mark.parametrize("standardize", [False, True])

@@ -34,7 +34,7 @@ def fit(model):
 @pytest.fixture(scope="module")
 def flipped():
     """Return a fit whose top cutpoint is negative at the last quantile."""
-    return borps.Model(*ordinal_data(1000)).fit([0.25, 0.95], rng=0)
+    return borps.Model(*ordinal_data(1000)).fit([0.25, 0.95], scale="ratio", rng=0)
 
 
 def test_shapes_and_labels(fit):
@@ -54,7 +54,7 @@ def test_shapes_and_labels(fit):
 @pytest.mark.parametrize("sampler", ["auto", "paper"])
 @pytest.mark.parametrize("scale", ["ratio", "spacing", "sigma"])
 def test_scales_are_the_stated_quotients(model, sampler, scale):
-    fit = model.fit(0.3, sampler=sampler, draws=500, rng=0)
+    fit = model.fit(0.3, sampler=sampler, intervals="posterior", draws=500, rng=0)
     beta, delta = fit.beta.reshape(-1, 2), fit.delta.reshape(-1, 2)
     unit = {"ratio": delta[:, 1], "spacing": np.ptp(delta, axis=1), "sigma": fit.sigma.ravel()}
     unit = unit[scale][:, None]
@@ -115,16 +115,21 @@ def test_the_lasso_shrinks_noise_and_converges_with_many_columns():
     assert lasso.abs().iloc[0].idxmax() == "x0"
 
 
-def test_the_printed_fit(fit):
+@pytest.mark.parametrize(
+    ("scale", "columns"), [(None, {2: "normal"}), ("ratio", {2: "ratio", 5: "spacing"})]
+)
+def test_the_printed_fit(model, scale, columns):
+    fit = model.fit(QUANTILES, scale=scale, rng=0)
     for text in (str(fit), html.unescape(fit._repr_html_())):
         assert "low ({}) < mid ({}) < high ({})".format(*np.bincount(ordinal_data()[1])) in text
         assert "A positive effect means a shift of grade towards 'high'" in text
-        assert "spacing" in text
-        assert "biased away from the median" in text
+        assert all(f"{name} = slope" in text for name in columns.values())
+        assert ("biased away from the median" in text) == (scale == "ratio")
         assert "!" not in text
-    row = next(line for line in str(fit).splitlines() if line.startswith("0.5")).split()
-    printed = [float(row[2]), float(row[5])]
-    exact = [fit.coef(scale).loc[0.5, "a"] for scale in ("ratio", "spacing")]
+    row = next(line for line in str(fit).splitlines() if line.startswith("0.5"))
+    row = row.replace("?", "").split()  # the mark of a quantile that the data do not reach
+    printed = [float(row[place]) for place in columns]
+    exact = [fit.coef(name).loc[0.5, "a"] for name in columns.values()]
     np.testing.assert_allclose(printed, exact, atol=0.005)
 
 
@@ -190,10 +195,12 @@ def separated(kind):
     [{}, {"quantiles": 0.05}, {"sampler": "paper"}, {"prior": borps.LassoPrior()}, {"draws": 20}],
 )
 def test_separation_gives_finite_draws_and_names_the_term(kind, settings):
-    with pytest.warns(
-        borps.DataWarning, match="prior decides the size of the effect of 'culprit':"
-    ):
+    with pytest.warns(borps.DataWarning) as caught:
         fit = separated(kind).fit(rng=0, **settings)
+    first, *others = (str(each.message) for each in caught if each.category is borps.DataWarning)
+    assert "prior decides the size of the effect of 'culprit':" in first
+    # Separated rows have scores of nearly zero, so a sandwich can collapse too.
+    assert all(each.startswith("The robust standard error of 'culprit' ") for each in others)
     assert np.isfinite(fit.beta).all()
     assert np.isfinite(fit.delta).all()
 
@@ -235,7 +242,6 @@ def test_separation_names_the_site_even_if_it_is_the_reference(method, stuck):
     assert set(re.findall(r"(?:T\.|= ')([A-H])", message)) == set(stuck)
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 @pytest.mark.parametrize("method", ["fit", "fit_joint"])
 def test_a_quantile_that_the_data_do_not_reach_is_marked(method, pyplot):
     X, y = ordinal_data(1500, (0.1, 0.05), (-0.7, 0, 0.7))  # a quarter in each end level
@@ -258,8 +264,8 @@ def test_the_scale_is_set_once(pyplot):
     for result in (fit, pickle.loads(pickle.dumps(fit)), fit.bootstrap(39, rng=0)):
         assert result.summary().equals(result.summary("spacing"))
         assert result.coef().equals(model.fit(rng=0).coef("spacing"))
-        assert result.coef("ratio").equals(model.fit(rng=0).coef())
-        assert "ratio" not in str(result)
+        assert result.coef("normal").equals(model.fit(rng=0).coef())
+        assert "normal" not in str(result)
         assert "spacing" in result.plot().get_supxlabel()
     with pytest.raises(ValueError, match="scale must be one of"):
         model.fit(scale="odds")

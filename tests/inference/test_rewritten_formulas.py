@@ -12,11 +12,11 @@ import borps
 
 SHORT = {"chains": 1, "draws": 300, "rng": 0}
 METHODS = {
-    "borps": lambda model: model.fit(0.5, scale="normal", intervals="robust", **SHORT),
+    "borps": lambda model: model.fit(0.5, **SHORT),
     "plausible": lambda model: model.fit_plausible(0.5, imputations=20, **SHORT),
     **{
         form: lambda model, form=form: model.fit_joint(form=form, scale="normal", **SHORT)
-        for form in ("proportional", "linear", "flexible")
+        for form in ("proportional", "flexible")
     },
 }
 # Each with the slope that no origin changes.
@@ -29,9 +29,7 @@ FORMULAS = {
     "g * x * u": "g:x:u",
     "g * (x + I(x**2))": "g:I(x ** 2)",
 }
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The chains have not", "ignore::borps.FormWarning", "ignore::borps.BiasWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore::borps.BiasWarning")
 
 
 def frame(rows=600):

@@ -7,9 +7,15 @@ import reference
 from reference import ordinal_data
 
 import borps
+from borps._families import JointFamily
 from borps._inference.bootstrap.refits import ShortChains
 from borps._inference.bootstrap.resample import Resampler
+from borps._inference.fitting import sample_posterior
+from borps._inference.slopes.pinned import posterior_estimates
+from borps._mcmc.schedule import DEFAULT_SCHEDULE
+from borps._runtime.options import RunOptions
 from borps._runtime.seeds import child_seed
+from borps.model import checked_data
 
 X, Y = ordinal_data()
 WEIGHTS = np.random.default_rng(1).uniform(0.2, 3, size=300)
@@ -46,19 +52,18 @@ def test_a_batch_gives_what_its_resamples_give_alone(monkeypatch, weights, outly
 
 def test_summary_uses_order_statistics(fit):
     bootstrap = fit.bootstrap(199, rng=1)
-    estimates, summary = bootstrap.estimates(), bootstrap.summary(level=0.9)
+    estimates, summary = bootstrap.estimates("spacing"), bootstrap.summary("spacing", level=0.9)
     assert estimates.shape == (2, 199, 2)
     assert list(summary.columns) == ["estimate", "sd", "lower", "upper", "significant"]
     ordered = np.sort(estimates, axis=1)
     np.testing.assert_allclose(summary["lower"], ordered[:, 10 - 1].ravel())
     np.testing.assert_allclose(summary["upper"], ordered[:, 190 - 1].ravel())
-    np.testing.assert_array_equal(summary["estimate"], fit.coef().to_numpy().ravel())
+    np.testing.assert_array_equal(summary["estimate"], fit.coef("spacing").to_numpy().ravel())
     assert "199 resamples of rows" in str(bootstrap)
     with pytest.warns(borps.BorpsWarning, match="at least 1999 replicates"):
-        bootstrap.summary(level=0.999)
+        bootstrap.summary("spacing", level=0.999)
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")  # a resample has twice the noise of data
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize("method", ["fit", "fit_joint"])
 def test_a_replicate_is_the_fit_of_its_resample_at_every_quantile(resamples, method, weights):
@@ -96,9 +101,13 @@ def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n,
         assert ((widening > 0) & (widening < 0.01)).all()
 
 
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")
 def test_monte_carlo_error_is_as_small_in_a_spread_that_the_median_does_not_show(monkeypatch):
-    fit = borps.Model(*ordinal_data(600, cutpoints=(-1, 0, 1))).fit_joint(0.5, rng=0)
+    """Only a stored fit of the location-scale model has both a spread and short chains."""
+    model, options = borps.Model(*ordinal_data(600, cutpoints=(-1, 0, 1))), RunOptions.checked()
+    design, table = checked_data(model)
+    families = [JointFamily(2, table.level_weights(), (0.5,))]
+    posterior, _ = sample_posterior(design, table, families, DEFAULT_SCHEDULE, options)
+    fit = borps.JointFit(model, posterior_estimates(posterior, "spacing"), options)
     draw, same = Resampler.draw, np.random.SeedSequence(0)
     monkeypatch.setattr(Resampler, "draw", lambda self, _, indices: draw(self, same, indices))
     a, b = (fit.bootstrap(rng=k)._estimates.samples.block("gamma")[0, 0] for k in (1, 2))
@@ -144,7 +153,7 @@ def test_significance_keeps_its_sign_where_the_ratio_explodes():
     X[:, 0] -= first.delta[..., -1].mean() / first.beta[..., 0].mean()  # the top cutpoint is now 0
     bootstrap = borps.Model(X, y).fit(rng=0).bootstrap(200, rng=1)
     with pytest.warns(borps.UnstableRatioWarning):
-        ratio = bootstrap.summary()
+        ratio = bootstrap.summary("ratio")
     assert ratio["lower"].iloc[0] < 0 < ratio["upper"].iloc[0]
     assert ratio["significant"].iloc[0]
     assert ratio["significant"].equals(bootstrap.summary("sigma")["significant"])
@@ -174,7 +183,7 @@ def test_resamples_that_lose_something_rare(resamples, rare, sampler, clusters):
         group = np.where(np.arange(40) % 2, "b", "c" if rare == "reference" else "b")
         frame["g"] = np.where(np.arange(40) == row, "a", group)
     model = borps.Model(frame, y)
-    fit = model.fit(sampler=sampler, draws=300, warmup=300, rng=0)
+    fit = model.fit(sampler=sampler, intervals="posterior", draws=300, warmup=300, rng=0)
     lost = "level 3" if rare == "level" else "all variation in 'g"
     with pytest.warns(borps.DataWarning, match=rf"Of 40 resamples, \d+ lost {lost}.*put back"):
         bootstrap = fit.bootstrap(40, clusters=clusters, rng=1)
@@ -186,26 +195,37 @@ def test_resamples_that_lose_something_rare(resamples, rare, sampler, clusters):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning", "ignore::borps.DataWarning")
-@pytest.mark.filterwarnings("ignore::borps.FormWarning")  # as above
-def test_every_report_of_a_bootstrap_follows_full_refits(resamples):
+@pytest.mark.parametrize("form", ["proportional", "flexible"])
+def test_every_report_of_a_bootstrap_follows_full_refits(resamples, form):
     X, y = ordinal_data(600, cutpoints=(-1, 0, 1))
-    fit = borps.Model(X, y).fit_joint(rng=0)
+    settings = {"form": form, "intervals": "posterior"}
+    fit = borps.Model(X, y).fit_joint(rng=0, **settings)
     bootstrap = fit.bootstrap(39, rng=1, threads=1)  # so a 95% interval is the whole range
-    refits = [borps.Model(X, y, counts=n).fit_joint(chains=1, rng=2) for n in resamples[:39]]
-    row = X[:1]
-    reports = {
-        "spread": lambda result: result.spread(),
-        "probabilities": lambda result: result.predict_proba(row, level=0.95).iloc[0].unstack(0),
-    }
-    for report in reports.values():
-        found, posterior = report(bootstrap), report(fit)
-        np.testing.assert_allclose(found["estimate"], posterior["estimate"])
-        refitted = np.array([report(refit)["estimate"] for refit in refits])
+    refits = [
+        borps.Model(X, y, counts=n).fit_joint(chains=1, rng=2, **settings) for n in resamples[:39]
+    ]
+
+    def probabilities(result):
+        return result.predict_proba(X[:1], level=0.95).iloc[0].unstack(0)
+
+    found, posterior = probabilities(bootstrap), probabilities(fit)
+    np.testing.assert_allclose(found["estimate"], posterior["estimate"])
+    refitted = np.array([probabilities(refit)["estimate"] for refit in refits])
+    if form == "proportional":
         # A refit has some 200 effective draws, and a replicate is planned to have 125.
         error = np.sqrt(1 / 200 + 1 / 125)
         limit = reference.Z_LIMIT * error * (posterior["upper"] - posterior["lower"]) / 4
         assert (np.abs(found["lower"] - refitted.min(axis=0)) < limit).all()
         assert (np.abs(found["upper"] - refitted.max(axis=0)) < limit).all()
+    else:
+        chances = bootstrap.predict_proba(X[:1], summary=False).iloc[0].unstack("level")
+        gamma, spread = bootstrap._estimates.samples.block("gamma")[0, 0], bootstrap.spread()
+        np.testing.assert_allclose(spread["estimate"], fit.spread()["estimate"])
+        spreads = np.array([refit.spread()["estimate"] for refit in refits])
+        for table, quick, full in [(found, chances.to_numpy(), refitted), (spread, gamma, spreads)]:
+            np.testing.assert_allclose(table[["lower", "upper"]].T, [quick.min(0), quick.max(0)])
+            # These replicates only approximate a refit. Unrelated ones would give sqrt(2).
+            assert ((quick - full).std(axis=0) < np.sqrt(0.5) * full.std(axis=0)).all()
     # Each refit averages over its own rows, which the bootstrap allows for separately.
     refitted = [refit.averages("x1", [0], draws=200)["estimate"] for refit in refits]
     ratio = bootstrap.averages("x1", [0])["sd"] / np.std(refitted, axis=0, ddof=1)

@@ -1,4 +1,4 @@
-"""The flexible form and the linear form's check, against known truths."""
+"""The flexible form, against known truths."""
 
 import pickle
 from functools import cache
@@ -11,7 +11,6 @@ import reference
 from scipy import special, stats
 
 import borps
-from borps._analysis.caveats import form_caveat
 from borps._inference.bootstrap.refits import choose_refit
 from borps._inference.bootstrap.resample import Resamples
 from borps._inference.flexible.search import search
@@ -21,7 +20,7 @@ from borps.model import checked_data
 
 QUANTILES = [0.1, 0.5, 0.9]
 CUTPOINTS = np.array([-2.0, -0.8, 0.8, 2.0])
-FLEXIBLE = {"form": "flexible", "threads": 1, "rng": 0}
+SETTINGS = {"scale": "spacing", "threads": 1, "rng": 0}
 
 
 def latent(frame, e):
@@ -45,7 +44,7 @@ def exact_fit():
     counts = np.rint(1e6 / len(cells) * true_shares(cells)).ravel()
     frame = cells.loc[cells.index.repeat(5)].assign(y=np.tile(np.arange(5), len(cells)), n=counts)
     model = borps.Model.from_formula("y ~ a + b + c", frame.reset_index(drop=True), counts="n")
-    return cells, model.fit_joint(QUANTILES, **FLEXIBLE)
+    return cells, model.fit_joint(QUANTILES, **SETTINGS)
 
 
 def simulated(n, location, seed=0):
@@ -92,8 +91,8 @@ def test_predictions_use_the_whole_form_and_never_cross():
 @pytest.mark.filterwarnings("ignore:The fitted scale")
 def test_reports_and_storage():
     model = borps.Model.from_formula("y ~ a + b", simulated(600, curved))
-    fit = model.fit_joint(QUANTILES, **FLEXIBLE)
-    again = model.fit_joint(QUANTILES, **FLEXIBLE | {"threads": 2})
+    fit = model.fit_joint(QUANTILES, **SETTINGS)
+    again = model.fit_joint(QUANTILES, **SETTINGS | {"threads": 2})
     np.testing.assert_array_equal(fit.beta, again.beta)
     stored = pickle.loads(pickle.dumps(fit))
     pd.testing.assert_frame_equal(stored.predict_proba(), fit.predict_proba())
@@ -110,7 +109,7 @@ def test_reports_and_storage():
 def test_a_factors_verdict_does_not_depend_on_its_reference_level():
     frame = simulated(1500, lambda f, e: f.a + (1 + 0.35 * (f.g == "p")) * e)
     formulas = [f"y ~ a + C(g, contr.treatment(base='{level}'))" for level in "pq"]
-    fits = [borps.Model.from_formula(each, frame).fit_joint(**FLEXIBLE) for each in formulas]
+    fits = [borps.Model.from_formula(each, frame).fit_joint(**SETTINGS) for each in formulas]
     first, second = (fit.spread()["probability"].to_numpy() for fit in fits)
     assert first[1] == first[2]
     # Each has a Monte Carlo SD of at most 0.5 / sqrt(1,000 effective draws).
@@ -175,7 +174,7 @@ def test_threads_change_neither_the_search_nor_the_draws(formula, design):
     frame = simulated(300, lambda f, e: f.a + f.b + e).assign(g=np.arange(300) % 60)
     model = borps.Model.from_formula("y ~ a + b" + formula, frame, **design)
     one, three = (
-        model.fit_joint(form="flexible", draws=50, threads=threads, rng=0)._posterior.parameters
+        model.fit_joint(draws=50, threads=threads, rng=0)._posterior.parameters
         for threads in (1, 3)
     )
     np.testing.assert_array_equal(one, three)
@@ -186,7 +185,7 @@ def test_copies_within_clusters_add_no_evidence():
     copies = frame.loc[frame.index.repeat(6)].reset_index()
     models = [borps.Model.from_formula("y ~ a + b", each) for each in (frame, copies)]
     models.append(borps.Model.from_formula("y ~ a + b", copies, clusters="id"))
-    once, inflated, deflated = (model.fit_joint(**FLEXIBLE) for model in models)
+    once, inflated, deflated = (model.fit_joint(**SETTINGS) for model in models)
     # The sandwich estimates each design effect to some 10%.
     assert deflated._posterior.findings["design_effect"] == pytest.approx(6, rel=0.2)
     error = [
@@ -210,7 +209,7 @@ def test_copies_within_clusters_add_no_evidence():
 def test_replicates_agree_with_full_refits():
     frame = simulated(1000, lambda f, e: f.a - 0.15 * f.a**2 + f.b + (1 + 0.1 * f.a) * e)
     frame["a"] = frame["a"].round(1)
-    fit = borps.Model.from_formula("y ~ a + b", frame).fit_joint(QUANTILES, **FLEXIBLE)
+    fit = borps.Model.from_formula("y ~ a + b", frame).fit_joint(QUANTILES, **SETTINGS)
     _, table = checked_data(fit.model)
     rng, quick, full = np.random.default_rng(0), [], []
     refit = choose_refit(fit._posterior, table, RunOptions.checked(threads=1))
@@ -222,7 +221,7 @@ def test_replicates_agree_with_full_refits():
         quick.append(slopes / table.column_sd / np.ptp(cutpoints, axis=1)[:, None])
         rows = frame.iloc[table.first.repeat(counts)]
         model = borps.Model.from_formula("y ~ a + b", rows)
-        full.append(model.fit_joint(QUANTILES, chains=1, **FLEXIBLE).coef().to_numpy())
+        full.append(model.fit_joint(QUANTILES, chains=1, **SETTINGS).coef().to_numpy())
     # A replicate is an approximation. The manual says that its SD is within about 10%.
     spread, difference = np.std(full, axis=0), np.std(np.subtract(quick, full), axis=0)
     error = difference / np.sqrt(len(full))
@@ -240,7 +239,7 @@ def test_finds_one_spread_and_one_product_among_a_hundred_terms():
         + 0.5 * X[:, 10] * X[:, 50]
         + (1 + 0.3 * X[:, 7]) * rng.logistic(size=2000)
     )
-    fit = borps.Model(X, np.digitize(z, CUTPOINTS)).fit_joint(draws=300, chains=1, **FLEXIBLE)
+    fit = borps.Model(X, np.digitize(z, CUTPOINTS)).fit_joint(draws=300, chains=1, **SETTINGS)
     assert fit.spread()["probability"].idxmax() == "x7"
     assert fit.spread()["significant"].sum() <= 1 + 5
     assert "x10:x50" in fit._posterior.findings["additions"]
@@ -253,35 +252,25 @@ def test_random_effects():
     effects = np.random.default_rng(1).normal(scale=1.5, size=300)[group]
     frame = simulated(1500, lambda f, e: curved(f, e) + effects).assign(id=group)
     model = borps.Model.from_formula("y ~ a + b + (1 | id)", frame)
-    fit = model.fit_joint(draws=200, warmup=50, chains=1, **FLEXIBLE)
+    fit = model.fit_joint(draws=200, warmup=50, chains=1, **SETTINGS)
     assert fit._posterior.findings["additions"] == ["bs(a, df=4)", "a:b"]
     sd = fit.group_sd().iloc[0]
     assert abs(sd["estimate"] - 1.5 / np.ptp(CUTPOINTS)) < 3 * sd["sd"]
     ratio = fit.bootstrap(40, rng=0).summary()["sd"] / fit.summary()["sd"]
     assert (np.abs(np.log(ratio)) < 4 / np.sqrt(2 * 40)).all()
-    with pytest.warns(borps.FormWarning, match=r"bs\(a, df=4\) \+ a:b"):
-        model.fit_joint(draws=200, warmup=100, chains=1, rng=0)
 
 
 @pytest.mark.filterwarnings("ignore:The fitted scale")
-def test_the_linear_form_names_what_it_lacks():
-    frame, lacks = simulated(1500, curved), r'lacks: bs\(a, df=4\) \+ a:b\..*form="flexible"'
-    with pytest.warns(borps.FormWarning, match=lacks):
-        fit = borps.Model.from_formula("y ~ a + b", frame).fit_joint(rng=0)
-    for result in (fit, pickle.loads(pickle.dumps(fit))):
-        with pytest.warns(borps.FormWarning, match=lacks):
-            assert "probability" not in result.spread()
-        assert "does not explain" not in str(result)
-        assert "may be false" in form_caveat(result._estimates)
-
-    mended = borps.Model.from_formula("y ~ a + I(a**2) + b + a:b", frame).fit_joint(rng=0)
-    assert form_caveat(mended._estimates) is None
-    assert "does not explain" in str(mended)
+def test_a_curve_and_a_product_are_named_until_the_formula_has_them():
+    frame = simulated(1500, curved)
+    for terms, needed in [("a + b", "bs(a, df=4), a:b"), ("a + I(a**2) + b + a:b", "none")]:
+        fit = borps.Model.from_formula(f"y ~ {terms}", frame).fit_joint(**SETTINGS)
+        assert f"needs: {needed}." in str(fit)
 
 
 def test_three_levels_are_said_to_tell_little():
     frame = simulated(500, lambda f, e: f.a + e)
-    fit = borps.Model(frame[["a"]], frame["y"].clip(1, 3)).fit_joint(**FLEXIBLE)
+    fit = borps.Model(frame[["a"]], frame["y"].clip(1, 3)).fit_joint(**SETTINGS)
     assert "Three levels leave the form poorly determined" in str(fit)
     assert "Three levels" not in str(exact_fit()[1])
 
@@ -289,6 +278,6 @@ def test_three_levels_are_said_to_tell_little():
 @pytest.mark.slow
 def test_probabilities_agree_between_seeds_where_forms_have_several_local_optima():
     model = borps.Model.from_formula("health ~ bmi + income + age + sex", borps.datasets.health())
-    found = [model.fit_joint(form="flexible", rng=s).spread()["probability"] for s in range(4)]
+    found = [model.fit_joint(rng=s).spread()["probability"] for s in range(4)]
     # The manual gives an SD of 0.02. That of four values is under three times the true one.
     assert np.std(found, axis=0, ddof=1).max() < 0.06

@@ -133,7 +133,7 @@ def enumerated():
 @pytest.mark.filterwarnings("ignore:The fitted scale")
 def test_chains_match_the_enumeration_of_forms():
     model = borps.Model(x.repeat(LEVELS), np.tile(np.arange(LEVELS), 3), counts=COUNTS.ravel())
-    posterior = model.fit_joint(form="flexible", draws=20_000, threads=1, rng=0)._posterior
+    posterior = model.fit_joint(draws=20_000, threads=1, rng=0)._posterior
     family, (draws,) = posterior.family, posterior.parameters
     components = (family.beta, family.tails, family.gamma, family.kappa, family.alpha)
     mean, error = reference.chain_mean(statistics(np.dstack([draws[..., b] for b in components])))

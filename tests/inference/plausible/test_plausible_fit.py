@@ -67,9 +67,7 @@ def test_tables_and_tests_agree():
     np.testing.assert_allclose(change["estimate"], fit.coef().diff(2).iloc[-1])
     for place, p_value in enumerate(fit.test()["p_value"]):
         if p_value > 1e-8:
-            assert fit.summary("normal", 1 - p_value)["lower"].iloc[place] == pytest.approx(
-                0, abs=1e-6
-            )
+            assert fit.summary(level=1 - p_value)["lower"].iloc[place] == pytest.approx(0, abs=1e-6)
     draws = fit.contrast(summary=False)
     # 300 draws are 150 mirrored pairs.
     np.testing.assert_allclose(draws.std(axis=1), table["sd"], rtol=4 / np.sqrt(2 * 150))
@@ -96,12 +94,12 @@ def test_it_is_printed_and_drawn_under_its_own_name(pyplot):
     assert "fmi" in fit._repr_html_()
     legend = fit.flexible.plot(compare=fit).legends[0]
     assert [text.get_text() for text in legend.get_texts()][:2] == [
-        "Flexible joint model, 95% posterior interval",
+        "Flexible joint model, 95% robust interval",
         "Plausible values, 95% Rubin's interval",
     ]
     figure = fit.plot("quantiles", variable="x")
     texts = [each.get_text() for each in figure.findobj(pyplot.Text)]
-    assert "those of the flexible form" in flat(" ".join(texts))
+    assert "Flexible joint model. Estimates" in flat(" ".join(texts))
 
 
 def test_a_pool_adds_the_variance_between_its_data_sets():

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
 
 
 @pytest.mark.filterwarnings("ignore::borps.BorpsWarning")  # the form is meant to be strained
-@pytest.mark.parametrize("form", ["linear", "flexible", "proportional"])
+@pytest.mark.parametrize("form", ["flexible", "proportional"])
 def test_a_draw_inverts_the_kernels_distribution_function(form):
     data = frame(1000)
     data["y"] = np.digitize(data["z"] * np.exp(0.3 * data["x"]) + 0.3 * data["x"] ** 2, BOUNDS)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from fitted_cases import quick_fit
+from fitted_cases import quick_fit, with_levels
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
@@ -36,7 +36,7 @@ def model_of(data, clusters=BOTH, formula=FORMULA, **options):
 
 @cache
 def fitted():
-    return quick_fit(model_of(ratings()), [0.3, 0.7], scale="spacing")
+    return with_levels(quick_fit(model_of(ratings()), [0.3, 0.7], scale="spacing"))
 
 
 def covariance(model, values):
@@ -107,7 +107,8 @@ def test_a_change_between_quantiles_has_the_two_way_variance_of_its_influence():
 
     def variance(clusters):
         fit = quick_fit(model_of(data, clusters, "y ~ by_subject"), quantiles)
-        return fit.contrast(between=quantiles, scale="spacing")["sd"].item() ** 2
+        # Unlike the pinned scales, this one adds no error of its own to the sandwich's.
+        return [-1, 1] @ fit.cov("spacing").to_numpy() @ [-1, 1]
 
     subjects, items, cells = map(variance, ["subject", "item", np.arange(len(data))])
     # The draws are the same. A floor can only add, and the double count must be mostly gone.
@@ -185,16 +186,19 @@ def test_labels_that_start_again_are_named_as_a_cause_of_few_degrees_of_freedom(
 def test_a_pickle_keeps_both_factors():
     loaded = pickle.loads(pickle.dumps(fitted()))
     assert "two-way clusters (40 of subject by 24 of item)" in str(loaded)
-    for report in (lambda r: r.effects("within", quantile=0.3), lambda r: r.summary("normal")):
+    for report in (lambda r: r.effects("within"), lambda r: r.summary("normal")):
         pd.testing.assert_frame_equal(report(loaded), report(fitted()), rtol=1e-9)
 
 
 def test_compare_allows_for_both_factors_if_either_model_has_them():
-    both = quick_fit(model_of(ratings(), formula="y ~ by_item"), 0.3)
-    errors = [
-        borps.compare({"a": quick_fit(model_of(ratings(), clusters), 0.3), "b": both})
-        for clusters in ("item", BOTH)
-    ]
+    def fit(*arguments, **options):
+        # The flexible form weighs its submodels by the design, so its draws would differ.
+        return quick_fit(
+            model_of(ratings(), *arguments, **options), joint=True, form="proportional"
+        )
+
+    both = fit(formula="y ~ by_item")
+    errors = [borps.compare({"a": fit(clusters), "b": both}) for clusters in ("item", BOTH)]
     pd.testing.assert_frame_equal(*errors)
 
 

@@ -4,8 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
-from fitted_cases import quick_fit, survey
+from fitted_cases import quick_fit, survey, with_levels
 from numpy.testing import assert_allclose
+from reference import ordinal_data
 from scipy import linalg, stats
 
 import borps
@@ -44,7 +45,10 @@ def fits_of(formula, sets, *, settings=None, **options):
     ids=["slopes", "effects", "cutpoints"],
 )
 def test_every_table_follows_rubin_and_barnard(report, options, complete):
-    fits = fits_of("y ~ x + g", imputations(), **options)
+    # Under a user's prior the model of the levels has six parameters too.
+    settings = {"prior": borps.NormalPrior(scale=5.0)}
+    fits = fits_of("y ~ x + g", imputations(), settings=settings, **options)
+    fits = [with_levels(fit) for fit in fits]
     found, each = (
         report(pickle.loads(pickle.dumps(borps.pool(fits)))),
         [report(fit) for fit in fits],
@@ -66,12 +70,22 @@ def test_every_table_follows_rubin_and_barnard(report, options, complete):
 
 
 def test_predictions_average_over_the_imputations():
-    fits = fits_of("y ~ x + g", imputations())
+    fits = [with_levels(fit) for fit in fits_of("y ~ x + g", imputations())]
     pooled = borps.pool(fits)
     for rows in (None, survey().head(3)):
-        expected = np.mean([fit.predict_proba(rows, 0.3) for fit in fits], axis=0)
-        assert_allclose(pooled.predict_proba(rows, 0.3), expected)
+        expected = np.mean([fit.predict_proba(rows) for fit in fits], axis=0)
+        assert_allclose(pooled.predict_proba(rows), expected)
     assert "4 imputations pooled" in " ".join(str(pooled).split())
+
+
+def test_components_that_the_flexible_form_only_tried_cost_no_degrees_of_freedom():
+    (X, y), rng, fits = ordinal_data(60, [0.2] * 8, (-1, 0, 1)), np.random.default_rng(1), []
+    for seed in range(3):
+        X[:5, 0] = rng.normal(size=5)
+        fits.append(with_levels(quick_fit(borps.Model(X.copy(), y), chains=1, rng=seed)))
+    # Even with a spread and a bend for every term there would be 29 parameters, which leave 31.
+    # Little is missing, so pooling takes less than half of those.
+    assert borps.pool(fits).effects("x1")["df"].max() > 31 / 2
 
 
 def test_a_test_of_one_slope_is_its_t_test():

@@ -1,7 +1,8 @@
 """Intervals under a sampling design: by linearisation, by resampling, and by replicate weights."""
 
+import pickle
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from reference import Z_LIMIT, ordinal_data
 from scipy import linalg, special, stats
 
 import borps
+from borps._inference import intervals
 from borps._inference.bootstrap.resample import Resampler
 
 FORMULA = "health ~ bmi + income + age + sex"
@@ -90,7 +92,7 @@ def test_any_fit_can_have_robust_intervals_and_keeps_its_draws(settings):
     X, y = ordinal_data(400)
     # The paper's prior and sweep depend on the columns' units; the others must not.
     model = borps.Model(X if "sampler" in settings else X * [1e-3, 50] + [0, 2000], y)
-    plain, robust = (model.fit(intervals=i, rng=0, **settings) for i in (None, "robust"))
+    plain, robust = (model.fit(intervals=i, rng=0, **settings) for i in ("posterior", "robust"))
     assert_array_equal(robust.beta, plain.beta)
     assert robust.coef("spacing").equals(plain.coef("spacing"))
     resampled = model.fit(rng=0).bootstrap(400, rng=1).summary("spacing")["sd"]
@@ -160,23 +162,83 @@ def test_a_term_that_one_cluster_decides_warns():
         borps.Model.from_formula("y ~ treated + stratum_0", data, **DESIGN).fit(rng=0)
 
 
+def with_a_unanimous_category():
+    """Return clusters of three copies of a row. Twelve of them are rare, and all chose the middle.
+
+    Twelve are too many to count as thin, and yet their scores are nearly zero.
+    """
+    X, y = ordinal_data(400, (0.5,), (-0.8, 0.8))
+    data = pd.DataFrame({"x": X[:, 0], "rare": np.arange(400) < 12, "y": y})
+    data.loc[data["rare"], ["x", "y"]] = 0, 1
+    rows = data.loc[data.index.repeat(3)].reset_index(names="id")
+    return borps.Model.from_formula("y ~ x + rare", rows, clusters="id")
+
+
+@pytest.mark.parametrize("form", [None, "proportional"])
+def test_a_collapsed_sandwich_is_raised_to_the_models_covariance(form, monkeypatch):
+    model, settings = with_a_unanimous_category(), {"scale": "spacing", "rng": 0}
+    fit = model.fit if form is None else partial(model.fit_joint, form=form)
+    with pytest.warns(borps.DataWarning, match="standard error of 'rare' rests.*raised") as caught:
+        raised = fit(**settings)
+    assert str(caught[-1].message) in pickle.loads(pickle.dumps(raised)).warnings
+    monkeypatch.setattr(intervals, "below_the_model", lambda *_: [])
+    plain = fit(**settings)
+
+    draws = (raised.beta / np.ptp(raised.delta, axis=-1, keepdims=True)).reshape(-1, 2)
+    own, (sd, unraised) = draws.std(axis=0), (f.summary()["sd"].to_numpy() for f in (raised, plain))
+    error = Z_LIMIT / np.sqrt(2 * raised.summary()["ess"].min())  # of an SD of the draws
+    assert unraised[1] < 0.5 * own[1]
+    assert sd[1] == pytest.approx(own[1], rel=error)
+    # The other term keeps the design effect of its copies, and no contrast loses variance.
+    assert sd[0] == pytest.approx(unraised[0], rel=error)
+    assert sd[0] > (1 + error) * own[0]
+    assert linalg.eigvalsh(raised.cov(), plain.cov())[0] > 1 - 1e-4
+    assert_allclose(np.diag(raised.cov()), sd**2)
+
+
+def test_pairs_that_agree_keep_their_precision():
+    """Many people seen twice rightly give a change far less variance than strangers would."""
+    rng, pair = np.random.default_rng(0), np.arange(500).repeat(2)
+    data = pd.DataFrame({"x": np.tile([0, 1], 500), "pair": pair})
+    data["yes"] = 0.2 * data["x"] + 8 * rng.normal(size=500)[pair] + rng.normal(size=1000) > 0
+    model = borps.Model.from_formula("yes ~ x", data, clusters="pair")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit = model.fit_joint(form="proportional", rng=0)
+    Z = np.column_stack([data["x"], -np.ones(1000)])
+    p = special.expit(Z @ [fit.beta.mean(), fit.delta.mean()])
+    bread = np.linalg.inv(Z.T * (p * (1 - p)) @ Z)
+    totals = (Z * (data["yes"] - p).to_numpy()[:, None]).reshape(500, 2, 2).sum(axis=1)
+    expected = np.linalg.norm(totals @ bread[0])
+    assert fit.summary()["sd"].item() == pytest.approx(expected, rel=0.01)
+    assert not caught
+
+
 def test_linearised_jackknife_weights_give_the_designs_own_errors():
     ours, theirs = (nhanes(jackknife).fit(scale="spacing", rng=0) for jackknife in (False, True))
     assert_allclose(theirs.summary(), ours.summary(), rtol=1e-6)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", [None, "proportional", "linear"])
+@pytest.mark.parametrize("form", [None, "proportional"])
 def test_linearisation_jackknife_and_bootstrap_agree(form):
     def fit(model):
         settings = {"quantiles": [0.25, 0.75], "scale": "spacing", "rng": 0}
-        with warnings.catch_warnings(action="ignore", category=borps.FormWarning):
-            return model.fit(**settings) if form is None else model.fit_joint(form=form, **settings)
+        return model.fit(**settings) if form is None else model.fit_joint(form=form, **settings)
 
     linearised = fit(nhanes())
     for other in (fit(nhanes(True)).bootstrap(rng=1), linearised.bootstrap(500, rng=1)):
         assert_allclose(other.summary()["sd"], linearised.summary()["sd"], rtol=0.15)
         assert "17 degrees of freedom" in " ".join(str(other).split())
+
+
+@pytest.mark.slow
+def test_the_flexible_forms_linearisation_and_bootstrap_agree():
+    """A jackknife is left out: it magnifies each small shift of weight between the submodels."""
+    linearised = nhanes().fit_joint([0.25, 0.75], rng=0)
+    resampled = linearised.bootstrap(500, rng=1)
+    ratio = resampled.summary()["sd"] / linearised.summary()["sd"]
+    assert np.abs(np.log(ratio)).max() < Z_LIMIT / np.sqrt(2 * 500)
+    assert "17 degrees of freedom" in " ".join(str(resampled).split())
 
 
 def test_the_bootstrap_draws_all_but_one_cluster_of_each_stratum(monkeypatch):
@@ -255,7 +317,7 @@ def test_the_flexible_sandwich_matches_the_posterior_where_the_model_is_true():
         model = borps.Model(
             X, np.digitize(X @ [0.5, -0.3, 0.2] + rng.normal(size=1500), [-1, 0, 1])
         )
-        fit = model.fit_joint(form="flexible", intervals="robust", chains=1, draws=400, rng=seed)
+        fit = model.fit_joint(scale="spacing", chains=1, draws=400, rng=seed)
         draws = fit.beta / np.ptp(fit.delta, axis=-1, keepdims=True)
         ratios.append(fit.summary()["sd"].to_numpy() / draws.std(axis=(1, 2)).ravel())
     # An SD of 400 correlated draws errs by about 5%, and a sandwich of 1,500 rows by about 4%.
