@@ -937,8 +937,8 @@ class Result:
         >>> import borps
         >>> model = borps.Model.from_formula("health ~ bmi + age", borps.datasets.health())
         >>> table = model.fit(rng=0).effects("bmi", (25, 30))
-        >>> print(table.loc[(0.5, "bmi", "25 to 30", "Excellent"), "estimate"].round(2))
-        -0.02
+        >>> print(table.loc[(0.5, "bmi", "25 to 30", "Fair"), "estimate"].round(2))
+        0.06
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
@@ -1003,7 +1003,7 @@ class Result:
         >>> import borps
         >>> model = borps.Model.from_formula("health ~ bmi + age", borps.datasets.health())
         >>> model.fit(rng=0).averages("age", [30, 70], of="mean")["estimate"].round(1).tolist()
-        [3.2, 3.1]
+        [3.3, 3.0]
         """
         options = RunOptions.checked(threads=threads, progress=progress)
         averager = Averager.checked(
@@ -1400,9 +1400,9 @@ class Fit(Result):
     -----
     Posterior intervals assume that the error's distribution is right, and that the rows are
     independent. The Laplace is only a working distribution, so they can be too narrow [1]_. Robust
-    intervals assume neither. They are Student's t intervals, and their `sd` is the sandwich
-    standard error under the sampling design [2]_; see :doc:`/intervals`. With either kind, `beta`
-    and `delta` are the posterior's draws.
+    intervals, the default, assume neither. They are Student's t intervals, and their `sd` is the
+    sandwich standard error under the sampling design [2]_; see :doc:`/intervals`. With either kind,
+    `beta` and `delta` are the posterior's draws.
 
     References
     ----------
@@ -1416,7 +1416,7 @@ class Fit(Result):
     >>> import borps
     >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
     >>> print(fit.coef().loc[0.5, "bmi"].round(2))
-    -0.03
+    -0.04
     """
 
     _estimates: FitEstimates
@@ -1436,12 +1436,11 @@ class Fit(Result):
             own = estimates.scale if estimates.scale in maps.SCALES else None
             scale = scales.scale_of_fit(own, estimates.design)
             intervals, options = estimates.method.name, self._options.overridden(threads, progress)
-            with levels.warning_only_of_chains():
-                return self._model._joint_fit(
-                    estimates.quantiles, form, prior, schedule, scale, intervals, options
-                )
+            return self._model._joint_fit(
+                estimates.quantiles, form, prior, schedule, scale, intervals, options
+            )
 
-        return self._flexible.get(sample)
+        return self._flexible.get(lambda: levels.warning_only_of_chains(sample))
 
     @property
     def _posterior(self) -> Posterior:
@@ -1798,10 +1797,9 @@ class Bootstrap(_WithSpread):
 
         def refit() -> Bootstrap:
             estimates, options = self._estimates, self._options.overridden(threads, progress)
-            with levels.warning_only_of_chains():
-                return flexible._bootstrap(*resamples_of(estimates.samples), options)
+            return flexible._bootstrap(*resamples_of(estimates.samples), options)
 
-        return self._flexible.get(refit)
+        return self._flexible.get(lambda: levels.warning_only_of_chains(refit))
 
     def _for_points(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
         return self._fit._of_levels(threads, progress)

@@ -140,7 +140,7 @@ def test_it_warns_of_its_own_chains_and_repeats_nothing_else():
     fit = model("y ~ g", data).fit(draws=30, chains=2, rng=0)
     with pytest.warns(borps.ConvergenceWarning, match=r"In \.flexible") as caught:
         fit.predict()
-    assert len(caught) == 1
+    assert [each.filename for each in caught] == [__file__]
     assert any("only binary covariates" in message for message in fit.flexible.warnings)
 
 

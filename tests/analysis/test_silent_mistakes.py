@@ -320,7 +320,9 @@ def arrows(panel):
 def test_a_separated_odds_ratio_is_an_arrow_off_the_axis(pyplot, quantiles):
     data = people().assign(top=lambda d: (d["y"] == 3) & (d.index < 12))
     model = borps.Model.from_formula("y ~ top + x", data)
-    figure = model.fit_joint(quantiles, form="proportional", scale="odds_ratio", **SHORT).plot()
+    # A posterior interval of a separated term is open on one side only.
+    settings = {"form": "proportional", "scale": "odds_ratio", "intervals": "posterior"}
+    figure = model.fit_joint(quantiles, **settings, **SHORT).plot()
     figure.canvas.draw()
     panel = figure.axes[0]
     assert max(*panel.get_xlim(), *panel.get_ylim()) < 1e5

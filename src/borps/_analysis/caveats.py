@@ -120,7 +120,7 @@ class Caveats:
             sizes, in_sds = bias.size.reshape(shape), (bias.size / sd).reshape(shape)
         worst = np.unravel_index(np.where(matters, in_sds, 0.0).argmax(), matters.shape)
         size = f"about {sizes[worst]:.2g}, or {in_sds[worst]:.1f} standard errors"
-        if not in_sds[worst] < 10:  # so far out, the linear form's estimate of it is unreliable
+        if not in_sds[worst] < 10:  # so far out, the estimate of it is unreliable
             size = "over 10 standard errors"
         note = (
             f"BORPS may be biased {'between' if is_change else 'at'} {name_quantiles(quantiles)}, "

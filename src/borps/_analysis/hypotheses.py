@@ -93,7 +93,7 @@ def spread(estimates: Estimates, level: float) -> pd.DataFrame:
     if not estimates.family.has_spread:
         raise ValueError(
             f"{estimates.family.name} has no spread: that needs one model for all quantiles in "
-            "which effects may change. Use Model.fit_joint."
+            "which effects may change. Use Model.fit_joint, or a BORPS fit's .flexible."
         )
     table = _table(estimates, level)
     if not estimates.family.has_submodels:

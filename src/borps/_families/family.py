@@ -113,6 +113,7 @@ class Family(ABC):
     has_one_mode = False  # if it has, the chains share the search for it
     has_costly_gradient = False  # whether batches of values without it are over twice as fast
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
+    has_smooth_prior = True  # if not, its curvature at one point says little of the posterior
     is_one_quantile = False  # whether each quantile is a model of its own, as in BORPS
     score_step = 1e-3  # in SDs, for scores by differences: second-order terms are then a millionth
     # Why its marginal likelihood means nothing, if that is so.

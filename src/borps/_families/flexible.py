@@ -2,9 +2,9 @@
 
     z = x'beta + a(x)'alpha + s e + k g(e),   g(e) = sqrt(e^2 + c^2) - c.
 
-The error e is the linear form's, and a(x) holds the added columns. The left tail's scale s - k
+The error e is that of joint.py, and a(x) holds the added columns. The left tail's scale s - k
 is 1 + x'gamma - x'kappa and the right tail's s + k is 1 + x'gamma + x'kappa, each kept positive as
-in the linear form. So z rises with e, and quantiles cannot cross. The slopes at q are
+it is there. So z rises with e, and quantiles cannot cross. The slopes at q are
 beta + gamma e_q + kappa g(e_q).
 
 A *submodel* keeps some of the optional components, and holds the others at exactly zero. This
@@ -119,7 +119,7 @@ _FAR = 1e100  # stands for an infinite cutpoint, and can be squared without over
 
 
 class FlexibleFamily(JointFamily):
-    """Parameters are the linear form's, then kappa, then alpha.
+    """Parameters are the location-scale model's, then kappa, then alpha.
 
     `whole_terms` gives the columns of each term of the formula, and `correlation` is theirs.
     """

@@ -207,6 +207,7 @@ class GroupedFamily(Family):
         self.has_submodels = inner.has_submodels
         self.has_one_mode = inner.has_one_mode
         self.has_weak_prior = inner.has_weak_prior
+        self.has_smooth_prior = inner.has_smooth_prior
         self.is_one_quantile = inner.is_one_quantile
         self.marginal_likelihood_refusal = inner.marginal_likelihood_refusal
 

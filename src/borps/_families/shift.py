@@ -46,7 +46,7 @@ class ShiftFamily(IndependentFamily):
                 raise ValueError(
                     "A lasso shrinks slopes, and the model has no terms. Leave it out."
                 )
-            self.name += " (lasso)"
+            self.name, self.has_smooth_prior = f"{self.name} (lasso)", False
             self.lasso = (prior.shape, prior.rate * unit**2)
             self.mean, self.precision = np.zeros((2, terms))
             self.add_block("lambda", 1, None, "lasso penalty", exponentiated)

@@ -6,7 +6,7 @@ from functools import partial
 from borps._data import Design
 from borps._data.table import Table
 from borps._inference.flexible.saturated import saturated_sandwich
-from borps._inference.uncertainty.collapse import below_the_model, floor_warning, raised_terms
+from borps._inference.uncertainty.collapse import floor_warning, raised_terms
 from borps._inference.uncertainty.design_variance import has_design
 from borps._inference.uncertainty.estimates import FitEstimates
 from borps._inference.uncertainty.robust import Scorer, linearised, root_of
@@ -54,10 +54,7 @@ def with_intervals(
         # The slopes are the first unconstrained parameters, so the factor's first rows give them.
         both = [(found.axes.factor, found.covariance, found.unguarded) for found in each]
         names = raised_terms(design, both) if scorer.thin.any() else []
-        collapsed: list[str] = []
-        for found in each:
-            own, model = (found.axes.factor @ root_of(v) for v in (found.covariance, found.model))
-            collapsed += below_the_model(design, own, model, df)
+        collapsed = [name for found in each for name in found.collapsed_terms(design, df)]
         if collapsed:
             each = [found.with_least_of_model() for found in each]
         robust = linearised(fit, each, [root_of(found.covariance) for found in each])

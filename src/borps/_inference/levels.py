@@ -4,14 +4,16 @@ BORPS's likelihood is a working one. It places its own quantile, and is wrong ab
 distribution. So probabilities, and all that follows from them, come from a joint form.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from typing import TypeVar
 
 from borps._inference.fitting import JOINT_SCHEDULES, flexible_refusal
 from borps._inference.samples import Posterior
 from borps._mcmc.schedule import Schedule
 from borps._warnings import ConvergenceWarning, recording, warn
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
+
+Result = TypeVar("Result")
 
 
 def plan(borps: Posterior) -> tuple[str, NormalPrior | LassoPrior | None, Schedule]:
@@ -30,14 +32,14 @@ def plan(borps: Posterior) -> tuple[str, NormalPrior | LassoPrior | None, Schedu
     return form, own, schedule
 
 
-@contextmanager
-def warning_only_of_chains() -> Iterator[None]:
-    """Hold back the warnings of a model of the levels, but for those on its own convergence.
+def warning_only_of_chains(sample: Callable[[], Result]) -> Result:
+    """Sample a model of the levels, and give only the warnings on its own convergence.
 
     The others are about slopes, or repeat what BORPS has said of the data. The model keeps them.
     """
     with recording(is_silent=True) as diagnostics:
-        yield
+        result = sample()
     for message, category in diagnostics:
         if category is ConvergenceWarning:
             warn(f"In .flexible, the model of the levels: {message}", category)
+    return result

@@ -308,7 +308,7 @@ cdef class FlexibleTarget(JointTarget):
     """The posterior of the submodel that has every block.
 
     The first `terms` columns are the formula's, and the others enter the location alone. After
-    the linear form's parameters come kappa and the other columns' coefficients. The priors of
+    `JointTarget`'s parameters come kappa and the other columns' coefficients. The priors of
     gamma and kappa are multiplied by normal densities with mean 0 and these precision matrices.
 
     The unconstrained parameters hold h(cutpoint), which the levels' shares fix whatever the tails

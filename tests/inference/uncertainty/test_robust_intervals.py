@@ -12,8 +12,8 @@ from reference import Z_LIMIT, ordinal_data
 from scipy import linalg, special, stats
 
 import borps
-from borps._inference import intervals
 from borps._inference.bootstrap.resample import Resampler
+from borps._inference.uncertainty.robust import Sandwich
 
 FORMULA = "health ~ bmi + income + age + sex"
 DESIGN = {"weights": "weight", "clusters": "psu", "strata": "stratum"}
@@ -181,7 +181,7 @@ def test_a_collapsed_sandwich_is_raised_to_the_models_covariance(form, monkeypat
     with pytest.warns(borps.DataWarning, match="standard error of 'rare' rests.*raised") as caught:
         raised = fit(**settings)
     assert str(caught[-1].message) in pickle.loads(pickle.dumps(raised)).warnings
-    monkeypatch.setattr(intervals, "below_the_model", lambda *_: [])
+    monkeypatch.setattr(Sandwich, "collapsed_terms", lambda *_: [])
     plain = fit(**settings)
 
     draws = (raised.beta / np.ptp(raised.delta, axis=-1, keepdims=True)).reshape(-1, 2)
@@ -211,6 +211,20 @@ def test_pairs_that_agree_keep_their_precision():
     expected = np.linalg.norm(totals @ bread[0])
     assert fit.summary()["sd"].item() == pytest.approx(expected, rel=0.01)
     assert not caught
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.DataWarning")  # the data alone do not bound the slopes
+def test_a_lassos_robust_sds_are_near_its_posteriors_with_many_columns():
+    """The lasso's curvature at one point is zero or huge, and would give several times these."""
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(60, 40)) + rng.normal(size=(60, 1))
+    model = borps.Model(X, np.digitize(X[:, 0] + rng.normal(size=60), [-0.5, 0.5]))
+    robust, posterior = (
+        model.fit(prior=borps.LassoPrior(), intervals=kind, scale="spacing", rng=0).summary()["sd"]
+        for kind in ("robust", "posterior")
+    )
+    assert 0.5 < (robust / posterior).median() < 2
 
 
 def test_linearised_jackknife_weights_give_the_designs_own_errors():

@@ -28,8 +28,8 @@ _TOLERANCE = 0.008
 _TRIAL_DRAWS = 256  # of the chain on the full data that plans the length
 _BATCHES = 4  # a chain's Monte Carlo variance is estimated from the means of this many batches
 _FEWEST_DRAWS = 12  # with 8, the error on small weighted data was twice the plan
-# Quadratic control variates made the linear form's bootstrap of the health data 2.6 times as fast,
-# on top of 12 times from the linear ones. Their multiples are learnt once, on the full data.
+# Quadratic control variates shorten the chains of a posterior that is far from normal. Their
+# multiples are learnt once, on the full data.
 _DRAWS_FOR_A_CONTROL = 12  # the chain that they are learnt from has this many draws for each
 _WORTH_LEARNING = 24  # they are used only if chains would otherwise have this many draws
 _MOST_CONTROLS = 500  # and only if there are no more of them than this
@@ -50,16 +50,13 @@ class Means(NamedTuple):
     coefficients: Floats  # (resample, quantile, terms + cuts)
     over_sigma: Floats  # the same, with each draw divided by its error scale
     noise: Floats  # Monte Carlo variance of `coefficients`
-    parameter_noise: Floats  # Monte Carlo variance of `parameters`
     ran_away: np.ndarray  # whether the error scale of the paper's sampler ran away
 
     @classmethod
-    def at_unit_scale(
-        cls, parameters: Floats, coefficients: Floats, noise: Floats, parameter_noise: Floats
-    ) -> Self:
+    def at_unit_scale(cls, parameters: Floats, coefficients: Floats, noise: Floats) -> Self:
         """Return the means of a family whose error scale is fixed."""
         ran_away = np.zeros(len(noise), dtype=bool)
-        return cls(parameters, coefficients, coefficients, noise, parameter_noise, ran_away)
+        return cls(parameters, coefficients, coefficients, noise, ran_away)
 
     @classmethod
     def joined(cls, parts: Iterable["Means"]) -> Self:
@@ -249,7 +246,6 @@ class WarmStart:
             mean[:, :size],
             mean[:, size:].reshape(shape),
             noise[:, size:].reshape(shape),
-            noise[:, :size],
         )
         return means, self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / multiple
 
@@ -271,15 +267,13 @@ class WarmStart:
         return values
 
     def _noise_ratio(self, noise: Floats) -> Floats:
-        """Return the largest ratio of Monte Carlo to posterior variance, of any slope or spread."""
+        """Return the largest ratio of Monte Carlo to posterior variance, of any slope."""
         return (noise * self._watched).max(axis=-1)
 
     @cached_property
     def _watched(self) -> Floats:
         family, is_watched = self.family, np.zeros(len(self.variance))
         is_watched[family.size :].reshape(len(family.quantiles), -1)[:, family.beta] = 1
-        for block in family.blocks.values():
-            is_watched[block.slice] = block.dimension == "term"
         return is_watched / self.variance
 
 

@@ -60,7 +60,7 @@ def saturated_sandwich(scorer: Scorer, monitor: kernel.Monitor, *, is_robust: bo
     if is_robust:
         return scorer.sandwich(family, axes, monitor)
     identity = np.eye(axes.factor.shape[1])
-    return Sandwich(axes, identity, identity, identity, identity[:0])
+    return Sandwich(axes, identity, identity, identity, identity, identity[:0])
 
 
 def _fit(fit: FitEstimates, monitor: kernel.Monitor) -> FitEstimates:

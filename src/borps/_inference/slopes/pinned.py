@@ -16,7 +16,7 @@ from borps._inference.slopes.correction import Correction, Probit
 from borps._inference.slopes.maps import SCALES, Map, pins
 from borps._inference.slopes.posterior import OwnSlopes, PosteriorSlopes
 from borps._inference.slopes.reader import MANY_ROWS, Reader, Rows, share_influence
-from borps._inference.slopes.remaining import LinearForm, RemainingBias
+from borps._inference.slopes.remaining import LocationScale, RemainingBias
 from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import (
     Estimates,
@@ -42,8 +42,8 @@ from borps.priors import NormalPrior, PaperPrior
 # on other outcomes, and docs/validation.md has the result.
 _END_UNIT_SD = {"normal": 0.2, "outcome": 0.3}
 _CLEAR_TAIL = 0.001  # slopes are clearly not zero beyond this p-value, the last that gets a star
-# Noise alone raises W over W0 by about 15% in the factors of study/few.py. Much more than that comes
-# of a real effect, which the model's own scale measures less precisely.
+# For the wards of study/few.py, noise puts W under 15% above W0 in nine samples of ten. Much more
+# than that comes of a real effect, which the model's own scale measures less precisely.
 _MOST_RADIAL = 0.25
 
 
@@ -158,10 +158,10 @@ def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:
         return None
 
     def find(posterior: Posterior) -> tuple[Floats, Floats, Floats]:
-        fit = partial(run_on_threads, [partial(LinearForm, _probit(posterior))], 1)
-        (linear,) = posterior.kept.get("linear form", fit)
+        fit = partial(run_on_threads, [partial(LocationScale, _probit(posterior))], 1)
+        (model,) = posterior.kept.get("location-scale model", fit)
         with one_blas_thread():
-            return *linear.bias(correction_of(posterior, scale), scale), _end_errors(
+            return *model.bias(correction_of(posterior, scale), scale), _end_errors(
                 posterior, scale
             )
 

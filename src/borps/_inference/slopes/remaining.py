@@ -1,9 +1,9 @@
 """The bias that BORPS's pinned slopes may keep after their correction.
 
 The correction is exact for a probit. With a spread or a skewed error it is not, because BORPS then
-reports a blend of the effects at the cutpoints, and not the effect at its own quantile. The linear
-joint form allows for both. With psi its parameters, t(psi) its own slopes, and m(psi) those that
-BORPS finds in its expected counts, the bias is
+reports a blend of the effects at the cutpoints, and not the effect at its own quantile. The
+location-scale model allows for both. With psi its parameters, t(psi) its own slopes, and m(psi)
+those that BORPS finds in its expected counts, the bias is
 
     B(psi) = m(psi) / f + d - t(psi).
 
@@ -23,8 +23,8 @@ from borps._mcmc.approximation import Preconditioner, whitened
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
-# The linear form's error is nearly normal with this power in both tails, and then has this SD. They
-# only turn the probit's fit into a start for the search for the linear form's mode.
+# The location-scale model's error is nearly normal with this power in both tails, and then has this
+# SD. They only turn the probit's fit into a start for the search for that model's mode.
 _NORMAL_POWER, _NORMAL_SD = 1.35, 1.6
 _VALUES_AT_ONCE = 2**20  # cells times axes, so that many terms need little memory
 
@@ -33,7 +33,7 @@ _VALUES_AT_ONCE = 2**20  # cells times axes, so that many terms need little memo
 class RemainingBias:
     """The bias B of some estimates. They may have any shape, and a root has one more axis, last."""
 
-    mean: Floats  # mu: B at the linear form's mode
+    mean: Floats  # mu: B at the location-scale model's mode
     root: Floats  # of B's posterior covariance, whose SDs are omega
     allowance: Floats  # a root of the variance for the unit beyond the pins, whose SDs are sigma_e
 
@@ -64,8 +64,8 @@ class RemainingBias:
         return np.asarray(ndtr((mean - reach) / spread) + ndtr((-mean - reach) / spread))
 
 
-class LinearForm:
-    """The linear joint form at its mode, and BORPS's fit to its expected counts."""
+class LocationScale:
+    """The location-scale model at its mode, and BORPS's fit to its expected counts."""
 
     def __init__(self, probit: Probit, monitor: kernel.Monitor) -> None:
         table, terms = probit.table, len(probit.design.terms)

@@ -127,11 +127,15 @@ def below_the_model(design: Design, root: Floats, model: Floats, df: float) -> l
 def collapsed_terms(estimates: Estimates) -> list[str]:
     """Name the whole terms whose replicates vary far less than the posterior's draws do.
 
-    Under a strong prior they rightly do so, and are not judged.
+    They rightly do so under a strong prior, and for a change within clusters, such as pairs. So
+    resamples of clusters are judged only if some cluster is thin.
     """
     names: list[str] = []
     for part in estimates.parts:
         if not (isinstance(part.samples, Replicates) and part.family.has_weak_prior):
+            continue
+        is_clustered = has_clusters(part.design, part.clusters)
+        if is_clustered and not thin_rows(part.posterior, part.clusters).any():
             continue
         slopes, posterior = part.samples.beta_over_sigma[:, 0].swapaxes(1, 2), part.posterior
         roots = part.interval_method.quantity(slopes.mean(axis=-1), slopes).root()
@@ -182,6 +186,6 @@ def floor_warning(design: Design, names: list[str]) -> str:
     units = "clusters" if has_clusters(design) else "rows"
     return (
         f"The robust standard error of {listing(names)} rests on so few {units} that it would be "
-        "too narrow. It was raised to what the model and the other terms' design effect imply, "
-        "so it is not robust. Merge rare categories, or look for outliers."
+        "too narrow. It was raised to at least what the model implies, so it is not robust. "
+        "Merge rare categories, or look for outliers."
     )

@@ -127,10 +127,9 @@ class PooledEstimates(Estimates):
         return self.members
 
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
-        each = [
-            min(part.interval_method.df, max(part.design.n_obs - part.family.size, 1))
-            for part in self.parts
-        ]
+        # The flexible form's other parameters are mostly out, and cost no degrees of freedom.
+        used = self.family.terms + self.family.cuts
+        each = [min(p.interval_method.df, max(p.design.n_obs - used, 1)) for p in self.parts]
         return Rubin.of(quantities, min(each))
 
     def describe_intervals(self) -> str:

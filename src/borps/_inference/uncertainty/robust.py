@@ -13,7 +13,7 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family
 from borps._inference.samples import Posterior, Samples
-from borps._inference.uncertainty.collapse import Guard, has_clusters, thin_rows
+from borps._inference.uncertainty.collapse import Guard, below_the_model, has_clusters, thin_rows
 from borps._inference.uncertainty.design_variance import (
     covariance_root,
     degrees_of_freedom,
@@ -43,6 +43,9 @@ _STEP = 1e-3  # epsilon, in SDs: second-order terms are then a millionth, and ro
 # The first differences for the curvature span this share of each marginal SD, because the SD given
 # the other parameters can be far smaller. It is a rule of thumb.
 _FIRST_WIDTH = 0.1
+# The draws' covariance can stand for the inverse curvature if there are this many for each
+# parameter. Its narrowest direction then has about 70% of its true SD.
+_DRAWS_FOR_AN_AXIS = 10
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,8 +96,23 @@ class Sandwich:
     axes: Axes
     covariance: Floats
     unguarded: Floats
+    unclustered: Floats  # what it would be if the rows were independent
     model: Floats  # the posterior's covariance
     deviations: Floats  # of the scores: a row for each sampling unit, where that is asked for
+
+    def collapsed_terms(self, design: Design, df: float) -> list[str]:
+        """Name the terms that it gives far less variance than the posterior does.
+
+        Clusters can rightly do that, as pairs do for a change within them. So a term counts only if
+        independent rows would do it too.
+        """
+        # The slopes are the first unconstrained parameters, so the factor's first rows give them.
+        model = self.axes.factor @ root_of(self.model)
+        found, without_clusters = (
+            below_the_model(design, self.axes.factor @ root_of(covariance), model, df)
+            for covariance in (self.covariance, self.unclustered)
+        )
+        return [name for name in found if name in without_clusters]
 
     def with_least_of_model(self) -> "Sandwich":
         """Raise the covariance to the posterior's, in each direction where it is less."""
@@ -125,8 +143,14 @@ class Scorer:
             weights = posterior.design.total_weights * thin_rows(posterior, clusters)
         self.thin = np.bincount(table.pattern, weights).astype(np.float64)  # by pattern
 
-    def sandwich(self, family: Family, axes: Axes, monitor: kernel.Monitor) -> Sandwich:
-        """Return the sandwich along axes that make A the identity, where it is the meat J + P."""
+    def sandwich(
+        self, family: Family, axes: Axes, monitor: kernel.Monitor, *, is_of_draws: bool = False
+    ) -> Sandwich:
+        """Return the sandwich along axes that make A the identity, where it is the meat J + P.
+
+        `is_of_draws` says that A is the inverse of the draws' covariance. P is then whatever the
+        likelihood's curvature leaves of it.
+        """
         table, design = self.table, self.posterior.design
         scores = row_scores(family, table, axes.target, axes.centre, axes.factor, monitor)
         deviations = unit_deviations(design, scores, self.clusters)
@@ -142,14 +166,20 @@ class Scorer:
         )
         # With one unit of negligible weight and no other, the curvature is the prior's alone.
         prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
-        guarded = meat = _score_covariance(design, deviations) + positive_part(prior)
+        identity = np.eye(len(prior))
+        rest = identity - (axes.curvature(axes.target) - prior) if is_of_draws else prior
+        rest = positive_part(rest)
+        guarded = unclustered = meat = _score_covariance(design, deviations) + rest
+        if design.survey is not None:
+            alone = unit_deviations(replace(design, survey=None), scores)
+            unclustered = alone.T @ alone + rest
         if self.thin.any():
             weight = 1.0 if table.weights is None else np.average(table.weights, weights=self.thin)
             guard = Guard(
                 curvature_of(self.thin) - prior, weight, has_clusters(design, self.clusters)
             )
-            guarded = guard.floored(meat, np.eye(len(meat)))
-        return Sandwich(axes, guarded, meat, np.eye(len(meat)), deviations)
+            guarded = guard.floored(meat, identity)
+        return Sandwich(axes, guarded, meat, unclustered, identity, deviations)
 
     def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
         """Return the sandwich at the posterior mean of the family with this index.
@@ -160,13 +190,23 @@ class Scorer:
         target = family.target(self.rows, monitor)
         unconstrained = target.unconstrain(np.array(draws, order="C"))
         centre = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
-        has_moved = np.ptp(unconstrained, axis=0) > 0
-        width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
-        guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
-        axes = Axes(target, centre, whitened(target, guess, finds_mode=False).factor)
-        # Under separation the draws spread far more than the curvature says.
-        along = np.linalg.solve(axes.factor, (unconstrained - centre).T)
-        found = replace(self.sandwich(family, axes, monitor), model=along @ along.T / len(draws))
+        spread = (unconstrained - centre).T / np.sqrt(len(draws))
+        distinct = int(np.count_nonzero(np.diff(draws[:, 0])))
+        is_of_draws = not family.has_smooth_prior and distinct > _DRAWS_FOR_AN_AXIS * family.size
+        if is_of_draws:
+            factor = np.linalg.cholesky(spread @ spread.T)
+        else:
+            has_moved = np.ptp(unconstrained, axis=0) > 0
+            width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
+            guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
+            factor = whitened(target, guess, finds_mode=False).factor
+        found = self.sandwich(
+            family, Axes(target, centre, factor), monitor, is_of_draws=is_of_draws
+        )
+        along = np.linalg.solve(
+            factor, spread
+        )  # under separation, far more than the curvature says
+        found = replace(found, model=along @ along.T)
         return found if keeps_deviations else replace(found, deviations=found.deviations[:0].copy())
 
     def at_means(self, options: RunOptions, *, keeps_deviations: bool = False) -> list[Sandwich]:
