@@ -160,9 +160,24 @@ def make_since_format_4():
         }
 
 
+def make_since_format_5():
+    """Return what format 5 brought: models of the levels, and the proportional form's lasso."""
+    model = borps.Model.from_formula("health ~ bmi + age + sex", borps.datasets.health()[:120])
+    short = {"draws": 60, "warmup": 50, "chains": 2, "rng": 0}
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        resampled = model.fit(QUANTILES, **short).bootstrap(20, rng=1)
+        return {
+            "with its levels": resampled,
+            "its levels": resampled.flexible,
+            "proportional lasso": model.fit_joint(
+                form="proportional", prior=borps.LassoPrior(), **short
+            ),
+        }
+
+
 def make_all():
     since = make_since_format_2() | make_since_format_3() | make_since_format_4()
-    return make() | make_others() | since
+    return make() | make_others() | since | make_since_format_5()
 
 
 def read(thing):
@@ -186,14 +201,14 @@ def read(thing):
         if isinstance(thing, borps.Bootstrap):
             tables["sigma"] = thing.summary("sigma")
         if isinstance(thing, borps.Fit) and thing.model._design.limits:
-            tables["means"] = thing.averages("age", [50], at={"sex": "Male"}, of="mean_in_units")
+            tables["means"] = thing.averages("age", [50], at={"sex": "Male"}, of="mean")
         if isinstance(thing, borps.PlausibleFit):
             tables["change"] = thing.contrast(between=(0.01, 0.5), scale="normal")
             tables["proba"] = thing.predict_proba(NEW_ROWS)
         if isinstance(thing, borps.Fit):
             tables["cutpoints"] = thing.cutpoints("sigma")
             tables["predict"] = thing.predict().astype(str)
-            tables["proba"] = thing.predict_proba(NEW_ROWS, 0.5)
+            tables["proba"] = thing.predict_proba(NEW_ROWS)
             tables["effects"] = thing.effects("sex")
             tables["dic"] = thing.criteria("dic")
         if isinstance(thing, borps.JointFit) and "proportional" not in str(thing):

@@ -6,11 +6,13 @@ import multiprocessing
 import pickle
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from itertools import compress
 
 import joblib
 import numpy as np
 import pytest
 import stored_objects
+from reference import Z_LIMIT
 from scipy import stats
 
 import borps
@@ -57,6 +59,11 @@ CORRECTED = {
 }
 
 
+def without_radial_variance(monkeypatch):
+    """Leave out what has widened some intervals on the pinned scales since format 5."""
+    monkeypatch.setattr(pinned, "_with_radial_variance", lambda part, slopes: slopes)
+
+
 @pytest.mark.parametrize("name", CORRECTED_FITS)
 def test_a_stored_fit_differs_by_its_correction_alone(name, monkeypatch):
     sample = stored_sample(3)
@@ -68,19 +75,48 @@ def test_a_stored_fit_differs_by_its_correction_alone(name, monkeypatch):
     key = "summary estimate"
     assert not np.allclose(numbers(corrected[key]), numbers(old[key]), rtol=1e-3, atol=0)
     monkeypatch.setattr(pinned, "_has_bias", lambda posterior: False)
+    without_radial_variance(monkeypatch)
     uncorrected = stored_objects.read(stored_sample(3)["objects"][name])
     for key in (key for _, other, key in CORRECTED if other == name):
         np.testing.assert_allclose(numbers(uncorrected[key]), numbers(old[key]), rtol=1e-8)
 
 
+OF_LEVELS = ("predict", "proba", "effects", "dic", "means")
+
+
+def is_of_borps(thing):
+    return type(getattr(thing, "result_", thing)) is borps.Fit
+
+
+def at_median(reading):
+    """Return the rows at the median of a table that repeated them for each quantile."""
+    labels, values = reading[: len(reading) // 2], reading[len(reading) // 2 :]
+    kept = [label.startswith(("(0.5,", "(np.float64(0.5),")) for label in labels]
+    return [*compress(labels, kept), *compress(values, kept)]
+
+
+def excludes_zero(lower, upper):
+    return [a if isinstance(a, str) else a > 0 or b < 0 for a, b in zip(lower, upper, strict=True)]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
-def test_the_stored_sample_of_each_version_opens_whole(version):
+def test_the_stored_sample_of_each_version_opens_whole(version, monkeypatch):
+    if version < 5:
+        without_radial_variance(monkeypatch)
     sample = stored_sample(version)
     found = everything(sample["objects"])
     for name, readings in sample["readings"].items():
         for key, expected in readings.items():
             if (version, name, key) in CORRECTED:
                 continue
+            # Before format 5, BORPS's own likelihood answered these. The next test checks them.
+            if version < 5 and is_of_borps(sample["objects"][name]) and key.startswith(OF_LEVELS):
+                continue
+            if version < 5 and key == "sigma significant":  # it was judged on another scale
+                expected = excludes_zero(readings["sigma lower"], readings["sigma upper"])
+            if version < 5 and key.startswith("effects"):
+                expected = at_median(expected)
             values = zip(found[name][key], expected, strict=True)
             for new, old in values:
                 assert new == (
@@ -90,6 +126,33 @@ def test_the_stored_sample_of_each_version_opens_whole(version):
                     key,
                 )
     assert "Warning: The chains have not converged" in found["paper"]["printed"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")  # the stored chains are short
+@pytest.mark.parametrize(("version", "name"), [(1, "fit"), (2, "robust"), (3, "two-way")])
+def test_an_older_borps_fit_samples_the_same_model_of_the_levels_at_each_opening(version, name):
+    first, second = (stored_sample(version)["objects"][name] for _ in range(2))
+    np.testing.assert_array_equal(first.flexible.beta, second.flexible.beta)
+    fresh = first.model.fit(first.quantiles, prior=first._posterior.prior, rng=0)
+    old, new = (fit.effects("sex") for fit in (first, fresh))
+    # The stored fit has 120 draws, of which a quarter or more are effective.
+    assert (np.abs(old["estimate"] - new["estimate"]) < Z_LIMIT * new["sd"] / np.sqrt(30)).all()
+
+
+@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
+def test_a_linear_fit_keeps_its_draws_and_scale_and_is_its_own_model_of_the_levels():
+    for fit in (linear := stored_sample(4)["objects"]["joint"], pickle.loads(pickle.dumps(linear))):
+        assert fit.flexible is fit
+        assert fit.beta.shape == (2, 2, 60, 3)
+        assert fit.coef().equals(fit.coef("ratio"))
+        assert np.isfinite(fit.contrast(between=(0.25, 0.5), scale="normal")).all(axis=None)
+
+
+def test_a_stored_classifier_keeps_the_weighting_that_was_chosen_for_it():
+    for version, weighting in [(1, None), (4, "counts")]:
+        classifier = stored_sample(version)["objects"]["classifier, joint=False"]
+        assert classifier.get_params()["weighting"] == classifier.weighting_ == weighting
 
 
 def test_a_bootstrap_of_format_1_says_what_it_lacks():
