@@ -57,6 +57,18 @@ CORRECTED = {
     for name in CORRECTED_FITS
     for column in ("estimate", "sd", "lower", "upper")
 }
+# This pool's degrees of freedom were too few.
+CORRECTED |= {(4, "plausible pool", f"summary {each}") for each in ("lower", "upper", "df", "fmi")}
+
+
+def test_a_stored_pool_gets_back_the_degrees_of_freedom_that_it_lost():
+    sample = stored_sample(4)
+    old, new = (
+        sample["readings"]["plausible pool"],
+        stored_objects.read(sample["objects"]["plausible pool"]),
+    )
+    before, after = (np.array(each["summary df"][6:]) for each in (old, new))
+    assert ((before < after) & (after < 120 - 7)).all()
 
 
 def without_radial_variance(monkeypatch):

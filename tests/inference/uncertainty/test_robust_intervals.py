@@ -220,9 +220,9 @@ def test_a_lassos_robust_sds_are_near_its_posteriors_with_many_columns():
     rng = np.random.default_rng(1)
     X = rng.normal(size=(60, 40)) + rng.normal(size=(60, 1))
     model = borps.Model(X, np.digitize(X[:, 0] + rng.normal(size=60), [-0.5, 0.5]))
+    settings = {"prior": borps.LassoPrior(), "scale": "spacing", "draws": 4000, "rng": 0}
     robust, posterior = (
-        model.fit(prior=borps.LassoPrior(), intervals=kind, scale="spacing", rng=0).summary()["sd"]
-        for kind in ("robust", "posterior")
+        model.fit(intervals=kind, **settings).summary()["sd"] for kind in ("robust", "posterior")
     )
     assert 0.5 < (robust / posterior).median() < 2
 
