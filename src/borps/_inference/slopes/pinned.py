@@ -161,9 +161,8 @@ def remaining_bias(estimates: Estimates, scale: str) -> RemainingBias | None:
         fit = partial(run_on_threads, [partial(LocationScale, _probit(posterior))], 1)
         (model,) = posterior.kept.get("location-scale model", fit)
         with one_blas_thread():
-            return *model.bias(correction_of(posterior, scale), scale), _end_errors(
-                posterior, scale
-            )
+            bias = model.bias(correction_of(posterior, scale), scale)
+            return *bias, _end_errors(posterior, scale)
 
     posteriors = [part.posterior for part in estimates.parts]
     each = [p.kept.get(("remaining bias", scale), partial(find, p)) for p in posteriors]

@@ -203,9 +203,8 @@ class Scorer:
         found = self.sandwich(
             family, Axes(target, centre, factor), monitor, is_of_draws=is_of_draws
         )
-        along = np.linalg.solve(
-            factor, spread
-        )  # under separation, far more than the curvature says
+        # Under separation the draws spread far more than the curvature says.
+        along = np.linalg.solve(factor, spread)
         found = replace(found, model=along @ along.T)
         return found if keeps_deviations else replace(found, deviations=found.deviations[:0].copy())
 
