@@ -103,7 +103,8 @@ def test_monte_carlo_error_widens_intervals_by_under_one_percent(monkeypatch, n,
 
 def test_monte_carlo_error_is_as_small_in_a_spread_that_the_median_does_not_show(monkeypatch):
     """Only a stored fit of the location-scale model has both a spread and short chains."""
-    model, options = borps.Model(*ordinal_data(600, cutpoints=(-1, 0, 1))), RunOptions.checked()
+    model = borps.Model(*ordinal_data(600, cutpoints=(-1, 0, 1)))
+    options = RunOptions.checked(rng=0)
     design, table = checked_data(model)
     families = [JointFamily(2, table.level_weights(), (0.5,))]
     posterior, _ = sample_posterior(design, table, families, DEFAULT_SCHEDULE, options)

@@ -139,7 +139,7 @@ class PaperChains:
             over_sigma = family.at_unit_scale(draws)[1].mean(axis=0)
             ran_away = bool(paper.runaway(family, draws, starts, self.prior))
             parameters = np.append(over_sigma, 1.0)
-            fields = parameters, mean, over_sigma[None], 0 * mean, ran_away
+            fields = parameters, mean, over_sigma[None], 0 * mean, 0 * parameters, ran_away
             found.append(Means(*(np.array([field]) for field in fields)))
         return found
 
@@ -244,7 +244,7 @@ class ReweighedSubmodels:
             parameters.append(target.constrain(point[None])[0])
             coefficients.append(values)
         means = np.array(parameters), np.array(coefficients)
-        return [Means.at_unit_scale(*means, 0 * means[1])]
+        return [Means.at_unit_scale(*means, 0 * means[1], 0 * means[0])]
 
     def lengthened(self, multiple: float) -> Self:
         return self  # it runs no chain

@@ -70,6 +70,7 @@ class _Refitted:
                 mine * a.coefficients + theirs * b.coefficients,
                 mine * a.over_sigma + theirs * b.over_sigma,
                 mine**2 * a.noise + theirs**2 * b.noise,
+                mine**2 * a.parameter_noise + theirs**2 * b.parameter_noise,
                 a.ran_away | b.ran_away,
             )
             for a, b in zip(self.means, other.means, strict=True)
@@ -242,10 +243,14 @@ def _widening(found: _Refitted, family: Family) -> Floats:
     """Return the share by which Monte Carlo error widens each term's interval: (term,).
 
     It is 1 / sqrt(1 - rho) - 1, where rho is that error's share of the replicates' variance. A term
-    gets the worst over the quantiles.
+    gets the worst over its slopes and its spread, which a slope at the median would not show.
     """
-    values = _by_quantile(found, "coefficients")[..., : family.terms]
-    noises = _by_quantile(found, "noise")[..., : family.terms]
+    values = list(_by_quantile(found, "coefficients")[..., : family.terms])
+    noises = list(_by_quantile(found, "noise")[..., : family.terms])
+    if family.has_spread:
+        (means,), spread = found.means, family.blocks["gamma"].slice
+        values.append(means.parameters[:, spread])
+        noises.append(means.parameter_noise[:, spread])
     noise, total = np.mean(noises, axis=1), np.var(values, axis=1, ddof=1)
     share = np.minimum(noise / np.maximum(total, 1e-300), 0.99)
     return (1 / np.sqrt(1 - share) - 1).max(axis=0)

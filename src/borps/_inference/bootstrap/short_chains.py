@@ -50,13 +50,16 @@ class Means(NamedTuple):
     coefficients: Floats  # (resample, quantile, terms + cuts)
     over_sigma: Floats  # the same, with each draw divided by its error scale
     noise: Floats  # Monte Carlo variance of `coefficients`
+    parameter_noise: Floats  # Monte Carlo variance of `parameters`
     ran_away: np.ndarray  # whether the error scale of the paper's sampler ran away
 
     @classmethod
-    def at_unit_scale(cls, parameters: Floats, coefficients: Floats, noise: Floats) -> Self:
+    def at_unit_scale(
+        cls, parameters: Floats, coefficients: Floats, noise: Floats, parameter_noise: Floats
+    ) -> Self:
         """Return the means of a family whose error scale is fixed."""
         ran_away = np.zeros(len(noise), dtype=bool)
-        return cls(parameters, coefficients, coefficients, noise, ran_away)
+        return cls(parameters, coefficients, coefficients, noise, parameter_noise, ran_away)
 
     @classmethod
     def joined(cls, parts: Iterable["Means"]) -> Self:
@@ -246,6 +249,7 @@ class WarmStart:
             mean[:, :size],
             mean[:, size:].reshape(shape),
             noise[:, size:].reshape(shape),
+            noise[:, :size],
         )
         return means, self._noise_ratio(noise) <= _OUTLYING * _TOLERANCE / multiple
 
@@ -267,13 +271,15 @@ class WarmStart:
         return values
 
     def _noise_ratio(self, noise: Floats) -> Floats:
-        """Return the largest ratio of Monte Carlo to posterior variance, of any slope."""
+        """Return the largest ratio of Monte Carlo to posterior variance, of any slope or spread."""
         return (noise * self._watched).max(axis=-1)
 
     @cached_property
     def _watched(self) -> Floats:
         family, is_watched = self.family, np.zeros(len(self.variance))
         is_watched[family.size :].reshape(len(family.quantiles), -1)[:, family.beta] = 1
+        for block in family.blocks.values():
+            is_watched[block.slice] = block.dimension == "term"
         return is_watched / self.variance
 
 
