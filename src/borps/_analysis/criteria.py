@@ -49,7 +49,8 @@ def _of_posterior(
 ) -> dict[str, float]:
     loo.check_request(posterior, leave_out)
     family, draws = posterior.at(0)
-    rows = family.prepare(posterior.scaled_table()).rows()
+    table = posterior.scaled_table()
+    rows = family.prepare(table).rows()
     found: dict[str, float] = {}
     near: TargetMaker = family.target
     if posterior.design.groups is not None and chosen != ["loo"]:
@@ -62,7 +63,7 @@ def _of_posterior(
             exact = partial(_call_target, family.target, rows, 1, kernel.Target.log_likelihood)
             found |= dic(log_likelihood, draws, loo.affordable_draws(posterior), exact)
     if "loo" in chosen:
-        found |= loo.pointwise(posterior, leave_out, options).totals()
+        found |= loo.pointwise(posterior, table, leave_out, options).totals()
     if "marginal_likelihood" in chosen:
         constant = family.log_prior_constant()
         with showing_time(options.progress, "Weighing the evidence"):

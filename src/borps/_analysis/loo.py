@@ -9,6 +9,7 @@ import pandas as pd
 
 from borps._analysis.tables import thinned
 from borps._data import Design
+from borps._data.table import Table
 from borps._inference.samples import Posterior
 from borps._inference.uncertainty.design_variance import (
     design_deviations,
@@ -122,16 +123,17 @@ def units_of(design: Design, leave_out: str) -> Integers | None:
 
 
 def pointwise(
-    posterior: Posterior, leave_out: str, options: RunOptions, where: str = ""
+    posterior: Posterior, table: Table, leave_out: str, options: RunOptions, where: str = ""
 ) -> Pointwise:
     """Leave out each observation, cluster or group in turn. Identical rows are done once.
 
-    `leave_out` is "rows", "clusters" or "groups". `where` follows "LOO" in a warning.
+    `table` is the posterior's `scaled_table`, and `leave_out` is "rows", "clusters" or "groups".
+    `where` follows "LOO" in a warning.
     """
     # Leaving out many rows at once gives heavy-tailed weights, which need every draw.
     count = affordable_draws(posterior) if leave_out == "rows" else None
     design, (family, draws) = posterior.design, thinned(posterior, count)
-    table, units = posterior.scaled_table(), units_of(design, leave_out)
+    units = units_of(design, leave_out)
 
     def log_p(rows: Integers) -> Floats:
         return family.held_out(table, table.pattern[rows], draws)
@@ -242,12 +244,12 @@ def compare(results: Mapping[str, Estimates], leave_out: str, options: RunOption
     rounds = [{name: r.parts[i % len(r.parts)] for name, r in results.items()} for i in data_sets]
     for fits in rounds:
         _check_rows(fits, leave_out, by_label=len(rounds) == 1)
-    values = {
-        name: [
-            pointwise(p.posterior, leave_out, options, f" of {name!r}").held_out for p in r.parts
-        ]
-        for name, r in results.items()
-    }
+
+    def held_out(name: str, posterior: Posterior) -> Floats:
+        table = posterior.scaled_table()
+        return pointwise(posterior, table, leave_out, options, f" of {name!r}").held_out
+
+    values = {name: [held_out(name, p.posterior) for p in r.parts] for name, r in results.items()}
 
     def total(name: str, less: str | None = None) -> tuple[float, float]:
         """Return a total and its standard error, by Rubin's rules over any imputations."""
