@@ -72,8 +72,7 @@ def between_quantiles(
     def evaluate(fit: FitEstimates, part: FitEstimates) -> tuple[Quantity, Floats]:
         rows = dict.fromkeys([fit.posterior, fit.samples], averager.rows[part.posterior])
         found, cumulative = replace(averager, estimates=fit, rows=rows).evaluate(comparisons)
-        found = found.logarithm if isinstance(found, Exponentiated) else found
-        return found.combined(matrix), cumulative
+        return found.additive.combined(matrix), cumulative
 
     for part in averager.estimates.parts:
         own, cumulative = evaluate(part, part)

@@ -12,7 +12,7 @@ from borps._data import Design, Term
 from borps._inference.samples import Samples
 from borps._inference.slopes.posterior import mixing_of_fit, samples_last
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Test, wald_test
+from borps._inference.uncertainty.quantity import Quantity, Test, wald_test
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
@@ -193,8 +193,7 @@ _VERDICT = ["statistic", "p_value"]
 def test_slopes(estimates: Estimates, scale: str, terms: object) -> pd.DataFrame:
     """Test each whole term's slopes at each quantile, by the covariance that `summary` reads."""
     chosen, caveats = choose_terms(estimates.design, terms), Caveats(estimates, scale)
-    slopes = estimates.estimator(scale).evaluate(estimates, scale)
-    slopes = slopes.logarithm if isinstance(slopes, Exponentiated) else slopes
+    slopes = estimates.estimator(scale).evaluate(estimates, scale).additive
     found = [
         each
         for rows in np.split(np.eye(slopes.estimate.size), len(estimates.quantiles))

@@ -5,12 +5,7 @@ import pandas as pd
 
 from borps._analysis.tables import ordered_product
 from borps._inference.uncertainty.estimates import Estimates
-from borps._inference.uncertainty.quantity import (
-    Exponentiated,
-    Quantity,
-    lengths,
-    normal_draws,
-)
+from borps._inference.uncertainty.quantity import Quantity, lengths, normal_draws
 from borps._inference.uncertainty.robust import root_of
 from borps._utils.arguments import interval_tails
 from borps._utils.types import Floats
@@ -60,10 +55,9 @@ def bands(estimates: Estimates, scale: str, slopes: Quantity, level: float) -> d
 
 def p_values(slopes: Quantity) -> Floats:
     """Test each slope alone, so that the test agrees with its interval: (quantile, term)."""
-    slopes = slopes.logarithm if isinstance(slopes, Exponentiated) else slopes
     quantiles, terms = slopes.estimate.shape
     found = np.empty((quantiles, terms))
     for term in range(terms):
-        own = _of_term(slopes, term)
+        own = _of_term(slopes.additive, term)
         found[:, term] = [own.combined(row[None]).test().p_value for row in np.eye(quantiles)]
     return found

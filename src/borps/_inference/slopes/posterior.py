@@ -62,8 +62,7 @@ class PosteriorSlopes(SlopeEstimator):
     ) -> dict[str, np.ndarray]:
         """Give a bootstrap's verdict on each slope, or the mixing of a single fit's chains."""
         if isinstance(estimates.parts[0].samples, Replicates):
-            slopes = slopes.logarithm if isinstance(slopes, Exponentiated) else slopes
-            return {"significant": slopes.excludes_zero(level)}
+            return {"significant": slopes.additive.excludes_zero(level)}
 
         def chains(posterior: Posterior) -> Floats:
             values = self.sampled(estimates, scale, posterior).swapaxes(1, 2)

@@ -118,6 +118,11 @@ class Quantity(ABC):
     def combined(self, matrix: Floats) -> "Quantity":
         """Return linear combinations of the entries in C order, one for each row of the matrix."""
 
+    @property
+    def additive(self) -> "Quantity":
+        """The same estimates where zero means no effect: a ratio's logarithm, or else itself."""
+        return self
+
     @cached_property
     def sd(self) -> Floats:
         """The posterior SD, or the standard error."""
@@ -310,6 +315,10 @@ class Exponentiated(Quantity):
     def of(cls, logarithm: Quantity) -> Self:
         """Exponentiate a quantity."""
         return cls(np.exp(np.minimum(logarithm.estimate, _LARGEST_EXPONENT)), logarithm)
+
+    @property
+    def additive(self) -> Quantity:
+        return self.logarithm
 
     def root(self) -> Floats:
         if isinstance(self.logarithm, SampleQuantity):
