@@ -13,7 +13,7 @@ from libc.math cimport INFINITY
 from dense cimport fill, widen_range
 from draws cimport BLOCK, check_loss
 from simd cimport (
-    STRIP, broadcast, fma, load, maximum, minimum, minus, one_over, over, store, strip, times
+    STRIP, broadcast, fma, load, maximum, minimum, minus, one_over, over, plus, store, strip, times
 )
 from vecmath cimport apply_exp, exp_less
 
@@ -79,7 +79,6 @@ ctypedef struct Cutpoint:
     double[STRIP] v
     double[STRIP] q_over_u
     double[STRIP] rest_over_v  # (1 - q) / v
-    double[STRIP] one  # 0 in the padding
     double[STRIP] extremes  # begins with the least and the greatest delta
 
 
@@ -88,8 +87,8 @@ cdef inline void finish_cutpoint(Cutpoint* cut, double q) noexcept nogil:
     widen_range(cut.delta, STRIP, &cut.extremes[0], &cut.extremes[1])
     store(cut.u, exp_less(times(load(cut.delta), broadcast(q - 1.0)), 0.0))
     store(cut.v, exp_less(times(load(cut.delta), broadcast(q)), 0.0))
-    store(cut.q_over_u, over(times(load(cut.one), broadcast(q)), load(cut.u)))
-    store(cut.rest_over_v, over(times(load(cut.one), broadcast(1.0 - q)), load(cut.v)))
+    store(cut.q_over_u, over(broadcast(q), load(cut.u)))
+    store(cut.rest_over_v, over(broadcast(1.0 - q), load(cut.v)))
 
 
 cdef inline bint list_changes(
@@ -194,7 +193,7 @@ cdef inline void add_over_rows(
             found = fma(sum_u, load(cuts[c].q_over_u), found)
         elif side > 0:
             found = minus(found, times(sum_v, load(cuts[c].rest_over_v)))
-            found = fma(load(cuts[c].one), broadcast(total_weight), found)
+            found = plus(found, broadcast(total_weight))
         else:
             for r in range(tile.rows):
                 found = fma(cdf_at(tile, r, &cuts[c]), broadcast(weight[r]), found)
@@ -220,7 +219,7 @@ def sum_laplace_cdf(const double[:, ::1] X not None, beta, delta, double quantil
     cdef Py_ssize_t together = min(count, <Py_ssize_t>STRIPS_AT_ONCE)
     cdef const double[::1] weight = checked(weights, (rows,), "weights")
     cdef double[:, :, ::1] slopes = np.empty((together, p + 1, STRIP))
-    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 7, STRIP))
+    cdef double[:, :, :, ::1] cutpoints = np.empty((together, cuts, 6, STRIP))
     cdef const double[:, :] by_draw = np.asarray(beta, dtype=np.float64)
     cdef const double[:, :] deltas = np.asarray(delta, dtype=np.float64)
     cdef double[:, ::1] out = np.zeros((cuts, count * STRIP))
@@ -235,8 +234,8 @@ def sum_laplace_cdf(const double[:, ::1] X not None, beta, delta, double quantil
             done = batch * together
             some = min(together, count - done)
             fill(&slopes[0, 0, 0], some * (p + 1) * STRIP, 0.0)
-            fill(&cutpoints[0, 0, 0, 0], some * cuts * 7 * STRIP, 0.0)
-            for k in range(some):  # padded draws stay 0, and so does their F
+            fill(&cutpoints[0, 0, 0, 0], some * cuts * 6 * STRIP, 0.0)
+            for k in range(some):  # padded draws stay 0, and their sums are cut off at the end
                 size = min(<Py_ssize_t>STRIP, draws - (done + k) * STRIP)
                 for c in range(p):
                     for r in range(size):
@@ -244,7 +243,7 @@ def sum_laplace_cdf(const double[:, ::1] X not None, beta, delta, double quantil
                 for c in range(cuts):
                     cut = <Cutpoint*>&cutpoints[k, c, 0, 0]
                     for r in range(size):
-                        cut.delta[r], cut.one[r] = deltas[(done + k) * STRIP + r, c], 1.0
+                        cut.delta[r] = deltas[(done + k) * STRIP + r, c]
                     finish_cutpoint(cut, q)
             for t in range((rows + TILE - 1) // TILE):
                 first, tile.rows = t * TILE, min(<Py_ssize_t>TILE, rows - t * TILE)
