@@ -198,8 +198,7 @@ def test_an_estimator_stored_without_weighting_works():
     fields, loaded = vars(classifier()), classifier()
     del fields["weighting"]
     vars(loaded).clear()
-    loaded.__setstate__(
-        fields | {"_sklearn_version": sklearn.__version__}
-    )  # a bare, unversioned state
+    unversioned = fields | {"_sklearn_version": sklearn.__version__}
+    loaded.__setstate__(unversioned)
     assert repr(loaded) == repr(clone(loaded)) == repr(classifier())
     assert loaded.fit(*ordinal_data(40), sample_weight=np.full(40, 2)).weighting_ == "counts"

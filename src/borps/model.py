@@ -1099,10 +1099,8 @@ class Result:
         A measurement is cut into up to 8 bins of equal weight. The p-value allows for the fitted
         parameters, and for the model's weights, clusters or groups.
         """
-        options, estimates = (
-            RunOptions.checked(threads=threads),
-            self._of_levels(threads)._estimates,
-        )
+        options = RunOptions.checked(threads=threads)
+        estimates = self._of_levels(threads)._estimates
         with showing_time(None, "Checking"):
             return check.check(estimates, options)
 

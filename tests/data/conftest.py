@@ -43,19 +43,13 @@ def build(request):
 
 @pytest.fixture(scope="session")
 def quick_fit():
-    """Fit with chains too short to converge, for tests that do not need them to.
+    """Fit with chains too short to converge, for tests that do not need them to."""
 
-    `with_levels` samples the model of the levels too, whose chains are as short.
-    """
-
-    def fit(model, quantiles=0.5, *, with_levels=False, **options):
+    def fit(model, quantiles=0.5, **options):
         settings = {"draws": 300, "warmup": 50, "chains": 1, "threads": 1, "rng": 0} | options
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", borps.ConvergenceWarning)
-            result = model.fit(quantiles, **settings)
-            if with_levels:
-                assert result.flexible.quantiles == result.quantiles
-        return result
+            return model.fit(quantiles, **settings)
 
     return fit
 

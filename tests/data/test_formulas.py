@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from fitted_cases import with_levels
 
 import borps
 
@@ -275,7 +276,7 @@ def test_logic_on_boolean_columns(flags, reload, term, truth_table):
 
 def test_logic_gives_the_effects_of_a_product(flags, quick_fit):
     logic, product = (
-        quick_fit(borps.Model.from_formula(f"y ~ a + {term} + dose", flags), with_levels=True)
+        with_levels(quick_fit(borps.Model.from_formula(f"y ~ a + {term} + dose", flags)))
         for term in ("I(a & ~b)", "I(a * (1 - b))")
     )
     pd.testing.assert_frame_equal(logic.effects(), product.effects())

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from fitted_cases import with_levels
 
 import borps
 
@@ -142,7 +143,7 @@ def fit_without_non_answers(coded, stata, quick_fit, labels, **options):
         warnings.filterwarnings("ignore", "No observation")
         data = stata(coded, {"y": labels})
         model = borps.Model.from_formula("y ~ dose", data, subset=coded.index > 3, **options)
-        return quick_fit(model, with_levels=True)
+        return with_levels(quick_fit(model))
 
 
 @pytest.mark.parametrize(

@@ -154,9 +154,8 @@ def _fit_as_published(
     runaways = [paper.runaway(families[0], draws, starts, prior) for draws in posterior.parameters]
     remedy = 'The paper\'s sweep often mixes this slowly; use the default sampler="auto".'
     troubles = [family_trouble(posterior, index, known) for index, known in enumerate(runaways)]
-    return replace(posterior, has_converged=not any(troubles)), convergence_warning(
-        troubles, remedy
-    )
+    posterior = replace(posterior, has_converged=not any(troubles))
+    return posterior, convergence_warning(troubles, remedy)
 
 
 # --- From checked data to the joint model's posterior, in each of its forms, with its warnings.
