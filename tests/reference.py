@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import interpolate, optimize, special, stats
 
 # Over some 2,000 comparisons, a true null fails one at this z about once in 700 runs of new seeds.
 Z_LIMIT = 5.0
@@ -60,12 +60,17 @@ def laplace_log_likelihood(X, y, q, beta, delta, mass=1.0):
     return (mass * laplace_log_mass(low - eta, high - eta, q)).sum(axis=1)
 
 
-def joint_cdf(e, left, right):
+def joint_cdf(e, left, right, bumps=None):
     """Return the CDF of the joint model's error, written with powers of e/2 + sqrt(1 + e^2/4)."""
     with np.errstate(all="ignore"):
         root = np.abs(e) / 2 + np.sqrt(1 + e * e / 4)
         base = np.where(e > 0, root, 1 / root)
-        return special.expit((base**right - 1) / right - (base**-left - 1) / left)
+        h = (base**right - 1) / right - (base**-left - 1) / left
+    if bumps is not None:
+        extra = interpolate.make_interp_spline(1.4 * np.arange(-4, 5), np.pad(bumps - 1, 1), k=1)
+        area = extra.antiderivative()
+        h = h + area(np.clip(h, -5.6, 5.6)) - area(0.0)
+    return special.expit(h)
 
 
 def joint_scale(u):

@@ -1,6 +1,6 @@
 from typing import Any
 
-from numpy import bool_, float64, int32, int64, intp
+from numpy import float64, int32, int64, intp
 from numpy.random import SeedSequence
 from numpy.typing import ArrayLike, NDArray
 
@@ -98,28 +98,34 @@ class FlexibleTarget(JointTarget):
         terms: int,
         least_linear_scale: float,
         bend_width: float,
-        spread_precision: ArrayLike,
-        bend_precision: ArrayLike,
+        has_bumps: bool,
         mean: ArrayLike,
-        precision: ArrayLike,
+        shrinkage: ArrayLike,
         gap_scales: ArrayLike | None = None,
         anchor: int = 0,
         bound: float = ...,
     ) -> None: ...
 
-class SubmodelMixture(Target):
-    current: int
-    def __init__(
-        self,
-        whole: Target,
-        *,
-        centres: ArrayLike,
-        kept: ArrayLike,
-        factors: list[NDArray[float64]],
-        peaks: ArrayLike,
-        chances: ArrayLike,
-        current: int,
+BUMP_CENTRES: tuple[float, ...]
+
+class FlexibleRows:
+    def __init__(self, target: FlexibleTarget, parameters: ArrayLike) -> None: ...
+    def scores(self, directions: NDArray[float64]) -> NDArray[float64]: ...
+    def curvature(self) -> NDArray[float64]: ...
+
+class CheckLoss(FlexibleRows):
+    def shares(
+        self, knots: ArrayLike, with_derivatives: bool = False
+    ) -> tuple[NDArray[float64], NDArray[float64]]: ...
+    def add_chances(
+        self, knots: ArrayLike, weights: ArrayLike, totals: NDArray[float64]
     ) -> None: ...
+    def solve(
+        self, knots: ArrayLike, values: ArrayLike, quantiles: NDArray[float64], starts: ArrayLike
+    ) -> NDArray[float64]: ...
+    def at_solutions(
+        self, knots: ArrayLike, values: ArrayLike, coefficients: ArrayLike
+    ) -> tuple[NDArray[float64], NDArray[float64]]: ...
 
 class GroupedTarget(Target): ...
 
@@ -163,7 +169,7 @@ class SplitHMC:
         target: Target,
         start: ArrayLike,
         centre: ArrayLike,
-        factor: ArrayLike | None,
+        factor: ArrayLike,
         steps: float = 1.0,
         length: float = 1.0,
     ) -> None: ...
@@ -173,34 +179,12 @@ class SplitHMC:
     def acceptance(self) -> float: ...
     def find_mode(self) -> None: ...
 
-class Climber:
-    def __init__(self, target: Target, share: float, prior: ArrayLike) -> None: ...
-    def evaluate(self, point: ArrayLike) -> tuple[float, NDArray[float64]]: ...
-    def modes(
-        self, starts: NDArray[float64], covariances: NDArray[float64]
-    ) -> tuple[NDArray[float64], NDArray[float64], NDArray[float64], NDArray[float64]]: ...
-
-class SubmodelFitter(Climber):
-    def __init__(
-        self,
-        target: Target,
-        share: float,
-        prior: ArrayLike,
-        *,
-        curvature: NDArray[float64],
-        order: NDArray[intp],
-        origin: ArrayLike,
-    ) -> None: ...
-    def fit(
-        self, kept: NDArray[bool_], start: ArrayLike, gradient: ArrayLike | None = None
-    ) -> tuple[
-        NDArray[float64],
-        NDArray[float64],
-        NDArray[float64],
-        list[NDArray[float64]],
-        NDArray[float64],
-    ]: ...
-
+def climb(
+    target: Target, start: ArrayLike, covariance: ArrayLike, tolerance: float, most_steps: int
+) -> tuple[NDArray[float64], float, bool]: ...
+def knot_totals(
+    places: NDArray[float64], values: NDArray[float64], knots: int
+) -> NDArray[float64]: ...
 def interpolate(
     knots: NDArray[float64], values: NDArray[float64], points: NDArray[float64]
 ) -> NDArray[float64]: ...
@@ -209,9 +193,6 @@ def normal_averages(
     grid: NDArray[float64],
     centres: NDArray[float64],
     sd: NDArray[float64],
-) -> NDArray[float64]: ...
-def toggle_gains(
-    swept: NDArray[float64], vector: NDArray[float64], toggled: NDArray[bool_], monitor: Monitor
 ) -> NDArray[float64]: ...
 
 class Sweep:
@@ -262,18 +243,6 @@ def run_refits(
     draws: int,
 ) -> tuple[NDArray[float64], NDArray[float64]]: ...
 def leave_one_out(target: Target, draws: NDArray[float64]) -> NDArray[float64]: ...
-def smoothed_quantile_regression(
-    rows: Rows,
-    y: NDArray[float64],
-    quantile: float,
-    bandwidth: float,
-    start: ArrayLike,
-    precision: ArrayLike,
-    tolerance: float,
-    monitor: Monitor,
-    *,
-    most_steps: int | None = None,
-) -> tuple[NDArray[float64], bool]: ...
 
 LARGEST_EXPONENT: float
 
@@ -288,7 +257,7 @@ def sum_joint_cdf(
     X: ArrayLike,
     location: ArrayLike,
     delta: ArrayLike,
-    powers: ArrayLike,
+    laws: ArrayLike,
     weights: ArrayLike | None = None,
     *,
     spreads: ArrayLike,
@@ -297,7 +266,7 @@ def sum_joint_cdf(
 ) -> NDArray[float64]: ...
 def apply_laplace_cdf(values: NDArray[float64], quantile: float) -> None: ...
 def apply_logistic_cdf(values: NDArray[float64]) -> None: ...
-def apply_joint_cdf(values: NDArray[float64], left: ArrayLike, right: ArrayLike) -> None: ...
+def apply_joint_cdf(values: NDArray[float64], laws: ArrayLike) -> None: ...
 def probe_function(name: str, values: ArrayLike) -> NDArray[float64]: ...
 def probe_draws(
     name: str,

@@ -27,15 +27,16 @@ include "_kernel/shift.pxi"
 include "_kernel/laplace.pxi"
 include "_kernel/laplace_cdf.pxi"
 include "_kernel/joint.pxi"
+include "_kernel/flexible.pxi"
 include "_kernel/joint_cdf.pxi"
 include "_kernel/groups.pxi"
 include "_kernel/quadrature.pxi"
 include "_kernel/hmc.pxi"
 include "_kernel/modes.pxi"
-include "_kernel/submodels.pxi"
 include "_kernel/refits.pxi"
-include "_kernel/regression.pxi"
 include "_kernel/maps.pxi"
+include "_kernel/flexible_rows.pxi"
+include "_kernel/check_loss.pxi"
 include "_kernel/probes.pxi"
 
 
@@ -336,8 +337,8 @@ def run_hmc(
 ):
     """Run HMC transitions, with a sweep before every `period`-th one if a sweep is given.
 
-    Before each transition, the target moves any random effects and any submodel. With
-    `independent`, a transition is that many steps of `Proposals` instead.
+    Before each transition, the target moves any random effects. With `independent`, a
+    transition is that many steps of `Proposals` instead.
 
     Return the parameters, a row for each draw. With `trace` each row goes on with the whitened
     position and the gradient there. With `adapt` the number of steps is tuned. `statistics`
@@ -369,7 +370,9 @@ def run_hmc(
                 sweep.step(&stream.generator)
                 target.to_unconstrained(&sweep.parameters[0], chain.trial.unconstrained)
                 chain.jump()
-            target.move_rest(chain, &stream.generator)
+            if target.refresh(chain.now.unconstrained, &stream.generator):
+                copy(chain.now.unconstrained, d, chain.trial.unconstrained)
+                chain.jump()
             if independent:
                 proposals.transition(&stream.generator, independent, draws - t)
             else:

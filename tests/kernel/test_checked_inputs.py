@@ -167,8 +167,8 @@ def test_runs(kernel, rows, target, stream):
         (lambda: kernel.Sweep(None, monitor, **SWEEP), "'rows' has incorrect type"),
         (lambda: kernel.Rows.__new__(kernel.Rows), "takes exactly 7 positional"),
         (lambda: kernel.SplitHMC.__new__(kernel.SplitHMC), "takes at least 4 positional"),
-        (lambda: kernel.apply_joint_cdf(np.zeros(3), [1.0], [1.0, 1.0]), "right must have shape"),
-        (lambda: kernel.apply_joint_cdf(np.zeros(3), [], []), "a pair of powers"),
+        (lambda: kernel.apply_joint_cdf(np.zeros(3), [[1.0, 1.0, 1.0]]), "rows of two powers"),
+        (lambda: kernel.apply_joint_cdf(np.zeros(3), []), "rows of two powers"),
         (lambda: kernel.run_hmc(move, stream, 1, independent=-1), "independent must lie between"),
         (
             lambda: kernel.run_refits(move, rows, np.ones((1, 6)), stream, 0, 0, 1),

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import reference
+from flexible_cases import flexible_family
 from numpy.testing import assert_allclose
 from scipy import interpolate, special, stats
 
 import borps
 from borps._families import Covariates, LaplaceFamily
-from borps._families.flexible import FlexibleFamily
 from borps._families.joint import JointFamily
 from borps._families.proportional import ProportionalFamily
 from borps._mcmc.approximation import approximate_at_mode
@@ -64,7 +64,7 @@ def test_a_batch_of_likelihoods_at_any_width_of_interval(kernel, pack, q, p, sca
 def joint_family(form):
     settings = (2, np.ones(4), (0.5,))
     if form == "flexible":
-        return FlexibleFamily(*settings, whole_terms=[[0], [1]], correlation=np.eye(2))
+        return flexible_family(*settings)
     if form == "proportional":
         return ProportionalFamily(*settings, borps.NormalPrior())
     return JointFamily(*settings)

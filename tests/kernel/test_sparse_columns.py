@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import reference
+from flexible_cases import flexible_family
 from numpy.testing import assert_allclose
 
 import borps
-from borps._families import FlexibleFamily, JointFamily, LaplaceFamily, ProportionalFamily
+from borps._families import JointFamily, LaplaceFamily, ProportionalFamily
 from borps._utils.columns import Columns
 
 ROWS, SITES = 900, 60
@@ -24,9 +25,7 @@ FAMILIES = {
     "laplace": lambda shares: LaplaceFamily(P, shares, 0.3, borps.NormalPrior()),
     "logistic": lambda shares: ProportionalFamily(P, shares, (0.5,), borps.NormalPrior()),
     "joint": lambda shares: JointFamily(P, shares, (0.5,)),
-    "flexible": lambda shares: FlexibleFamily(
-        P, shares, (0.5,), whole_terms=[[0], range(1, P - 1), [P - 1]], correlation=np.eye(P)
-    ),
+    "flexible": lambda shares: flexible_family(P, shares),
 }
 
 

@@ -1,5 +1,6 @@
 """The collapsed posteriors: values against independent formulas, gradients against differences."""
 
+import flexible_cases
 import mpmath as mp
 import numpy as np
 import pytest
@@ -7,8 +8,8 @@ import reference
 from scipy import special, stats
 
 from borps import LassoPrior, NormalPrior
-from borps._families.flexible import FlexibleFamily
-from borps._families.joint import JointFamily, error_quantiles
+from borps._families.error import error_quantiles
+from borps._families.joint import JointFamily
 from borps._families.laplace import LaplaceFamily
 from borps._families.proportional import ProportionalFamily
 
@@ -20,9 +21,7 @@ FAMILIES = {
     "joint": lambda p, mass: JointFamily(p, mass, (0.5,)),
     "proportional": lambda p, mass: ProportionalFamily(p, mass, (0.5,), NormalPrior(0.2, 0.5)),
     "proportional lasso": lambda p, mass: ProportionalFamily(p, mass, (0.5,), LassoPrior(2.0, 3.0)),
-    "flexible": lambda p, mass: FlexibleFamily(
-        p, mass, (0.5,), whole_terms=[[j] for j in range(p)], correlation=np.eye(p)
-    ),
+    "flexible": flexible_cases.flexible_family,
 }
 
 
@@ -103,13 +102,17 @@ def test_the_flexible_forms_prior_is_flat_in_the_log_odds_of_its_cutpoints(build
 
     def with_log_odds(at):
         values = target.constrain(at)
-        left, right = np.exp(values[:, family.tails].T)[..., None]
-        cdf = reference.joint_cdf(values[:, family.delta], left, right)
-        values[:, family.delta] = special.logit(cdf)
+        for each in values:
+            law = *np.exp(each[family.tails]), np.exp(each[family.bumps])
+            each[family.delta] = special.logit(reference.joint_cdf(each[family.delta], *law))
         return values
 
-    sd = np.repeat([10 * stats.logistic.std(), 0.25, 0.7, 0.25], [p, p, 2, p])
-    prior = stats.norm.logpdf(np.delete(parameters, family.delta, axis=1), scale=sd).sum(axis=1)
+    (tail_mean, tail_sd), bump_sd = flexible_cases.TAIL_PRIOR, flexible_cases.BUMP_SD
+    sds = [flexible_cases.SLOPE_SD, flexible_cases.SPREAD_SD, tail_sd, flexible_cases.BEND_SD]
+    sizes, shares = [p, p, 2, p, 7], stats.logistic.pdf(1.4 * np.arange(-3, 4))
+    mean, sd = np.repeat([0, 0, tail_mean, 0, 0], sizes), np.repeat([*sds, bump_sd], sizes)
+    prior = stats.norm.logpdf(np.delete(parameters, family.delta, axis=1), mean, sd).sum(axis=1)
+    prior += stats.norm.logpdf(parameters[:, family.bumps] @ shares / shares.sum(), 0, bump_sd / 10)
     found = target.evaluate(points)[0] - mass @ family.log_probability(X, y, parameters)
     # This prior is known only up to a constant.
     assert np.ptp(found - prior - log_jacobians(with_log_odds, points)) < 1e-4
@@ -157,8 +160,11 @@ def test_laplace_likelihood_in_the_extremes(kernel, pack, q, eta, gap):
 def test_joint_error_quantiles_invert_the_cdf():
     left, right = np.exp(np.random.default_rng(0).uniform(-5, 5, size=(2, 500)))
     quantiles = (1e-4, 0.1, 0.5, 0.6, 0.9999)
-    found = reference.joint_cdf(error_quantiles(quantiles, left, right), left, right)
+    found = reference.joint_cdf(error_quantiles(quantiles, np.array([left, right])), left, right)
     np.testing.assert_allclose(found, np.repeat(quantiles, 500).reshape(5, 500), rtol=1e-9)
+    for law in np.exp(np.random.default_rng(1).uniform(-3, 3, size=(50, 9))):
+        found = reference.joint_cdf(error_quantiles(quantiles, law[:, None]), *law[:2], law[2:])
+        np.testing.assert_allclose(found[:, 0], quantiles, rtol=1e-9)
 
 
 @pytest.mark.parametrize("p", [1, 2, 3, 7, 20])

@@ -74,6 +74,26 @@ cdef inline void multiply(
         first, last = last, min(p, last + 4)
 
 
+cdef inline void add_three_products(
+    const double* x, Py_ssize_t n, Py_ssize_t p, const double** betas, double** outs
+) noexcept nogil:
+    # outs[k] += X betas[k] for three vectors, which share each load of X.
+    cdef strip column, first, second, third
+    cdef Py_ssize_t panel, s, j
+    for panel in range((p + PANEL - 1) // PANEL):
+        for s in range(n // STRIP):
+            first, second = load(outs[0] + s * STRIP), load(outs[1] + s * STRIP)
+            third = load(outs[2] + s * STRIP)
+            for j in range(panel * PANEL, min(p, (panel + 1) * PANEL)):
+                column = load(x + j * n + s * STRIP)
+                first = fma(column, broadcast(betas[0][j]), first)
+                second = fma(column, broadcast(betas[1][j]), second)
+                third = fma(column, broadcast(betas[2][j]), third)
+            store(outs[0] + s * STRIP, first)
+            store(outs[1] + s * STRIP, second)
+            store(outs[2] + s * STRIP, third)
+
+
 cdef inline void multiply_many(
     const double* x, Py_ssize_t n, Py_ssize_t p, const double** betas, Py_ssize_t count, double* out
 ) noexcept nogil:

@@ -326,9 +326,6 @@ cdef class GroupedTarget(Target):
         for j in range(first, first + self.k):
             unconstrained[j] += self.sd_scale * log(-expm1(-parameters[j] / self.sd_scale))
 
-    cdef void skip_zeros(self) noexcept nogil:
-        self.inner.skip_zeros()
-
     cdef void apply_chain_rule(self, double* gradient) noexcept nogil:
         self.inner.apply_chain_rule(gradient)
 

@@ -45,8 +45,8 @@ ctypedef struct Transition:
 cdef class SplitHMC:
     """The state of a chain on `target`, preconditioned by N(centre, L L').
 
-    L is `factor`, the Cholesky factor of the inverse mass matrix, or None for the identity. A
-    trajectory lasts `length` quarter periods, and takes `steps` integration steps on average.
+    L is `factor`, the Cholesky factor of the inverse mass matrix. A trajectory lasts `length`
+    quarter periods, and takes `steps` integration steps on average.
     """
 
     cdef Target target
@@ -66,8 +66,8 @@ cdef class SplitHMC:
         require(1.0 <= steps <= MOST_STEPS, "steps must lie between 1 and 64")
         require(0.0 < length < INFINITY, "length must be positive and finite")
         self.centre = checked(centre, (d,), "centre")
-        self.factor = None if factor is None else checked(factor, (d, d), "factor")
-        for j in range(0 if factor is None else d):
+        self.factor = checked(factor, (d, d), "factor")
+        for j in range(d):
             require(self.factor[j, j] > 0.0, "factor must have a positive diagonal")
         self.momentum, self.gradient, self.storage = np.zeros(d), np.zeros(d), np.zeros((6, d))
         self.now = Phase(&self.storage[0, 0], &self.storage[1, 0], &self.storage[2, 0], 0.0)
@@ -96,20 +96,15 @@ cdef class SplitHMC:
         self.trial.log_density = self.target.log_density(
             self.trial.unconstrained, &self.gradient[0], with_value
         )
-        if self.factor is None:
-            copy(&self.gradient[0], self.size, self.trial.gradient)
-        else:
-            fill(self.trial.gradient, self.size, 0.0)
-            for i in range(self.size):
-                add_scaled(self.gradient[i], &self.factor[i, 0], i + 1, self.trial.gradient)
+        fill(self.trial.gradient, self.size, 0.0)
+        for i in range(self.size):
+            add_scaled(self.gradient[i], &self.factor[i, 0], i + 1, self.trial.gradient)
         return self.trial.log_density > -INFINITY
 
     cdef void unwhiten(self, const double* y, double* unconstrained) noexcept nogil:
         cdef Py_ssize_t i
         for i in range(self.size):
-            unconstrained[i] = self.centre[i] + (
-                y[i] if self.factor is None else dot(&self.factor[i, 0], y, i + 1)
-            )
+            unconstrained[i] = self.centre[i] + dot(&self.factor[i, 0], y, i + 1)
 
     cdef void take_trial(self) noexcept nogil:
         self.now, self.trial = self.trial, self.now
@@ -119,8 +114,7 @@ cdef class SplitHMC:
         cdef Py_ssize_t i
         for i in range(self.size):
             self.trial.y[i] = self.trial.unconstrained[i] - self.centre[i]
-        if self.factor is not None:
-            solve_lower(&self.factor[0, 0], self.size, self.size, self.trial.y)
+        solve_lower(&self.factor[0, 0], self.size, self.size, self.trial.y)
         if not self.evaluate_trial(True):
             return False
         self.take_trial()

@@ -1,17 +1,16 @@
 # The joint forms' CDFs, and their sums over rows and over draws, which never hold rows times draws.
 #
 # For one draw and one cutpoint, the errors of rows that lie close together fill a short interval.
-# There the CDF is interpolated at Chebyshev's nodes, which converges geometrically (Trefethen,
-# 2013), and costs a fifth of its logarithm and three exponentials. The coefficients show the
-# error; where they do not fall far enough, every row takes the formula. `effects` gains 4 times
-# from these sums, and 2.4 of that from the interpolation.
+# There the tails' log-odds are interpolated at Chebyshev's nodes, which converges geometrically
+# (Trefethen, 2013), and is cheaper than their logarithm and two exponentials. The coefficients show
+# the error; where they do not fall far enough, every row takes the formula.
 
 from libc.math cimport INFINITY, fabs, sqrt
 
-from dense cimport add_scaled, dot, fill, multiply, widen_range
+from dense cimport add_scaled, dot, multiply, widen_range
 from draws cimport BLOCK
 from simd cimport STRIP, broadcast, fma, load, long_polynomial, store, strip
-from vecmath cimport apply_exp, clamp, smaller, strips
+from vecmath cimport apply_exp, smaller, strips
 
 
 cdef enum:
@@ -20,53 +19,62 @@ cdef enum:
     SPAN = 8 * BLOCK  # rows that share an interpolant
     FEWEST_INTERPOLATED = 2 * NODES
 
-# The error allowed: outright, and as a share of the least probability on either side.
-cdef double ABSOLUTE_ERROR = 1e-12
-cdef double RELATIVE_ERROR = 1e-10
+cdef double LOG_ODDS_ERROR = 2e-12  # allowed, which is the relative error of a small probability
 
 
-cdef void joint_cdf(
-    double* e, Py_ssize_t n, const double* left, const double* right
+cdef void tails_log_odds(
+    double* e, Py_ssize_t n, const double* left, const double* right, Py_ssize_t stride
 ) noexcept nogil:
-    # In place, for at most BLOCK errors, each with its own pair of powers.
+    # In place, for at most BLOCK errors. `stride` is as in `measure_tails`.
     cdef Tails tails
-    cdef double[BLOCK] odds  # `apply_exp` works on whole strips, for which e may have no room
     cdef Py_ssize_t i
-    measure_tails(&tails, e, n, left, right, 1)
+    measure_tails(&tails, e, n, left, right, stride)
     for i in range(n):
-        odds[i] = clamp(tails.fall[i] / left[i] - tails.rise[i] / right[i], -700.0, 700.0)
+        e[i] = tails.rise[i] / right[i * stride] - tails.fall[i] / left[i * stride]
+
+
+cdef inline void apply_expit(double* h, Py_ssize_t n) noexcept nogil:
+    # In place, for at most BLOCK values.
+    cdef double[BLOCK] odds  # `apply_exp` works on whole strips, for which h may have no room
+    cdef Py_ssize_t i
+    for i in range(n):
+        odds[i] = smaller(-h[i], 700.0)
     apply_exp(odds, n, 0.0)
     for i in range(n):
-        e[i] = 1.0 / (1.0 + odds[i])
+        h[i] = 1.0 / (1.0 + odds[i])
 
 
-def apply_joint_cdf(double[::1] values not None, left, right):
-    """Replace each value by the joint model's CDF there, cycling through the tails' powers."""
-    cdef Py_ssize_t b, cycle = len(left)
-    require(cycle >= 1, "there must be a pair of powers")
-    cdef const double[::1] lefts = np.resize(checked(left, (cycle,), "left"), cycle + BLOCK)
-    cdef const double[::1] rights = np.resize(checked(right, (cycle,), "right"), cycle + BLOCK)
+cdef object checked_laws(laws):
+    # A row for each draw: the left and right tails' powers, and then any bumps' slopes.
+    shape = np.shape(laws)
+    require(
+        len(shape) == 2 and shape[0] >= 1 and shape[1] in (2, LAW),
+        "laws must have rows of two powers, with or without the bumps"
+    )
+    return checked(laws, shape, "laws")
+
+
+def apply_joint_cdf(double[::1] values not None, laws):
+    """Replace each value by the joint model's CDF there, cycling through the rows of `laws`."""
+    cdef Py_ssize_t b, n, at, cycle = len(laws), width = cycle + BLOCK
+    cdef const double[:, ::1] law = checked_laws(laws)[np.arange(width) % cycle].T.copy()
+    cdef double* e
     with nogil:
         for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
-            joint_cdf(
-                &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK),
-                &lefts[b * BLOCK % cycle], &rights[b * BLOCK % cycle]
-            )
+            e, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
+            at = b * BLOCK % cycle
+            tails_log_odds(e, n, &law[0, at], &law[1, at], 1)
+            if law.shape[0] == LAW:
+                apply_bumps(e, n, &law[2, at], width, 1)
+            apply_expit(e, n)
 
 
 def apply_logistic_cdf(double[::1] values not None):
     """Replace each value by the standard logistic CDF there."""
-    cdef double[BLOCK] odds
-    cdef double* u
-    cdef Py_ssize_t b, i, n
+    cdef Py_ssize_t b
     with nogil:
         for b in range((values.shape[0] + BLOCK - 1) // BLOCK):
-            u, n = &values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK)
-            for i in range(n):
-                odds[i] = smaller(-u[i], 700.0)
-            apply_exp(odds, n, 0.0)
-            for i in range(n):
-                u[i] = 1.0 / (1.0 + odds[i])
+            apply_expit(&values[b * BLOCK], min(<Py_ssize_t>BLOCK, values.shape[0] - b * BLOCK))
 
 
 cdef class Interpolator:
@@ -74,7 +82,8 @@ cdef class Interpolator:
 
     cdef double[::1] nodes
     cdef double[:, ::1] to_chebyshev, to_powers  # a row for each node, and for each degree
-    cdef double[BLOCK] left, right  # the tails' powers, repeated
+    cdef const double* law  # a row of `checked_laws`
+    cdef bint has_bumps
 
     def __cinit__(self):
         angles = np.pi * (np.arange(NODES) + 0.5) / NODES
@@ -88,17 +97,15 @@ cdef class Interpolator:
     cdef int fit(self, double middle, double half, double* series) noexcept nogil:
         # Powers of (e - middle) / half. Returns an even number of terms, or 0 if none will do.
         cdef double[NODES] values, chebyshev
-        cdef double allowed, dropped = 0.0
+        cdef double dropped = 0.0
         cdef int k, terms = NODES
         for k in range(NODES):
             values[k] = middle + half * self.nodes[k]
-        joint_cdf(values, NODES, self.left, self.right)
-        allowed = RELATIVE_ERROR * smaller(values[NODES - 1], 1.0 - values[0])
-        allowed = smaller(allowed, ABSOLUTE_ERROR)
+        tails_log_odds(values, NODES, self.law, self.law + 1, 0)
         multiply(&self.to_chebyshev[0, 0], NODES, NODES, values, chebyshev)
         while terms > 2:
             dropped += fabs(chebyshev[terms - 1]) + fabs(chebyshev[terms - 2])
-            if not dropped < allowed:
+            if not dropped < LOG_ODDS_ERROR:
                 break
             terms -= 2
         if terms > NODES - SPARE_NODES:
@@ -111,7 +118,7 @@ cdef class Interpolator:
         cdef double[NODES] series
         cdef double low = INFINITY, high = -INFINITY, middle = 0.0, half = 0.0
         cdef strip offset
-        cdef Py_ssize_t s, terms = 0
+        cdef Py_ssize_t s, size, terms = 0
         if n >= FEWEST_INTERPOLATED:
             widen_range(e, n, &low, &high)
             middle, half = 0.5 * (low + high), 0.5 * (high - low) + 1e-3
@@ -120,20 +127,25 @@ cdef class Interpolator:
             for s in range(n // STRIP):
                 offset = fma(load(e + s * STRIP), broadcast(1.0 / half), broadcast(-middle / half))
                 store(e + s * STRIP, long_polynomial(series, terms, offset))
-            return
         for s in range((n + BLOCK - 1) // BLOCK):
-            joint_cdf(e + s * BLOCK, min(<Py_ssize_t>BLOCK, n - s * BLOCK), self.left, self.right)
+            size = min(<Py_ssize_t>BLOCK, n - s * BLOCK)
+            if not terms:
+                tails_log_odds(e + s * BLOCK, size, self.law, self.law + 1, 0)
+            if self.has_bumps:
+                apply_bumps(e + s * BLOCK, size, self.law + 2, 1, 0)
+            apply_expit(e + s * BLOCK, size)
 
 
 def sum_joint_cdf(
-    X, location, delta, powers, weights=None, *, spreads, double least_linear_scale=1.0,
+    X, location, delta, laws, weights=None, *, spreads, double least_linear_scale=1.0,
     double bend_width=1.0
 ):
     """Sum over the draws to (rows, cuts); or with `weights`, over the rows to (cuts, draws).
 
     The other arrays have a row for each draw. `location` has a coefficient for each column of X,
-    and `powers` the left and right tails'. `spreads` holds the first columns' coefficients in the
-    scale: one array, or one for each tail. Rows are quickest in the order of their locations.
+    and `laws` the tails' powers and any bumps' slopes. `spreads` holds the first columns'
+    coefficients in the scale: one array, or one for each tail. Rows are quickest in the order of
+    their locations.
     """
     cdef Py_ssize_t rows = len(X), columns = np.shape(X)[1], draws = len(location)
     cdef Py_ssize_t cuts = np.shape(delta)[1], tails = len(spreads), p = np.shape(spreads)[2]
@@ -143,7 +155,7 @@ def sum_joint_cdf(
     cdef const double[:, ::1] parameters = np.hstack([
         checked(location, (draws, columns), "location"),
         *checked(spreads, (tails, draws, p), "spreads"),
-        checked(delta, (draws, cuts), "delta"), checked(powers, (draws, 2), "powers")
+        checked(delta, (draws, cuts), "delta"), checked_laws(laws)
     ])
     cdef bint over_rows = weights is not None
     cdef const double[::1] weight = checked(weights, (rows,), "weights") if over_rows else None
@@ -155,6 +167,7 @@ def sum_joint_cdf(
     cdef Py_ssize_t spans = (rows + SPAN - 1) // SPAN, span, first, size, n, k, c, i, j
     cdef const double* own
     cdef double cut, u, s, bend, d, width = bend_width, knee = least_linear_scale
+    cdf.has_bumps = np.shape(laws)[1] == LAW
     with nogil:
         for span in range(spans):
             first = span * rows // spans
@@ -183,8 +196,7 @@ def sum_joint_cdf(
                         floor[i] = left[i] * right[i] * width * width
                         eta[i], left[i], right[i] = eta[i] - bend * width, s * d, bend * d
                 own += columns + tails * p
-                fill(cdf.left, BLOCK, own[cuts])
-                fill(cdf.right, BLOCK, own[cuts + 1])
+                cdf.law = own + cuts
                 for c in range(cuts):
                     cut = own[c]
                     if tails == 1:

@@ -4,6 +4,7 @@ from libc.math cimport INFINITY
 
 from dense cimport widen_range
 from draws cimport BLOCK
+from vecmath cimport clamp
 
 
 cdef void map_block(
@@ -51,3 +52,26 @@ def interpolate(
                     x[i] = points[b * BLOCK + i, s]
                 map_block(&knots[s, 0], &values[s, 0], count, x, n, &out[s, b * BLOCK])
     return out.base.T
+
+
+def knot_totals(
+    const double[::1] places not None, const double[:, ::1] values not None, Py_ssize_t knots
+):
+    """Share each row's values between the two knots around its place, and add them up.
+
+    A place is a fractional number of a knot, and one beyond an end counts as that end. `values` is
+    (any, row), and the result is (any, knot). It is the transpose of linear interpolation.
+    """
+    require(knots >= 2, "there must be two knots")
+    require(values.shape[1] == places.shape[0], "values must have a column for each place")
+    cdef double[:, ::1] out = np.zeros((values.shape[0], knots))
+    cdef double place
+    cdef Py_ssize_t i, j, k
+    with nogil:
+        for i in range(places.shape[0]):
+            place = clamp(places[i], 0.0, knots - 1.0)
+            k = min(<Py_ssize_t>place, knots - 2)
+            for j in range(values.shape[0]):
+                out[j, k] += (k + 1 - place) * values[j, i]
+                out[j, k + 1] += (place - k) * values[j, i]
+    return out.base

@@ -115,13 +115,17 @@ cdef class Rows:
         if self.columns < FEWEST_SPARSE:
             return
         cdef Py_ssize_t[::1] filled = np.zeros(self.columns, dtype=np.intp)
-        cdef Py_ssize_t b, i, j, most = self.size // ROWS_FOR_AN_ENTRY, taken = 0, count = 0
+        cdef Py_ssize_t b, i, j, sparse, most = self.size // ROWS_FOR_AN_ENTRY, taken = 0, count = 0
         cdef Block* block
         cdef double value
         with nogil:
             for i in range(self.size):
+                sparse = 0
                 for j in range(self.columns):
                     filled[j] += X[order[i], j] != 0.0
+                    sparse += filled[j] <= most
+                if sparse < FEWEST_SPARSE:
+                    break
         is_sparse = filled.base <= most
         if is_sparse.sum() < FEWEST_SPARSE:
             return
@@ -325,66 +329,41 @@ cdef inline void predict(
     const Block* block, Py_ssize_t p, const double* beta, double* out
 ) noexcept nogil:
     # out = X beta, with the first p columns. It is 0 in the padding.
-    if block.sparse.entries == NULL:
-        multiply(block.x, block.padded, p, beta, out)
-    else:
-        fill(out, block.padded, 0.0)
-        add_predictions(block, 0, p, beta, out)
+    cdef const Sparse* sparse = &block.sparse
+    cdef Py_ssize_t i, j, n = block.padded
+    if sparse.entries == NULL:
+        multiply(block.x, n, p, beta, out)
+        return
+    fill(out, block.size, dot(sparse.zero, beta, p))
+    fill(out + block.size, n - block.size, 0.0)
+    for i in range(sparse.count):
+        j = sparse.entries[i].column
+        if j < p:
+            out[sparse.entries[i].row] += sparse.entries[i].value * beta[j]
+    i = 0
+    while sparse.others[i] < p:
+        add_scaled(beta[sparse.others[i]], block.x + sparse.others[i] * n, n, out)
+        i += 1
 
 
 cdef inline void add_scores(
     const Block* block, Py_ssize_t p, const double* score, double* out
 ) noexcept nogil:
     # out += X'score, with the first p columns.
-    if block.sparse.entries == NULL:
-        add_transposed(block.x, block.padded, p, score, out)
-    else:
-        add_some_scores(block, 0, p, score, NULL, out)
-
-
-cdef void add_predictions(
-    const Block* block, Py_ssize_t first, Py_ssize_t end, const double* beta, double* out
-) noexcept nogil:
-    # out += X beta over the columns from `first` up to `end`, skipping the zeros of X and of beta.
-    cdef const Sparse* sparse = &block.sparse
-    cdef double shared
-    cdef Py_ssize_t i, j, n = block.padded
-    if sparse.entries != NULL:
-        shared = dot(sparse.zero + first, beta + first, end - first)
-        for i in range(block.size):
-            out[i] += shared
-        for i in range(sparse.count):
-            j = sparse.entries[i].column
-            if first <= j < end:
-                out[sparse.entries[i].row] += sparse.entries[i].value * beta[j]
-    for i in range(first if sparse.entries == NULL else 0, end):
-        j = i if sparse.entries == NULL else sparse.others[i]
-        if j >= end:
-            break
-        if j >= first and beta[j] != 0.0:
-            add_scaled(beta[j], block.x + j * n, n, out)
-
-
-cdef void add_some_scores(
-    const Block* block, Py_ssize_t first, Py_ssize_t end, const double* score, const double* wanted,
-    double* out
-) noexcept nogil:
-    # `add_scores` over those columns, skipping the zeros of X. It may also skip any column whose
-    # `wanted` is 0.
     cdef const Sparse* sparse = &block.sparse
     cdef Py_ssize_t i, j, n = block.padded
-    if sparse.entries != NULL:
-        add_scaled(sum_of(score, n), sparse.zero + first, end - first, out + first)
-        for i in range(sparse.count):
-            j = sparse.entries[i].column
-            if first <= j < end:
-                out[j] += sparse.entries[i].value * score[sparse.entries[i].row]
-    for i in range(first if sparse.entries == NULL else 0, end):
-        j = i if sparse.entries == NULL else sparse.others[i]
-        if j >= end:
-            break
-        if j >= first and (wanted == NULL or wanted[j] != 0.0):
-            out[j] += dot(block.x + j * n, score, n)
+    if sparse.entries == NULL:
+        add_transposed(block.x, n, p, score, out)
+        return
+    add_scaled(sum_of(score, n), sparse.zero, p, out)
+    for i in range(sparse.count):
+        j = sparse.entries[i].column
+        if j < p:
+            out[j] += sparse.entries[i].value * score[sparse.entries[i].row]
+    i = 0
+    while sparse.others[i] < p:
+        out[sparse.others[i]] += dot(block.x + sparse.others[i] * n, score, n)
+        i += 1
 
 
 cdef inline void locate(

@@ -159,19 +159,9 @@ cdef class Target:
             if not isfinite(out[k]):
                 out[k] = -INFINITY
 
-    cdef void skip_zeros(self) noexcept nogil:
-        # From now on the gradient by a parameter that is exactly 0 may be any finite number.
-        pass
-
     cdef bint refresh(self, const double* _unconstrained, Generator* _generator) noexcept nogil:
         # Move any random effects that the target keeps. True if the log density changed.
         return False
-
-    cdef void move_rest(self, SplitHMC chain, Generator* generator) noexcept nogil:
-        # Before each transition: move the part of the state that HMC does not.
-        if self.refresh(chain.now.unconstrained, generator):
-            copy(chain.now.unconstrained, self.size, chain.trial.unconstrained)
-            chain.jump()
 
     cdef double to_constrained(
         self, const double* unconstrained, double* parameters
