@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,22 +23,23 @@ from borps._analysis import (
     groups,
     hypotheses,
     predict,
+    pure_shift,
     scales,
     sensitivity,
     together,
 )
 from borps._analysis.averages import Averager
 from borps._analysis.caveats import Caveats, warn_of_bias
-from borps._analysis.hypotheses import spread
 from borps._analysis.loo import compare as compare_estimates
 from borps._analysis.tables import noted, warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
 from borps._inference import fitting, levels
 from borps._inference.bootstrap.run import resamples_of, run_bootstrap
+from borps._inference.bootstrap.slopes import ResampledSlopes, resampled
 from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.plausible import run as plausible
-from borps._inference.plausible.estimator import plausible_slopes
+from borps._inference.plausible.values import SETS, values_table
 from borps._inference.samples import Posterior
 from borps._inference.slopes import maps
 from borps._inference.slopes.pinned import posterior_estimates
@@ -126,8 +128,8 @@ class Model:
         group. For random slopes, use a formula.
     clusters, strata : array_like, optional
         Each row's primary sampling unit, and its stratum. Cluster labels are nested within strata.
-        They change the intervals, and effects stay population averages. They also change how the
-        flexible form weighs its submodels, which can move its estimates. A frame of several
+        They change the intervals, and effects stay population averages. They also tighten the
+        flexible form's priors, which can move its estimates a little. A frame of several
         columns as `strata` means their combinations. Two crossed columns as `clusters`, such as
         subjects and items, give two-way clusters, which take no strata and no bootstrap. If one of
         two columns is nested in the other, only the outer one is used.
@@ -403,8 +405,9 @@ class Model:
         """Fit one model of the whole distribution, and read it at each quantile.
 
         In the flexible form each term may move the latent variable, spread it and bend it. The
-        location may have curves and interactions, and the weight of each of the error's tails is
-        learnt. Unlike those of `fit`, its quantiles cannot cross. It needs at least three levels.
+        location may have curves and interactions, and the error's shape is learnt. Unlike those of
+        `fit`, its quantiles cannot cross. It needs at least three levels. Without random effects,
+        its slopes on the scales "normal" and "outcome" are those of `fit_plausible`.
 
         Parameters
         ----------
@@ -417,9 +420,9 @@ class Model:
         threads, rng, progress
             As for `fit`.
         form : {"flexible", "proportional"}, default "flexible"
-            "flexible" averages over which terms have a spread or a bend, and which curves and
-            interactions the location needs. "proportional" is the proportional-odds model:
-            logistic errors, no spread, and two levels allowed.
+            "flexible" has every spread and bend, and shrinks them towards a pure shift.
+            "proportional" is the proportional-odds model: logistic errors, no spread, and two
+            levels allowed.
         scale : str, optional
             As for `fit`. But without `bounds` the proportional form's default is "sigma", which
             gives log odds ratios.
@@ -437,7 +440,7 @@ class Model:
         ConvergenceWarning
             If the chains, which start apart, disagree or hold too few effective draws.
         DataWarning
-            If the data cannot identify the model, or the fitted scale nears zero for some rows.
+            If the data do not bound a term, so that the prior decides it.
         """
         checked = check_quantiles(quantiles)
         default = fitting.JOINT_SCHEDULES[check_choice("form", form, fitting.JOINT_SCHEDULES)]
@@ -446,6 +449,7 @@ class Model:
         options = options.for_data(self._design.fingerprint)
         own = scales.scale_of_fit(scale, self._design, is_logistic=form == "proportional")
         kind = choose_intervals(intervals, self._design)
+        fitting.check_joint(self._design, form, prior)
         return self._joint_fit(checked, form, prior, schedule, own, kind, options)
 
     def fit_plausible(
@@ -453,7 +457,6 @@ class Model:
         quantiles: Quantiles = (0.1, 0.25, 0.5, 0.75, 0.9),
         *,
         scale: PinnedScale | None = None,
-        imputations: int | None = None,
         rng: Seed = None,
         threads: int | None = None,
         draws: int | None = None,
@@ -463,9 +466,10 @@ class Model:
     ) -> PlausibleFit:
         """Estimate the quantile regression that the outcome's exact values would have given.
 
-        A row's level says most of where it lies. The flexible form of `fit_joint` draws the rest:
-        a plausible value within that level. Each set of values gets an ordinary quantile
-        regression, and Rubin's rules combine them. It needs at least three levels.
+        A row's level says most of where it lies, and the flexible form of `fit_joint` says how its
+        plausible values spread within that level. The slopes minimise the check loss, averaged
+        over those values. That needs only the form's mode, so no chain runs and no seed matters.
+        It needs at least three levels.
 
         Parameters
         ----------
@@ -474,13 +478,11 @@ class Model:
         scale : {"normal", "outcome"}, optional
             The default scale of the result's tables and plots. It is "normal" if not given, or
             "outcome" if the model has `bounds`. A report can still ask for the other.
-        imputations : int, default 100
-            The number of sets of values. With 100, Monte Carlo error is under a tenth of each SD.
-            With unequal weights or a sampling design, at least 100 are used.
-        rng, threads, progress
+        rng, threads, draws, warmup, chains : optional
+            As for `fit_joint`. They are for the flexible form's chains, which run only when a
+            report on the levels, or `PlausibleFit.plausible_values`, needs them.
+        progress : bool, optional
             As for `fit`.
-        draws, warmup, chains : int, optional
-            The length and number of the flexible form's chains; see `fit_joint`.
 
         Returns
         -------
@@ -489,15 +491,12 @@ class Model:
         Raises
         ------
         ValueError
-            For random effects, two levels, no terms or collinear columns.
+            For random effects, two levels or no terms.
 
         Warns
         -----
         DataWarning
-            If a quantile lies well inside an end level for most rows, so that its slopes rest on
-            the model alone. Also if too few rows inform a term to place a quantile.
-        ConvergenceWarning
-            If the flexible form's chains, or a regression, did not converge.
+            If the data do not bound a term, so that the prior decides it.
 
         Examples
         --------
@@ -509,16 +508,13 @@ class Model:
         design, table = self._residual_data
         plausible.check_design(design, scale)
         own = scales.scale_of_fit(scale, design)
-        count = plausible.check_regression(design, table, imputations)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
         options = options.for_data(self._design.fingerprint)
         schedule = fitting.JOINT_SCHEDULES["flexible"].overridden(
             draws=draws, warmup=warmup, chains=chains
         )
-        checked, intervals = check_quantiles(quantiles), choose_intervals(None, design)
-        flexible = self._joint_fit(checked, "flexible", None, schedule, own, intervals, options)
-        estimates = plausible.with_plausible_slopes(flexible._estimates, table, count, options)
-        return PlausibleFit(flexible, estimates)
+        estimates = plausible.fit(design, table, check_quantiles(quantiles), own, options)
+        return PlausibleFit(self, estimates, options, schedule)
 
     def _joint_fit(
         self,
@@ -564,13 +560,13 @@ class Result:
     def flexible(self) -> Result:
         """The model of the levels: a joint fit, or a bootstrap or pool of those.
 
-        BORPS's likelihood describes only its own quantile. So the flexible form is sampled when a
-        report first needs it, with the fit's seed, draws, chains and kind of intervals, and is then
-        kept and pickled with the fit. A bootstrap refits it on as many resamples.
+        BORPS's likelihood describes only its own quantile, and plausible values need no chain. So
+        the flexible form is sampled when a report first needs it, with the fit's seed, draws,
+        chains and kind of intervals, and is then kept and pickled with the fit. A bootstrap refits
+        it on as many resamples.
 
-        The proportional form stands in where the flexible form cannot be fitted: with two levels,
-        no terms, a prior of your own, or a factor with very few rows in each of many levels. A
-        joint fit is its own model of the levels.
+        The proportional form stands in if the model has no terms, or a prior of your own. A joint
+        fit is its own model of the levels.
         """
         return self._of_levels()
 
@@ -663,8 +659,9 @@ class Result:
             Indexed by (quantile, term), with columns estimate, sd, lower and upper. A fit adds
             ess (the bulk effective sample size) and r_hat. A bootstrap adds significant, which says
             whether the interval excludes zero. For an unstable ratio that is judged on a scale that
-            keeps its sign. Plausible values add fmi, the fraction of missing information, and a
-            pooled result adds df and fmi.
+            keeps its sign. Plausible values, and the flexible form on their scales, add fmi, the
+            fraction of missing information, in place of ess and r_hat. A pooled result adds df and
+            fmi.
         """
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         with showing_time(None, "Summarising"):
@@ -1035,7 +1032,8 @@ class Result:
         ----------
         what : {"slopes", "equal", "spread"}, default "slopes"
             Whether the term has an effect at each quantile; whether its slope is the same at every
-            quantile; or, for the joint model, whether it does more than shift the latent variable.
+            quantile; or, in one test for the whole model, whether any pure shift of the latent
+            variable explains the data.
         scale : str, optional
             The scale of the slopes, which by default is the result's. "equal" needs "normal" or
             "outcome", and takes "normal" if the result has another.
@@ -1052,7 +1050,7 @@ class Result:
 
         Notes
         -----
-        These are Wald tests, by the covariance that `cov` gives. A term that is part of an
+        The first two are Wald tests, by the covariance that `cov` gives. A term that is part of an
         interaction is tested as if that were absent (type II), so no answer depends on a reference
         level. Any other term of one column has the p-value of `summary`.
 
@@ -1067,7 +1065,9 @@ class Result:
         test of every difference. The degree is lower for a joint form, and where a design has few
         degrees of freedom. See :doc:`/across`.
 
-        The flexible form's test of "spread" is a likelihood-ratio test; see :doc:`/joint`.
+        "spread" is a score test of all the flexible form's spreads and bends together. It depends
+        only on the data, so every fit gives the same answer. For the proportional form it is the
+        counterpart of Brant's test. See :doc:`/joint`.
         """
         estimates, options = self._estimates, RunOptions.checked(threads=threads)
         if check_choice("what", what, ("slopes", "equal", "spread")) == "equal":
@@ -1076,7 +1076,7 @@ class Result:
             return hypotheses.test_slopes(estimates, scales.choose_scale(estimates, scale), terms)
         if scale is not None or terms is not None:
             raise ValueError('test("spread") takes no scale and no terms.')
-        return hypotheses.test_spread(estimates)
+        return pure_shift.test_spread(estimates, options.threads)
 
     def check(self, *, threads: int | None = None) -> pd.DataFrame:
         """Compare the observed and fitted shares of the levels along each variable.
@@ -1343,79 +1343,8 @@ class Result:
         return report.of_estimates(self._estimates).html()
 
 
-class _WithSpread(Result):
-    """The report that only results of the joint model can give."""
-
-    def spread(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the evidence, for each term, that no pure shift explains the data.
-
-        The estimate is gamma: the change in the error's scale for one unit of the term, as a share
-        of the average scale. Its sign belongs to the model's latent scale, which the data do not
-        determine. For the size and direction of a change across quantiles, use `contrast`.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-            Level of the central interval.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Indexed by term, with columns estimate, sd, lower, upper, ess and r_hat (of a fit),
-            and significant (whether the interval excludes zero). The flexible form adds
-            probability: that the term has a spread or a bend. There, significant says that this
-            is over 0.75 at the default level, and gamma may be near zero if the change is a bend.
-        """
-        table = spread(self._estimates, level)
-        warn_of_intervals(self._estimates, level)
-        return table
-
-
-class Fit(Result):
-    """Posterior draws at one or more quantiles, as returned by `Model.fit`.
-
-    Methods that take a `scale` offer these, and by default use the one given to the fit:
-
-    - ``"normal"``: standard deviations of the population, with the outcome in normal scores. The
-      data determine this unit, so slopes compare across quantiles, and across models of the same
-      rows. Another population has another unit.
-    - ``"outcome"``: the outcome's own units. Its levels meet at the model's `bounds`; or else at
-      the ends of the brackets that its labels give; or else halfway between their scores.
-    - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
-      columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
-      positive, since it can then flip sign or explode.
-    - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
-      keeps its sign, and needs three levels.
-    - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
-    - ``"odds_ratio"``: for the proportional form, the exponential of "sigma".
-
-    The first two need three levels. They map each cutpoint to a known place, which is what
-    `cutpoints` then gives, and regress every row's mapped quantile on the terms. BORPS's slopes are
-    then corrected for the bias that few or lopsided levels give them. Where a bias may remain that
-    the intervals do not allow for, reading the slopes gives a `BiasWarning`. See :doc:`/pinned`.
-
-    Notes
-    -----
-    Posterior intervals assume that the error's distribution is right, and that the rows are
-    independent. The Laplace is only a working distribution, so they can be too narrow [1]_. Robust
-    intervals, the default, assume neither. They are Student's t intervals, and their `sd` is the
-    sandwich standard error under the sampling design [2]_; see :doc:`/intervals`. With either kind,
-    `beta` and `delta` are the posterior's draws.
-
-    References
-    ----------
-    .. [1] Yang, Y., Wang, H. J. and He, X. (2016). Posterior inference in Bayesian quantile
-       regression with asymmetric Laplace likelihood. International Statistical Review 84, 327-344.
-    .. [2] Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex
-       surveys. International Statistical Review 51, 279-292.
-
-    Examples
-    --------
-    >>> import borps
-    >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
-    >>> print(fit.coef().loc[0.5, "bmi"].round(2))
-    -0.04
-    """
+class _Fitted(Result):
+    """The fit of one data set, whose model of the levels is sampled when first needed."""
 
     _estimates: FitEstimates
 
@@ -1428,9 +1357,13 @@ class Fit(Result):
         """The model of the levels, which is sampled when first needed: see `Result.flexible`."""
         return self._of_levels()
 
+    @abstractmethod
+    def _plan(self) -> levels.Plan:
+        """Return how the model of the levels is to be sampled."""
+
     def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
         def sample() -> JointFit:
-            estimates, (form, prior, schedule) = self._estimates, levels.plan(self._posterior)
+            estimates, (form, prior, schedule) = self._estimates, self._plan()
             own = estimates.scale if estimates.scale in maps.SCALES else None
             scale = scales.scale_of_fit(own, estimates.design)
             intervals, options = estimates.method.name, self._options.overridden(threads, progress)
@@ -1453,36 +1386,6 @@ class Fit(Result):
     def model(self) -> Model:
         """The model that was fitted."""
         return self._model
-
-    @property
-    def sampler(self) -> str:
-        """The family of samplers: "auto", "collapsed" or "paper", as in `Model.fit`, or "joint".
-
-        It is "collapsed" where "auto" could not add Gibbs sweeps. The printed fit says what ran:
-        HMC or independence Metropolis, any other moves, and any rerun.
-        """
-        return self._posterior.sampler
-
-    @property
-    def beta(self) -> Floats:
-        """Posterior draws of the slopes, as (quantile, chain, draw, term). Read-only.
-
-        They ignore any sampling design and robust intervals, so their SD can be far too small.
-        """
-        return self._posterior.beta
-
-    @property
-    def delta(self) -> Floats:
-        """Posterior draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only.
-
-        They ignore any sampling design and robust intervals, so their SD can be far too small.
-        """
-        return self._posterior.delta
-
-    @property
-    def sigma(self) -> Floats:
-        """Draws of the error scale, as (quantile, chain, draw); ones where it is fixed."""
-        return self._posterior.sigma
 
     def bootstrap(
         self,
@@ -1530,13 +1433,97 @@ class Fit(Result):
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress, executor=executor)
         design = self._posterior.design
         codes = None if clusters is None else design.cluster_codes(clusters)
-        return self._bootstrap(replicates, codes, options.for_data(design.fingerprint))
+        options = options.for_data(design.fingerprint)
+        found = self._bootstrap(replicates, codes, options)
+        if isinstance(estimator := found._estimates.estimator(), ResampledSlopes):
+            estimator.replicates(found._estimates, found._estimates.scale, options)
+        return found
 
     def _bootstrap(
         self, replicates: int | None, clusters: Integers | None, options: RunOptions
     ) -> Bootstrap:
         found, method = run_bootstrap(self._posterior, self._table, replicates, clusters, options)
-        return Bootstrap(self, replace(self._estimates, samples=found, method=method), options)
+        return Bootstrap(self, resampled(self._estimates, found, method, options, {}), options)
+
+
+class Fit(_Fitted):
+    """Posterior draws at one or more quantiles, as returned by `Model.fit`.
+
+    Methods that take a `scale` offer these, and by default use the one given to the fit:
+
+    - ``"normal"``: standard deviations of the population, with the outcome in normal scores. The
+      data determine this unit, so slopes compare across quantiles, and across models of the same
+      rows. Another population has another unit.
+    - ``"outcome"``: the outcome's own units. Its levels meet at the model's `bounds`; or else at
+      the ends of the brackets that its labels give; or else halfway between their scores.
+    - ``"ratio"``: mean slope over the mean top cutpoint, the paper's estimator. It depends on the
+      columns' origin, and gives an `UnstableRatioWarning` where that cutpoint is not clearly
+      positive, since it can then flip sign or explode.
+    - ``"spacing"``: mean slope over the mean distance from the bottom to the top cutpoint. It
+      keeps its sign, and needs three levels.
+    - ``"sigma"``: the mean of the slope over the error scale. It keeps its sign.
+    - ``"odds_ratio"``: for the proportional form, the exponential of "sigma".
+
+    The first two need three levels. They map each cutpoint to a known place, which is what
+    `cutpoints` then gives, and regress every row's mapped quantile on the terms. BORPS's slopes are
+    then corrected for the bias that few or lopsided levels give them. Where a bias may remain that
+    the intervals do not allow for, reading the slopes gives a `BiasWarning`. See :doc:`/pinned`.
+
+    Notes
+    -----
+    Posterior intervals assume that the error's distribution is right, and that the rows are
+    independent. The Laplace is only a working distribution, so they can be too narrow [1]_. Robust
+    intervals, the default, assume neither. They are Student's t intervals, and their `sd` is the
+    sandwich standard error under the sampling design [2]_; see :doc:`/intervals`. With either kind,
+    `beta` and `delta` are the posterior's draws.
+
+    References
+    ----------
+    .. [1] Yang, Y., Wang, H. J. and He, X. (2016). Posterior inference in Bayesian quantile
+       regression with asymmetric Laplace likelihood. International Statistical Review 84, 327-344.
+    .. [2] Binder, D. A. (1983). On the variances of asymptotically normal estimators from complex
+       surveys. International Statistical Review 51, 279-292.
+
+    Examples
+    --------
+    >>> import borps
+    >>> fit = borps.Model.from_formula("health ~ bmi", borps.datasets.health()).fit(rng=0)
+    >>> print(fit.coef().loc[0.5, "bmi"].round(2))
+    -0.04
+    """
+
+    def _plan(self) -> levels.Plan:
+        return levels.plan(self._posterior)
+
+    @property
+    def sampler(self) -> str:
+        """The family of samplers: "auto", "collapsed" or "paper", as in `Model.fit`, or "joint".
+
+        It is "collapsed" where "auto" could not add Gibbs sweeps. The printed fit says what ran:
+        HMC or independence Metropolis, any other moves, and any rerun.
+        """
+        return self._posterior.sampler
+
+    @property
+    def beta(self) -> Floats:
+        """Posterior draws of the slopes, as (quantile, chain, draw, term). Read-only.
+
+        They ignore any sampling design and robust intervals, so their SD can be far too small.
+        """
+        return self._posterior.beta
+
+    @property
+    def delta(self) -> Floats:
+        """Posterior draws of the cutpoints, as (quantile, chain, draw, cutpoint). Read-only.
+
+        They ignore any sampling design and robust intervals, so their SD can be far too small.
+        """
+        return self._posterior.delta
+
+    @property
+    def sigma(self) -> Floats:
+        """Draws of the error scale, as (quantile, chain, draw); ones where it is fixed."""
+        return self._posterior.sigma
 
     def to_arviz(self, quantile: Quantiles | None = None, *, log_likelihood: bool = False) -> Any:
         """Return the draws for ArviZ, with named coordinates.
@@ -1553,9 +1540,10 @@ class Fit(Result):
         -------
         arviz.InferenceData or xarray.DataTree
             Whichever the installed ArviZ uses. It holds `beta` (q, term) and `delta`
-            (q, cutpoint); `sigma` (q) where that is free; and for the joint model gamma (term)
-            and tail_power (side). Its sample_stats are acceptance_rate, diverging, step_size and
-            n_steps (0 for a proposal that needs no gradient), for every sampler but the paper's.
+            (q, cutpoint); `sigma` (q) where that is free; and the flexible form's other
+            parameters, such as gamma (term). Its sample_stats are acceptance_rate, diverging,
+            step_size and n_steps (0 for a proposal that needs no gradient), for every sampler but
+            the paper's.
 
         Warns
         -----
@@ -1575,25 +1563,23 @@ class Fit(Result):
         self._estimates = stored.fit_from_state(state, self._model._design)
 
 
-class JointFit(Fit, _WithSpread):
+class JointFit(Fit):
     """The joint model read at one or more quantiles, as returned by `Model.fit_joint`.
 
     It has every method of `Fit`. The "sigma" scale is that of the error at the columns' means.
 
     Notes
     -----
-    The flexible form's slopes at quantile q are ``beta + gamma * e_q + kappa * g(e_q)``, where
-    ``e_q`` is the error's q-quantile, gamma the spread and kappa the bend. It averages over
-    submodels by reversible jumps [1]_. Its slopes are those of the least-squares projection of each
-    latent quantile on the formula's columns, and its predictions use the curves and interactions
-    too. The proportional form is McCullagh's [2]_: gamma and kappa are zero, and the error is
-    logistic. See :doc:`/joint`.
+    The flexible form's own slopes at quantile q are ``beta + gamma * e_q + kappa * g(e_q)``, where
+    ``e_q`` is the error's q-quantile, gamma the spread and kappa the bend. They are those of the
+    least-squares projection of each latent quantile on the formula's columns, and its predictions
+    use the curves and interactions too. On the scales "normal" and "outcome" its slopes and their
+    intervals are those of `PlausibleFit`, unless it has random effects. The proportional form is
+    McCullagh's [1]_: gamma and kappa are zero, and the error is logistic. See :doc:`/joint`.
 
     References
     ----------
-    .. [1] Green, P. J. (1995). Reversible jump Markov chain Monte Carlo computation and Bayesian
-       model determination. Biometrika 82, 711-732.
-    .. [2] McCullagh, P. (1980). Regression models for ordinal data. Journal of the Royal
+    .. [1] McCullagh, P. (1980). Regression models for ordinal data. Journal of the Royal
        Statistical Society B 42, 109-142.
 
     Examples
@@ -1639,9 +1625,7 @@ class JointFit(Fit, _WithSpread):
         >>> model.fit_joint(form="proportional", rng=0).plausible_values(5, rng=1).shape[1]
         5
         """
-        return self._plausible_values(
-            count, plausible.SETS, scale, RunOptions.checked(rng=rng).seed
-        )
+        return self._plausible_values(count, SETS, scale, RunOptions.checked(rng=rng).seed)
 
     def _plausible_values(
         self, count: int | None, default: int, scale: str | None, seed: np.random.SeedSequence
@@ -1651,31 +1635,30 @@ class JointFit(Fit, _WithSpread):
         chosen = scales.choose_scale(self._estimates, scale or own)
         count = check_count("count", count, default)
         with showing_time(None, "Drawing the values"):
-            return plausible.values_table(self._posterior, self._table, count, chosen, seed)
+            return values_table(self._posterior, self._table, count, chosen, seed)
 
 
-class PlausibleFit(_WithSpread):
-    """Quantile regressions of plausible values, as returned by `Model.fit_plausible`.
+class PlausibleFit(_Fitted):
+    """The quantile regression of plausible values, as returned by `Model.fit_plausible`.
 
-    It has the reports of a fit, on the scales "normal" and "outcome". Those about slopes come from
-    the regressions: `coef`, `summary`, `contrast`, ``test("slopes")`` and the plot of coefficients.
-    The others, such as probabilities, effects and cutpoints, come from `flexible`.
+    It has the reports of a fit, on the scales "normal" and "outcome". Those about slopes need no
+    chain: `coef`, `summary`, `contrast`, `test` and the plot of coefficients. Those about the
+    levels, such as probabilities and effects, come from `flexible`.
 
     `summary` adds fmi, the fraction of missing information: the share of a slope's variance that
     exact values would remove. It does not measure the model's bias.
 
     Notes
     -----
-    The values are Mislevy's [1]_, and the regression's loss is smoothed [2]_. Intervals are
-    Student's t, on one covariance over all quantiles and terms. They follow the model's weights
-    and sampling design, and do not take the quantiles to be linear. See :doc:`/plausible`.
+    The values are Mislevy's [1]_, and the regression's check loss is averaged over them in closed
+    form. Intervals are Student's t, on one covariance over all quantiles and terms. They follow the
+    model's weights and sampling design, do not take the quantiles to be linear, and allow for what
+    the levels hide. See :doc:`/plausible`.
 
     References
     ----------
     .. [1] Mislevy, R. J. (1991). Randomization-based inference about latent variables from complex
        samples. Psychometrika 56, 177-196.
-    .. [2] Fernandes, M., Guerre, E. and Horta, E. (2021). Smoothing quantile regressions. Journal
-       of Business and Economic Statistics 39, 338-357.
 
     Examples
     --------
@@ -1685,23 +1668,14 @@ class PlausibleFit(_WithSpread):
     (1, 4)
     """
 
-    _estimates: FitEstimates
+    def __init__(
+        self, model: Model, estimates: FitEstimates, options: RunOptions, schedule: Schedule
+    ) -> None:
+        super().__init__(model, estimates, options)
+        self._schedule, self._sets = schedule, SETS
 
-    def __init__(self, flexible: JointFit, estimates: FitEstimates) -> None:
-        self._flexible, self._estimates = flexible, estimates
-
-    @property
-    def model(self) -> Model:
-        """The model that was fitted."""
-        return self._flexible.model
-
-    @property
-    def flexible(self) -> JointFit:
-        """The fit of the flexible form that drew the values, and is the model of the levels."""
-        return self._flexible
-
-    def _of_levels(self, threads: int | None = None, progress: bool | None = None) -> JointFit:
-        return self._flexible
+    def _plan(self) -> levels.Plan:
+        return "flexible", None, self._schedule
 
     def plausible_values(
         self, count: int | None = None, *, scale: PinnedScale | None = None, rng: Seed = None
@@ -1715,8 +1689,7 @@ class PlausibleFit(_WithSpread):
         Parameters
         ----------
         count, rng : optional
-            The number of sets, and their seed. By default both are the fit's, which gives the sets
-            that it regressed.
+            The number of sets, and their seed. By default there are 100, from the fit's seed.
         scale : {"normal", "outcome"}, optional
             By default the fit's.
 
@@ -1725,40 +1698,29 @@ class PlausibleFit(_WithSpread):
         pandas.DataFrame
             As for `JointFit.plausible_values`.
         """
-        own = plausible_slopes(self._estimates)
-        seed = own.seed if rng is None else RunOptions.checked(rng=rng).seed
-        return self._flexible._plausible_values(count, own.count, scale, seed)
-
-    def bootstrap(self, *args: object, **options: object) -> NoReturn:
-        """Refuse: each replicate would have to fit the flexible form, and draw its values again.
-
-        Raises
-        ------
-        ValueError
-            Always. The result's own intervals already allow for sampling the rows.
-        """
-        raise ValueError(
-            "bootstrap() does not work with plausible values: each replicate would have to draw "
-            "them again. The result's own intervals already allow for sampling the rows, and "
-            "follow the Model's clusters=, strata= or replicate_weights=. To bootstrap the "
-            "flexible form's slopes, use .flexible.bootstrap()."
-        )
+        plausible.check_design(self._estimates.design, scale)
+        seed = self._options.seed if rng is None else RunOptions.checked(rng=rng).seed
+        return self.flexible._plausible_values(count, self._sets, scale, seed)
 
     def __getstate__(self) -> State:
-        state = stored.plausible_to_state(self._estimates)
-        return wrap("plausible", flexible=self._flexible, **state)
+        state = stored.plausible_to_state(self._estimates, self._options, self._schedule)
+        flexible = self._flexible.value
+        return wrap("plausible", model=self._model, flexible=flexible, sets=self._sets, **state)
 
     def __setstate__(self, state: State) -> None:
         state = unwrap("plausible", state)
-        self._flexible = state["flexible"]
-        self._estimates = stored.plausible_from_state(state, self._flexible._estimates)
+        self._model, self._flexible = state["model"], Once(flexible := state["flexible"])
+        self._options, self._sets = stored.options_from_state(state), state["sets"]
+        self._schedule = fitting.JOINT_SCHEDULES["flexible"].overridden(**state["schedule"])
+        posterior = flexible and flexible._posterior
+        self._estimates = stored.plausible_from_state(state, self._model._design, posterior)
 
 
-class Bootstrap(_WithSpread):
+class Bootstrap(Result):
     """Estimates from resamples of the data, as returned by `Fit.bootstrap`.
 
     It has the reports of a fit. Their estimates are the full fit's, and their intervals come from
-    the replicates, each of which is a resample's posterior mean.
+    the replicates, each of which is a resample's own estimate.
 
     Notes
     -----
@@ -1784,7 +1746,7 @@ class Bootstrap(_WithSpread):
 
     _estimates: FitEstimates
 
-    def __init__(self, fit: Fit, estimates: FitEstimates, options: RunOptions) -> None:
+    def __init__(self, fit: _Fitted, estimates: FitEstimates, options: RunOptions) -> None:
         self._fit, self._estimates = fit, estimates
         self._options = replace(options, executor=None)  # which may be shut down by the next use
         self._flexible: Once[Bootstrap] = Once()
@@ -1803,8 +1765,9 @@ class Bootstrap(_WithSpread):
         return self._fit._of_levels(threads, progress)
 
     @property
-    def fit(self) -> Fit:
+    def fit(self) -> Fit | PlausibleFit:
         """The fit to the full data."""
+        assert isinstance(self._fit, Fit | PlausibleFit)
         return self._fit
 
     def estimates(self, scale: Scale | None = None) -> Floats:
@@ -1823,7 +1786,9 @@ class Bootstrap(_WithSpread):
         estimates, chosen = self._estimates, scales.choose_scale(self._estimates, scale)
         warn_of_bias(Caveats(estimates, chosen).biased)
         estimator = estimates.estimator(chosen)
-        assert isinstance(estimator, PosteriorSlopes)  # only those are bootstrapped
+        if isinstance(estimator, ResampledSlopes):
+            return estimator.replicates(estimates, chosen).swapaxes(1, 2).copy()
+        assert isinstance(estimator, PosteriorSlopes)
         return estimator.sampled(estimates, chosen, estimates.samples).swapaxes(1, 2).copy()
 
     def __getstate__(self) -> State:
@@ -1837,7 +1802,7 @@ class Bootstrap(_WithSpread):
         self._estimates = stored.bootstrap_from_state(state, self._fit._estimates)
 
 
-class Pooled(_WithSpread):
+class Pooled(Result):
     """The results of several imputations as one, as returned by `pool`.
 
     It has the reports of a fit. Their tables add df, the degrees of freedom, and fmi, the fraction

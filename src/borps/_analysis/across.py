@@ -8,9 +8,7 @@ import pandas as pd
 
 from borps._analysis.averages import Averager, Comparison
 from borps._data.table import distinct_rows
-from borps._inference.flexible.saturated import saturated, with_error_of
-from borps._inference.uncertainty.estimates import FitEstimates
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity
+from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Wald
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 
@@ -62,28 +60,20 @@ def between_quantiles(
 
     `matrix` is (difference, effect), over the flattened result of `Averager.evaluate`.
 
-    Such a difference is small, so two errors matter that a single effect can ignore. The flexible
-    form is too sure of a change, so its variance comes from the saturated submodel. And a CDF that
-    is linear within each level makes even a pure shift look unequal, so the distance from a smooth
+    Such a difference is small, so an error matters that a single effect can ignore. A CDF that is
+    linear within each level makes even a pure shift look unequal, so the distance from a smooth
     CDF's answer counts as error. See docs/across.md, "Average effects across quantiles".
     """
     estimand, each, cumulatives = averager.estimand, [], []
-
-    def evaluate(fit: FitEstimates, part: FitEstimates) -> tuple[Quantity, Floats]:
-        rows = dict.fromkeys([fit.posterior, fit.samples], averager.rows[part.posterior])
-        found, cumulative = replace(averager, estimates=fit, rows=rows).evaluate(comparisons)
-        return found.additive.combined(matrix), cumulative
-
     for part in averager.estimates.parts:
-        own, cumulative = evaluate(part, part)
-        free = saturated(part) if part.family.has_submodels else part
+        found, cumulative = replace(averager, estimates=part).evaluate(comparisons)
+        own = found.additive.combined(matrix)
         linear, smooth = (
             replace(estimand, is_smooth=is_smooth).of_sides(cumulative[..., None]).ravel()
             for is_smooth in (False, True)
         )
-        theirs = own if free is part else evaluate(free, part)[0]
-        df = free.interval_method.df
-        each.append(with_error_of(own.estimate, theirs, df, matrix @ (linear - smooth)))
+        root = np.column_stack([own.root(), matrix @ (linear - smooth)])
+        each.append(Wald(own.estimate, root, part.interval_method.df))
         cumulatives.append(cumulative)
     pooled = averager.estimates.pooled(each)
     return Exponentiated.of(pooled) if estimand.is_ratio else pooled, np.mean(cumulatives, axis=0)

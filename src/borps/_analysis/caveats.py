@@ -10,7 +10,6 @@ import numpy as np
 from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
 from borps._data.table import distinct_rows
-from borps._inference.plausible.reach import is_beyond, reach_note
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.slopes import maps, pinned
 from borps._inference.slopes.remaining import RemainingBias
@@ -70,13 +69,9 @@ class Caveats:
     @cached_property
     def unreached(self) -> Mark:
         """The quantiles whose slopes are extrapolated."""
-        if reach := self.estimates.estimator().reach:
-            quantiles = self._shown(is_beyond(self.estimates.quantiles, reach))
-            note = reach_note(quantiles, reach)
-        else:
-            is_pinned = self.scale in maps.SCALES
-            quantiles = self._shown(_is_unreached(self.estimates.parts[0], is_pinned))
-            note = _unreached_note(quantiles, is_pinned)
+        is_pinned = self.scale in maps.SCALES
+        quantiles = self._shown(_is_unreached(self.estimates.parts[0], is_pinned))
+        note = _unreached_note(quantiles, is_pinned)
         return Mark(quantiles, "?", "Beyond the data: extrapolated", note)
 
     @cached_property
@@ -195,7 +190,6 @@ class Caveats:
         messages = [message for part in parts for message in part.design.warnings]
         messages += [message for part in parts for message in part.posterior.warnings]
         for part in parts:
-            messages += part.estimator().warnings
             messages += part.samples.warnings if isinstance(part.samples, Replicates) else ()
         if len(parts) > 1:
             messages += [message for message, _ in imputation_warnings(parts)]
@@ -283,6 +277,7 @@ def warn_of_bias(biased: Mark) -> None:
 # A quantile is reached if it lies outside an end level for at least this share of the rows. As a
 # rule of thumb, fewer rows than that are outliers.
 _LEAST_SHARE = 0.01
+_ROWS_PLACED = 5000  # a sample of this many rows gives that share to within a seventh of itself
 
 
 def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:
@@ -298,10 +293,13 @@ def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:
         return np.zeros(len(fit.quantiles), dtype=bool)
 
     def shares_at_ends() -> tuple[Floats, Floats]:
+        weights = fit.design.total_weights
+        chosen = np.sort(np.random.default_rng(0).permutation(len(weights))[:_ROWS_PLACED])
         with showing_time(None, "Placing the quantiles"):
-            rows, count = matrices_of(fit, None)[0], len(fit.posterior.families)
+            rows = {key: each[chosen] for key, each in matrices_of(fit, None)[0].items()}
+            count = len(fit.posterior.families)
             codes = np.hstack([quantile_codes(fit, rows, index) for index in range(count)])
-        shares = fit.design.total_weights / fit.design.total_weights.sum()
+        shares = weights[chosen] / weights[chosen].sum()
         return shares @ (codes == 0), shares @ (codes == fit.family.cuts)
 
     lowest, highest = fit.posterior.kept.get("shares at the ends", shares_at_ends)

@@ -74,8 +74,8 @@ def _degree(estimates: Estimates, columns: int) -> int:
     A spread lets a joint form's slope change in one way, and a bend in a second.
     """
     family, most = estimates.family, _HIGHEST_DEGREE
-    if estimates.estimator().reads_posterior and not family.is_one_quantile:
-        most = 2 if family.has_submodels else 1
+    if not family.is_one_quantile:
+        most = 2 if family.has_bends else 1
     # A covariance needs about twice as many degrees of freedom as it has rows.
     supported = int(min(estimates.sampling_df, estimates.design.n_obs) / (2 * columns))
     return max(min(most, len(estimates.quantiles) - 1, supported), 1)

@@ -52,7 +52,7 @@ def scale_of_fit(scale: str | None, design: Design, *, is_logistic: bool = False
 def scale_of_report(estimates: Estimates, scale: str | None) -> str:
     """Return the scale that a call names, or else the result's. Refuse one that it lacks."""
     chosen = estimates.scale if scale is None else scale
-    if not estimates.estimator().reads_posterior and chosen in SCALES and chosen not in maps.SCALES:
+    if chosen in SCALES and not any(chosen in e.scales for e in estimates.parts[0].estimators):
         raise ValueError(
             f'Plausible values have scale="normal" or scale="outcome", not {chosen!r}. The other '
             "scales belong to a model's own parameters: read them from the result's .flexible."

@@ -108,13 +108,14 @@ class Family(ABC):
     bound: float  # the cutpoints' prior is uniform on ±bound
     has_log_odds = False  # whether slopes on the "sigma" scale are log odds ratios
     has_spread = False  # whether the block "gamma" lets slopes change with the quantile
-    has_submodels = False  # whether each draw holds some blocks at zero
+    has_bends = False  # whether the block "kappa" lets them change in a second way
     has_free_scale = False  # whether the block "sigma" is sampled, and not fixed at 1
     has_one_mode = False  # if it has, the chains share the search for it
     has_costly_gradient = False  # whether batches of values without it are over twice as fast
     has_weak_prior = True  # if it has, a wide posterior shows what the data leave unbounded
     has_smooth_prior = True  # if not, its curvature at one point says little of the posterior
     is_one_quantile = False  # whether each quantile is a model of its own, as in BORPS
+    design_effect = 1.0  # by which its prior's precision was multiplied, to match the likelihood's
     score_step = 1e-3  # in SDs, for scores by differences: second-order terms are then a millionth
     # Why its marginal likelihood means nothing, if that is so.
     marginal_likelihood_refusal: str | None = None
@@ -227,10 +228,6 @@ class Family(ABC):
     @abstractmethod
     def within_group(self) -> "IndependentFamily":
         """The model for a group whose random effects are zero. Its parameters come first."""
-
-    def with_inner(self, inner: "IndependentFamily") -> "Family":
-        """Return another model within groups, with any random effects as they are here."""
-        return inner
 
     def chain_target(
         self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats

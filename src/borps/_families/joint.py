@@ -1,19 +1,15 @@
 """The location-scale model that the flexible form extends, and on which BORPS's bias is judged.
 
 On centred columns z = x'beta + s(1 + x'gamma) e, where s(u) = u above 0.2 and bends smoothly
-towards zero below that. The error has median 0, and its CDF has log-odds
-
-    h(e) = (exp(a w) - 1) / a - (exp(-b w) - 1) / b,   w = asinh(e / 2).
-
-So the log-odds grow like e^a to the right and like -|e|^b to the left, and a = b = 1 is the
-logistic distribution. With e_q the error's q-quantile, the slopes at q are beta + gamma e_q and the
-cutpoints are delta - e_q.
+towards zero below that. The error e is that of error.py, without bumps. With e_q its q-quantile,
+the slopes at q are beta + gamma e_q and the cutpoints are delta - e_q.
 """
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from borps._families.error import error_quantiles, errors_of, log_odds_of
 from borps._families.family import (
     CUTPOINT_BOUND,
     IndependentFamily,
@@ -31,34 +27,6 @@ LOGISTIC_SD = float(np.pi / np.sqrt(3))
 SLOPE_PRIOR_SD = 10 * LOGISTIC_SD  # as weak as BORPS's default
 _SPREAD_PRIOR_SD = 0.5  # beyond this, the scale would reach zero within two SDs of a column
 LOG_POWER_PRIOR_SD = 0.7  # two SDs reach from a quarter to four times the logistic's power
-
-
-def _log_odds(e: Floats, left: Floats, right: Floats) -> Floats:
-    """Return h(e) for tails with these powers."""
-    w = np.arcsinh(e / 2)
-    with np.errstate(over="ignore"):
-        return np.expm1(right * w) / right - np.expm1(-left * w) / left
-
-
-def error_quantiles(quantiles: tuple[float, ...], left: Floats, right: Floats) -> Floats:
-    """Solve h(e) = logit(q) for each quantile and pair of powers: (quantile, pair)."""
-    q = np.array(quantiles)[:, None]
-    return _errors_of(np.log(q / (1 - q)), left, right)
-
-
-def _errors_of(log_odds: Floats, left: Floats, right: Floats) -> Floats:
-    """Return the errors e at which h(e) has these values, for tails with these powers."""
-    wanted = np.abs(log_odds)
-    near, far = np.where(log_odds > 0, right, left), np.where(log_odds > 0, left, right)
-    # h is concave and then convex in w, so Newton's method converges from this upper bound.
-    w = np.log1p(near * wanted) / near
-    for _ in range(100):
-        rise, fall = np.expm1(near * w), np.expm1(-far * w)
-        step = (rise / near - fall / far - wanted) / (2 + rise + fall)
-        w = np.maximum(w - step, 0.0)
-        if np.abs(step).max() < 1e-8:  # the error left is about the step squared
-            break
-    return 2 * np.sinh(w) * np.sign(log_odds)
 
 
 class JointFamily(IndependentFamily):
@@ -130,13 +98,13 @@ class JointFamily(IndependentFamily):
         return float(0.5 * np.log(normal / (2 * np.pi)).sum()) + self.log_cutpoint_density()
 
     def coefficients(self, parameters: Floats) -> Floats:
-        e = error_quantiles(self.quantiles, *self._powers(parameters))[..., None]
+        e = error_quantiles(self.quantiles, self._laws(parameters))[..., None]
         slopes = parameters[:, self.beta] + parameters[:, self.gamma] * e
         return np.concatenate([slopes, parameters[:, self.delta] - e], axis=-1)
 
     def latent_cdf(self, X: Floats, parameters: Floats, z: Floats) -> Floats:
         values = self._errors_at(np.ascontiguousarray(z.T), self._predictors(X, parameters))
-        kernel.apply_joint_cdf(values.reshape(-1), *self._powers(parameters))
+        kernel.apply_joint_cdf(values.reshape(-1), self._laws(parameters).T)
         return values
 
     def sum_latent_cdf(
@@ -146,7 +114,7 @@ class JointFamily(IndependentFamily):
             X,
             parameters[:, self.beta],
             z,
-            self._powers(parameters).T,
+            self._laws(parameters).T,
             weights,
             spreads=[parameters[:, self.gamma]],
             least_linear_scale=self.least_linear_scale,
@@ -156,17 +124,17 @@ class JointFamily(IndependentFamily):
         # The form that the kernel uses: see _kernel/joint.pxi.
         bounds = np.stack(self.level_bounds(codes, parameters), 1)
         errors = self._errors_at(bounds, self._predictors(X, parameters))
-        low, high = _log_odds(errors, *self._powers(parameters)).swapaxes(0, 1)
+        low, high = log_odds_of(errors, self._laws(parameters)).swapaxes(0, 1)
         between = np.maximum(-np.expm1(low - high), 1e-30)
         return np.log(between) - np.logaddexp(0, -high) - np.logaddexp(0, low)
 
     def latent_quantile(self, X: Floats, parameters: Floats, quantile: float) -> Floats:
-        e = error_quantiles((quantile,), *self._powers(parameters))
+        e = error_quantiles((quantile,), self._laws(parameters))
         return self._latent_at(e, self._predictors(X, parameters))
 
     def latent_quantiles(self, columns: Columns, parameters: Floats) -> Iterator[Floats]:
         predictors = self._predictors(columns.X, parameters)
-        for e in error_quantiles(self.quantiles, *self._powers(parameters)):
+        for e in error_quantiles(self.quantiles, self._laws(parameters)):
             yield self._latent_at(e, predictors)
 
     def within_levels(
@@ -177,11 +145,11 @@ class JointFamily(IndependentFamily):
         `X` is (row, term), `codes` gives each row's level, and `parameters` is (draw, parameter).
         The shares and the result are (row, draw).
         """
-        bounds, powers = self.level_bounds(codes, parameters), self._powers(parameters)
+        bounds, laws = self.level_bounds(codes, parameters), self._laws(parameters)
         predictors = self._predictors(X, parameters)
         errors = self._errors_at(np.stack(bounds, 1), predictors)
-        low, high = _log_odds(errors, *powers).swapaxes(0, 1)
-        drawn = _errors_of(log_odds_between(low, high, shares), *powers)
+        low, high = log_odds_of(errors, laws).swapaxes(0, 1)
+        drawn = errors_of(log_odds_between(low, high, shares), laws)
         return np.clip(self._latent_at(drawn, predictors), *bounds)
 
     def _predictors(self, X: Floats, parameters: Floats) -> tuple[Floats, ...]:
@@ -200,7 +168,7 @@ class JointFamily(IndependentFamily):
         errors /= scale[:, None]
         return errors
 
-    def _powers(self, parameters: Floats) -> Floats:
+    def _laws(self, parameters: Floats) -> Floats:
         return np.exp(parameters[:, self.tails].T)
 
     def _scale(self, X: Floats, spread: Floats) -> Floats:

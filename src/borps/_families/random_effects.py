@@ -204,7 +204,7 @@ class GroupedFamily(Family):
         self.bound = inner.bound
         self.has_log_odds = inner.has_log_odds
         self.has_spread = inner.has_spread
-        self.has_submodels = inner.has_submodels
+        self.has_bends = inner.has_bends
         self.has_one_mode = inner.has_one_mode
         self.has_weak_prior = inner.has_weak_prior
         self.has_smooth_prior = inner.has_smooth_prior
@@ -235,10 +235,6 @@ class GroupedFamily(Family):
     @property
     def within_group(self) -> IndependentFamily:
         return self.inner
-
-    def with_inner(self, inner: IndependentFamily) -> Family:
-        settings: State = self.settings() | {"inner": inner}
-        return GroupedFamily(table=self.table, names=self.covariance.names, **settings)
 
     # Sampling
 
@@ -386,7 +382,7 @@ class GroupedFamily(Family):
             message = (
                 "Groups differ so much that the log-likelihood, with their effects integrated out, "
                 f"may be off by {self.quadrature_error:.2g}. The posterior draws are not affected, "
-                "but criteria, bootstraps and the choice among submodels are approximate."
+                "but criteria and bootstraps are approximate."
             )
             diagnostics.append((message, ConvergenceWarning))
         return diagnostics

@@ -8,6 +8,7 @@ import numpy as np
 from borps._data.matrix import centre_and_scale
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily
+from borps._inference.flexible.mode import Mode
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import sample
 from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions
@@ -23,12 +24,17 @@ _PROBE_SCHEDULE = Schedule(draws=300, warmup=300, chains=1)  # gives an SD to ab
 # If the data bound a slope on one side only, its posterior is about half of the default prior, with
 # an SD of 6. If they bound it on both sides, its SD is far below this rule of thumb.
 PRIOR_DECIDES = 2.5
+# At the mode of a slope that the data bound on one side only, the prior has over this share of the
+# curvature.
+_PRIOR_SHARE = 0.05
 _ONE_TERM = 0.9  # a direction with this share of its square on one term is named after it
 
 
 def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     """Say what ran in a fit, or in the fits of a pool."""
     first = posteriors[0]
+    if first.sampler == "mode":
+        return "Solved at the flexible form's posterior mode, with no chain."
     if first.sampler == "paper":
         return f"Sampled by the paper's Gibbs sweeps; warm-up of {first.warmup:,}."
     text = describe_transitions(
@@ -36,7 +42,6 @@ def describe_sampling(posteriors: Sequence[Posterior]) -> str:
     )
     others = {
         "Gibbs sweeps": any(each.sampler == "auto" for each in posteriors),
-        "reversible jumps": first.family.has_submodels,
         "Metropolis steps for the groups": first.design.groups is not None,
     }
     if names := [name for name, ran in others.items() if ran]:
@@ -80,7 +85,16 @@ def family_trouble(posterior: Posterior, index: int = 0, known: str | None = Non
     return trouble
 
 
-def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> list[Diagnostic]:
+def may_be_undecided(mode: Mode) -> bool:
+    """Say whether the flexible form's prior supplies much of what is known of some slope."""
+    family = mode.family
+    root, prior = mode.root[family.beta], family.prior_precision[family.beta, family.beta]
+    return bool(np.linalg.eigvals(root @ root.T @ prior).real.max() > _PRIOR_SHARE)
+
+
+def undecided_terms(
+    posterior: Posterior, table: Table, options: RunOptions, *, must_probe: bool = False
+) -> list[Diagnostic]:
     """Find directions that the data leave unbounded, as under separation.
 
     They show as a wide posterior under the weak default prior. Other priors hide that, and short
@@ -89,7 +103,7 @@ def undecided_terms(posterior: Posterior, table: Table, options: RunOptions) -> 
     if not (terms := posterior.design.terms):
         return []
     families, draws = posterior.families, posterior.parameters
-    if not posterior.family.has_weak_prior or posterior.count < _PROBE_SCHEDULE.draws:
+    if must_probe or not posterior.family.has_weak_prior or posterior.count < _PROBE_SCHEDULE.draws:
         families = (LaplaceFamily(len(terms), table.level_weights(), 0.5, NormalPrior()),)
         quiet = replace(options, progress=False)
         draws = sample(families, table, _PROBE_SCHEDULE, quiet).parameters

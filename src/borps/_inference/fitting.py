@@ -8,24 +8,33 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Family, LaplaceFamily, PaperFamily, ProportionalFamily, with_groups
-from borps._families.joint import LEAST_LINEAR_SCALE
+from borps._families import (
+    Family,
+    IndependentFamily,
+    LaplaceFamily,
+    PaperFamily,
+    ProportionalFamily,
+    with_groups,
+)
 from borps._inference.diagnose import (
     convergence_warning,
     family_trouble,
     group_warnings,
+    may_be_undecided,
     undecided_terms,
 )
-from borps._inference.flexible.sampling import find_mixture, sample_mixture
-from borps._inference.samples import Posterior
+from borps._inference.flexible.priors import findings_of, fit_mode
+from borps._inference.samples import Findings, Posterior
 from borps._mcmc import paper
+from borps._mcmc.approximation import Preconditioner, triangular
 from borps._mcmc.chains import sample
 from borps._mcmc.diagnostics import transitions_of
 from borps._mcmc.schedule import DEFAULT_SCHEDULE, Schedule, run_chains
+from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads, showing_time
 from borps._utils.types import Floats
-from borps._warnings import DataWarning, Diagnostic, emit
+from borps._warnings import Diagnostic, emit
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
 
 # --- From checked data to the BORPS posterior at each quantile, with its warnings.
@@ -82,6 +91,7 @@ def sample_posterior(
     options: RunOptions,
     *,
     sweep: bool = False,
+    modes: Sequence[Preconditioner] = (),
 ) -> tuple[Posterior, list[str]]:
     """Sample any families. Return what is still wrong with the chains of each, too.
 
@@ -103,7 +113,7 @@ def sample_posterior(
         )
         return family_trouble(alone)
 
-    draws = sample(families, table, schedule, options, sweep=sweep, check=check)
+    draws = sample(families, table, schedule, options, sweep=sweep, check=check, modes=modes)
     if design.groups is not None:
         rows = families[0].prepare(table).rows()
         checks = [
@@ -160,22 +170,11 @@ def _fit_as_published(
 
 # --- From checked data to the joint model's posterior, in each of its forms, with its warnings.
 
-Fitted = tuple[Posterior, list[Diagnostic]]
-
 JOINT_SCHEDULES = {
-    # The search has already found each submodel's curvature, so warm-up has less to adapt. Most
-    # chains that fail only just fail, so the first rerun is short.
+    # Most chains that fail only just fail, so the first rerun is short.
     "flexible": Schedule(draws=1000, warmup=200, chains=4, reruns=(2, 4)),
     "proportional": DEFAULT_SCHEDULE,
 }
-# The flexible form refuses a term with this many columns and under this many rows for each. The
-# limit lies between two trials: with 60 levels of 5 rows the chains never converge, and with 50
-# levels of 20 rows they do.
-_MANY_COLUMNS, _FEWEST_ROWS = 10, 8
-_SEVERAL_MODES = (
-    "If long chains still disagree, the posterior has several modes and the data cannot support "
-    "this model."
-)
 
 
 def fit_joint(
@@ -183,104 +182,66 @@ def fit_joint(
     table: Table,
     quantiles: tuple[float, ...],
     form: str,
-    prior: object,
+    prior: NormalPrior | LassoPrior | None,
     schedule: Schedule,
     options: RunOptions,
 ) -> Posterior:
     """Sample the joint model once, to be read at each quantile."""
+    schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
+    if design.groups is not None:
+        schedule = schedule.with_groups()
+    findings: Findings = {}
+    if form == "flexible":
+        with showing_time(options.progress, "Finding the mode"):
+            task = partial(_flexible_start, design, table, quantiles)
+            family, findings, modes, is_doubtful = run_on_threads([task], 1)[0]
+    else:
+        weights = table.level_weights()
+        family = ProportionalFamily(len(design.terms), weights, quantiles, prior or NormalPrior())
+        modes, is_doubtful = [], False
+    posterior, troubles = sample_posterior(
+        design, table, [with_groups(family, design)], schedule, options, modes=modes
+    )
+    diagnostics = undecided_terms(posterior, table, options, must_probe=is_doubtful)
+    diagnostics += convergence_warning(troubles, schedule.advice())
+    findings = posterior.findings | findings
+    return replace(
+        posterior, sampler="joint", prior=prior, findings=findings, warnings=emit(diagnostics)
+    )
+
+
+def _flexible_start(
+    design: Design, table: Table, quantiles: tuple[float, ...], monitor: kernel.Monitor
+) -> tuple[IndependentFamily, Findings, list[Preconditioner], bool]:
+    """Return the flexible form, its findings, its approximation, and `may_be_undecided`."""
+    mode = fit_mode(design, table, quantiles, monitor)
+    family, findings, is_doubtful = mode.family, findings_of(mode), may_be_undecided(mode)
+    if design.groups is not None:  # the effects move the mode, and allow for the groups themselves
+        del findings["mode"]
+        return family.changed(design_effect=1.0), findings, [], is_doubtful
+    centre, root = mode.axes(family.target(mode.rows, monitor))
+    return family, findings, [Preconditioner(centre, triangular(root))], is_doubtful
+
+
+def check_joint(design: Design, form: str, prior: object) -> None:
+    """Refuse a form that cannot give these data their slopes under this prior."""
     if not isinstance(prior, NormalPrior | LassoPrior | None):
         raise TypeError(
             f"prior must be None, borps.NormalPrior(...) or borps.LassoPrior(...), not {prior!r}."
         )
-    if form == "flexible" and (refusal := flexible_refusal(design, prior)):
-        raise ValueError(refusal)
-    schedule.check_memory((len(quantiles) + 2) * (len(design.terms) + table.levels))
-    if design.groups is not None:
-        schedule = schedule.with_groups()
-    fit = (
-        _fit_flexible if form == "flexible" else partial(_fit_proportional, prior or NormalPrior())
-    )
-    posterior, diagnostics = fit(design, table, quantiles, schedule, options)
-    diagnostics = undecided_terms(posterior, table, options) + diagnostics
-    return replace(posterior, sampler="joint", prior=prior, warnings=emit(diagnostics))
-
-
-def _fit_proportional(
-    prior: NormalPrior | LassoPrior,
-    design: Design,
-    table: Table,
-    quantiles: tuple[float, ...],
-    schedule: Schedule,
-    options: RunOptions,
-) -> Fitted:
-    family = ProportionalFamily(len(design.terms), table.level_weights(), quantiles, prior)
-    families = [with_groups(family, design)]
-    posterior, troubles = sample_posterior(design, table, families, schedule, options)
-    return posterior, convergence_warning(troubles, schedule.advice())
-
-
-def _fit_flexible(
-    design: Design,
-    table: Table,
-    quantiles: tuple[float, ...],
-    schedule: Schedule,
-    options: RunOptions,
-) -> Fitted:
-    mixture = find_mixture(design, table, quantiles, options)
-    emit(mixture.family.warnings())  # a printed fit repeats them with its groups
-    posterior, troubles = sample_mixture(mixture, design, table, schedule, options)
-    mixing = convergence_warning(troubles, f"{schedule.advice()} {_SEVERAL_MODES}")
-    return posterior, _unidentified(posterior) + mixing
-
-
-def flexible_refusal(design: Design, prior: object) -> str | None:
-    """Say why the flexible form cannot be fitted to these data with this prior, if it cannot."""
+    if form != "flexible":
+        return
     if prior is not None:
-        return 'The flexible form has priors of its own. Use form="proportional", or Model.fit.'
+        raise ValueError(
+            'The flexible form has priors of its own. Use form="proportional", or Model.fit.'
+        )
     if len(design.fitted_levels) == 2:
-        return (
+        raise ValueError(
             f"The flexible form needs at least three levels, and {design.outcome} has two, which "
             'cannot tell a shift from a change in spread. Use form="proportional", or Model.fit.'
         )
     if not design.terms:
-        return (
+        raise ValueError(
             "The flexible form needs a term: without one, nothing shows the shape of the error. "
             'Use form="proportional".'
         )
-    # Each level of such a factor could get a scale that fits its few rows exactly.
-    for term in design.whole_terms:
-        if len(term.columns) >= _MANY_COLUMNS and design.n_obs < _FEWEST_ROWS * len(term.columns):
-            return (
-                f"{term.name!r} has {len(term.columns)} columns for {design.n_obs:,} observations, "
-                "which is too few for the flexible form to give each a spread. Make it a random "
-                f"effect, as in (1 | {next(iter(term.variables), 'group')}); or declare it as "
-                'clusters=, or use form="proportional".'
-            )
-    return None
-
-
-def _unidentified(posterior: Posterior) -> list[Diagnostic]:
-    """Check that the data identify the error's distribution, and that its scale stays positive."""
-    design = posterior.design
-    diagnostics: list[Diagnostic] = []
-    if len(design.fitted_levels) == 3 and all(len(np.unique(x)) == 2 for x in design.X.T):
-        message = (
-            "With three levels and only binary covariates the data cannot identify the error's "
-            "distribution, so the prior decides how the joint model's slopes change with the "
-            "quantile."
-        )
-        diagnostics.append((message, DataWarning))
-
-    family, draws = posterior.at(0)
-    X, gamma = posterior.scaled(design.X), draws[:, family.blocks["gamma"].slice].mean(axis=0)
-    scale = 1 + np.einsum("ij,j->i", X, gamma)
-    if narrow := int((scale < LEAST_LINEAR_SCALE).sum()):
-        culprit = np.argmin(X[scale.argmin()] * gamma)
-        message = (
-            f"The fitted scale is near zero (under {LEAST_LINEAR_SCALE} of its average) for "
-            f"{narrow:,} of {len(scale):,} rows, chiefly through {design.terms[culprit]!r}. The "
-            "slopes by quantile do not describe those rows. Transform that term, or look for "
-            "outliers in it."
-        )
-        diagnostics.append((message, DataWarning))
-    return diagnostics

@@ -1,18 +1,15 @@
 """Choose a fit's intervals, and attach them to its posterior."""
 
 from dataclasses import replace
-from functools import partial
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference.flexible.saturated import saturated_sandwich
 from borps._inference.uncertainty.collapse import floor_warning, raised_terms
 from borps._inference.uncertainty.design_variance import has_design
 from borps._inference.uncertainty.estimates import FitEstimates
 from borps._inference.uncertainty.robust import Scorer, linearised, root_of
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.options import RunOptions
-from borps._runtime.run import run_on_threads, showing_time
 from borps._utils.arguments import check_choice
 from borps._warnings import DataWarning, emit
 
@@ -44,11 +41,7 @@ def with_intervals(
     if intervals == "posterior":
         return fit
     scorer = Scorer(fit.posterior, table)
-    if fit.family.has_submodels:
-        with showing_time(options.progress, "Linearising"):
-            each = run_on_threads([partial(saturated_sandwich, scorer, is_robust=True)], 1)
-    else:
-        each = scorer.at_means(options)
+    each = scorer.at_means(options)
     design, df = fit.design, fit.sampling_df
     with one_blas_thread():
         # The slopes are the first unconstrained parameters, so the factor's first rows give them.

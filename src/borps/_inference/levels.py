@@ -7,25 +7,26 @@ distribution. So probabilities, and all that follows from them, come from a join
 from collections.abc import Callable
 from typing import TypeVar
 
-from borps._inference.fitting import JOINT_SCHEDULES, flexible_refusal
+from borps._inference.fitting import JOINT_SCHEDULES
 from borps._inference.samples import Posterior
 from borps._mcmc.schedule import Schedule
 from borps._warnings import ConvergenceWarning, recording, warn
 from borps.priors import LassoPrior, NormalPrior, PaperPrior
 
 Result = TypeVar("Result")
+Plan = tuple[str, NormalPrior | LassoPrior | None, Schedule]
 
 
-def plan(borps: Posterior) -> tuple[str, NormalPrior | LassoPrior | None, Schedule]:
+def plan(borps: Posterior) -> Plan:
     """Return the form, prior and schedule of the model of the levels that goes with a fit.
 
-    It is the flexible form wherever that can be fitted, and otherwise the proportional form. The
-    paper's prior is on a scale that no other model has, and the length of its chains makes up for
-    their slow mixing, so neither carries over.
+    It is the flexible form, unless there are no terms or the user gave a prior. The paper's prior
+    is on a scale that no other model has, and the length of its chains makes up for their slow
+    mixing, so neither carries over.
     """
     prior, is_published = borps.prior, isinstance(borps.prior, PaperPrior)
     own = None if isinstance(prior, PaperPrior) or prior == NormalPrior() else prior
-    form = "proportional" if flexible_refusal(borps.design, own) else "flexible"
+    form = "flexible" if own is None and borps.design.terms else "proportional"
     schedule, (_, chains, draws, _) = JOINT_SCHEDULES[form], borps.parameters.shape
     if not is_published:
         schedule = schedule.overridden(draws=draws, warmup=None, chains=chains)

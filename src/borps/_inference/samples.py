@@ -144,17 +144,15 @@ class Findings(TypedDict, total=False):
     transitions: list[str]  # what moved the chains, from `transitions_of`
     lengths: State  # of the chains, as in `Draws`
     # Of the flexible form.
-    additions: list[str]  # the curves and interactions that most draws have
-    spread_tests: list[tuple[str, float, int]]  # each term's name, statistic and df
-    log_odds: Floats  # the prior's, that each optional block is in
-    design_effect: float  # by which the evidence for the blocks was deflated
+    additions: list[str]  # the names of its curves and interactions
+    mode: Floats  # its parameters at their mode, without any random effects
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Posterior(Samples):
     """The draws of one fit, and how they were made."""
 
-    sampler: str  # "auto", "collapsed", "paper" or "joint"
+    sampler: str  # "auto", "collapsed", "paper" or "joint"; or "mode", if there is no chain
     prior: AnyPrior | None
     warmup: int
     sample_stats: Floats | None = None  # (family, chain, draw, statistic), where HMC ran

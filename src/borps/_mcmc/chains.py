@@ -30,15 +30,19 @@ def sample(
     *,
     sweep: bool = False,
     check: Check | None = None,
+    modes: Sequence[Preconditioner | None] = (),
 ) -> Draws:
-    """Sample families that differ only in their quantile, and rerun any that fail the `check`."""
+    """Sample families that differ only in their quantile, and rerun any that fail the `check`.
+
+    `modes` has the normal approximation at each family's mode, if those are known.
+    """
     table = families[0].prepare(table)
     rows, sweep_rows = table.rows(), None
     if sweep:
         sweep_rows = rows if rows.unit_weight else table.expanded(table.counts)
     searches = [partial(_shared_mode, family, rows) for family in families]
     with showing_time(options.progress, "Finding the mode"):
-        modes = run_on_threads(searches, options.threads)
+        modes = modes or run_on_threads(searches, options.threads)
     samplers = [
         (family.seed_key, partial(_run_chain, family, mode, rows, sweep_rows))
         for family, mode in zip(families, modes, strict=True)

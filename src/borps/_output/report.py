@@ -10,7 +10,6 @@ import pandas as pd
 
 from borps._analysis import groups, scales
 from borps._analysis.caveats import Caveats
-from borps._analysis.hypotheses import spread_notes
 from borps._data import Design
 from borps._inference.diagnose import describe_sampling
 from borps._inference.slopes.posterior import Part
@@ -128,7 +127,7 @@ def of_estimates(estimates: Estimates) -> Report:
     if estimates.scale == "outcome" or design.units.is_bracketed:
         notes.append(_describe_boundaries(design))
     notes += filter(None, [caveats.units, caveats.tail_bias])
-    notes += spread_notes(estimates, _LEVEL) + groups.notes(estimates, _LEVEL)
+    notes += groups.notes(estimates, _LEVEL)
     said = [mark.note for mark in caveats.marks]
     notes += [f"Warning: {message}" for message in caveats.warnings(_LEVEL) if message not in said]
     return Report(heading, _columns(estimates, shown, caveats), notes)

@@ -63,11 +63,9 @@ class Entry:
         )
         if family.has_log_odds and scale == "sigma":
             what = "Log odds ratios of a higher level"
-        brackets = (
-            "standard errors" if sd else f"{interval_name(estimates, level, of_slopes=True)}s"
-        )
+        brackets = "standard errors" if sd else f"{interval_name(estimates, level, scale)}s"
         notes = [
-            f"{estimates.estimator().name(estimates)} for {design.outcome}. {what}"
+            f"{estimates.estimator(scale).name(estimates)} for {design.outcome}. {what}"
             f"{', per SD of each term' if design.standardize else ''}, with {brackets} in brackets."
         ]
         notes += [f"{_SYMBOLS[mark.symbol]} {mark.note}" for mark in caveats.marks]

@@ -11,6 +11,7 @@ from borps._runtime.run import Progress, run_on_threads
 from borps._utils.types import Floats, Integers
 
 _BLOCK_VALUES = 2**16  # stays in cache, yet long enough that threads seldom wait for the GIL
+_FEWEST_IN_A_LOOP = 1024  # rows; with fewer, products of wide matrices lose their speed
 _MOST_TASKS = 64  # fixed, so that sums are taken in one order whatever the thread count
 
 Work = Callable[[slice], Floats]
@@ -45,6 +46,12 @@ def sum_pieces(
 def rows_in_block(width: int) -> int:
     """Return how many rows make a block, if each needs `width` numbers."""
     return max(1, _BLOCK_VALUES // width)
+
+
+def row_blocks(rows: int, width: int) -> Iterator[slice]:
+    """Yield blocks of rows for a plain loop, in which each row needs `width` numbers."""
+    step = max(rows_in_block(width), _FEWEST_IN_A_LOOP)
+    return (slice(start, start + step) for start in range(0, rows, step))
 
 
 def _combine_blocks(

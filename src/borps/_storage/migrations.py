@@ -176,6 +176,60 @@ def _classifier_4(state: State) -> State:
     return {"fields": fields}
 
 
+def _family_5(family: State) -> State:
+    """Write the flexible form's priors as those of the one model, whose bumps it lacks."""
+    settings = dict(family["settings"])
+    if "inner" in settings:
+        settings["inner"] = _family_5(settings["inner"])
+    if family["tag"] == "flexible":
+        (slope, spread, tail), terms = settings.pop("prior_sds"), len(settings["whole_terms"])
+        settings |= {
+            "slope_precision": np.eye(len(settings["correlation"])) / slope**2,
+            "spread_sds": [spread] * terms,
+            "bend_sds": [settings.pop("bend_prior_sd")] * terms,
+            "tail_prior": (0.0, tail),
+            "bump_sd": 0.0,
+            "design_effect": 1.0,
+        }
+    return family | {"settings": settings}
+
+
+def _fit_5(state: State) -> State:
+    old = state["posterior"]
+    kept = "transitions", "lengths", "additions"  # the others served the search for submodels
+    findings = {name: value for name, value in old["findings"].items() if name in kept}
+    families = [_family_5(family) for family in old["families"]]
+    return state | {"posterior": old | {"families": families, "findings": findings}, "slopes": {}}
+
+
+def _bootstrap_5(state: State) -> State:
+    return state | {"deviations": {}}
+
+
+def _plausible_5(state: State) -> State:
+    """Combine the regressions of the sets by Rubin's rules, as reading them used to."""
+    flexible, slopes = state["flexible"], {}
+    (_, chains, draws, _), quantiles = flexible.beta.shape, np.array(flexible.quantiles)
+    tails = np.minimum(quantiles, 1 - quantiles) * flexible.model._design.effective_n
+    for scale, old in state["slopes"].items():
+        estimate, sets = old["by_set"].mean(axis=-1), old["by_set"].shape[-1]
+        between = (old["by_set"] - estimate[..., None]) * sqrt((1 + 1 / sets) / (sets - 1))
+        share = np.square(np.hypot.reduce(between, -1) / np.hypot.reduce(old["root"], -1))
+        df = 1 / (share**2 / (sets - 1) + 1 / np.maximum(tails, 1.0)[:, None])
+        slopes[scale] = {"estimate": estimate, "allowance": between, "df": df}
+        slopes[scale] |= {"root": old["root"], "fmi": old["fmi"]}
+    posterior = flexible._estimates.posterior
+    return state | {
+        "model": flexible.model,
+        "posterior": None,
+        "warnings": (*posterior.warnings, *state["warnings"]),
+        "scale": flexible._estimates.scale,
+        "slopes": slopes,
+        "sets": sets,
+        "schedule": {"draws": draws, "warmup": posterior.warmup, "chains": chains},
+    }
+
+
 def enveloped(kind: str, state: State) -> State:
     """Give a version to a classifier from before format 5, which stored its bare attributes."""
     return (
@@ -189,4 +243,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     2: {"model": _model_2, "fit": _fit_2, "bootstrap": _bootstrap_2},
     3: {"model": _model_3, "fit": _fit_3},
     4: {"fit": _fit_4, "bootstrap": _bootstrap_4, "classifier": _classifier_4},
+    5: {"fit": _fit_5, "bootstrap": _bootstrap_5, "plausible": _plausible_5},
 }

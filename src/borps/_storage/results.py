@@ -6,7 +6,10 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family
-from borps._inference.plausible.estimator import PlausibleSlopes, Slopes, plausible_slopes
+from borps._inference.bootstrap.slopes import ResampledSlopes, resampled
+from borps._inference.plausible.estimator import PlausibleSlopes
+from borps._inference.plausible.run import plausible_estimates
+from borps._inference.plausible.slopes import Slopes
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.uncertainty.estimates import (
@@ -17,6 +20,7 @@ from borps._inference.uncertainty.estimates import (
     VarianceFormula,
 )
 from borps._inference.uncertainty.robust import Linearisation
+from borps._mcmc.schedule import Schedule
 from borps._runtime.options import RunOptions, available_cores
 from borps._utils.types import Floats, State
 from borps.priors import AnyPrior, LassoPrior, NormalPrior, PaperPrior
@@ -47,13 +51,20 @@ def fit_to_state(estimates: FitEstimates, options: RunOptions) -> State:
     formula = _formula_to_state(estimates.interval_method)
     robust = formula and {"variance_formula": formula, "steps": estimates.samples.parameters}
     seed = _seed_to_state(options.seed)
-    return {"posterior": posterior, "scale": estimates.scale, "robust": robust, **seed}
+    slopes = _slopes_to_state(estimates)
+    return {
+        "posterior": posterior,
+        "scale": estimates.scale,
+        "robust": robust,
+        "slopes": slopes,
+        **seed,
+    }
 
 
 def fit_from_state(state: State, design: Design) -> FitEstimates:
     """Invert `fit_to_state`."""
     posterior = _posterior_from_state(state["posterior"], design)
-    fit = posterior_estimates(posterior, state["scale"])
+    fit = posterior_estimates(posterior, state["scale"], _slopes_from_state(state["slopes"]))
     if (robust := state["robust"]) is None:
         return fit
     steps = Linearisation.around(posterior, robust["steps"])
@@ -66,7 +77,9 @@ def bootstrap_to_state(estimates: FitEstimates, options: RunOptions) -> State:
     assert isinstance(estimates.samples, Replicates)
     formula = _formula_to_state(estimates.interval_method)
     replicates, seed = _replicates_to_state(estimates.samples), _seed_to_state(options.seed)
-    return {"replicates": replicates, "variance_formula": formula, **seed}
+    estimator = estimates.estimator("normal")
+    deviations = estimator.deviations.copy() if isinstance(estimator, ResampledSlopes) else {}
+    return {"replicates": replicates, "variance_formula": formula, "deviations": deviations, **seed}
 
 
 def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
@@ -74,34 +87,52 @@ def bootstrap_from_state(state: State, fit: FitEstimates) -> FitEstimates:
     replicates = _replicates_from_state(state["replicates"], fit.posterior)
     formula = state["variance_formula"]
     interval_method = Percentiles() if formula is None else _formula_from_state(formula)
-    return replace(fit, samples=replicates, method=interval_method)
-
-
-def plausible_to_state(estimates: FitEstimates) -> State:
-    """Return the slopes of plausible values as plain data, without their flexible fit."""
-    estimator = plausible_slopes(estimates)
-    slopes = {
-        scale: {"by_set": each.by_set, "root": each.root, "fmi": each.missing_information}
-        for scale, each in estimator.by_scale.items()
-    }
-    return {
-        "slopes": slopes,
-        **_seed_to_state(estimator.seed),
-        "reach": estimator.reach,
-        "warnings": estimator.warnings,
-    }
-
-
-def plausible_from_state(state: State, flexible: FitEstimates) -> FitEstimates:
-    """Invert `plausible_to_state`."""
-    by_scale = {
-        scale: Slopes(each["by_set"], each["root"], each["fmi"])
-        for scale, each in state["slopes"].items()
-    }
-    estimator = PlausibleSlopes(
-        by_scale, _seed_from_state(state), state["reach"], state["warnings"]
+    return resampled(
+        fit, replicates, interval_method, options_from_state(state), dict(state["deviations"])
     )
-    return replace(flexible, estimators=(estimator,))
+
+
+def plausible_to_state(estimates: FitEstimates, options: RunOptions, schedule: Schedule) -> State:
+    """Return the estimates of plausible values as plain data, with how to sample their model."""
+    return {
+        "posterior": _posterior_to_state(estimates.posterior),
+        "warnings": estimates.posterior.warnings,
+        "scale": estimates.scale,
+        "slopes": _slopes_to_state(estimates),
+        "schedule": {name: getattr(schedule, name) for name in ("draws", "warmup", "chains")},
+        **_seed_to_state(options.seed),
+    }
+
+
+def plausible_from_state(state: State, design: Design, flexible: Posterior | None) -> FitEstimates:
+    """Invert `plausible_to_state`. A state without a posterior shares that of its `flexible`."""
+    posterior = (
+        _posterior_from_state(state["posterior"], design) if state["posterior"] else flexible
+    )
+    assert posterior is not None
+    posterior = replace(posterior, warnings=state["warnings"])
+    return plausible_estimates(posterior, state["scale"], _slopes_from_state(state["slopes"]))
+
+
+def _slopes_to_state(estimates: FitEstimates) -> State:
+    """Store the slopes of the expected check loss, on the scales that have been read."""
+    estimator = estimates.estimator("normal")
+    by_scale = estimator.by_scale.copy() if isinstance(estimator, PlausibleSlopes) else {}
+    return {
+        scale: {
+            "estimate": each.estimate,
+            "root": each.root,
+            "allowance": each.allowance,
+            "df": each.own_df,
+            "fmi": each.missing_information,
+        }
+        for scale, each in by_scale.items()
+    }
+
+
+def _slopes_from_state(state: State) -> dict[str, Slopes]:
+    keys = "estimate", "root", "allowance", "df", "fmi"
+    return {scale: Slopes(*(each[key] for key in keys)) for scale, each in state.items()}
 
 
 def _formula_to_state(interval_method: IntervalMethod) -> State | None:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from itertools import compress
 from typing import Protocol, Self
 
 import numpy as np
@@ -11,21 +10,24 @@ from borps._data.table import Table
 from borps._families import Family, PaperFamily
 from borps._inference.bootstrap.resample import Resamples
 from borps._inference.bootstrap.short_chains import Means, WarmStart
-from borps._inference.flexible.search import find_mode, local_optima
-from borps._inference.flexible.submodels import flexible_part
+from borps._inference.flexible.mode import mode_of
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
+from borps._mcmc.approximation import Preconditioner, whitened
 from borps._mcmc.schedule import Schedule
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
 from borps._runtime.run import run_on_threads
 from borps._runtime.seeds import child_seed
-from borps._utils.types import Floats
+from borps._utils.types import Floats, Integers
 from borps.priors import PaperPrior
 
 # The kernel runs this many chains in one call, or fewer if their rows would hold too many values.
 # With one chain to a call, threads would spend their time waiting for Python's lock.
 _BATCH_SIZE, _MOST_BATCH_VALUES = 25, 2**22
+# A resample's climb ends within the root of this many posterior SDs of its mode, which is 0.03.
+_CLIMB_TOLERANCE = 1e-3
+_CLIMB_STEPS, _MOST_CLIMBS = 50, 20
 
 
 def _batch_size(table: Table) -> int:
@@ -147,85 +149,39 @@ class PaperChains:
         return self  # it reports no Monte Carlo error, so none is asked of it
 
 
-def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Refit:
-    """Return the refit that suits how the posterior was sampled."""
-    if posterior.sampler == "paper":
-        return PaperChains.of(posterior, table, options)
-    if posterior.family.has_submodels:
-        return ReweighedSubmodels.of(posterior, table, options)
-    return ShortChains.of(posterior, table, options)
-
-
-# --- Refit the flexible form on a resample, with its submodels weighed afresh.
-#
-# A chain that mixes over submodels is too slow to run a thousand times. So a replicate is the full
-# fit's posterior mean, moved by as much as the resample moves the weighted mean of the submodels'
-# modes. docs/bootstrap.md derives this, under "The flexible form".
-
-# The work of the search for submodels. It is less than a fit's, since only the change in their mean
-# is used. The fit's draws cannot replace the search: they lack the improbable local optima that a
-# resample may favour. This and `_OWN_MODE` are rules of thumb.
-_BUDGET = 10_000
-_NIL = 1e-12  # a submodel with less of the weight is left out
-_OWN_MODE = 0.03  # a submodel with this weight climbs to its mode; the others take one Newton step
-
-
 @dataclass(frozen=True, eq=False)
-class ReweighedSubmodels:
-    """Refits a resample from the modes of the full fit's submodels."""
+class Modes:
+    """Refits the flexible form by climbing to each resample's mode.
+
+    A replicate is the full fit's posterior mean, moved by as much as the resample moves the mode.
+    """
 
     family: Family
     table: Table  # with the family's added columns
-    # The arguments of a `kernel.Climber` besides its target, which cannot be sent to a worker.
-    deflation: tuple[float, Floats]
-    origin: Floats  # a point that every submodel has
-    # The next four describe each submodel on the full data, along their first axis.
-    modes: Floats  # theta_m
-    peaks: Floats  # the log density at that mode
-    covariances: Floats  # C_m
-    log_weights: Floats  # log pi_m, less the peak
-    centre: tuple[Floats, float, Floats]  # c, with the full data's log density and gradient there
-    shifts: tuple[Floats, Floats] | None = None  # the posterior means less the full data's `_means`
+    # The full data's mode and the covariance there, in the unconstrained coordinates.
+    centre: Floats
+    covariance: Floats
+    shifts: tuple[Floats, Floats]  # the posterior means less the mode's: a point, and coefficients
     default_replicates = 1000
 
     @classmethod
-    def of(cls, posterior: Posterior, table: Table, options: RunOptions) -> "ReweighedSubmodels":
-        """Find the submodels again, under the fit's own odds and design effect."""
+    def of(cls, posterior: Posterior, table: Table) -> "Modes":
+        """Find the full data's mode again."""
         family, draws = posterior.at(0)
-        table = posterior.scaled_table(table)
-        own, findings = family.prepare(table), posterior.findings
+        own = family.prepare(posterior.scaled_table(table))
 
-        def task(monitor: kernel.Monitor) -> "ReweighedSubmodels":
-            mean = draws.mean(axis=0, keepdims=True)
-            centre = family.target(own.rows(), monitor).unconstrain(mean)[0]
-            components = np.array(
-                [mean[0, each[0]] != 0 for each in flexible_part(family).optional]
-            )
-            space, submodel = find_mode(
-                family, table, findings["log_odds"], monitor, components, centre
-            )
-            space = replace(space, design_effect=findings["design_effect"])
-            space, roots = local_optima(space, space.fit(submodel.components, submodel.mode))
-            rng = np.random.default_rng(child_seed(options.seed, 0))
-            submodels, weights = space.sample(roots, _BUDGET, rng)
-            # A weight can underflow to zero, which has no logarithm.
-            submodels, weights = list(compress(submodels, weights > 0)), weights[weights > 0]
-            modes = np.array([each.mode for each in submodels])
-            peaks, amid = np.array([each.peak for each in submodels]), weights @ modes
-            refit = cls(
-                family=family,
-                table=own,
-                deflation=(1 / space.design_effect, space.prior),
-                origin=space.origin,
-                modes=modes,
-                peaks=peaks,
-                covariances=np.array([each.covariance() for each in submodels]),
-                log_weights=np.log(weights) - peaks,
-                centre=(amid, *space.climber.evaluate(amid)),
-            )
-            point, coefficients = refit._means(space.target)
-            exact = family.coefficients(draws).mean(axis=1)
-            return replace(refit, shifts=(centre - point, exact - coefficients))
+        def task(monitor: kernel.Monitor) -> "Modes":
+            target = family.target(own.rows(), monitor)
+            mean = target.unconstrain(draws.mean(axis=0, keepdims=True))[0]
+            if posterior.design.groups is None:
+                centre, root = mode_of(posterior, monitor, table).axes(target)
+            else:
+                guess = Preconditioner(mean, np.diag(family.rough_sd()))
+                root = (found := whitened(target, guess, finds_mode=True)).factor
+                centre = _climb(target, found.centre, root @ root.T)
+            at_mode = family.coefficients(target.constrain(centre[None]))[:, 0]
+            shifts = mean - centre, family.coefficients(draws).mean(axis=1) - at_mode
+            return cls(family, own, centre, root @ root.T, shifts)
 
         return run_on_threads([task], 1)[0]
 
@@ -233,48 +189,47 @@ class ReweighedSubmodels:
     def batch_size(self) -> int:
         return _batch_size(self.table)
 
+    def climb(
+        self, counts: Integers | Floats, monitor: kernel.Monitor
+    ) -> tuple[kernel.Target, Floats]:
+        """Return the log posterior on a resample, and its unconstrained mode."""
+        target = self.family.target(self.table.merged(counts), monitor)
+        return target, _climb(target, self.centre, self.covariance)
+
     def __call__(
         self, resamples: Resamples, seed: np.random.SeedSequence, monitor: kernel.Monitor
     ) -> list[Means]:
-        assert self.shifts is not None
-        parameters, coefficients = [], []
+        found = []
         for counts in resamples.counts:
-            target = self.family.target(self.table.merged(counts), monitor)
-            point, values = (a + b for a, b in zip(self._means(target), self.shifts, strict=True))
-            parameters.append(target.constrain(point[None])[0])
-            coefficients.append(values)
-        means = np.array(parameters), np.array(coefficients)
-        return [Means.at_unit_scale(*means, 0 * means[1], 0 * means[0])]
+            target, point = self.climb(counts, monitor)
+            found.append(target.constrain(np.array([point + self.shifts[0], point])))
+        parameters, modes = np.array(found).swapaxes(0, 1)
+        # One at a time, since the error's quantiles are found to a tolerance that a batch shares.
+        coefficients = np.array([self.family.coefficients(mode[None])[:, 0] for mode in modes])
+        coefficients += self.shifts[1]
+        return [Means.at_unit_scale(parameters, coefficients, 0 * coefficients, 0 * parameters)]
 
     def lengthened(self, multiple: float) -> Self:
         return self  # it runs no chain
 
-    def _means(self, target: kernel.Target) -> tuple[Floats, Floats]:
-        """Return the weighted means of the submodels' modes, and of the coefficients there.
 
-        `target` is the log posterior on a resample. The results are (parameter,) and
-        (quantile, terms + cuts).
-        """
-        # A resample adds a nearly linear function to the log density, whose gradient u is `tilt`.
-        # So one pass over the rows moves every submodel's mode and peak, and only the probable ones
-        # need more. That made the bootstrap 3 times as fast.
-        climber = kernel.Climber(target, *self.deflation)
-        centre, full_value, full_gradient = self.centre
-        value, gradient = climber.evaluate(centre)
-        tilt = gradient - full_gradient
-        steps = self.covariances @ tilt
-        peaks = self.peaks + value - full_value + (self.modes - centre + steps / 2) @ tilt
-        modes = self.modes + steps
-        is_rough = np.ones(len(peaks), dtype=bool)
-        while True:
-            log_weights = self.log_weights + peaks
-            weights = np.exp(log_weights - np.logaddexp.reduce(log_weights))
-            if not len(heavy := np.flatnonzero(is_rough & (weights >= _OWN_MODE))):
-                break
-            starts = np.array([[modes[k], self.modes[k], self.origin] for k in heavy])
-            points, values, gradients, steps = climber.modes(starts, self.covariances[heavy])
-            modes[heavy], peaks[heavy] = points + steps, values + (steps * gradients).sum(1) / 2
-            is_rough[heavy] = False
-        is_in = weights > _NIL  # a step can take the others out of the range of numbers
-        coefficients = self.family.coefficients(target.constrain(modes[is_in]))
-        return weights[is_in] @ modes[is_in], weights[is_in] @ coefficients
+def _climb(target: kernel.Target, point: Floats, covariance: Floats) -> Floats:
+    """Climb, and start afresh from wherever a climb stalls, until one gets no higher."""
+    value = -np.inf
+    for _ in range(_MOST_CLIMBS):
+        last, (point, value, has_arrived) = (
+            value,
+            kernel.climb(target, point, covariance, _CLIMB_TOLERANCE, _CLIMB_STEPS),
+        )
+        if has_arrived or value < last + _CLIMB_TOLERANCE:
+            break
+    return point
+
+
+def choose_refit(posterior: Posterior, table: Table, options: RunOptions) -> Refit:
+    """Return the refit that suits how the posterior was sampled."""
+    if posterior.sampler == "paper":
+        return PaperChains.of(posterior, table, options)
+    if posterior.family.has_bends:
+        return Modes.of(posterior, table)
+    return ShortChains.of(posterior, table, options)

@@ -1,6 +1,7 @@
 """Refit every resample, and warn of what went wrong. docs/bootstrap.md has the method."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -26,7 +27,7 @@ from borps._inference.uncertainty.estimates import (
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._runtime.options import RunOptions
-from borps._runtime.run import Progress, run_on_executor, run_on_threads, showing_time
+from borps._runtime.run import Progress, Result, run_on_executor, run_on_threads, showing_time
 from borps._runtime.seeds import child_seed
 from borps._utils.arguments import check_count, check_memory
 from borps._utils.types import Floats, Integers
@@ -93,6 +94,21 @@ def _run_batch(
     return _Refitted(means, resamples.lost_levels, resamples.lost_terms, separated)
 
 
+def run_batches(
+    work: Callable[[range, kernel.Monitor], Result],
+    count: int,
+    size: int,
+    options: RunOptions,
+    bar: Progress,
+) -> list[Result]:
+    """Work through `count` resamples in batches of this size, on threads or the executor."""
+    batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    tasks, sizes = [partial(work, batch) for batch in batches], [len(batch) for batch in batches]
+    if options.executor is None:
+        return run_on_threads(tasks, options.threads, bar, sizes)
+    return run_on_executor(tasks, options.executor, options.threads, bar, sizes)
+
+
 def run_bootstrap(
     posterior: Posterior,
     table: Table,
@@ -125,17 +141,8 @@ def run_bootstrap(
         least_multiple = max(1, int(interval_method.multipliers.sum()))
 
     def run_all(refit: Refit, attempt: int) -> _Refitted:
-        size = refit.batch_size
-        batches = [range(first, min(first + size, count)) for first in range(0, count, size)]
-        tasks = [
-            partial(_run_batch, resampler, cells, refit, options.seed, attempt, b) for b in batches
-        ]
-        sizes = [len(batch) for batch in batches]
-        if options.executor is None:
-            return _Refitted.joined(run_on_threads(tasks, options.threads, bar, sizes))
-        return _Refitted.joined(
-            run_on_executor(tasks, options.executor, options.threads, bar, sizes)
-        )
+        work = partial(_run_batch, resampler, cells, refit, options.seed, attempt)
+        return _Refitted.joined(run_batches(work, count, refit.batch_size, options, bar))
 
     with Progress(options.progress, count, "Bootstrap") as bar:
         found = run_all(refit.lengthened(least_multiple), 0)

@@ -1,1 +1,1 @@
-"""The flexible form: candidate terms, a search of submodels, and chains that jump among them."""
+"""The flexible form: its added columns, its priors, its mode, and the test of a pure shift."""

@@ -1,6 +1,7 @@
 """The curves and interactions that a formula might lack, screened by score statistics."""
 
-from itertools import chain, combinations
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,24 +9,22 @@ from numpy.typing import ArrayLike
 from borps._data import Design
 from borps._data.matrix import Term
 from borps._data.table import Table
-from borps._families.flexible import Addition, Features
+from borps._families.additions import Addition, Features
+from borps._runtime.blocks import row_blocks
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 # The shares of the rows below each knot. The first four are Harrell's usual choice. The finer knots
-# make a component of their own, which fits whatever curve the first four miss. A large sample would
-# otherwise take that remainder for a spread.
+# make an addition of their own, which fits whatever curve the first four miss.
 _KNOTS = (0.05, 0.35, 0.65, 0.95)
 _FINER_KNOTS = (0.01, 0.2, 0.5, 0.8, 0.99)
-# The prior SD of an addition's whole contribution to the location, in error units. A narrower prior
-# shrinks a strong curve, and a spread then takes up the rest. They are not derived, and
-# study/spread.py measures the false findings that they give.
-_PRIOR_SDS = {"curve": 0.4, "finer curve": 0.15, "product": 0.4, "index curve": 0.4}
-# The Fisher information about a logistic variable's location, which is near enough for a screen.
-_ROW_INFORMATION = 1 / 3
 # The rest are rules of thumb.
+_CLOSEST_KNOTS = 1e-3  # in SDs; closer ones would make the spline's equations singular
 _WIDEST_PRODUCT = 36  # an interaction with more columns than this is not tried
-_MOST_CURVES, _MOST_PRODUCTS = 12, 40  # a rough screen passes this many on to the exact one
+_MOST_CURVES, _MOST_PRODUCTS = 12, 28  # a rough screen passes this many on to the exact one
+_FEW_PAIRS = 10  # the products of so few can make up a curve in the linear predictor themselves
+_MOST_COLUMNS = 40  # that are added in all
+_WORTH_FINER_KNOTS = 2.0  # a score statistic, as a standard normal deviate
 # If the linear predictor is this correlated with one column, that column's curve serves for it.
 _ONE_COLUMN = 0.95
 # Sort some rows by one column. Another column's mean squared step, over its variance, is then about
@@ -33,16 +32,17 @@ _ONE_COLUMN = 0.95
 _SMOOTH, _ROWS_COMPARED = 0.05, 2000
 _COLLINEAR = 1e-9  # a direction with under this share of the sum of squares is already in the model
 
+Offer = tuple[str, str, Features]  # a name, a kind and features
+
 
 class Candidates:
     """A spline in each numeric term, the product of each pair, and a spline in their sum."""
 
     def __init__(self, design: Design, table: Table, monitor: kernel.Monitor) -> None:
-        self._monitor = monitor  # with a million rows, a screen takes about a minute
-        self.X = (table.X[table.first] - table.centre) / table.column_sd
+        self._monitor = monitor
+        self.X = np.asfortranarray((table.X[table.first] - table.centre) / table.column_sd)
         weights = table.total_weights(table.counts)
         self.shares = weights / weights.sum()
-        self._information = weights.sum() * _ROW_INFORMATION
         self.correlation = self.X.T * self.shares @ self.X
         self._inverse = np.linalg.pinv(self.correlation, rcond=1e-14, hermitian=True)
         terms = _main_terms(design, self.X)
@@ -56,33 +56,42 @@ class Candidates:
             for a, b in combinations(terms, 2)
             if len(a.columns) * len(b.columns) <= _WIDEST_PRODUCT
         ]
-        self._built: dict[tuple[Term, ...], list[Addition]] = {}
 
-    def ranked(self, scores: Floats) -> list[tuple[float, Addition]]:
-        """Return candidates with a score statistic, as a standard normal deviate, the best first.
+    def farthest(self, term: Term) -> float:
+        """Return the root mean square of a term's orthonormal columns, in its farthest row."""
+        own = list(term.columns)
+        inverse = np.linalg.pinv(self.correlation[np.ix_(own, own)], hermitian=True)
+        return farthest_row(self.X[:, own], inverse)
 
-        `scores` is each pattern's derivative of the log-likelihood by its location.
+    def screened(self, scores: Floats, slopes: Floats) -> list[tuple[Addition, float]]:
+        """Return the additions that the data favour most, each with its score statistic.
+
+        That is given as a standard normal deviate. The additions' prior SDs are left at 1.
+        `scores` is each pattern's derivative of the log-likelihood by its location, scaled so that
+        their total has variance 1. `slopes` are those of the scaled columns.
         """
-        scores = scores / np.sqrt(self._information)
-        for term in self._promising_curves(scores):
-            if (term,) not in self._built:
-                self._built[term,] = self._curves(term)
+        offers = [self._curves(term) for term in self._promising_curves(scores)]
         for a, b in self._promising_pairs(scores):
-            if (a, b) not in self._built:
-                features = Features(a.columns, b.columns)
-                product = self._addition(f"{a.name}:{b.name}", "product", features)
-                self._built[a, b] = [product] if product else []
-        pairs = []
-        for each in chain.from_iterable(self._built.values()):
-            self._monitor.check()
-            square = np.square(scores @ each.columns(self.X)).sum()
-            pairs.append((float(_deviate(square, each.size)), each))
-        return sorted(pairs, key=lambda pair: -pair[0])
+            offers.append([(f"{a.name}:{b.name}", "product", Features(a.columns, b.columns))])
+        if len(self.pairs) > _FEW_PAIRS:
+            offers += filter(None, [self._index_curve(slopes)])
+        found = [
+            (addition, deviate)
+            for each in offers
+            for addition, deviate in self._additions(each, scores)
+            if addition.kind != "finer curve" or deviate > _WORTH_FINER_KNOTS
+        ]
+        order = np.argsort([-deviate for _, deviate in found], kind="stable")
+        kept = order[np.cumsum([found[i][0].size for i in order]) <= _MOST_COLUMNS]
+        return [found[i] for i in np.sort(kept)]
 
     def _promising_curves(self, scores: Floats) -> list[Term]:
         """Screen by the scores' totals in eight bins, half an SD wide."""
+        if len(self.curves) <= _MOST_CURVES:
+            return self.curves
         deviates = []
         for term in self.curves:
+            self._monitor.check()
             bins = np.clip(2 * self.X[:, term.columns[0]] + 4, 0, 7).astype(np.intp)
             totals, shares = np.bincount(bins, scores), np.bincount(bins, self.shares)
             used = shares > 0
@@ -91,69 +100,102 @@ class Candidates:
 
     def _promising_pairs(self, scores: Floats) -> list[tuple[Term, Term]]:
         """Screen by the scores of all products of two columns, which one matrix product gives."""
+        if len(self.pairs) <= _MOST_PRODUCTS:
+            return self.pairs
         variances = self.X.T**2 * self.shares @ self.X**2
+        self._monitor.check()
         squares = ((self.X.T * scores @ self.X) ** 2 / (variances + 1e-300)).tolist()
         totals = [sum(squares[i][j] for i in a.columns for j in b.columns) for a, b in self.pairs]
         deviates = _deviate(totals, [len(a.columns) * len(b.columns) for a, b in self.pairs])
         return [self.pairs[i] for i in np.sort(np.argsort(deviates)[-_MOST_PRODUCTS:])]
 
-    def add_index(self, slopes: Floats) -> None:
-        """Offer a spline in the linear predictor, whose `slopes` are those of the scaled columns.
-
-        Without it, a curve in that predictor would pass for a spread in every term.
-        """
+    def _index_curve(self, slopes: Floats) -> list[Offer]:
+        """Offer a spline in the linear predictor, which would otherwise take many products."""
         weights = slopes / np.sqrt(slopes @ self.correlation @ slopes + 1e-300)
         index = np.round(self.X @ weights, 9)  # so that rounding splits no ties
-        if _has_three_values(index) and np.abs(self.correlation @ weights).max() < _ONE_COLUMN:
-            knots = self._knots(index, _KNOTS)
-            features = Features(tuple(range(len(slopes))), (), knots, tuple(weights.tolist()))
-            curve = self._addition("a curve in the linear predictor", "index curve", features)
-            self._built[()] = [curve] if curve else []
-
-    def _curves(self, term: Term) -> list[Addition]:
-        x = self.X[:, term.columns[0]]
-        features = Features(term.columns, knots=self._knots(x, _KNOTS))
-        if (coarse := self._addition(f"bs({term.name}, df=4)", "curve", features)) is None:
+        if not _has_three_values(index) or np.abs(self.correlation @ weights).max() >= _ONE_COLUMN:
             return []
-        knots = tuple(sorted({*features.knots, *self._knots(x, _FINER_KNOTS)}))
-        features = Features(term.columns, knots=knots)
-        finer = self._addition(f"bs({term.name}, df=9)", "finer curve", features, coarse)
-        return [coarse, finer] if finer else [coarse]
+        (knots,) = self._knots(index, _KNOTS)
+        features = Features(tuple(range(len(slopes))), (), knots, tuple(weights.tolist()))
+        return [("a curve in the linear predictor", "index curve", features)]
 
-    def _knots(self, x: Floats, shares: tuple[float, ...]) -> tuple[float, ...]:
-        values, which = np.unique(x, return_inverse=True)
-        below = np.cumsum(np.bincount(which, self.shares))
-        # The small step settles a share that falls between two values, whatever the rounding.
-        knots = set(values[np.searchsorted(below, np.array(shares) - 1e-9)].tolist())
-        if len(knots) < len(shares):  # ties, such as many zeros
-            knots |= set(np.quantile(values, shares, method="nearest").tolist())
-        return tuple(sorted(knots))
+    def _curves(self, term: Term) -> list[Offer]:
+        coarse, finer = self._knots(self.X[:, term.columns[0]], _KNOTS, _FINER_KNOTS)
+        return [
+            (f"bs({term.name}, df=4)", "curve", Features(term.columns, knots=coarse)),
+            (f"bs({term.name}, df=9)", "finer curve", Features(term.columns, knots=finer)),
+        ]
 
-    def _addition(
-        self, name: str, kind: str, features: Features, given: Addition | None = None
-    ) -> Addition | None:
-        """Make the features orthonormal, and orthogonal to the formula's columns and to `given`.
-
-        Return None if those columns already span the features.
-        """
+    def _knots(self, x: Floats, *sets: tuple[float, ...]) -> list[tuple[float, ...]]:
+        """Return the knots at each set of shares, together with those of the sets before it."""
         self._monitor.check()
-        values = features(self.X)
-        weighted = values * self.shares[:, None]
-        mean, slopes = weighted.sum(axis=0), self._inverse @ (self.X.T @ weighted)
-        rest = values - mean - self.X @ slopes
-        sizes, axes = np.linalg.eigh(rest.T * self.shares @ rest)
-        is_new = sizes > _COLLINEAR * (weighted * values).sum()
-        mixing = axes[:, is_new] / np.sqrt(sizes[is_new])
-        if given is not None and is_new.any():
-            overlap = given.columns(self.X).T * self.shares @ rest @ mixing
-            mixing = mixing @ np.linalg.svd(overlap)[2][given.size :].T
-        if not mixing.size:
-            return None
-        # An eigenvector's sign is arbitrary, and rounding must not choose it.
-        mixing *= np.sign(np.sqrt(np.arange(1, len(mixing) + 1)) @ mixing + 1e-300)
-        projection = np.vstack([mean, slopes]) @ mixing
-        prior_sd = _PRIOR_SDS[kind] / mixing.shape[1] ** 0.5
-        return Addition(name, kind, features, mixing, projection, prior_sd)
+        order = np.argsort(x)
+        values, below = x[order], np.cumsum(self.shares[order])
+        knots: list[float] = []
+        found = []
+        for shares in sets:
+            # The small step settles a share that falls between two values, whatever the rounding.
+            new = values[np.searchsorted(below, np.array(shares) - 1e-9)].tolist()
+            if len(set(new)) < len(shares):  # ties, such as many zeros
+                new += np.quantile(np.unique(values), shares, method="nearest").tolist()
+            for knot in new:
+                if all(abs(knot - other) > _CLOSEST_KNOTS for other in knots):
+                    knots.append(knot)
+            found.append(tuple(sorted(knots)) if len(knots) > 1 else (values[0], values[-1]))
+        return found
+
+    def _additions(self, offers: list[Offer], scores: Floats) -> Iterator[tuple[Addition, float]]:
+        """Yield each offer with its score statistic, unless other columns already span it.
+
+        Its features are made orthonormal, and orthogonal to the formula's columns and to the
+        offers before it, which they must span.
+        """
+        gram, with_line, totals = self._moments([features for *_, features in offers], scores)
+        projection = np.vstack([with_line[0], self._inverse @ with_line[1:]])
+        rest = gram - with_line.T @ projection
+        totals = totals - np.append(scores.sum(), scores @ self.X) @ projection
+        start, earlier = 0, rest[:0]
+        for name, kind, features in offers:
+            own = slice(start, start := start + features.size)
+            sizes, axes = np.linalg.eigh(rest[own, own])
+            is_new = sizes > _COLLINEAR * gram[own, own].trace()
+            mixing = axes[:, is_new] / np.sqrt(sizes[is_new])
+            if earlier.size and mixing.size:
+                mixing = mixing @ np.linalg.svd(earlier[:, own] @ mixing)[2][len(earlier) :].T
+            if not mixing.size:
+                continue
+            # An eigenvector's sign is arbitrary, and rounding must not choose it.
+            mixing *= np.sign(np.sqrt(np.arange(1, len(mixing) + 1)) @ mixing + 1e-300)
+            earlier = np.vstack([earlier, mixing.T @ rest[own]])
+            addition = Addition(name, kind, features, mixing, projection[:, own] @ mixing, 1.0)
+            yield addition, float(_deviate(np.square(totals[own] @ mixing).sum(), addition.size))
+
+    def _moments(self, each: list[Features], scores: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the features' mean products with themselves, and with a constant and X.
+
+        The third result is the features' totals with the scores.
+        """
+        size = sum(features.size for features in each)
+        gram, totals = np.zeros((size, size)), np.zeros(size)
+        with_line = np.zeros((1 + self.X.shape[1], size))
+        for rows in row_blocks(len(self.X), size):
+            self._monitor.check()
+            values = np.vstack([features(self.X[rows]) for features in each])
+            weighted = values * self.shares[rows]
+            gram += weighted @ values.T
+            with_line[0] += weighted.sum(axis=1)
+            with_line[1:] += (weighted @ self.X[rows]).T
+            totals += values @ scores[rows]
+        return gram, with_line, totals
+
+
+def farthest_row(columns: Floats, inverse: Floats | None = None) -> float:
+    """Return the root mean square of orthonormal columns, in the row where that is greatest.
+
+    For columns that are not orthonormal, give the inverse of their correlation.
+    """
+    solved = columns if inverse is None else np.dot(columns, inverse)
+    return float(np.sqrt(np.einsum("ij,ij->i", columns, solved).max() / columns.shape[1]))
 
 
 def _main_terms(design: Design, X: Floats) -> list[Term]:
@@ -161,7 +203,8 @@ def _main_terms(design: Design, X: Floats) -> list[Term]:
 
     A power is known by its values, so a ready-made column is treated as its formula would be.
     """
-    X = X[np.random.default_rng(0).permutation(len(X))[:_ROWS_COMPARED]]  # which breaks ties
+    # The rows are taken in a random order, which breaks ties.
+    X = X[np.random.default_rng(0).choice(len(X), min(len(X), _ROWS_COMPARED), replace=False)]
     seen: set[str] = set()
     terms, is_explained = [], np.zeros(X.shape[1], dtype=bool)
     for term in design.whole_terms:

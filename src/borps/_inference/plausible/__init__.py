@@ -1,1 +1,1 @@
-"""Quantile regression of plausible values, which a joint model draws within their levels."""
+"""Slopes from the expected check loss, and plausible values drawn within the levels."""

@@ -1,227 +1,161 @@
-"""The covariance of the regressions' coefficients, over all quantiles at once.
+"""The four parts of the slopes' covariance. docs/plausible.md derives them, with the symbols.
 
-Coefficients are those of `Regressors.Z`, and a covariance runs over (quantile, coefficient).
-docs/plausible.md derives it under "Its intervals", and defines the symbols.
+Slopes are on the sampler's columns and in the scale's unit. A covariance runs over *entries*: each
+quantile's slopes in turn.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from borps._data import Design
-from borps._inference.plausible.regression import Regression
-from borps._inference.plausible.values import Imputer
-from borps._inference.uncertainty.collapse import Guard, has_clusters
-from borps._inference.uncertainty.design_variance import design_deviations
-from borps._inference.uncertainty.robust import positive_part
-from borps._runtime.blocks import stack_blocks
+from borps._inference.flexible.mode import Mode, inverse_root
+from borps._inference.plausible.equations import Scale
+from borps._runtime.blocks import row_blocks
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
-_BLOCK_VALUES = 2**17  # influences that are held at once
-# How far, as a relative SD, the density at a quantile is taken to differ between rows before the
-# data speak. It matters only where a term has few rows. It was tuned by study/plausible.py.
-DENSITY_SD = 0.25
+_LEAST_DENSITY = 1e-3  # times q (1 - q), so that H has an inverse however far out a row is
+_ROUGHNESS = 1.5  # of the wander: the power of the distance in its variogram
+_FARTHEST_SCORE = 4.0  # beyond which the wander grows no further
 
 
-def _normal_density(x: Floats) -> Floats:
-    return np.asarray(np.exp(-0.5 * np.minimum(x * x, 200.0)) / np.sqrt(2 * np.pi))
+class Linearised:
+    """The derivatives of one solution, from which each part of the covariance follows."""
 
-
-@dataclass(frozen=True, eq=False)
-class Sandwich:
-    """W = H^-1 (sum w^2 psi psi') H^-1, the sampling covariance of a regression of exact values.
-
-    H and the middle are each averaged over a few sets of plausible values.
-    """
-
-    regression: Regression
-    values: Sequence[Floats]  # for each set, a value for each observation
-    coefficients: Floats  # (set, quantile, coefficient)
-    are_ranks: bool  # whether the values are normal scores, so that each depends on all the others
-
-    def _residuals(self, values: Floats, coefficients: Floats) -> Floats:
-        """Return one set's residuals, divided by the bandwidth: (observation, quantile)."""
-        regressors = self.regression.regressors
-        fitted = (regressors.Z @ coefficients.T)[regressors.observations.rows]
-        return (values[:, None] - fitted) / self.regression.bandwidth
-
-    def _scores(self, residuals: Floats) -> Floats:
-        from scipy.special import ndtr
-
-        return np.asarray(self.regression.quantiles - ndtr(-residuals))
-
-    @cached_property
-    def _leverages(self) -> Floats:
-        """Return the least-squares leverage of one observation of each row of the design."""
-        regressors = self.regression.regressors
-        weights = 1.0 if regressors.design.weights is None else regressors.design.weights
-        return np.asarray(weights * np.square(regressors.Z).sum(axis=1) / regressors.total)
-
-    @cached_property
-    def _bread(self) -> Floats:
-        """Return H^-1 at each quantile: (quantile, coefficient, coefficient).
-
-        H weighs each row by k, the kernel's estimate of the density at its quantile. A regression
-        passes close to rows of high leverage, so k is taken at the residual that a fit without the
-        row would give. A few rows estimate a density badly, so k is then shrunk towards its mean,
-        and the more so the higher the row's leverage.
-        """
-        regressors, bandwidth = self.regression.regressors, self.regression.bandwidth
-        observations = regressors.observations
-        shares = observations.total_weights / regressors.total
-        leverages = self._leverages[observations.rows, None]
-        densities = np.zeros((len(observations), len(self.regression.quantiles)))
-        for values, coefficients in zip(self.values, self.coefficients, strict=True):
-            residuals = self._residuals(values, coefficients)
-            mean = shares @ _normal_density(residuals)
-            residuals += leverages * self._scores(residuals) / mean
-            densities += _normal_density(residuals) / (bandwidth * len(self.values))
-        mean = shares @ densities
-        noise = shares @ np.square(densities / mean - 1)
-        densities = mean + (densities - mean) / (1 + noise * leverages / DENSITY_SD**2)
-        Z, weights = regressors.Z, observations.total_weights
-        by_row = (np.bincount(observations.rows, weights * each, len(Z)) for each in densities.T)
-        return np.linalg.inv(np.array([Z.T * each @ Z for each in by_row]))
-
-    def _estimating_functions(
-        self, values: Floats, coefficients: Floats
-    ) -> Iterator[tuple[np.ndarray, Floats, Floats]]:
-        """Yield, for each block of one set's observations, their indices, scores s(r) and psi.
-
-        psi is what an observation adds to the estimating equations, as (observation, quantile,
-        coefficient). It is x s(r), plus a term for ranks: more weight on an observation raises the
-        normal score of all those above it. With G_j the share below observation j, that term is the
-        sum over j of (1[j is above] - G_j) times the equations' derivative by G_j. Taking the
-        observations in order makes it a running sum.
-        """
-        from scipy.special import ndtr
-
-        regressors, bandwidth = self.regression.regressors, self.regression.bandwidth
-        Z, rows = regressors.Z, regressors.observations.rows
-        residuals = self._residuals(values, coefficients)
-        order = np.argsort(values) if self.are_ranks else np.arange(len(values))
-        if self.are_ranks:
-            weights = regressors.observations.total_weights / regressors.total
-            per_share = _normal_density(residuals)
-            per_share *= (weights / (bandwidth * _normal_density(values)))[:, None]
-            above = per_share.T * ndtr(-values)
-            carried = np.array([np.bincount(rows, each, len(Z)) for each in above]) @ Z
-        step = max(1, _BLOCK_VALUES // coefficients.size)
-        for start in range(0, len(order), step):
-            block = order[start : start + step]
-            columns, scores = Z[rows[block], None], self._scores(residuals[block])
-            if not self.are_ranks:
-                yield block, scores, scores[..., None] * columns
-                continue
-            below = np.cumsum(per_share[block, :, None] * columns, axis=0) - carried
-            carried = -below[-1]
-            yield block, scores, (scores + per_share[block] / 2)[..., None] * columns - below
-
-    def covariance(self, monitor: kernel.Monitor, influences: Floats | None = None) -> Floats:
-        """Return W, which takes the observations as independent.
-
-        If `influences` is given, as zeros of shape (row, quantile, coefficient), it is filled with
-        H^-1 psi, averaged over the sets and over the observations of each row of the design.
-        """
-        regressors, sets = self.regression.regressors, len(self.values)
-        observations, (quantiles, size) = regressors.observations, self.coefficients.shape[1:]
-        roots = np.sqrt(observations.copies / sets) * observations.weights
-        meat, of_scores = np.zeros((quantiles * size,) * 2), np.zeros((quantiles,) * 2)
-        for values, coefficients in zip(self.values, self.coefficients, strict=True):
-            for block, scores, functions in self._estimating_functions(values, coefficients):
-                monitor.check()
-                weighted = functions.reshape(len(block), -1) * roots[block, None]
-                meat += weighted.T @ weighted
-                shares = observations.total_weights[block] / (regressors.total * sets)
-                of_scores += scores.T * shares @ scores
-                if influences is not None:
-                    self._add_to_rows(influences, block, functions / sets)
-        # A fit takes up its leverage's share of each row's variance. HC3 puts back twice that.
-        lost = regressors.Z.T * (regressors.squared_weights * self._leverages) @ regressors.Z
-        meat += 2 * np.kron(of_scores, lost)
-        bread = np.einsum("qij,qr->qirj", self._bread, np.eye(quantiles)).reshape(meat.shape)
-        if influences is not None:
-            for index, inverse in enumerate(self._bread):
-                influences[:, index] = influences[:, index] @ inverse
-        return np.asarray(bread @ meat @ bread)
-
-    def _add_to_rows(self, totals: Floats, block: np.ndarray, functions: Floats) -> None:
-        observations, counts = (
-            self.regression.regressors.observations,
-            self.regression.regressors.design.counts,
+    def __init__(
+        self,
+        mode: Mode,
+        loss: kernel.CheckLoss,
+        on: Scale,
+        coefficients: Floats,
+        monitor: kernel.Monitor,
+    ) -> None:
+        self.mode, self.loss, self.on, self.monitor = mode, loss, on, monitor
+        self.coefficients = coefficients
+        table, family, knots = mode.table, mode.family, len(on.knots)
+        self.quantiles, self.weights = np.array(family.quantiles), table.total_weights(table.counts)
+        self.A = A = np.ones((1 + family.terms, len(self.weights)))
+        A[1:] = ((table.X[table.first] - table.centre) / table.column_sd).T
+        (self.chances, given_level, densities, places), direct = loss.at_solutions(
+            on.knots, on.values, coefficients
         )
-        rows = observations.rows[block]
-        if counts is None:
-            totals[rows] += functions
-        else:
-            np.add.at(
-                totals, rows, functions * (observations.copies[block] / counts[rows])[:, None, None]
+        inverses, by_values, depths = [], [], []
+        for q, c, f, place in zip(self.quantiles, given_level, densities, places, strict=True):
+            monitor.check()
+            weighted = A * (self.weights * np.maximum(f, _LEAST_DENSITY * q * (1 - q)))
+            root = inverse_root(weighted @ A.T)
+            inverses.append(inverse := root[1:] @ root.T)
+            by_values.append(inverse @ kernel.knot_totals(place, A * (self.weights * c), knots))
+            depths.append(kernel.knot_totals(place, (inverse @ A) * weighted[1:], knots))
+        self.inverses = np.array(inverses)  # the slopes' rows of H^-1: (quantile, term, row of A)
+        self.by_values = np.vstack(by_values)  # the derivative by each knot's value: (entry, knot)
+        # Each slope's share from the rows whose quantile is at each knot: (quantile, term, knot)
+        self.depths = np.array(depths)
+        density = np.exp(-(on.scores**2) / 2) / np.sqrt(2 * np.pi)
+        self.by_shares = self.by_values * on.stretch / (density * self.weights.sum())
+        # J, the derivative by the flexible form's parameters: (entry, parameter).
+        self.by_parameters = self.by_shares @ loss.shares(on.knots, True)[1]
+        self.by_parameters -= (self.inverses @ direct).reshape(-1, family.size)
+
+    @cached_property
+    def _through_model(self) -> Floats:
+        """J V, which turns a row's score into its influence: (entry, parameter)."""
+        return self.by_parameters @ self.mode.root @ self.mode.root.T
+
+    @cached_property
+    def leverages(self) -> Floats:
+        """The least-squares leverage of one observation of each pattern."""
+        whitened = inverse_root(self.A * self.weights @ self.A.T).T @ self.A
+        return np.einsum("ji,ji->i", whitened, whitened) * self.weights / self.mode.table.counts
+
+    def own_influences(self) -> Floats:
+        """Return what one observation of each pattern adds to the equations: (entry, pattern).
+
+        In normal scores it also has a part in everyone's ranks.
+        """
+        found = np.empty((*self.inverses.shape[:2], len(self.weights)))
+        for k, q in enumerate(self.quantiles):
+            self.monitor.check()
+            np.matmul(self.inverses[k], self.A * (q - self.chances[k]), out=found[k])
+        found = found.reshape(-1, len(self.weights))
+        if self.on.doubt is None:
+            self.loss.add_chances(self.on.knots, self.by_shares, found)
+            found -= (found @ self.weights / self.weights.sum())[:, None]  # ranks are shares
+        return found
+
+    def model_influences(self) -> Floats:
+        """Return how it moves the slopes by moving the flexible form: (entry, pattern)."""
+        return self.loss.scores(np.ascontiguousarray(self._through_model))
+
+    def homoscedastic(self) -> Floats:
+        """Return each quantile's covariance, up to a factor, if all rows' influences were alike."""
+        middle = self.A * (self.weights**2 / self.mode.table.counts) @ self.A.T
+        return np.asarray(self.inverses @ middle @ self.inverses.swapaxes(1, 2))
+
+    def prior(self) -> Floats:
+        """Return part 2, J V P V J': the doubt that no row's influence shows."""
+        family, through = self.mode.family, self._through_model
+        return family.design_effect * (through @ family.prior_precision @ through.T)
+
+    def model(self) -> Floats:
+        """Return J V J', all of the doubt that comes from the flexible form's parameters."""
+        return self.mode.family.design_effect * (self._through_model @ self.by_parameters.T)
+
+    def within_levels(self, shares: Floats | float = 1.0) -> Floats:
+        """Return part 3, from where the rows lie within their levels. Each counts by its share."""
+        order, (quantiles, terms, size) = np.argsort(self.quantiles), self.inverses.shape
+        # Sorting mends any quantiles that cross, and makes min(C, C') - C C' equal C (1 - C').
+        chances = np.sort(self.chances, axis=0)
+        weights = self.weights * shares * self.mode.family.design_effect
+        middle = np.zeros((quantiles * size,) * 2)
+        for rows in row_blocks(len(weights), len(middle)):
+            self.monitor.check()
+            C, A = chances[:, None, rows], self.A[:, rows]
+            below, above = C * weights[rows] * A, (1 - C) * A
+            middle += below.reshape(len(middle), -1) @ above.reshape(len(middle), -1).T
+        blocks = middle.reshape(quantiles, size, quantiles, size).swapaxes(1, 2)
+        rank = np.argsort(order)
+        blocks = blocks[np.minimum.outer(rank, rank), np.maximum.outer(rank, rank)]
+        found = self.inverses[:, None] @ blocks @ self.inverses.swapaxes(1, 2)
+        return found.swapaxes(1, 2).reshape(quantiles * terms, -1)
+
+    @cached_property
+    def _bridge(self) -> Floats:
+        """The covariance, over the knots, of a fractional Brownian motion that is 0 at each pin."""
+        t, at = self.on.scores, self.on.at
+        t = t.clip(min(t[at[0]], -_FARTHEST_SCORE), max(t[at[-1]], _FARTHEST_SCORE))
+        distances = np.abs(t[:, None] - t) ** _ROUGHNESS
+        free = (distances[at[0]] + distances[at[0], :, None] - distances) / 2
+        known = free[:, at[1:]] @ inverse_root(free[np.ix_(at[1:], at[1:])])
+        return np.asarray((free - known @ known.T) * np.outer(self.on.stretch, self.on.stretch))
+
+    def wander(self, variances: Floats) -> Floats:
+        """Return part 4, given the variance of each whole term's wander."""
+        family, (quantiles, terms, _) = self.mode.family, self.inverses.shape
+        found = np.zeros((quantiles, terms, quantiles, terms))
+        for columns, variance in zip(family.whole_terms, variances, strict=True):
+            depth = self.depths[:, columns].mean(axis=1)
+            # As in the priors, this does not depend on a factor's reference level.
+            root = inverse_root(family.correlation[np.ix_(columns, columns)])
+            found[np.ix_(range(quantiles), columns, range(quantiles), columns)] = np.einsum(
+                "qr,jk->qjrk", variance * depth @ self._bridge @ depth.T, root @ root.T
             )
+        return found.reshape(quantiles * terms, -1)
 
+    def map_choice(self) -> Floats:
+        """Return the covariance from not knowing which of its two curves the map should follow."""
+        moves = self.by_values @ (0 * self.on.values if self.on.doubt is None else self.on.doubt)
+        return np.outer(moves, moves)
 
-def influence_through_imputer(imputer: Imputer, coefficients: Floats) -> Floats:
-    """Return how a row moves the estimate by moving the imputing model: (row, entry).
+    def map_wander(self) -> Floats:
+        """Return the covariance if the map to the outcome's units wanders, with variance 1."""
+        return self.by_values @ self._bridge @ self.by_values.T
 
-    The derivative of a posterior mean by a row's weight is its posterior covariance with that row's
-    log likelihood: the Bayesian infinitesimal jackknife of Giordano and Broderick (2023).
-    `coefficients` is (set, quantile, coefficient), and an entry is one quantile's coefficient.
-    """
-    flat = coefficients.reshape(imputer.count, -1)
-    deviations = (flat - flat.mean(axis=0)) / (imputer.count - 1)
-    return stack_blocks(
-        lambda rows: imputer.log_probabilities(rows) @ deviations, len(imputer.X), imputer.count, 1
-    )
-
-
-def under_design(
-    design: Design, rubin: Floats, influences: Floats, is_thin: np.ndarray
-) -> tuple[Floats, Floats]:
-    """Return the covariance under a sampling design, with the guard on thin rows and without.
-
-    It is V_d + (T - V_0)+. V_d is the design's covariance of the total of the rows' influences, and
-    V_0 is the same without clusters or strata. The second term keeps what no row's influence shows:
-    the prior's doubt, and Monte Carlo error.
-
-    Parameters
-    ----------
-    design
-        The data, with their weights and sampling design.
-    rubin : (entry, entry)
-        T, the covariance by Rubin's rules. An entry is one quantile's coefficient.
-    influences : (row, quantile, coefficient)
-        u, the total influence of one observation of each row.
-    is_thin : (row,)
-        Whether the row's sampling unit has high leverage.
-    """
-    flat, unclustered = influences.reshape(len(influences), -1), replace(design, survey=None)
-    independent = _covariance_of_total(unclustered, flat)
-    sampled = independent if design.survey is None else _covariance_of_total(design, flat)
-    root, inverse = _roots(rubin + independent)
-    unguarded = sampled + root @ positive_part(inverse.T @ (rubin - independent) @ inverse) @ root.T
-    guarded = unguarded.copy()
-    if is_thin.any():
-        thin = _covariance_of_total(unclustered, flat * is_thin[:, None])
-        for places in np.split(np.arange(len(rubin)), influences.shape[1]):
-            own = np.ix_(places, places)
-            # Along these axes independent rows have variance 1, so a variance is a design effect.
-            root, inverse = _roots(independent[own])
-            effects = inverse.T @ sampled[own] @ inverse
-            floored = Guard(thin[own], 1.0, has_clusters(design)).floored(effects, inverse)
-            guarded[own] += root @ (floored - effects) @ root.T
-    return guarded, unguarded
-
-
-def _covariance_of_total(design: Design, values: Floats) -> Floats:
-    deviations = design_deviations(design, values)
-    return deviations.T @ deviations
-
-
-def _roots(covariance: Floats) -> tuple[Floats, Floats]:
-    """Return R and S, where R R' is the covariance and S'R the identity, without null axes."""
-    values, vectors = np.linalg.eigh(covariance)
-    is_kept = values > 1e-13 * values[-1]
-    sd = np.sqrt(values[is_kept])
-    return vectors[:, is_kept] * sd, vectors[:, is_kept] / sd
+    def end_units(self) -> Floats:
+        """Return the covariance if that map's unit grows, at a rate of SD 1, beyond the pins."""
+        t, at, values = self.on.scores, self.on.at, self.on.values
+        middles = (t[1:] + t[:-1]) / 2
+        beyond = np.maximum([t[at[0]] - middles, middles - t[at[-1]]], 0.0)
+        moves = np.cumsum(np.pad(beyond * np.diff(values), ((0, 0), (1, 0))), axis=1)
+        root = self.by_values @ (moves - moves[:, at[:1]]).T
+        return root @ root.T

@@ -1,52 +1,45 @@
-"""The slopes that plausible values give a result, and their intervals."""
+"""The estimator that gives a result the slopes of the expected check loss, with their intervals."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from borps._inference.plausible.reach import Reach
+from borps._inference.flexible.mode import mode_of
+from borps._inference.plausible.slopes import Slopes, find_slopes
+from borps._inference.samples import Posterior
 from borps._inference.slopes.maps import SCALES
-from borps._inference.uncertainty.design_variance import has_design
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
-from borps._inference.uncertainty.quantity import Quantity, Test, lengths, t_draws, t_interval
+from borps._inference.uncertainty.quantity import Quantity, Test, t_draws, t_interval
+from borps._runtime.cpu import kernel
+from borps._runtime.run import run_on_threads
 from borps._utils.types import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Imputed(Quantity):
-    """A mean over sets of plausible values, with Student's t intervals.
+class Regressed(Quantity):
+    """Slopes with Student's t intervals, whose degrees of freedom differ between the entries."""
 
-    `Rubin` does not serve here, because a sampling design adds to the covariance. With f the share
-    of the variance that lies between the M sets, the degrees of freedom nu are given by
-
-        1 / nu = f^2 / (M - 1) + 1 / sampling_df + 1 / tail_counts.
-    """
-
-    deviations: Floats  # a root of the whole covariance
-    between: Floats  # a root of (1 + 1/M) B, with a column for each set
+    deviations: Floats  # a root of the covariance
     sampling_df: float
-    tail_counts: Floats  # the observations beyond each entry's quantile, on which its density rests
+    entry_df: Floats
 
     def root(self) -> Floats:
         return self.deviations
 
     @property
     def own_df(self) -> Floats:
-        return self.tail_counts
+        return self.entry_df
 
-    @cached_property
-    def _missing_share(self) -> Floats:
-        return np.square(lengths(self.between) / (self.sd + np.finfo(np.float64).tiny))
-
-    def _df(self, missing_share: Floats) -> Floats:
-        return 1 / (missing_share**2 / (self.between.shape[-1] - 1) + 1 / self.sampling_df)
+    @property
+    def covariance_df(self) -> float:
+        return self.sampling_df
 
     @property
     def df(self) -> Floats:
         """Each entry's degrees of freedom."""
-        return 1 / (1 / self._df(self._missing_share) + 1 / self.tail_counts)
+        return 1 / (1 / self.sampling_df + 1 / self.entry_df)
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         return t_interval(self.estimate, self.sd, self.df, level)
@@ -55,18 +48,12 @@ class Imputed(Quantity):
         return t_draws(self.estimate, [self.deviations], self.df, count, key)
 
     def combined(self, matrix: Floats) -> Self:
-        size = self.estimate.size
         return replace(
             self,
             estimate=matrix @ self.estimate.ravel(),
-            deviations=matrix @ self.deviations.reshape(size, -1),
-            between=matrix @ self.between.reshape(size, -1),
-            tail_counts=np.where(matrix != 0, self.tail_counts.ravel(), np.inf).min(axis=1),
+            deviations=matrix @ self.deviations.reshape(self.estimate.size, -1),
+            entry_df=np.where(matrix != 0, self.entry_df.ravel(), np.inf).min(axis=1),
         )
-
-    @property
-    def covariance_df(self) -> float:
-        return float(self._df(self._missing_share.mean()))
 
     def test(self) -> Test:
         """Do an adjusted F test, with fewer denominator degrees of freedom for a short tail.
@@ -77,85 +64,67 @@ class Imputed(Quantity):
         from scipy.special import fdtrc
 
         f, entries, _ = super().test()
-        df = 1 / (1 / max(self.covariance_df - entries + 1, 1e-3) + 1 / self.tail_counts.min())
+        df = 1 / (1 / max(self.sampling_df - entries + 1, 1e-3) + 1 / self.entry_df.min())
         return Test(f, entries, float(fdtrc(entries, df, f)))
-
-
-@dataclass(frozen=True, eq=False)
-class Slopes:
-    """What the regressions found on one scale."""
-
-    by_set: Floats  # (quantile, term, set)
-    root: Floats  # of the covariance of their mean: (quantile, term, any)
-    missing_information: Floats  # the fraction: (quantile, term)
-
-
-def between_root(by_set: Floats) -> Floats:
-    """Return a root of (1 + 1/M) times the covariance between the M sets on the last axis."""
-    count = by_set.shape[-1]
-    deviations = by_set - by_set.mean(axis=-1, keepdims=True)
-    return np.asarray(deviations * np.sqrt((1 + 1 / count) / (count - 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class PlausibleSlopes(SlopeEstimator):
     """The slopes of one data set. For a pooled result, it reads each imputation's own estimator."""
 
-    by_scale: dict[str, Slopes]
-    seed: np.random.SeedSequence  # which drew the values
-    reach: Reach = field()
-    warnings: tuple[str, ...] = field()
+    method: str  # its name, as in a legend
+    by_scale: dict[str, Slopes] = field(default_factory=dict)  # filled in as scales are asked for
     scales = SCALES
-    reads_posterior = False
 
-    @property
-    def count(self) -> int:
-        """The number of sets of values."""
-        return self.by_scale["normal"].by_set.shape[-1]
+    def slopes(self, posterior: Posterior, scale: str) -> Slopes:
+        """Return the slopes on a scale. Threads that ask at once all get the first one's."""
+
+        def find(monitor: kernel.Monitor) -> Slopes:
+            return find_slopes(mode_of(posterior, monitor), posterior, scale, monitor)
+
+        if scale not in self.by_scale:
+            self.by_scale.setdefault(scale, run_on_threads([find], 1)[0])
+        return self.by_scale[scale]
+
+    def of_part(self, part: FitEstimates, scale: str) -> Quantity:
+        """Return the slopes of this estimator's own data set, with their uncertainty."""
+        slopes = self.slopes(part.posterior, scale)
+        return Regressed(slopes.estimate, slopes.root, _sampling_df(part), slopes.own_df)
 
     def name(self, estimates: Estimates) -> str:
-        return "Plausible values"
+        return self.method
 
     def interval_name(self, estimates: Estimates) -> str:
-        return "design-based" if has_design(estimates.design) else "Rubin's"
+        return "robust"
 
     def describe_intervals(self, part: FitEstimates) -> str:
-        sets = f"{self.count:,} sets of plausible values from the flexible form"
-        if not has_design(part.design):
-            return f"intervals by Rubin's rules from {sets}"
-        return (
-            f"design-based intervals from {sets}, on {_sampling_df(part):,.10g} degrees of freedom"
-        )
+        return f"robust intervals, on {_sampling_df(part):,.10g} degrees of freedom"
 
     def estimate(self, estimates: Estimates, scale: str) -> Floats:
-        return self.evaluate(estimates, scale).estimate
+        return np.mean([each.estimate for each in map(partial(_slopes, scale), estimates.parts)], 0)
 
     def evaluate(self, estimates: Estimates, scale: str) -> Quantity:
-        return estimates.pooled([_quantity(part, scale) for part in estimates.parts])
+        return estimates.pooled([_own(part).of_part(part, scale) for part in estimates.parts])
 
     def extra_columns(
         self, estimates: Estimates, scale: str, slopes: Quantity, level: float
     ) -> dict[str, np.ndarray]:
         """Add the fraction of missing information. A pool's counts missing data too."""
-        each = [plausible_slopes(p).by_scale[scale].missing_information for p in estimates.parts]
+        each = [_slopes(scale, part).missing_information for part in estimates.parts]
         kept = (1 - np.mean(each, axis=0)) * (1 - slopes.columns(level).get("fmi", 0.0))
         return {"fmi": 1 - kept}
 
 
-def plausible_slopes(part: FitEstimates) -> PlausibleSlopes:
-    """Return the estimator of a result that has plausible values."""
-    estimator = part.estimator()
-    assert isinstance(estimator, PlausibleSlopes)
+def _own(part: FitEstimates) -> PlausibleSlopes:
+    estimator = part.estimator("normal")
+    if not isinstance(estimator, PlausibleSlopes):
+        raise ValueError("These fits do not estimate their slopes alike. Fit them all again.")
     return estimator
 
 
-def _quantity(part: FitEstimates, scale: str) -> Imputed:
-    slopes, design = plausible_slopes(part).by_scale[scale], part.design
-    mean = slopes.by_set.mean(axis=-1)
-    tails = np.minimum(part.quantiles, np.subtract(1, part.quantiles))
-    counts = np.maximum(tails * design.effective_n, 1.0)[:, None] * np.ones_like(mean)
-    return Imputed(mean, slopes.root, between_root(slopes.by_set), _sampling_df(part), counts)
+def _slopes(scale: str, part: FitEstimates) -> Slopes:
+    return _own(part).slopes(part.posterior, scale)
 
 
 def _sampling_df(part: FitEstimates) -> float:
-    return min(part.sampling_df, part.design.n_obs - len(part.design.terms) - 1)
+    return max(min(part.sampling_df, part.design.n_obs - len(part.design.terms) - 1), 1.0)

@@ -88,3 +88,13 @@ def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
     beyond = slopes[:, :1] * np.minimum(x - nodes[:, :1], 0)
     beyond += slopes[:, -1:] * np.maximum(x - nodes[:, -1:], 0)
     return np.asarray(pins[:, piece] + width * (secant * t + bulge) + beyond)
+
+
+def within_limits(values: Floats, boundaries: Floats, limits: Floats) -> Floats:
+    """Bend a map's straight ends in place, so that they approach any known limit exponentially."""
+    for limit, boundary, outwards in zip(limits, boundaries[[0, -1]], (-1, 1), strict=True):
+        if np.isfinite(limit):
+            is_beyond, width = outwards * (values - boundary) > 0, limit - boundary
+            gone = (values[is_beyond] - boundary) / width if width else np.inf
+            values[is_beyond] = limit - width * np.exp(-gone)
+    return values

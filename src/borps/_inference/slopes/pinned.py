@@ -11,6 +11,8 @@ from functools import partial
 import numpy as np
 
 from borps._data.table import distinct_rows
+from borps._inference.plausible.estimator import PlausibleSlopes
+from borps._inference.plausible.slopes import Slopes
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._inference.slopes.correction import Correction, Probit
 from borps._inference.slopes.maps import SCALES, Map, pins
@@ -271,11 +273,18 @@ class PinnedCutpoints(SlopeEstimator):
         return {"significant": slopes.excludes_zero(level)} if is_bootstrap else {}
 
 
-def posterior_estimates(posterior: Posterior, scale: str) -> FitEstimates:
-    """Return a fit's estimates, with the intervals of its posterior."""
-    return FitEstimates(
-        posterior, posterior, IntervalMethod(), scale, (OwnSlopes(), PinnedSlopes())
-    )
+def posterior_estimates(
+    posterior: Posterior, scale: str, by_scale: dict[str, Slopes] | None = None
+) -> FitEstimates:
+    """Return a fit's estimates, with the intervals of its posterior.
+
+    A fit that has found the flexible form's mode takes its pinned slopes from the expected check
+    loss. `by_scale` holds any that are known already.
+    """
+    pinned: SlopeEstimator = PinnedSlopes()
+    if "mode" in posterior.findings:
+        pinned = PlausibleSlopes(posterior.family.name, by_scale or {})
+    return FitEstimates(posterior, posterior, IntervalMethod(), scale, (OwnSlopes(), pinned))
 
 
 def _other_errors(part: FitEstimates, scale: str) -> Floats:

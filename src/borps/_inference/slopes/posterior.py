@@ -9,8 +9,10 @@ from typing import Literal
 import numpy as np
 
 from borps._data import Design
-from borps._inference.flexible.saturated import saturated
+from borps._families import FlexibleFamily
+from borps._inference.plausible.estimator import PlausibleSlopes
 from borps._inference.samples import Posterior, Replicates, Samples
+from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
 from borps._inference.uncertainty.quantity import (
     Exponentiated,
@@ -38,18 +40,20 @@ class PosteriorSlopes(SlopeEstimator):
         """Keep each quantile's own covariance, and take their correlation from where it is known.
 
         BORPS's separate fits have it in their joint sandwich, or in a bootstrap's shared resamples.
-        The flexible form's samples are too sure of a change, so it comes from the saturated fit.
+        On a pinned scale the flexible form has it in the expected check loss.
         """
-        first, has_submodels = estimates.parts[0], estimates.family.has_submodels
+        first = estimates.parts[0]
+        has_check_loss = isinstance(first.family, FlexibleFamily) and scale in SCALES
         is_separate = first.family.is_one_quantile and not isinstance(first.samples, Replicates)
-        if not ((is_separate or has_submodels) and first.design.terms and len(first.quantiles) > 1):
+        if not (
+            (is_separate or has_check_loss) and first.design.terms and len(first.quantiles) > 1
+        ):
             return self.evaluate(estimates, scale)
 
         def join(part: FitEstimates) -> Wald:
             own = self.evaluate(part, scale)
-            if has_submodels:
-                free = self.evaluate(saturated(part), scale)
-                joint = np.dstack([free.root(), free.estimate - own.estimate])
+            if has_check_loss:
+                joint = PlausibleSlopes(part.family.name).slopes(part.posterior, scale).root
             else:
                 joint = self.evaluate(across_quantiles(part, threads), scale).root()
             return Wald(own.estimate, _rescaled(joint, own.root()), part.method.df)

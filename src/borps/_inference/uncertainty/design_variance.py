@@ -3,6 +3,7 @@
 import numpy as np
 
 from borps._data import Design, Survey
+from borps._data.table import Table
 from borps._runtime.blas import one_blas_thread
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
@@ -83,9 +84,7 @@ def unit_deviations(design: Design, values: Floats, clusters: Integers | None = 
     survey, weights = sampling_units(design, clusters), design.total_weights
     counts = np.ones(len(values)) if design.counts is None else design.counts
     if survey is None:
-        each = values * (weights / counts)[:, None]
-        each -= counts @ each / design.n_obs
-        return each * np.sqrt(counts * (design.n_obs / (design.n_obs - 1)))[:, None]
+        return _row_deviations(values, weights, counts)
     if survey.replicates is not None:
         totals = survey.replicates.T @ (values * counts[:, None])
         return (totals - totals.mean(axis=0)) * np.sqrt(replicate_multipliers(survey))[:, None]
@@ -102,6 +101,23 @@ def unit_deviations(design: Design, values: Floats, clusters: Integers | None = 
         # k / (k - 2): a term that is constant within the clusters takes a second degree of freedom.
         stacked.append(deviations * np.sqrt((count - 1) / max(count - 2, 1)))
     return np.vstack(stacked)
+
+
+def pattern_deviations(
+    design: Design, table: Table, values: Floats, clusters: Integers | None = None
+) -> Floats:
+    """Return `design_deviations`, given the values of each of the table's patterns."""
+    if sampling_units(design, clusters) is not None:
+        return design_deviations(design, values[table.pattern], clusters)
+    return _row_deviations(values, table.total_weights(table.counts), table.counts)
+
+
+def _row_deviations(values: Floats, weights: Floats, counts: Floats | Integers) -> Floats:
+    total = float(counts.sum())
+    each = values * (weights / counts)[:, None]
+    each -= counts.astype(np.float64) @ each / total
+    each *= np.sqrt(counts * (total / (total - 1)))[:, None]
+    return each
 
 
 def _cluster_deviations(weighted: Floats, clusters: Integers, strata: Integers) -> Floats:

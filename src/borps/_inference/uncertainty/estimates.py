@@ -127,10 +127,6 @@ class SlopeEstimator(ABC):
     """
 
     scales: tuple[str, ...]
-    reads_posterior = True  # whether its slopes are those of the model that gives the levels
-    # The lowest and highest quantile that the data reach, if it judges that itself.
-    reach: tuple[float, float] | None = None
-    warnings: tuple[str, ...] = ()  # that it gave, besides the posterior's
 
     def name(self, estimates: "Estimates") -> str:
         """Name the method, as in a legend."""
@@ -168,6 +164,7 @@ class SlopeEstimator(ABC):
 
 # --- Estimates
 
+_USUAL_DRAWS = 4000
 _STEP = 1e-2  # for finite differences along the columns of a root, each of which is under one SD
 
 Statistic = Callable[[Samples], Floats]  # its last axis has a value for each sample
@@ -228,8 +225,9 @@ class Estimates(ABC):
 
     @property
     def draw_count(self) -> int:
-        """The number of posterior draws in a fit."""
-        return self.parts[0].posterior.count
+        """The number of posterior draws in a fit, or the usual number if it ran no chain."""
+        posterior = self.parts[0].posterior
+        return _USUAL_DRAWS if posterior.sampler == "mode" else posterior.count
 
     @property
     def sampling_df(self) -> float:

@@ -127,7 +127,7 @@ class PooledEstimates(Estimates):
         return self.members
 
     def pooled(self, quantities: Sequence[Quantity]) -> Quantity:
-        # The flexible form's other parameters are mostly out, and cost no degrees of freedom.
+        # The flexible form's other parameters are shrunk, and cost no degrees of freedom.
         used = self.family.terms + self.family.cuts
         each = [min(p.interval_method.df, max(p.design.n_obs - used, 1)) for p in self.parts]
         return Rubin.of(quantities, min(each))

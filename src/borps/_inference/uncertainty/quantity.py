@@ -392,6 +392,11 @@ def symmetric_root(root: Floats) -> Floats:
     """Return a square root of the same covariance that does not depend on the columns' order."""
     flat = root.reshape(-1, root.shape[-1])
     sd = lengths(flat)[:, None] + np.finfo(np.float64).tiny
-    values, vectors = np.linalg.eigh((flat / sd) @ (flat / sd).T)
-    square = sd * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-    return np.asarray(square).reshape(*root.shape[:-1], -1)
+    return (sd * symmetric_root_of((flat / sd) @ (flat / sd).T)).reshape(*root.shape[:-1], -1)
+
+
+def symmetric_root_of(covariance: Floats) -> Floats:
+    """Return the SDs times the symmetric square root of the correlation matrix."""
+    sd = np.sqrt(np.maximum(covariance.diagonal(), 0.0))[:, None] + 1e-150
+    values, vectors = np.linalg.eigh(covariance / sd / sd.T)
+    return np.asarray(sd * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)

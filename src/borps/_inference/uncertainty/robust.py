@@ -11,7 +11,8 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._families import Family
+from borps._families import Family, FlexibleFamily
+from borps._inference.flexible.mode import find_mode
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.collapse import Guard, below_the_model, has_clusters, thin_rows
 from borps._inference.uncertainty.design_variance import (
@@ -144,15 +145,20 @@ class Scorer:
         self.thin = np.bincount(table.pattern, weights).astype(np.float64)  # by pattern
 
     def sandwich(
-        self, family: Family, axes: Axes, monitor: kernel.Monitor, *, is_of_draws: bool = False
+        self,
+        family: Family,
+        axes: Axes,
+        scores: Floats,
+        monitor: kernel.Monitor,
+        *,
+        is_of_draws: bool = False,
     ) -> Sandwich:
         """Return the sandwich along axes that make A the identity, where it is the meat J + P.
 
-        `is_of_draws` says that A is the inverse of the draws' covariance. P is then whatever the
-        likelihood's curvature leaves of it.
+        `scores` is (row, axis). `is_of_draws` says that A is the inverse of the draws' covariance.
+        P is then whatever the likelihood's curvature leaves of it.
         """
         table, design = self.table, self.posterior.design
-        scores = row_scores(family, table, axes.target, axes.centre, axes.factor, monitor)
         deviations = unit_deviations(design, scores, self.clusters)
 
         def curvature_of(weights: Floats) -> Floats:
@@ -168,7 +174,7 @@ class Scorer:
         prior = curvature_of(np.finfo(np.float64).eps * table.counts * (units == 0))
         identity = np.eye(len(prior))
         rest = identity - (axes.curvature(axes.target) - prior) if is_of_draws else prior
-        rest = positive_part(rest)
+        rest = positive_part(rest) * family.design_effect
         guarded = unclustered = meat = _score_covariance(design, deviations) + rest
         if design.survey is not None:
             alone = unit_deviations(replace(design, survey=None), scores)
@@ -181,8 +187,18 @@ class Scorer:
             guarded = guard.floored(meat, identity)
         return Sandwich(axes, guarded, meat, unclustered, identity, deviations)
 
+    def _scores(self, family: Family, axes: Axes, monitor: kernel.Monitor) -> Floats:
+        """Return one observation's score along each axis, for each row of the data."""
+        if not isinstance(axes.target, kernel.FlexibleTarget):
+            return row_scores(family, self.table, axes.target, axes.centre, axes.factor, monitor)
+        ahead, behind = np.split(axes.points(np.eye(family.size)), 2)
+        rows = kernel.FlexibleRows(axes.target, (ahead[0] + behind[0]) / 2)
+        return rows.scores((ahead - behind) / (2 * _STEP)).T[self.table.pattern]
+
     def at_mean(self, index: int, keeps_deviations: bool, monitor: kernel.Monitor) -> Sandwich:
         """Return the sandwich at the posterior mean of the family with this index.
+
+        The flexible form's is at its mode, since the curvature elsewhere can be indefinite.
 
         `keeps_deviations` keeps the scores' deviations, which a joint sandwich needs.
         """
@@ -193,16 +209,20 @@ class Scorer:
         spread = (unconstrained - centre).T / np.sqrt(len(draws))
         distinct = int(np.count_nonzero(np.diff(draws[:, 0])))
         is_of_draws = not family.has_smooth_prior and distinct > _DRAWS_FOR_AN_AXIS * family.size
-        if is_of_draws:
+        if isinstance(family, FlexibleFamily):
+            start = self.posterior.findings["mode"]
+            mode = find_mode(family, self.table, self.rows, monitor, start)
+            centre, factor = mode.axes(target)
+        elif is_of_draws:
             factor = np.linalg.cholesky(spread @ spread.T)
         else:
             has_moved = np.ptp(unconstrained, axis=0) > 0
             width = np.where(has_moved, unconstrained.std(axis=0), family.rough_sd())
             guess = Preconditioner(centre, np.diag(_FIRST_WIDTH * width))
             factor = whitened(target, guess, finds_mode=False).factor
-        found = self.sandwich(
-            family, Axes(target, centre, factor), monitor, is_of_draws=is_of_draws
-        )
+        axes = Axes(target, centre, factor)
+        scores = self._scores(family, axes, monitor)
+        found = self.sandwich(family, axes, scores, monitor, is_of_draws=is_of_draws)
         # Under separation the draws spread far more than the curvature says.
         along = np.linalg.solve(factor, spread)
         found = replace(found, model=along @ along.T)

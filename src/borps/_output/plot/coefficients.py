@@ -159,7 +159,8 @@ def plot_coefficients(
         canvas, keys = _draw_panels(results, shown, ax, is_odds=is_odds)
 
     names = [
-        _name(each.estimates, level, with_quantile=is_forest and not is_odds) for each in results
+        _name(each.estimates, scale, level, with_quantile=is_forest and not is_odds)
+        for each in results
     ]
     if simultaneous:
         names = [name.removesuffix("interval") + "simultaneous band" for name in names]
@@ -208,10 +209,10 @@ def to_draw(
     return drawn
 
 
-def _name(estimates: Estimates, level: float, *, with_quantile: bool) -> str:
+def _name(estimates: Estimates, scale: str, level: float, *, with_quantile: bool) -> str:
     where = f", q = {estimates.quantiles[0]:g}" if with_quantile else ""
-    intervals = interval_name(estimates, level, of_slopes=True)
-    return f"{estimates.estimator().name(estimates)}{where}, {intervals}"
+    intervals = interval_name(estimates, level, scale)
+    return f"{estimates.estimator(scale).name(estimates)}{where}, {intervals}"
 
 
 def _draw_forest(

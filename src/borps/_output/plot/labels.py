@@ -62,11 +62,11 @@ def interval_title(estimates: Estimates, level: float) -> str:
     return f"Estimates and {interval_name(estimates, level)}s{over_groups(estimates)}"
 
 
-def interval_name(estimates: Estimates, level: float, *, of_slopes: bool = False) -> str:
-    """Return "95% robust interval" or the like."""
+def interval_name(estimates: Estimates, level: float, scale: str | None = None) -> str:
+    """Return "95% robust interval" or the like. A scale is given for the slopes' intervals."""
     kind = (
-        estimates.estimator().interval_name(estimates)
-        if of_slopes
+        estimates.estimator(scale).interval_name(estimates)
+        if scale
         else estimates.interval_method.name
     )
     return f"{100 * level:g}% {kind} interval"

@@ -32,7 +32,7 @@ def plot_sensitivity(
         panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
         band = panel.fill_between(skewness, lower, upper, color=COLOURS[0], alpha=0.16, lw=0)
         (line,) = panel.plot(skewness, estimate, color=COLOURS[0])
-    intervals = interval_name(estimates, level, of_slopes=True)
+    intervals = interval_name(estimates, level, "normal")
     name = f"{estimates.estimator().name(estimates)}, {intervals}"
     canvas.add_legend({name: (band, line)}, notes)
     canvas.label("Skewness of the population", f"Change from {start:g} to {end:g}, in its SDs")

@@ -1,0 +1,106 @@
+"""The flexible form at its posterior mode, with the normal approximation there."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from borps._data.table import Table
+from borps._families import FlexibleFamily
+from borps._inference.samples import Posterior
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats
+
+# A climb ends within the root of this many posterior SDs of the mode. A point is taken for the mode
+# if a climb from it, by the curvature there, rises by less than `_SETTLED`.
+_TOLERANCE, _SETTLED = 1e-6, 1e-5
+_ROUGH_TOLERANCE = 1e-2
+_STEPS, _MOST_ROUNDS = 30, 100  # each round measures the curvature, and takes up to so many steps
+_STEP = 1e-6  # for the derivative of the kernel's coordinates, which need not be exact
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """A family without random effects at its mode. Parameters are on the sampler's columns."""
+
+    family: FlexibleFamily
+    table: Table  # without the added columns
+    rows: kernel.Rows  # with them
+    parameters: Floats
+    information: Floats  # A, the likelihood's curvature
+
+    @cached_property
+    def root(self) -> Floats:
+        """A root of the posterior covariance V = (A + P)^-1, where P is the prior's precision."""
+        return inverse_root(self.information + self.family.prior_precision)
+
+    def axes(self, target: kernel.Target) -> tuple[Floats, Floats]:
+        """Return the mode and a root of V in the target's unconstrained coordinates."""
+        centre = target.unconstrain(self.parameters[None])[0]
+        return centre, _root_at(self.family, target, centre, self.information)
+
+
+def inverse_root(precision: Floats) -> Floats:
+    """Return R, where R R' inverts a matrix whose rounding may have left it barely indefinite."""
+    from scipy.linalg.lapack import dtrtri
+
+    scale = np.sqrt(precision.diagonal()) + 1e-10
+    padded = precision / scale / scale[:, None] + 1e-11 * np.eye(len(scale))
+    return np.asarray(dtrtri(np.linalg.cholesky(padded), lower=True)[0].T / scale[:, None])
+
+
+def _root_at(
+    family: FlexibleFamily, target: kernel.Target, point: Floats, information: Floats
+) -> Floats:
+    """Return a root of the unconstrained parameters' covariance, at one such point."""
+    moved = np.r_[family.delta, family.tails, family.bumps]  # only these move the cutpoints
+    jacobian = np.eye(family.size)
+    points = target.constrain(np.vstack([point, point + _STEP * jacobian[moved]]))
+    jacobian[family.delta, moved] = (points[1:] - points[0])[:, family.delta].T / _STEP
+    return inverse_root(jacobian.T @ information @ jacobian + family.prior_precision)
+
+
+def find_mode(
+    family: FlexibleFamily,
+    table: Table,
+    rows: kernel.Rows,
+    monitor: kernel.Monitor,
+    start: Floats,
+    information: Floats | None = None,
+    *,
+    is_rough: bool = False,
+) -> Mode:
+    """Climb from some parameters, by quasi-Newton steps that restart from the curvature.
+
+    `information` is the likelihood's curvature at the start, if that is known. A rough mode is
+    within about a tenth of an SD, and keeps the curvature from where its last climb began.
+    """
+    target = family.target(rows, monitor)
+    point, parameters = target.unconstrain(start[None])[0], start
+    value = target.log_densities(point[None])[0]
+    tolerance = (_ROUGH_TOLERANCE if is_rough else _TOLERANCE) * family.design_effect
+    for _ in range(_MOST_ROUNDS):
+        if information is None:
+            information = kernel.FlexibleRows(target, parameters).curvature()
+        root = _root_at(family, target, point, information)
+        point, new_value, has_arrived = kernel.climb(
+            target, point, root @ root.T, tolerance, _STEPS
+        )
+        if new_value - value < _SETTLED * family.design_effect + 1e-12 * abs(value):
+            return Mode(family, table, rows, parameters, information)
+        value, parameters = new_value, target.constrain(point[None])[0]
+        if is_rough and has_arrived:
+            return Mode(family, table, rows, parameters, information)
+        information = None
+    raise ValueError(
+        "The flexible form's mode could not be found. Look for extreme weights or covariates, or "
+        'use fit_joint(form="proportional").'
+    )
+
+
+def mode_of(posterior: Posterior, monitor: kernel.Monitor, table: Table | None = None) -> Mode:
+    """Return the mode of a fit of the flexible form, with its rows packed again."""
+    (family, draws), table = posterior.at(0), posterior.scaled_table(table)
+    assert isinstance(family, FlexibleFamily)
+    start = posterior.findings.get("mode", draws.mean(axis=0))
+    return find_mode(family, table, family.prepare(table).rows(), monitor, np.array(start))

@@ -1,0 +1,123 @@
+"""Solve the expected check loss on a pinned scale. docs/plausible.md defines the symbols."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from borps._data import Design
+from borps._families import Family, FlexibleFamily
+from borps._inference.slopes import maps
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats, Integers
+from borps._utils.wording import name_quantiles
+
+# Knots are at most this far apart in normal scores, and this far in error SDs. In an end level each
+# gap is this many times the last, out to about this normal score. A test holds the error that they
+# leave to a twentieth of a standard error.
+_SCORE_STEP, _ERROR_STEP, _GROWTH, _REACH = 0.2, 0.5, 1.06, 5.0
+_MOST_IN_A_LEVEL = 40
+_LEAST_SHARE = 1e-9  # of the rows beyond a knot; less would be lost in rounding
+# The least slope of the outcome's units by the normal scores, as a share of the mean slope. A level
+# that is one exact value would otherwise put a corner in the loss.
+_LEAST_STRETCH = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The map from latent values to a pinned scale, which is linear between its knots."""
+
+    knots: Floats  # z
+    scores: Floats  # t: the normal score of the share of the rows that is expected below each knot
+    at: Integers  # the indices of the knots that are cutpoints
+    values: Floats  # v, in units of `unit`
+    unit: float
+    # In the outcome's units, how far each of the two curves that were averaged is from the values.
+    doubt: Floats | None = None
+
+    @classmethod
+    def of_scores(
+        cls, family: FlexibleFamily, parameters: Floats, loss: kernel.CheckLoss, total: float
+    ) -> Self:
+        """Return the scale "normal", for rows with this `total` weight."""
+        knots, cutpoints = _place_knots(family, parameters), parameters[family.delta]
+        shares = loss.shares(knots)[0] / total
+        is_kept = (np.abs(shares - 0.5) < 0.5 - _LEAST_SHARE) | np.isin(knots, cutpoints)
+        knots, scores = knots[is_kept], maps.normal_scores(shares[is_kept])
+        scores = np.maximum.accumulate(scores) + 1e-10 * np.arange(len(scores))
+        return cls(knots, scores, np.searchsorted(knots, cutpoints), scores, 1.0)
+
+    def in_units(self, boundaries: Floats, limits: Floats) -> "Scale":
+        """Return the scale "outcome", which sends each cutpoint to its boundary.
+
+        The levels do not show the outcome's shape between the boundaries or beyond them. So it is
+        the mean of two smooth curves, one in the normal scores and one in the latent values.
+        """
+        unit = float(np.ptp(boundaries) / np.ptp(self.scores[self.at]))
+        curves = maps.monotone_cubic(np.array([self.scores, self.knots]), self.at, boundaries[None])
+        curves = maps.within_limits(curves, boundaries, limits) / unit
+        gaps = np.maximum(np.diff(curves.mean(axis=0)), _LEAST_STRETCH * np.diff(self.scores))
+        values, doubt = np.append(0.0, np.cumsum(gaps)), (curves[0] - curves[1]) / 2
+        return Scale(self.knots, self.scores, self.at, values - values[self.at].mean(), unit, doubt)
+
+    @property
+    def stretch(self) -> Floats:
+        """The derivative dv / dt at each knot."""
+        return np.asarray(np.gradient(self.values) / np.gradient(self.scores))
+
+
+def latent_sd(family: FlexibleFamily, parameters: Floats) -> float:
+    """Return about the SD of the latent variable over all the rows."""
+    beta, alpha = parameters[family.beta], parameters[family.alpha]
+    return float(np.sqrt(family.unit**2 + beta @ family.correlation @ beta + alpha @ alpha))
+
+
+def _place_knots(family: FlexibleFamily, parameters: Floats) -> Floats:
+    cutpoints, pins = parameters[family.delta], maps.normal_scores(family.cumulative_share)
+    sd, longest = latent_sd(family, parameters), _ERROR_STEP * family.unit
+    counts = np.ceil(np.maximum(np.diff(pins) / _SCORE_STEP, np.diff(cutpoints) / longest))
+    counts = counts.clip(1, _MOST_IN_A_LEVEL).astype(np.intp)
+    inner = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), cutpoints)
+    first = np.clip(longest, sd * _SCORE_STEP / 5, sd * _SCORE_STEP)
+    offsets = first * np.cumsum(_GROWTH ** np.arange(_MOST_IN_A_LEVEL))
+    below, above = (offsets[offsets < sd * max(_REACH - t, 1.0)] for t in (-pins[0], pins[-1]))
+    return np.concatenate([cutpoints[0] - below[::-1], inner, cutpoints[-1] + above])
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The equations at a family's quantiles, on one scale, for the data or any resample of them."""
+
+    family: FlexibleFamily
+    units: tuple[Floats, Floats] | None  # the outcome's boundaries and limits, if in its units
+
+    @classmethod
+    def of(cls, family: Family, design: Design, scale: str) -> Self:
+        """Take from the design what the scale needs."""
+        assert isinstance(family, FlexibleFamily)
+        if scale == "normal":
+            return cls(family, None)
+        return cls(family, (design.cutpoint_values, design.units.edges[[0, -1]]))
+
+    def solve(
+        self, loss: kernel.CheckLoss, parameters: Floats, total: float
+    ) -> tuple[Scale, Floats]:
+        """Return the map, and the coefficients in its unit as (quantile, constant and terms).
+
+        `total` is the weight of the loss's rows. The search starts from the model's own line.
+        """
+        family, on = self.family, Scale.of_scores(self.family, parameters, loss, total)
+        on = on.in_units(*self.units) if self.units else on
+        slopes, cutpoints = np.split(family.coefficients(parameters[None])[:, 0], [family.terms], 1)
+        middles = parameters[family.delta.start] - cutpoints[:, 0]
+        spread = np.sqrt(np.abs((slopes @ family.correlation * slopes).sum(axis=1))) + 0.1
+        low, high = (np.interp(middles + side * spread, on.knots, on.values) for side in (-1, 1))
+        starts = np.column_stack([(low + high) / 2, slopes * ((high - low) / spread / 2)[:, None]])
+        found = loss.solve(on.knots, on.values, np.array(family.quantiles), starts)
+        if np.isnan(found).any():
+            failed = np.compress(np.isnan(found[:, 0]), family.quantiles).tolist()
+            raise ValueError(
+                f"The quantile regression has no solution at {name_quantiles(failed)}. Look for "
+                "extreme weights or covariates, or leave that out."
+            )
+        return on, found

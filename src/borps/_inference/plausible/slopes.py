@@ -1,0 +1,191 @@
+"""The slopes of the expected check loss on one scale, with their whole covariance."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from borps._data import Design
+from borps._inference.flexible.mode import Mode, inverse_root
+from borps._inference.plausible.covariance import Linearised
+from borps._inference.plausible.equations import Equations, latent_sd
+from borps._inference.samples import Posterior
+from borps._inference.uncertainty.collapse import Guard, has_clusters, thin_rows
+from borps._inference.uncertainty.design_variance import pattern_deviations
+from borps._inference.uncertainty.quantity import symmetric_root_of
+from borps._runtime.cpu import kernel
+from borps._utils.types import Floats
+
+# The SD of a term's wander, for each unit of its own spread, of its own bend, of all the terms'
+# spreads and bends, of the curves and interactions, and of its own slope. The first four were
+# fitted on half of the real outcomes, by study/allowances.py. Those ask for none of the last, but
+# without it slopes deep inside a floor covered too seldom in study/large.py.
+WANDER_SDS = (0.42, 0.72, 0.38, 0.58, 0.12)
+# The SDs of the rate at which the outcome's unit grows beyond the pins, and of the wander of the
+# map to that unit. They were fitted in the same way.
+MAP_SDS = (0.15, 0.27)
+# Part 3 counts by this share for a term that clearly has an effect, and by half of that if the
+# Wald statistic of its slopes and spreads, for each column, exceeds 2 by `_CLEAR_EFFECT`. Both were
+# chosen on the same outcomes, against the width of intervals on clean data and the size of tests.
+_WITHIN_SHARE, _CLEAR_EFFECT = 0.6, 8.0
+# A slope's SD rests on the density among the observations beyond its quantile, and each of those
+# gives it this many degrees of freedom. A category with this many rows takes half of its variance
+# from them. They are rules of thumb, and study/few.py measures the tests' size that results.
+_DF_FOR_AN_OBSERVATION, _ROWS_FOR_A_VARIANCE = 2.0, 100
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes:
+    """Slopes on one scale, in the user's units. Arrays start with (quantile, term)."""
+
+    estimate: Floats
+    root: Floats  # of the covariance, with its columns last
+    allowance: Floats  # a root of the part of that which resampling the rows does not show
+    own_df: Floats  # degrees of freedom from any source but the design
+    missing_information: Floats  # the fraction
+
+
+def find_slopes(mode: Mode, posterior: Posterior, scale: str, monitor: kernel.Monitor) -> Slopes:
+    """Solve the equations at the mode, and add up the four parts of the covariance."""
+    design, family = posterior.design, mode.family
+    parts = linearise(mode, design, scale, monitor)
+    sampling, exact = _sampling(parts, posterior)
+    within, fitted = parts.within_levels(), parts.within_levels(parts.leverages)
+    beyond = parts.wander(wander_squares(mode) @ np.square(WANDER_SDS))
+    if scale == "outcome":
+        beyond += MAP_SDS[0] ** 2 * parts.end_units() + MAP_SDS[1] ** 2 * parts.map_wander()
+        beyond += parts.map_choice()
+
+    def weighed(covariance: Floats, shares: Floats) -> Floats:
+        sds = np.tile(np.sqrt(shares), len(family.quantiles))
+        return np.asarray(covariance * np.outer(sds, sds))
+
+    # A term that does not move the levels is unlikely to move the values within them. Such a term
+    # keeps one column's worth of parts 2 and 4, which a test of many columns can bear.
+    clarity, columns = _effect_and_columns(mode)
+    kept = clarity + (1 - clarity) / columns
+    allowance = weighed(parts.prior(), kept) + weighed(within - fitted, _WITHIN_SHARE * clarity)
+    # A line passes close to a row of high leverage, whose influence then hides its part 3.
+    allowance += fitted
+    total = _evened(sampling + allowance, parts, design.effective_n) + weighed(beyond, kept)
+    allowance += weighed(beyond, kept)
+
+    def in_units(covariance: Floats) -> Floats:
+        root = symmetric_root_of(covariance).reshape(len(family.quantiles), family.terms, -1)
+        return posterior.per_unit(root) * parts.on.unit
+
+    def variances(covariance: Floats) -> Floats:
+        """Return the diagonal in the user's units, but for a factor that cancels in a ratio."""
+        to_user = posterior.per_unit(np.eye(family.terms))
+        to_user /= np.abs(to_user).max(axis=1, keepdims=True)
+        blocks = np.einsum("qjqk->qjk", covariance.reshape(2 * (len(tails), family.terms)))
+        return np.asarray((to_user @ blocks * to_user).sum(axis=-1))
+
+    tails = np.minimum(family.quantiles, np.subtract(1, family.quantiles))
+    missing = variances(within + parts.model() + beyond)
+    estimate = posterior.per_unit(parts.coefficients[:, 1:, None])[..., 0] * parts.on.unit
+    own_df = _DF_FOR_AN_OBSERVATION * np.maximum(tails * design.effective_n, 1.0)
+    return Slopes(
+        estimate,
+        in_units(total),
+        in_units(allowance),
+        own_df[:, None] * np.ones_like(estimate),
+        missing / (missing + variances(exact + within)),
+    )
+
+
+def linearise(mode: Mode, design: Design, scale: str, monitor: kernel.Monitor) -> Linearised:
+    """Solve the equations at the mode, and take the solution's derivatives."""
+    loss = kernel.CheckLoss(mode.family.target(mode.rows, monitor), mode.parameters)
+    total = float(mode.family.level_weights.sum())
+    on, coefficients = Equations.of(mode.family, design, scale).solve(loss, mode.parameters, total)
+    return Linearised(mode, loss, on, coefficients, monitor)
+
+
+def _sampling(parts: Linearised, posterior: Posterior) -> tuple[Floats, Floats]:
+    """Return part 1, the design's covariance of the rows' influences.
+
+    With it comes that of their own influences alone, to which exact values would add part 3.
+    """
+    design, table = posterior.design, parts.mode.table
+
+    def summed(influences: Floats, by: Design = design) -> Floats:
+        parts.monitor.check()
+        deviations = pattern_deviations(by, table, influences.T)
+        parts.monitor.check()
+        return deviations.T @ deviations
+
+    influences = parts.own_influences()
+    own = summed(influences)
+    influences += parts.model_influences()
+    # A fit takes up its leverage's share of each row's variance, which this puts back as HC3 does.
+    influences /= 1 - np.minimum(parts.leverages, 0.5)
+    total = summed(influences)
+    if has_clusters(design) and (is_thin := thin_rows(posterior, None)).any():
+        unclustered = replace(design, survey=None)
+        thin = summed(influences * (np.bincount(table.pattern, is_thin) > 0), unclustered)
+        total += _guard(total, summed(influences, unclustered), thin, len(parts.quantiles))
+    return total, own
+
+
+def _guard(sampled: Floats, independent: Floats, thin: Floats, quantiles: int) -> Floats:
+    """Return what raises the variance of the directions that only a few clusters inform.
+
+    The arguments are the covariance under the design, that of independent rows, and the part of
+    that from the rows of thin clusters.
+    """
+    added = np.zeros_like(sampled)
+    for places in np.split(np.arange(len(sampled)), quantiles):
+        own = np.ix_(places, places)
+        # Along these axes independent rows have variance 1, so a variance is a design effect.
+        axes = inverse_root(independent[own])
+        effects, back = axes.T @ sampled[own] @ axes, independent[own] @ axes
+        added[own] = back @ (Guard(thin[own], 1.0, True).floored(effects, axes) - effects) @ back.T
+    return added
+
+
+def _evened(covariance: Floats, parts: Linearised, observations: float) -> Floats:
+    """Shrink the variances within each term of several columns towards their mean.
+
+    A category's own few rows estimate its variance badly, and a test of many categories would find
+    the ones where that came out too small. The correlations with other terms and quantiles stay.
+    """
+    family = parts.mode.family
+    wide = [columns for columns in family.whole_terms if len(columns) > 1]
+    change = np.eye(len(covariance))
+    for (k, usual), columns in product(enumerate(parts.homoscedastic() if wide else ()), wide):
+        own, places = usual[np.ix_(columns, columns)], np.add(columns, k * family.terms)
+        axes, places_ = inverse_root(own), np.ix_(places, places)
+        variances, turn = np.linalg.eigh(axes.T @ covariance[places_] @ axes)
+        share = len(columns) / (len(columns) + observations / _ROWS_FOR_A_VARIANCE)
+        ratios = 1 - share + share * variances.mean() / np.maximum(variances, 1e-9 * variances[-1])
+        axes = axes @ turn
+        change[places_] = own @ axes * np.sqrt(ratios) @ axes.T
+    return change @ covariance @ change.T if wide else covariance
+
+
+def wander_squares(mode: Mode) -> Floats:
+    """Return the squares that `WANDER_SDS` scale, for each column of a whole term: (term, 5)."""
+    family, found = mode.family, []
+    blocks = mode.parameters[np.r_[family.beta, family.gamma, family.kappa]].reshape(3, -1)
+    for columns in family.whole_terms:
+        own = blocks[:, columns]
+        found.append((own @ family.correlation[np.ix_(columns, columns)] * own).sum(axis=1))
+    slopes, spreads, bends = np.transpose(found)
+    shared = np.full(len(found), (spreads + bends).mean())
+    curves = np.full(len(found), np.square(mode.parameters[family.alpha]).sum() / len(found))
+    variance = latent_sd(family, mode.parameters) ** 2
+    sizes = [[len(columns)] for columns in family.whole_terms]
+    return np.column_stack([spreads, bends, shared, curves / variance, slopes / variance]) / sizes
+
+
+def _effect_and_columns(mode: Mode) -> Floats:
+    """Return how clear it is, from 0 to 1, that each column's term has an effect, and its size."""
+    family = mode.family
+    found = np.zeros((2, family.terms))
+    for columns in family.whole_terms:
+        own = np.r_[columns, np.add(columns, family.gamma.start)]
+        axes = inverse_root(mode.root[own] @ mode.root[own].T * family.design_effect)
+        excess = max(np.square(mode.parameters[own] @ axes).sum() / len(columns) - 2, 0.0)
+        found[0, columns], found[1, columns] = excess / (excess + _CLEAR_EFFECT), len(columns)
+    return found
