@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from reference import joint_cdf, joint_scale
+from flexible_cases import flexible_cdf
 from scipy import special
 
 import borps
@@ -28,7 +28,7 @@ NAMES = [
     "unpickled",
 ]
 ROBUST = ["default", "unpickled"]  # the others' intervals are percentiles of their draws
-PROPORTIONAL = ["lasso", "binary"]  # the others' levels come from the flexible form
+PROPORTIONAL = ["lasso"]  # the others' levels come from the flexible form
 
 
 def survey(n=160, seed=0):
@@ -74,15 +74,6 @@ def natural_splines(x, knots):
         return np.column_stack([np.ones(len(at)), at, steps[:, :-1] - steps[:, -1:]])
 
     return truncated_powers(x) @ np.linalg.inv(truncated_powers(knots))
-
-
-def flexible_error(distance, left, right):
-    """Return the e at which s e + k (sqrt(e^2 + 1) - 1) is `distance`, given s - k and s + k.
-
-    With e = sinh(u), the sum s sinh(u) + k cosh(u) is a single sinh, shifted and scaled.
-    """
-    shifted = (distance + (right - left) / 2) / np.sqrt(left * right)
-    return np.sinh(np.arcsinh(shifted) - np.log(right / left) / 2)
 
 
 @dataclass
@@ -158,17 +149,13 @@ class Case:
 
     def probabilities(self, frame, draws=None):
         """Return (draw, row, observed level), by the formulas of docs/joint.md."""
-        sizes = np.cumsum([5, len(self.observed_levels) - 1, 5, 2, 5])
         draws = self.draws() if draws is None else draws
-        beta, delta, gamma, tails, kappa, alpha = np.split(draws, sizes, axis=1)
+        beta, delta, _ = np.split(draws, [5, 4 + len(self.observed_levels)], axis=1)
         if self.name in PROPORTIONAL:
             cdf = special.expit(delta[:, None] - (beta @ self.columns(frame).T)[..., None])
         else:
-            X = self.scaled_columns(frame)
-            location = beta @ X.T + alpha @ self.added_columns(frame).T
-            scales = (joint_scale(1 + (gamma + side * kappa) @ X.T)[..., None] for side in (-1, 1))
-            error = flexible_error(delta[:, None] - location[..., None], *scales)
-            cdf = joint_cdf(error, *np.exp(tails.T)[..., None, None])
+            columns = self.scaled_columns(frame), self.added_columns(frame)
+            cdf = [flexible_cdf(z, *columns, draw) for z, draw in zip(delta, draws, strict=True)]
         return np.diff(cdf, prepend=0, append=1)
 
     def log_likelihood(self, draws=None):

@@ -1,6 +1,5 @@
 """Data with known exact values, for the tests of plausible values."""
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -24,10 +23,8 @@ def model_of(data, formula="y ~ x + b", **options):
 
 
 def short_fit(model, quantiles=QUANTILES, **settings):
-    """Fit with one short chain. Every warning but that of its length is passed on."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The chains have not", borps.ConvergenceWarning)
-        return model.fit_plausible(quantiles, **{"rng": 0, "chains": 1, "draws": 300} | settings)
+    """Fit so that the model of the levels, if it is asked for, has one short chain."""
+    return model.fit_plausible(quantiles, **{"rng": 0, "chains": 1, "draws": 300} | settings)
 
 
 @cache

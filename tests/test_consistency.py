@@ -93,7 +93,7 @@ def results(data, model):
 def test_formulas_with_the_same_matrix_and_terms_give_the_same_tests(data, model):
     ready = results(data, model)["fit"]
     written = fit_of(model, "y ~ x + I(x / m**2) + g", frame(), intervals_of(data), **DATA[data])
-    for what in ["slopes", "spread"] if model == "flexible" else ["slopes"]:
+    for what in ("slopes", "spread"):
         assert_allclose(written.test(what), ready.test(what), rtol=1e-9)
 
 
@@ -201,4 +201,3 @@ def test_copies_of_every_row_as_clusters_change_no_robust_finding(model):
         assert list(result.test()["p_value"] < 1e-3) == list(once.test()["p_value"] < 1e-3)
     if model == "flexible":
         assert (clustered.test("spread")["p_value"] > 1e-3).all()
-        assert list(clustered.spread()["significant"]) == list(once.spread()["significant"])

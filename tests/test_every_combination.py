@@ -40,13 +40,14 @@ MODELS = {
     "lasso": {"prior": borps.LassoPrior()},
     "flexible": {"form": "flexible"},
     "proportional": {"form": "proportional"},
-    "plausible": {"imputations": 5},
+    "plausible": {},
 }
 
 
 def own(result):
     """Name a scale that the result has with any number of levels."""
     first = result.fits[0] if isinstance(result, borps.Pooled) else result
+    first = first.fit if isinstance(first, borps.Bootstrap) else first
     return "normal" if isinstance(first, borps.PlausibleFit) else "sigma"
 
 
@@ -74,8 +75,7 @@ REPORTS = {
     "check": lambda r: r.check(),
     "compare": lambda r: borps.compare({"a": r, "b": r}),
     "criteria": lambda r: r.criteria(["dic", "loo"]),
-    "spread": lambda r: r.spread() if hasattr(r, "spread") else r.test("spread"),
-    "test spread": lambda r: r.test("spread"),
+    "spread": lambda r: r.test("spread"),
     "group_sd": lambda r: r.group_sd(own(r)),
     "group_effects": lambda r: r.group_effects(own(r)),
 }
@@ -98,26 +98,26 @@ REFUSED = [
     (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
     (GROUPED, {"paper", "plausible"}, {"fit"}, "random effects"),
     ({"no terms"}, {"plausible", "lasso"}, {"fit"}, "no terms"),
-    (DATA, {"plausible"}, {"bootstrap", "odds ratio"}, "flexible"),
+    (DATA, {"plausible"}, {"odds ratio"}, "flexible"),
     ({"no terms"}, {"paper", "flexible"}, {"fit"}, "needs? a term"),
     ({"two levels"}, {"flexible", "plausible"}, {"fit"}, "at least three levels"),
     (
         {"two levels"},
         MODELS,
-        {"normal", "outcome", "change", "quantile", "equal", "sensitivity"},
+        {"normal", "outcome", "change", "quantile", "equal", "sensitivity", "spread"},
         "three levels",
     ),
-    ({"no terms"}, MODELS, {"equal", "sensitivity", "change", "table"}, "no (terms|slopes)"),
+    (
+        {"no terms"},
+        MODELS,
+        {"equal", "sensitivity", "change", "table", "spread"},
+        "no (terms|slopes)",
+    ),
     (DATA, {"proportional"}, {"equal", "sensitivity", "change"}, "pure shift"),
     (DATA, MODELS.keys() - {"proportional"}, {"odds ratio"}, "proportional"),
     ({"two-way"}, MODELS, {"bootstrap"}, "two-way"),
     (GROUPED, MODELS, {"other intervals"}, "does not work with random effects"),
-    (
-        DATA,
-        {"borps", "lasso", "paper", "proportional"},
-        {"spread", "test spread"},
-        "no spread|no terms",
-    ),
+    ({"slopes"}, MODELS, {"spread"}, "random slopes"),
     (
         DATA.keys() - GROUPED,
         MODELS,

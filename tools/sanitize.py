@@ -6,7 +6,7 @@ import sys
 
 from tools.environment import ROOT, Environment, run
 
-TESTS = ["tests/kernel", "tests/mcmc", "tests/inference/flexible/test_submodel_jumps.py"]
+TESTS = ["tests/kernel", "tests/mcmc", "tests/inference/flexible/test_mode.py"]
 TESTS += [
     "tests/baselines/test_baseline_proofs.py",
     "tests/baselines/test_longitudinal_baseline.py",

@@ -32,11 +32,11 @@ def test_equal_is_walds_test_of_every_difference():
 def test_equal_finds_a_spread_and_takes_many_quantiles():
     data = frame(3000)
     data["y"] = np.digitize(data["z"] * np.exp(0.4 * data["b"] - 0.2), BOUNDS)
-    fit = short_fit(model_of(data), np.linspace(0.15, 0.85, 29), imputations=20)
+    fit = short_fit(model_of(data), np.linspace(0.15, 0.85, 29))
     table = fit.test("equal")
-    assert table["df"].tolist() == [4, 4]
+    assert table["df"].tolist() == [2, 2]
     assert table.loc["b", "p_value"] < 1e-6
-    assert fit.test("equal", terms=["x", "b"]).loc["x + b", "df"] == 8
+    assert fit.test("equal", terms=["x", "b"]).loc["x + b", "df"] == 4
     few = short_fit(model_of(data, clusters=np.arange(3000) % 21), np.linspace(0.15, 0.85, 29))
     assert few.test("equal", terms=["x", "b"])["p_value"].item() < 0.05
 
@@ -177,9 +177,7 @@ def test_the_skewness_that_explains_a_change_is_that_of_the_exact_values(method,
         np.exp(-0.2 * data["b"]) * (data["z"] - 0.4 * data["b"] - 0.2 * data["x"]) + 0.6 * data["b"]
     )
     model = model_of(data.assign(y=np.digitize(data["z"], [-1.6, -0.8, 0, 0.8, 1.6])))
-    fit = (
-        short_fit(model, imputations=20) if method == "plausible" else model.fit(QUANTILES, **SHORT)
-    )
+    fit = short_fit(model) if method == "plausible" else model.fit(QUANTILES, **SHORT)
     row, scores = (
         fit.scale_sensitivity((0.1, 0.9)).loc["b"],
         stats.norm.ppf((data["z"].rank() - 0.5) / 20_000),

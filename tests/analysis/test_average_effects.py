@@ -110,21 +110,8 @@ def test_a_step_longer_than_the_range_warns_and_names_a_sensible_one():
     fit.effects("x", 0.003)
 
 
-# Maheshwari and Rahman, The R Journal 15(2), 2023. Their prior differs from ours.
-def test_published_effect_of_income_on_education():
-    X, y = published("education")
-    data = X.assign(fam_income=X["fam_income"] ** 2, y=y)
-    formula = "y ~ np.sqrt(fam_income) + " + " + ".join(X.columns.drop("fam_income"))
-    fit = borps.Model.from_formula(formula, data).fit(rng=0)
-    # Income is in thousands of dollars.
-    found = fit.effects("fam_income", 10, draws=400)["estimate"]
-    assert_allclose(found, [-0.0314, -0.0129, 0.0193, 0.0250], atol=0.01)
-
-
-def test_published_effect_of_a_computer_on_views_of_tax():
-    X, y = published("tax_policy")
-    fit, sides = borps.Model(X, y).fit(rng=0), [X.assign(Computers=each) for each in (0, 1)]
-    # Their figures read every level from the median's Laplace likelihood.
+def effect_by_laplace(fit, sides):
+    """Return an effect on each level, as the median's Laplace likelihood gives it."""
     beta, delta = fit.beta[0, 0, ::4], fit.delta[0, 0, ::4, None]
     before, after = (
         np.diff(
@@ -132,9 +119,41 @@ def test_published_effect_of_a_computer_on_views_of_tax():
         )
         for rows in sides
     )
-    assert_allclose((after - before).mean(axis=(0, 1)), [-0.0396, -0.0331, 0.0726], atol=0.01)
-    # effects() assumes no pure shift, and nor does a logit that gives each level its own slopes.
-    logit = pytest.importorskip("statsmodels.api").MNLogit(y, X.assign(constant=1)).fit(disp=0)
-    before, after = (logit.predict(rows.assign(constant=1)).mean().to_numpy() for rows in sides)
-    found = fit.effects("Computers", draws=400)
-    assert (np.abs(found["estimate"] - (after - before)) < found["sd"]).all()
+    return (after - before).mean(axis=(0, 1))
+
+
+def effect_by_free_logit(X, y, sides):
+    """Return the effect from a logit that gives each level its own slopes, and its SE."""
+    api = pytest.importorskip("statsmodels.api")
+    logit = api.MNLogit(y, X.assign(constant=1)).fit(disp=0)
+
+    def effect(vector):
+        parameters = vector.reshape(logit.params.shape, order="F")
+        before, after = (logit.model.predict(parameters, rows.assign(constant=1)) for rows in sides)
+        return (after - before).mean(axis=0)
+
+    centre = logit.params.to_numpy().ravel("F")
+    draws = np.random.default_rng(0).multivariate_normal(centre, logit.cov_params(), 200)
+    return effect(centre), np.std([effect(each) for each in draws], axis=0)
+
+
+# Maheshwari and Rahman, The R Journal 15(2), 2023. Their prior differs from ours, and their figures
+# read every level from the median's likelihood. effects() assumes no pure shift.
+def test_published_effect_of_income_on_education():
+    X, y = published("education")
+    data = X.assign(fam_income=X["fam_income"] ** 2, y=y)
+    formula = "y ~ np.sqrt(fam_income) + " + " + ".join(X.columns.drop("fam_income"))
+    fit = borps.Model.from_formula(formula, data).fit(rng=0)
+    # Income is in thousands of dollars.
+    sides = [X, X.assign(fam_income=np.sqrt(data["fam_income"] + 10))]
+    found, (free, se) = fit.effects("fam_income", 10, draws=400), effect_by_free_logit(X, y, sides)
+    assert (np.abs(found["estimate"] - free) < 3 * se).all()
+    assert (np.abs(found["estimate"] - [-0.0314, -0.0129, 0.0193, 0.0250]) < 3 * se).all()
+
+
+def test_published_effect_of_a_computer_on_views_of_tax():
+    X, y = published("tax_policy")
+    fit, sides = borps.Model(X, y).fit(rng=0), [X.assign(Computers=each) for each in (0, 1)]
+    assert_allclose(effect_by_laplace(fit, sides), [-0.0396, -0.0331, 0.0726], atol=0.01)
+    found, (free, se) = fit.effects("Computers", draws=400), effect_by_free_logit(X, y, sides)
+    assert (np.abs(found["estimate"] - free) < 3 * se).all()

@@ -65,14 +65,10 @@ def test_no_answer_depends_on_a_reference_level(what):
         arm=pd.Categorical(data["arm"], list("bca")), site=pd.Categorical(data["site"], list("qp"))
     )
     first, second = (
-        borps.Model.from_formula("y ~ arm * site + x", each).fit_joint(rng=0).test(what)
+        borps.Model.from_formula("y ~ arm * site + x", each).fit_plausible(0.5).test(what)
         for each in (data, other)
     )
-    # A test of spread takes each column's bend too.
-    assert list(first["df"]) == ([2, 1, 1, 2] if what == "slopes" else [4, 2, 2, 4])
-    # The statistic's root z has variance (1 + z^2 / 2) / 1000 from 1,000 effective draws.
-    z = np.sqrt(first["statistic"])
-    assert (np.abs(z - np.sqrt(second["statistic"])) < Z_LIMIT * np.sqrt((2 + z**2) / 1000)).all()
+    np.testing.assert_allclose(first, second, rtol=1e-3)
 
 
 @pytest.mark.parametrize("intervals", ["robust", "posterior"])
@@ -100,11 +96,6 @@ def test_a_term_too_wide_for_the_design_is_not_tested():
     with pytest.warns(borps.DataWarning, match=r"'C\(wide\)' cannot be tested"):
         table = proportional("y ~ C(wide) + x", data, clusters="psu").test()
     assert list(table["p_value"].isna()) == [True, False]
-
-
-def test_only_a_joint_model_has_a_spread_to_test(fit):
-    with pytest.raises(ValueError, match="has no spread"):
-        fit.test("spread")
 
 
 def test_check_finds_an_omitted_parabola_and_passes_the_true_model():

@@ -108,13 +108,13 @@ def test_a_pool_pools_each_imputations():
 @pytest.mark.parametrize(
     ("formula", "options", "name"),
     [
-        ("I(y > 1) ~ x", {}, "proportional-odds model"),
+        ("I(y > 1) ~ x", {}, "flexible joint model"),
         ("y ~ 1", {}, "proportional-odds model"),
         ("y ~ x", {"prior": borps.LassoPrior()}, "proportional-odds model (lasso)"),
         ("y ~ x", {"prior": borps.NormalPrior()}, "flexible joint model"),
         ("y ~ x", {"sampler": "paper"}, "flexible joint model"),
         ("y ~ x + (1 | id)", {}, "flexible joint model"),
-        ("y ~ x + C(id)", {}, "proportional-odds model"),
+        ("y ~ x + C(id)", {}, "flexible joint model"),
     ],
 )
 @pytest.mark.filterwarnings("ignore::borps.DataWarning")  # six rows inform each level of C(id)
@@ -136,12 +136,13 @@ def test_it_has_the_users_prior():
 
 
 def test_it_warns_of_its_own_chains_and_repeats_nothing_else():
-    data = frame().assign(y=lambda d: d["y"].clip(0, 2))
-    fit = model("y ~ g", data).fit(draws=30, chains=2, rng=0)
+    data = frame().assign(top=lambda d: (d["y"] == d["y"].max()) & (d.index < 100))
+    with pytest.warns(borps.DataWarning):
+        fit = model("y ~ g + top", data).fit(draws=30, chains=2, rng=0)
     with pytest.warns(borps.ConvergenceWarning, match=r"In \.flexible") as caught:
         fit.predict()
     assert [each.filename for each in caught] == [__file__]
-    assert any("only binary covariates" in message for message in fit.flexible.warnings)
+    assert any("prior decides" in message for message in fit.flexible.warnings)
 
 
 def test_no_quantile_chooses_among_models(pyplot):

@@ -92,7 +92,7 @@ def test_normal_scores_are_the_projection_of_the_mapped_quantile():
     ).all()
 
 
-@pytest.mark.parametrize("form", [None, pytest.param("flexible", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("form", [None, pytest.param("proportional", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("scale", pinned.SCALES)
 def test_visiting_few_rows_and_knots_errs_by_under_a_tenth_of_an_sd(form, scale, monkeypatch):
     # Of the default length: an end of a short chain's interval hangs on a dozen draws.

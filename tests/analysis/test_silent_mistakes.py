@@ -12,10 +12,7 @@ import pandas as pd
 import pytest
 
 import borps
-from borps._inference.flexible.sampling import find_mixture
 from borps._output.plot.forest import within_reach
-from borps._runtime.options import RunOptions
-from borps.model import checked_data
 
 SHORT = {"chains": 1, "draws": 200, "rng": 0}
 pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")
@@ -188,20 +185,6 @@ def copied_rows(copies, seed):
     return data.loc[data.index.repeat(copies)].reset_index()
 
 
-@pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
-@pytest.mark.parametrize(("copies", "seed"), [(3, 104), (3, 127), (6, 116), (6, 159), (12, 118)])
-def test_the_flexible_form_finds_its_modes_beside_a_very_light_tail(copies, seed):
-    # On each of these, the curvature overflowed or every climb stalled far from its mode.
-    data = copied_rows(copies, seed)
-    design, table = checked_data(borps.Model.from_formula("y ~ x + pre + post", data))
-    options = RunOptions.checked(threads=1, rng=0, progress=False)
-    mixture = find_mixture(design, table, (0.5,), options.for_data(design.fingerprint))
-    assert mixture.chances.sum() == pytest.approx(1)
-    counts = data["y"].value_counts()
-    without_covariates = counts @ np.log(counts / len(data))
-    assert mixture.submodels[mixture.chances.argmax()].peak > without_covariates
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::borps.BorpsWarning")
 @pytest.mark.parametrize("seed", range(6))
@@ -247,12 +230,6 @@ def test_refusals_give_advice_that_works():
     assert (eval(code, {"pandas": pd, "column": column}) == people()["age"]).all()
 
 
-def test_the_flexible_form_refuses_a_factor_with_a_few_rows_in_each_level():
-    model = borps.Model.from_formula("y ~ x + C(id)", people(300).assign(id=np.arange(300) // 5))
-    with pytest.raises(ValueError, match=r"\(1 \| id\)"):
-        model.fit_joint()
-
-
 # --- Small things
 
 
@@ -268,7 +245,7 @@ def test_standardized_values_keep_their_digits():
     [
         lambda model: model.fit(scale="spacing", **SHORT),
         lambda model: model.fit(**SHORT),
-        lambda model: model.fit_plausible(0.5, imputations=5, **SHORT),
+        lambda model: model.fit_plausible(0.5, **SHORT),
     ],
 )
 def test_an_extreme_unit_gives_the_same_fit(fit, unit):

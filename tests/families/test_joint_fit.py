@@ -28,15 +28,11 @@ def test_recovers_slopes_cutpoints_and_spread_in_the_users_units(spread):
     e = stats.logistic.ppf(QUANTILES)[:, None]
     truth = np.hstack([0.6 + spread * e, np.full_like(e, -0.3), CUTPOINTS - e]) / 2.6
     draws = np.concatenate([fit.beta, fit.delta], axis=-1) / np.ptp(fit.delta, -1)[..., None]
-    mean, error = reference.chain_mean(np.moveaxis(draws, 0, 2))
-    assert (np.abs(mean - truth) < reference.Z_LIMIT * error).all()
-
-    table = fit.spread()
-    error = table["sd"] / np.sqrt(table["ess"])
-    gamma = [spread / (1 + spread), 0.0]  # as a share of the scale at the mean, where a = 1
-    assert (np.abs(table["estimate"] - gamma) < reference.Z_LIMIT * error).all()
-    assert list(table["significant"]) == [spread > 0, False]
-    assert f"spread()): {'a (probability over 0.99)' if spread else 'none.'}" in str(fit)
+    # The data are exact, so only the priors move a mean, and by far less than sampling would.
+    mean, sd = draws.mean(axis=(1, 2)), draws.std(axis=(1, 2))
+    assert (np.abs(mean - truth) < 0.5 * sd).all()
+    assert sd.max() < 0.02
+    assert (fit.test("spread")["p_value"].item() < 0.05) == (spread > 0)
 
 
 def test_one_set_of_draws_serves_every_quantile_and_thread_count():
@@ -63,19 +59,6 @@ def test_default_settings_converge_on_real_data(name):
 def test_two_levels_are_refused():
     with pytest.raises(ValueError, match="at least three levels"):
         borps.Model(*ordinal_data(cutpoints=[0.0])).fit_joint()
-
-
-@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
-def test_three_levels_with_binary_covariates_warn():
-    X, y = ordinal_data()
-    with pytest.warns(borps.DataWarning, match="only binary covariates"):
-        borps.Model(X > 0, y).fit_joint(rng=0)
-
-
-@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
-def test_a_scale_near_zero_warns():
-    with pytest.warns(borps.DataWarning, match="scale is near zero.*'a'"):
-        exact_table(0.95, 20_000).fit_joint(rng=0)
 
 
 @pytest.mark.filterwarnings("ignore::borps.DataWarning")

@@ -10,7 +10,7 @@ from scipy import special
 
 import borps
 from borps._families import ProportionalFamily
-from borps._inference.fitting import fit_joint
+from borps._inference.fitting import check_joint
 from borps._mcmc.chains import sample
 from borps._mcmc.schedule import DEFAULT_SCHEDULE
 from borps._runtime.options import RunOptions
@@ -33,8 +33,6 @@ def test_matches_statsmodels(cutpoints):
     assert (np.abs(fit.cutpoints().loc[0.5] - thresholds) < 0.15 * peer.bse[2]).all()
     np.testing.assert_allclose(fit.predict_proba(X[:50]), peer.predict(X[:50]), atol=0.003)
     assert pickle.loads(pickle.dumps(fit)).summary().equals(fit.summary())
-    with pytest.raises(ValueError, match="has no spread"):
-        fit.spread()
 
 
 def test_the_lasso_shrinks_noise_and_converges_with_many_columns():
@@ -62,6 +60,4 @@ def test_only_this_form_takes_no_terms():
     )
 
     with pytest.raises(ValueError, match=r'needs a term.*form="proportional"'):
-        fit_joint(
-            replace(design, terms=()), table, (0.5,), "flexible", None, DEFAULT_SCHEDULE, options
-        )
+        check_joint(replace(design, terms=()), "flexible", None)

@@ -13,7 +13,7 @@ import borps
 SHORT = {"chains": 1, "draws": 300, "rng": 0}
 METHODS = {
     "borps": lambda model: model.fit(0.5, **SHORT),
-    "plausible": lambda model: model.fit_plausible(0.5, imputations=20, **SHORT),
+    "plausible": lambda model: model.fit_plausible(0.5, **SHORT),
     **{
         form: lambda model, form=form: model.fit_joint(form=form, scale="normal", **SHORT)
         for form in ("proportional", "flexible")

@@ -120,7 +120,7 @@ def test_only_the_samplers_that_fail_are_rerun():
         (SMALL.fit, 60, "HMC with Gibbs sweeps; warm-up of 60"),
         (partial(SMALL.fit, sampler="paper"), 60, "the paper's Gibbs sweeps; warm-up of 60"),
         (partial(SMALL.fit_joint, form="proportional"), 60, "HMC; warm-up of 60"),
-        (SMALL.fit_joint, 60, "HMC with reversible jumps; warm-up of 60"),
+        (SMALL.fit_joint, 60, "HMC; warm-up of 60"),
         (GROUPED.fit, 60, "HMC with Metropolis steps for the groups; warm-up of 60"),
         (LARGE.fit, 300, "independence Metropolis with Gibbs sweeps; warm-up of 64"),
         (partial(LARGE.fit, sampler="collapsed"), 600, "independence Metropolis; warm-up of 600"),

@@ -19,8 +19,8 @@ from reference import ordinal_data
 
 import borps
 from borps._analysis import criteria
-from borps._inference.bootstrap.refits import ReweighedSubmodels
-from borps._inference.flexible import sampling
+from borps._inference import fitting
+from borps._inference.bootstrap.refits import Modes
 from borps._inference.uncertainty import robust
 from borps._runtime import blocks, run
 from borps._runtime.cpu import kernel
@@ -120,10 +120,9 @@ def test_ctrl_c_stops_the_kernel_within_a_task(large_fit, press_ctrl_c, monkeypa
 
 # Each long stage in making a model of the levels, and the result that has yet to go through it.
 STAGES = {
-    "search": (sampling, "search", lambda fit: fit),
-    "chains": (sampling.Mixture, "run_chain", lambda fit: fit),
-    "sandwich": (robust, "row_scores", lambda fit: fit),
-    "replicates": (ReweighedSubmodels, "__call__", lambda fit: fit.bootstrap(40, rng=0)),
+    "mode": (fitting, "fit_mode", lambda fit: fit),
+    "sandwich": (robust, "find_mode", lambda fit: fit),
+    "replicates": (Modes, "__call__", lambda fit: fit.bootstrap(40, rng=0)),
 }
 
 

@@ -16,7 +16,6 @@ from reference import ordinal_data
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import borps
-from borps._families.flexible import Addition
 from borps._inference.fitting import JOINT_SCHEDULES
 from borps._inference.flexible.candidates import Candidates
 from borps._mcmc import chains as _chains
@@ -74,14 +73,13 @@ def test_ctrl_c(endless, monkeypatch, request):
     np.testing.assert_array_equal(fit.model.fit(rng=0).beta, fit.beta)
 
 
-@pytest.mark.parametrize("step", [(Candidates, "_curves"), (Addition, "columns")])
+@pytest.mark.parametrize("step", [(Candidates, "_curves"), (Candidates, "_moments")])
 def test_the_screen_of_curves_and_products_stops_between_candidates(step, monkeypatch):
     """The screen is in NumPy, where no kernel call would notice a request to stop."""
     model, monitor = borps.Model(*ordinal_data(500)), _cpu.kernel.Monitor()
     candidates = Candidates(checked_data(model)[0], model._table, monitor)
     scores, calls = np.random.default_rng(0).normal(size=len(candidates.X)), []
-    if step[0] is Addition:
-        assert len(candidates.ranked(scores)) > 1  # builds them, so that only scoring is left
+    assert len(candidates.curves) > 1
     original = getattr(*step)
 
     def stopping(*arguments):
@@ -91,7 +89,7 @@ def test_the_screen_of_curves_and_products_stops_between_candidates(step, monkey
 
     monkeypatch.setattr(*step, stopping)
     with pytest.raises(_cpu.kernel.Stopped):
-        candidates.ranked(scores)
+        candidates.screened(scores, np.ones(2))
     assert len(calls) == 1
 
 
@@ -137,7 +135,7 @@ fits = [plain.fit(sampler=name, **short) for name in ("auto", "collapsed", "pape
 fits += [plain.fit_joint(form=name, **short) for name in ("flexible", "proportional")]
 for fit in [*fits, grouped.fit(**short), grouped.fit_joint(**short)]:
     fit.bootstrap(2, rng=0), fit.predict_proba(), fit.criteria(["dic", "loo"])
-plain.fit_plausible(imputations=4, **short)
+plain.fit_plausible(**short).bootstrap(2, rng=0)
 print(borps.build_info()["cpu"])
 """
 

@@ -55,7 +55,7 @@ FITS = {
     "lasso": (model, lambda m: m.fit(QUANTILES, prior=borps.LassoPrior(), **SHORT)),
     "flexible": (model, lambda m: m.fit_joint(QUANTILES, **SHORT)),
     "proportional": (grouped, lambda m: m.fit_joint(QUANTILES, form="proportional", **SHORT)),
-    "plausible": (model, lambda m: m.fit_plausible(QUANTILES, imputations=5, **SHORT)),
+    "plausible": (model, lambda m: m.fit_plausible(QUANTILES, **SHORT)),
 }
 
 

@@ -137,7 +137,7 @@ def make_since_format_3():
 def make_since_format_4():
     """Return what format 4 brought: plausible values, limits, occasions and the residual basis."""
     data = borps.datasets.health().iloc[:120].assign(id=np.arange(120) % 20)
-    short = {"draws": 60, "warmup": 50, "chains": 2, "imputations": 8}
+    short = {"draws": 60, "warmup": 50, "chains": 2}
 
     def fit(rng, rows=data, **options):
         model = borps.Model.from_formula("health ~ bmi + age + sex", rows, **options)
@@ -175,9 +175,20 @@ def make_since_format_5():
         }
 
 
+def make_since_format_6():
+    """Return what format 6 brought: bumps, and slopes of the check loss with their bootstraps."""
+    model = borps.Model.from_formula("health ~ bmi + age + sex", borps.datasets.health()[:120])
+    short = {"draws": 60, "warmup": 50, "chains": 2, "rng": 0}
+    with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+        return {
+            "plausible bootstrap": model.fit_plausible(QUANTILES, **short).bootstrap(20, rng=1),
+            "bumps": model.fit_joint(QUANTILES, **short),
+        }
+
+
 def make_all():
     since = make_since_format_2() | make_since_format_3() | make_since_format_4()
-    return make() | make_others() | since | make_since_format_5()
+    return make() | make_others() | since | make_since_format_5() | make_since_format_6()
 
 
 def read(thing):
@@ -199,7 +210,8 @@ def read(thing):
         if isinstance(thing, borps.baselines.Result):
             tables["auxiliary"] = thing.auxiliary()
         if isinstance(thing, borps.Bootstrap):
-            tables["sigma"] = thing.summary("sigma")
+            is_plausible = isinstance(thing.fit, borps.PlausibleFit)
+            tables["sigma"] = (thing.flexible if is_plausible else thing).summary("sigma")
         if isinstance(thing, borps.Fit) and thing.model._design.limits:
             tables["means"] = thing.averages("age", [50], at={"sex": "Male"}, of="mean")
         if isinstance(thing, borps.PlausibleFit):
@@ -211,8 +223,6 @@ def read(thing):
             tables["proba"] = thing.predict_proba(NEW_ROWS)
             tables["effects"] = thing.effects("sex")
             tables["dic"] = thing.criteria("dic")
-        if isinstance(thing, borps.JointFit) and "proportional" not in str(thing):
-            tables["spread"] = thing.spread()
         if isinstance(thing, borps.Fit) and "groups of" in repr(thing.model):
             tables["group_sd"] = thing.group_sd("sigma")
     return {

@@ -57,18 +57,29 @@ CORRECTED = {
     for name in CORRECTED_FITS
     for column in ("estimate", "sd", "lower", "upper")
 }
-# This pool's degrees of freedom were too few.
-CORRECTED |= {(4, "plausible pool", f"summary {each}") for each in ("lower", "upper", "df", "fmi")}
+# Plausible values from sets keep their estimates and SDs. A contrast or a pool now takes the fewest
+# degrees of freedom of its slopes, where it took its own from the sets.
+FROM_SETS = {(name, "change") for name in ("plausible", "plausible design")}
+FROM_SETS |= {("plausible pool", "summary")}
+CORRECTED |= {
+    (version, name, f"{table} {column}")
+    for version in (4, 5)
+    for name, table in FROM_SETS
+    for column in ("lower", "upper", "df", "fmi")
+}
 
 
-def test_a_stored_pool_gets_back_the_degrees_of_freedom_that_it_lost():
-    sample = stored_sample(4)
-    old, new = (
-        sample["readings"]["plausible pool"],
-        stored_objects.read(sample["objects"]["plausible pool"]),
-    )
-    before, after = (np.array(each["summary df"][6:]) for each in (old, new))
-    assert ((before < after) & (after < 120 - 7)).all()
+@pytest.mark.parametrize("version", [4, 5])
+def test_intervals_from_sets_of_values_hold_those_that_were_stored(version):
+    sample = stored_sample(version)
+    for name, table in FROM_SETS:
+        readings = sample["readings"][name], stored_objects.read(sample["objects"][name])
+        old, new = (np.array([r[f"{table} {end}"] for end in ("lower", "upper")]) for r in readings)
+        old, new = (np.split(each, 2, axis=1)[1].astype(float) for each in (old, new))
+        np.testing.assert_allclose(new.mean(axis=0), old.mean(axis=0), atol=1e-12)
+        # These fits have only 8 sets, and 1.2 observations beyond their lowest quantile.
+        ratios = np.ptp(new, axis=0) / np.ptp(old, axis=0)
+        assert ((ratios > 0.999) & (ratios < 1.25)).all()
 
 
 def without_radial_variance(monkeypatch):
@@ -120,7 +131,7 @@ def test_the_stored_sample_of_each_version_opens_whole(version, monkeypatch):
     found = everything(sample["objects"])
     for name, readings in sample["readings"].items():
         for key, expected in readings.items():
-            if (version, name, key) in CORRECTED:
+            if (version, name, key) in CORRECTED or key.startswith("spread"):  # a removed report
                 continue
             # Before format 5, BORPS's own likelihood answered these. The next test checks them.
             if version < 5 and is_of_borps(sample["objects"][name]) and key.startswith(OF_LEVELS):
@@ -171,15 +182,14 @@ def test_a_bootstrap_of_format_1_says_what_it_lacks():
     stored = stored_sample(1)["objects"]["joint bootstrap"]
     for bootstrap in (stored, pickle.loads(pickle.dumps(stored))):
         assert "40 resamples of rows" in str(bootstrap)
-        for report in (bootstrap.spread, bootstrap.effects):
-            with pytest.raises(ValueError, match=r"stored in format 1.*Run it again"):
-                report()
+        with pytest.raises(ValueError, match=r"stored in format 1.*Run it again"):
+            bootstrap.effects()
 
 
 def test_a_weighted_fit_of_format_1_keeps_its_intervals_and_warns():
     fit = stored_sample(1)["objects"]["weighted joint"]
     assert "posterior intervals" in str(fit)
-    for report in (lambda: fit.summary("spacing"), fit.spread, fit.effects):
+    for report in (lambda: fit.summary("spacing"), fit.effects):
         with pytest.warns(borps.BorpsWarning, match="ignore the sampling design"):
             report()
 

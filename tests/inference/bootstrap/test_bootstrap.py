@@ -220,19 +220,11 @@ def test_every_report_of_a_bootstrap_follows_full_refits(resamples, form):
         assert (np.abs(found["upper"] - refitted.max(axis=0)) < limit).all()
     else:
         chances = bootstrap.predict_proba(X[:1], summary=False).iloc[0].unstack("level")
-        gamma, spread = bootstrap._estimates.samples.block("gamma")[0, 0], bootstrap.spread()
-        np.testing.assert_allclose(spread["estimate"], fit.spread()["estimate"])
-        spreads = np.array([refit.spread()["estimate"] for refit in refits])
-        for table, quick, full in [(found, chances.to_numpy(), refitted), (spread, gamma, spreads)]:
-            np.testing.assert_allclose(table[["lower", "upper"]].T, [quick.min(0), quick.max(0)])
-            # These replicates only approximate a refit. Unrelated ones would give sqrt(2).
-            assert ((quick - full).std(axis=0) < np.sqrt(0.5) * full.std(axis=0)).all()
+        quick = chances.to_numpy()
+        np.testing.assert_allclose(found[["lower", "upper"]].T, [quick.min(0), quick.max(0)])
+        # These replicates only approximate a refit. Unrelated ones would give sqrt(2).
+        assert ((quick - refitted).std(axis=0) < np.sqrt(0.5) * refitted.std(axis=0)).all()
     # Each refit averages over its own rows, which the bootstrap allows for separately.
     refitted = [refit.averages("x1", [0], draws=200)["estimate"] for refit in refits]
     ratio = bootstrap.averages("x1", [0])["sd"] / np.std(refitted, axis=0, ddof=1)
     assert np.abs(np.log(ratio)).max() < reference.Z_LIMIT / np.sqrt(2 * 39)
-
-
-def test_a_bootstrap_of_borps_has_no_spread(fit):
-    with pytest.raises(ValueError, match=r"BORPS has no spread.*fit_joint"):
-        fit.bootstrap(5, rng=0).spread()

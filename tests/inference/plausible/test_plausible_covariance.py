@@ -1,87 +1,57 @@
 """The covariance of the slopes: against theory, refits, and repeated samples."""
 
-from copy import copy
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from plausible_cases import BOUNDS, QUANTILES, frame, model_of, plain_fit, short_fit
-from scipy import optimize, stats
+from reference import P_LIMIT
+from scipy import stats
 
 import borps
-from borps._inference.plausible import covariance
-from borps._inference.plausible.regression import Regression, Regressors
-from borps._inference.plausible.values import Observations
+from borps._inference.flexible import mode as modes
+from borps._inference.plausible import equations
+from borps._inference.plausible.slopes import linearise
 from borps._runtime.cpu import kernel
 
-
-def sandwich_of(data, values, are_ranks):
-    """Return the sandwich of known values, and the order that it holds the rows in."""
-    model = model_of(data)
-    posterior = copy(plain_fit().flexible._posterior)
-    observations = Observations.of(model._design, model._table.pattern)
-    regressors = Regressors(replace(posterior, design=model._design), observations)
-    ordered = np.asarray(values)[observations.rows]
-    regression = Regression.from_pilot(regressors, QUANTILES, ordered, kernel.Monitor())
-    return covariance.Sandwich(regression, [ordered], regression.start[None], are_ranks)
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")  # they are short
 
 
-def test_exact_values_have_the_textbook_covariance_between_quantiles():
+def test_many_levels_give_the_textbook_covariance_between_quantiles():
     data = frame(100_000)
-    sandwich = sandwich_of(data, data["z"], are_ranks=False)
-    to_slopes = np.kron(np.eye(3), sandwich.regression.regressors.to_slopes)
-    found = to_slopes @ sandwich.covariance(kernel.Monitor()) @ to_slopes.T
-    # Koenker and Bassett's (min(q, r) - q r) / f f, where smoothing adds noise to the errors.
-    q, variance = np.array(QUANTILES), 1 + sandwich.regression.bandwidth**2
-    x, law = stats.norm.ppf(q), stats.multivariate_normal(cov=1 + (variance - 1) * np.eye(2))
-    both = np.array([[law.cdf(np.sqrt(variance) * np.array([a, b])) for a in x] for b in x])
-    densities = stats.norm.pdf(x) / np.sqrt(variance)
-    between = (both - np.outer(q, q)) / np.outer(densities, densities)
+    bounds = stats.norm.ppf(np.arange(1, 200) / 200, scale=data["z"].std())
+    found = model_of(data.assign(y=np.digitize(data["z"], bounds)), bounds=bounds).fit_plausible(
+        QUANTILES
+    )
+    # Koenker and Bassett's (min(q, r) - q r) / f f.
+    q = np.array(QUANTILES)
+    densities = stats.norm.pdf(stats.norm.ppf(q))
+    between = (np.minimum.outer(q, q) - np.outer(q, q)) / np.outer(densities, densities)
     wanted = np.kron(between, np.linalg.inv(data[["x", "b"]].cov())) / len(data)
     sd = np.sqrt(wanted.diagonal())
-    # A kernel's density has relative variance 1 / (2 sqrt(pi) n h f), three times that along x.
-    error = 2 * np.sqrt(3 / (3.54 * len(data) * sandwich.regression.bandwidth * densities[0]))
-    assert np.abs((found - wanted) / np.outer(sd, sd)).max() < 3 * error < 0.2
+    # The middle of the sandwich errs by sqrt(3 / (0.1 n)), and each density by about as much.
+    assert np.abs((found.cov() - wanted) / np.outer(sd, sd)).max(axis=None) < 5 * 3 * 0.0055
 
 
-def test_a_rows_influence_is_what_more_weight_on_it_does_to_ranks_and_regression(monkeypatch):
-    monkeypatch.setattr(covariance, "DENSITY_SD", np.inf)
-    monkeypatch.setattr(covariance, "_BLOCK_VALUES", 900)  # several blocks
-    monkeypatch.setattr(covariance.Sandwich, "_leverages", np.zeros(500))
-    data = frame(500).sort_values("z", ignore_index=True)
+def test_a_rows_influence_is_what_more_weight_on_it_does(monkeypatch):
+    """The influence takes two curvatures at their means, so it is exact only with many rows."""
+    monkeypatch.setattr(modes, "_TOLERANCE", 1e-10)
+    monkeypatch.setattr(modes, "_SETTLED", 1e-9)
+    monkeypatch.setattr(equations, "_SCORE_STEP", 0.1)
+    fit, monitor = short_fit(model_of(frame(20_000, bounds=[-0.7, 0.5]))), kernel.Monitor()
+    mode, design = modes.mode_of(fit._posterior, monitor), fit._posterior.design
+    parts, family = linearise(mode, design, "normal", monitor), mode.family
+    own, through_model = parts.own_influences(), parts.model_influences()
 
-    def scores(weights):
-        return stats.norm.ppf((np.cumsum(weights) - weights / 2) / weights.sum())
+    def refit(counts):
+        rows = family.prepare(mode.table).merged(counts)
+        found = modes.find_mode(family, mode.table, rows, monitor, mode.parameters)
+        return linearise(found, design, "normal", monitor).coefficients[:, 1:].ravel()
 
-    sandwich = sandwich_of(data, scores(np.ones(500)), are_ranks=True)
-    influences, regression = np.zeros((500, 3, 3)), sandwich.regression
-    sandwich.covariance(kernel.Monitor(), influences)
-    Z = regression.regressors.Z
-
-    def refit(weights, index):
-        def equations(beta):
-            below = stats.norm.cdf((Z @ beta - scores(weights)) / regression.bandwidth)
-            return weights * (QUANTILES[index] - below) @ Z
-
-        return optimize.root(equations, regression.start[index], tol=1e-12).x
-
-    for row, index in [(0, 0), (60, 0), (250, 1), (400, 2), (499, 2)]:
-        step = 1e-3 * np.eye(500)[row]
-        derivative = (refit(1 + step, index) - refit(1 - step, index)) / 2e-3
-        # The kernel stops a thousandth of an SD from the minimum.
-        np.testing.assert_allclose(
-            influences[row, index], derivative, atol=0.003 * np.abs(derivative).max()
-        )
-
-
-def test_monte_carlo_error_is_under_a_tenth_of_the_sd():
-    model = model_of(frame(400, bounds=[-0.5, 0.5]))
-    with pytest.warns(borps.DataWarning, match="do not reach"):
-        tables = [short_fit(model, rng=seed, draws=1000).summary() for seed in range(8)]
-    ratios = np.var([t["estimate"] for t in tables], axis=0, ddof=1) / tables[0]["sd"] ** 2
-    assert tables[0]["fmi"].max() > 0.4
-    assert 0 < ratios.mean() < 0.1**2
+    steps = np.random.default_rng(0).choice([-0.5, 0.5], size=(10, 20_000))
+    steps -= steps.mean(axis=1, keepdims=True)
+    moves = np.array([(refit(1 + step) - refit(1 - step)) / 2 for step in steps])
+    whole, partial = (np.std(moves - steps @ each.T) for each in (own + through_model, own))
+    assert whole < 0.1 * moves.std() < partial / 2
 
 
 def test_counts_give_what_their_rows_give():
@@ -95,20 +65,73 @@ def test_counts_give_what_their_rows_give():
 def test_the_order_of_the_rows_and_the_columns_units_do_not_matter():
     data = frame().iloc[::-1].assign(x=lambda d: 1000 + 64 * d["x"])
     found, wanted = short_fit(model_of(data, bounds=BOUNDS)).summary(), plain_fit().summary()
-    found.loc[(slice(None), "x"), ["estimate", "sd"]] *= 64
-    # The chains may part by rounding, and then two Monte Carlo errors of a tenth remain.
-    assert ((found - wanted)["estimate"].abs() < 0.3 * wanted["sd"]).all()
+    found.loc[(slice(None), "x"), ["estimate", "sd", "lower", "upper"]] *= 64
+    pd.testing.assert_frame_equal(found, wanted, rtol=1e-4)
 
 
-def test_copies_of_a_row_in_one_cluster_add_no_information():
-    data = frame(2000).assign(id=np.arange(2000))
-    copies = data.loc[data.index.repeat(4)]
-    once, naive = (short_fit(model_of(each), 0.5).summary()["sd"] for each in (data, copies))
-    clustered = short_fit(model_of(copies, clusters="id"), 0.5).summary()["sd"]
-    # An SD errs as its density does, by sqrt(3 (1 / 0.4 - 1) / 2000) for a level that holds 40%.
-    tolerance = 3 * np.sqrt(2) * 0.047
-    np.testing.assert_allclose(naive / once, 0.5, rtol=tolerance)
-    np.testing.assert_allclose(clustered / once, 1.0, rtol=tolerance)
+def test_a_factors_reference_level_does_not_matter():
+    data = frame().assign(g=np.digitize(np.arange(600) % 10, [1, 4]))
+    first, second = (
+        short_fit(model_of(data, f"y ~ x + C(g, contr.treatment(base={level}))"))
+        for level in (0, 2)
+    )
+    for what in ("slopes", "equal", "spread"):
+        np.testing.assert_allclose(first.test(what), second.test(what), rtol=1e-3)
+
+
+@pytest.mark.parametrize("copies", [12, 30])
+def test_copies_of_a_row_in_one_cluster_add_no_information(copies):
+    data = frame(1000).assign(id=np.arange(1000))
+    once = short_fit(model_of(data)).summary()
+    found = short_fit(model_of(data.loc[data.index.repeat(copies)], clusters="id")).summary()
+    assert (abs(found["estimate"] - once["estimate"]) < 0.02 * once["sd"]).all()
+    # Only the allowance for leverage differs, by under twice that of the farthest row.
+    np.testing.assert_allclose(found["sd"], once["sd"], rtol=0.03)
+
+
+def test_clusters_of_unequal_size_that_share_nothing_change_no_sd():
+    data = frame(6000)
+    sizes = np.tile([5, 55], 100)
+    found = short_fit(model_of(data, clusters=np.repeat(np.arange(200), sizes))).summary()["sd"]
+    # About 100 clusters count, and an SD from so many errs by 7%.
+    assert np.abs(np.log(found / short_fit(model_of(data)).summary()["sd"])).max() < 4 * 0.07
+
+
+def test_a_subset_has_the_slopes_of_its_rows_and_the_design_of_all():
+    data = frame(1200).assign(id=np.arange(1200) // 30, stratum=np.arange(1200) // 120)
+    design, is_in = {"clusters": "id", "strata": "stratum"}, data["id"] % 4 > 0
+    subset = short_fit(model_of(data, subset=is_in, **design)).summary()
+    filtered = short_fit(model_of(data[is_in], **design)).summary()
+    assert (abs(subset["estimate"] - filtered["estimate"]) < 0.2 * subset["sd"]).all()
+    assert not np.allclose(subset["sd"], filtered["sd"], rtol=0.01)
+
+
+@pytest.mark.parametrize("scale", ["normal", "outcome"])
+def test_the_bootstrap_agrees_with_the_covariance(scale):
+    fit = short_fit(model_of(frame(3000), bounds=BOUNDS))
+    resampled = fit.bootstrap(400, rng=0)
+    table = resampled.summary(scale)
+    assert table["estimate"].equals(fit.summary(scale)["estimate"])
+    np.testing.assert_allclose(table["sd"], fit.summary(scale)["sd"], rtol=5 / np.sqrt(2 * 400))
+    assert resampled.estimates(scale).shape == (3, 400, 2)
+    assert (resampled.estimates(scale).std(axis=1).ravel() < table["sd"] * 1.05).all()
+
+
+def test_a_bootstrap_is_the_same_from_either_fit_and_on_any_threads():
+    fit = plain_fit()
+    first, second = fit.bootstrap(40, rng=0, threads=1), fit.flexible.bootstrap(40, rng=0)
+    np.testing.assert_array_equal(first.estimates("normal"), second.estimates("normal"))
+    assert first.fit is fit
+
+
+def test_refitting_a_surveys_jackknife_agrees_with_its_linearisation():
+    data = frame(3000).assign(id=np.arange(3000) % 30, w=lambda d: 1 + d["b"])
+    kept = data[["id"]].to_numpy() != np.arange(30)
+    jackknife = borps.ReplicateWeights(data[["w"]].to_numpy() * kept * 30 / 29, "jackknife")
+    fit = short_fit(model_of(data, weights="w", replicate_weights=jackknife))
+    # The same clusters give both, so they differ only as the two densities at a quantile do.
+    error = np.sqrt(3 * (1 / 0.1 - 1) / 3000)
+    np.testing.assert_allclose(fit.bootstrap().summary()["sd"], fit.summary()["sd"], rtol=3 * error)
 
 
 def test_a_jackknife_of_the_clusters_agrees_with_declaring_them():
@@ -121,11 +144,10 @@ def test_a_jackknife_of_the_clusters_agrees_with_declaring_them():
     assert "on 29 degrees of freedom" in " ".join(str(declared).split())
 
 
-def test_a_term_of_one_cluster_keeps_a_variance_and_is_warned_of():
+def test_a_term_of_one_cluster_keeps_a_variance():
     data = frame().assign(id=np.arange(600) % 20)
     formula = "y ~ x + I(id == 0)"
-    with pytest.warns(borps.DataWarning, match="so few clusters"):
-        clustered = short_fit(model_of(data, formula, clusters="id"), 0.5)
+    clustered = short_fit(model_of(data, formula, clusters="id"), 0.5)
     plain = short_fit(model_of(data, formula), 0.5)
     assert clustered.summary()["sd"].iloc[1] > 0.9 * plain.summary()["sd"].iloc[1]
 
@@ -162,3 +184,14 @@ def test_intervals_under_a_design_cover_slopes_of_zero(sample):
     assert (table["lower"] * table["upper"] < 0).mean() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 120)
     squares = (table["estimate"] / table["sd"]) ** 2
     assert abs(squares.mean() - 1) < 3 * np.sqrt(2 / 120)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rows", "levels"), [(100, 2), (400, 20), (2000, 20), (1000, 50)])
+def test_a_factor_of_noise_is_rejected_about_as_often_as_the_test_says(rows, levels):
+    rejected = []
+    for seed in range(200):
+        data = frame(rows, seed).assign(g=np.arange(rows) % levels)
+        table = model_of(data, "y ~ x + C(g)").fit_plausible([0.1, 0.9]).test(terms=["C(g)"])
+        rejected += (table["p_value"] < 0.05).tolist()
+    assert stats.binomtest(sum(rejected), 400, 0.05).pvalue > P_LIMIT

@@ -1,7 +1,6 @@
 """What `Model.fit_plausible` reports, warns of and refuses."""
 
 import pickle
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,9 @@ from plausible_cases import BOUNDS, QUANTILES, frame, model_of, plain_fit, short
 from scipy import stats
 
 import borps
-from borps._runtime.cpu import kernel
+from borps._inference.plausible import equations
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")  # they are short
 
 
 def flat(result):
@@ -35,7 +36,7 @@ def test_it_recovers_the_regression_of_the_exact_values(scale):
 def test_reversed_levels_reverse_the_slopes_and_have_no_units():
     fit, table = short_fit(model_of(frame(), levels=[4, 3, 2, 1, 0])), plain_fit().summary("normal")
     errors = (fit.coef().to_numpy()[::-1].ravel() + table["estimate"]) / table["sd"]
-    assert errors.abs().max() < 3 * np.sqrt(2) * 0.1  # two Monte Carlo errors
+    assert errors.abs().max() < 0.01  # the mode's tolerance
     with pytest.raises(ValueError, match="do not increase"):
         fit.summary("outcome")
 
@@ -46,18 +47,20 @@ def test_more_levels_leave_less_information_missing():
         for cuts in (2, 4, 20)
     ]
     assert 1 > shares[0] > shares[1] > shares[2] > 0
-    assert shares[2] < 0.05
+    assert shares[2] < 0.1
 
 
-def test_slopes_are_its_own_and_levels_are_the_flexible_fits():
+def test_slopes_and_levels_are_the_flexible_fits():
     fit = plain_fit()
     assert not isinstance(fit, borps.Fit)
     assert not hasattr(fit, "beta")
     assert fit.model is fit.flexible.model
     assert list(fit.summary()) == ["estimate", "sd", "lower", "upper", "fmi"]
-    assert not np.isclose(fit.coef(), fit.flexible.coef(), rtol=1e-6).any()
+    for scale in ("normal", "outcome"):
+        assert fit.summary(scale).equals(fit.flexible.summary(scale))
+        assert fit.cov(scale).equals(fit.flexible.cov(scale))
     pd.testing.assert_frame_equal(fit.coef(), fit.coef("outcome"))
-    for report in ("predict", "predict_proba", "effects", "cutpoints", "spread"):
+    for report in ("predict", "predict_proba", "effects", "cutpoints"):
         pd.testing.assert_frame_equal(getattr(fit, report)(), getattr(fit.flexible, report)())
 
 
@@ -69,19 +72,44 @@ def test_tables_and_tests_agree():
         if p_value > 1e-8:
             assert fit.summary(level=1 - p_value)["lower"].iloc[place] == pytest.approx(0, abs=1e-6)
     draws = fit.contrast(summary=False)
-    # 300 draws are 150 mirrored pairs.
-    np.testing.assert_allclose(draws.std(axis=1), table["sd"], rtol=4 / np.sqrt(2 * 150))
+    assert draws.shape[1] == 4000  # which are 2,000 mirrored pairs
+    np.testing.assert_allclose(
+        draws.std(axis=1), table["sd"], rtol=4 / np.sqrt(2 * 2000) + 0.01
+    )  # and t's excess
 
 
-def test_the_seed_decides_the_result_and_threads_do_not():
-    model = model_of(frame(), bounds=BOUNDS)
-    for threads in (1, 3):
-        assert short_fit(model, threads=threads).summary().equals(plain_fit().summary())
-    assert not short_fit(model, rng=1).coef().equals(plain_fit().coef())
+def test_no_seed_matters_and_no_chain_runs(monkeypatch):
+    wanted = plain_fit().summary()
+    monkeypatch.delattr("borps._inference.fitting.fit_joint")
+    for settings in ({}, {"rng": 1, "threads": 3}):
+        fit = model_of(frame(), bounds=BOUNDS).fit_plausible(QUANTILES, **settings)
+        assert fit.summary().equals(wanted)
+        assert str(fit)
+        fit.test("equal"), fit.summary(simultaneous=True), fit.scale_sensitivity((0.1, 0.9))
+
+
+def test_a_quantiles_slopes_do_not_depend_on_the_others_fitted():
+    alone = model_of(frame(), bounds=BOUNDS).fit_plausible(0.9).summary()
+    pd.testing.assert_frame_equal(alone, plain_fit().summary().loc[[0.9]], rtol=1e-3)
+    backwards = model_of(frame(), bounds=BOUNDS).fit_plausible(QUANTILES[::-1]).cov()
+    wanted = plain_fit().cov()
+    pd.testing.assert_frame_equal(backwards.loc[wanted.index, wanted.index], wanted, rtol=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [BOUNDS, [0.3, 1.2]], ids=["five levels", "floor"])
+@pytest.mark.parametrize("slope", [0.0, 3.0])
+def test_finer_knots_move_no_slope_by_a_twentieth_of_its_sd(bounds, slope, monkeypatch):
+    data = frame(20_000).assign(y=lambda d: np.digitize(d["z"] + slope * d["x"], bounds))
+    usual = model_of(data).fit_plausible().summary()
+    for name, value in [("_SCORE_STEP", 0.05), ("_ERROR_STEP", 0.1), ("_MOST_IN_A_LEVEL", 400)]:
+        monkeypatch.setattr(equations, name, value)
+    monkeypatch.setattr(equations, "_GROWTH", 1.01)
+    finer = model_of(data).fit_plausible().summary()
+    assert 0 < (abs(finer["estimate"] - usual["estimate"]) / usual["sd"]).max() < 0.05
 
 
 def test_a_stored_result_draws_the_same_values():
-    fit = short_fit(model_of(frame()), rng=np.random.default_rng(), imputations=4)
+    fit = short_fit(model_of(frame()), rng=np.random.default_rng())
     loaded = pickle.loads(pickle.dumps(fit))
     assert loaded.plausible_values().equals(fit.plausible_values())
     assert str(loaded) == str(fit)
@@ -90,12 +118,12 @@ def test_a_stored_result_draws_the_same_values():
 def test_it_is_printed_and_drawn_under_its_own_name(pyplot):
     fit = plain_fit()
     assert "(plausible values): y ~ x + b" in flat(fit)
-    assert "Rubin's rules from 100 sets" in flat(fit)
+    assert "with no chain" in flat(fit)
     assert "fmi" in fit._repr_html_()
     legend = fit.flexible.plot(compare=fit).legends[0]
     assert [text.get_text() for text in legend.get_texts()][:2] == [
         "Flexible joint model, 95% robust interval",
-        "Plausible values, 95% Rubin's interval",
+        "Plausible values, 95% robust interval",
     ]
     figure = fit.plot("quantiles", variable="x")
     texts = [each.get_text() for each in figure.findobj(pyplot.Text)]
@@ -114,54 +142,38 @@ def test_a_pool_adds_the_variance_between_its_data_sets():
         borps.pool([fits[0], fits[1].flexible])
 
 
-# --- Warnings
+# --- Where the levels say little
 
 
-def test_a_floor_gets_one_warning_that_names_what_is_reached():
-    with pytest.warns(borps.DataWarning) as caught:
-        fit = short_fit(model_of(frame(2000, bounds=[0.3, 1.2])), [0.1, 0.25, 0.75, 0.9])
-    (message,) = [str(each.message) for each in caught]
-    assert message.startswith("The data do not reach quantiles 0.1, 0.25.")
-    low, high = map(float, message.rstrip(".").split()[-3::2])
-    # The median row's latent value is standard normal, and the margin is 0.2.
-    np.testing.assert_allclose(stats.norm.ppf([low, high]), [0.1, 1.4], atol=5 / np.sqrt(2000))
-    assert flat(fit).count("do not reach") == 1
+def test_quantiles_inside_a_floor_are_marked_and_have_wider_intervals():
+    data, quantiles = frame(2000), [0.1, 0.25, 0.75, 0.9]
+    fit = short_fit(model_of(data.assign(y=np.digitize(data["z"], [0.3, 1.2]))), quantiles)
     assert "0.25 ?" in str(fit)
-    assert fit.summary().attrs["notes"] == [message]
-    assert "notes" not in fit.contrast(between=(0.75, 0.9)).attrs
+    assert not fit.warnings
+    ratios = fit.summary()["sd"] / short_fit(model_of(data), quantiles).summary()["sd"]
+    assert ratios[0.1].min() > ratios[0.75].max()
 
 
-def test_five_levels_with_a_tenth_at_each_end_stay_quiet():
-    data = frame(3000).assign(z=lambda d: d["z"] - 0.5 * d["x"])  # the weakest covariates are worst
-    data["y"] = pd.qcut(data["z"], [0, 0.12, 0.3, 0.6, 0.88, 1], labels=False)
-    assert "?" not in str(short_fit(model_of(data), [0.1, 0.25, 0.5, 0.75, 0.9]))
-
-
-def test_a_rare_dummy_is_warned_of_where_no_row_lies_beyond():
-    data = frame().assign(rare=np.arange(600) < 5)
-    with pytest.warns(borps.DataWarning, match="inform 'rare' to place quantiles 0.1, 0.9:"):
-        fit = short_fit(model_of(data, "y ~ x + rare"))
-    assert "Warning: Too few observations" in flat(fit)
-    assert np.isfinite(fit.summary()).all(axis=None)
+@pytest.mark.filterwarnings("ignore:The prior decides")
+def test_a_rare_dummy_has_at_least_the_variance_of_its_rows_exact_values():
+    table = short_fit(model_of(frame().assign(rare=np.arange(600) < 1), "y ~ x + rare")).summary()
+    # The median of one row is its value, whose SD in normal scores is about 0.9.
+    assert table.loc[(0.5, "rare"), "sd"] > 0.8
 
 
 @pytest.mark.filterwarnings("ignore::borps.DataWarning")
-def test_extreme_quantiles_converge_with_many_rare_categories():
+def test_extreme_quantiles_are_solved_with_many_rare_categories():
     data = frame().assign(site=np.minimum(np.arange(600) // 2, 30))
-    fit = short_fit(
-        model_of(data, "y ~ x + C(site)"), [0.0001, 0.01, 0.99], imputations=5, draws=20
-    )
-    assert "regression did not converge" not in flat(fit)
+    fit = short_fit(model_of(data, "y ~ x + C(site)"), [0.0001, 0.01, 0.99])
     assert np.isfinite(fit.summary()).all(axis=None)
 
 
-def test_a_regression_that_fails_says_so(monkeypatch):
-    cut_short = partial(kernel.smoothed_quantile_regression, most_steps=1)
-    monkeypatch.setattr(kernel, "smoothed_quantile_regression", cut_short)
-    with pytest.warns(
-        borps.ConvergenceWarning, match="regression did not converge at quantile 0.5"
-    ):
-        assert "Do not use the slopes" in flat(short_fit(model_of(frame()), 0.5))
+def test_a_level_that_is_one_exact_value_gives_slopes_of_zero_inside_it():
+    data = frame(3000).assign(z=lambda d: 0.3 * d["x"] + d["z"] - 0.5 * d["x"])
+    bounds = [0.0, 0.5, 1.2]
+    model = model_of(data.assign(y=np.digitize(data["z"], bounds)), bounds=bounds, limits=(0, 9))
+    table = model.fit_plausible([0.05, 0.9]).summary()
+    assert table.loc[0.05, "estimate"].abs().max() < 0.01 < table.loc[0.9, "lower"].min()
 
 
 # --- Refusals
@@ -174,20 +186,16 @@ def test_a_regression_that_fails_says_so(monkeypatch):
         ("I(y > 1) ~ x", {}, 'form="proportional"'),
         ("y ~ 1", {}, "no terms"),
         ("y ~ x", {"scale": "ratio"}, "not 'ratio'"),
-        ("y ~ x", {"imputations": 1}, "imputations must be at least 2"),
-        ("y ~ x", {"imputations": 10**13}, "GiB"),
     ],
 )
 def test_what_cannot_work_is_refused_before_sampling(formula, settings, message, monkeypatch):
     data = frame().assign(id=np.arange(600) % 20)
-    monkeypatch.delattr("borps._inference.fitting.fit_joint")
+    monkeypatch.delattr("borps._inference.plausible.run.fit_mode")
     with pytest.raises(ValueError, match=message):
         model_of(data, formula).fit_plausible(**settings)
 
 
-def test_other_scales_and_the_bootstrap_are_refused_by_name():
+def test_other_scales_are_refused_by_name():
     for scale in ("ratio", "spacing", "sigma", "odds_ratio"):
         with pytest.raises(ValueError, match=f"not '{scale}'.*flexible"):
             plain_fit().summary(scale)
-    with pytest.raises(ValueError, match=r"bootstrap\(\) does not work.*clusters="):
-        plain_fit().bootstrap(100)

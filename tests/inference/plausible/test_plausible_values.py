@@ -1,17 +1,17 @@
 """The values lie in their own levels, and follow the model there."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from plausible_cases import BOUNDS, QUANTILES, frame, model_of, plain_fit, short_fit
-from scipy import optimize, stats
+from reference import Z_LIMIT
+from scipy import stats
 
 import borps
 from borps._families.family import log_odds_between
-from borps._inference.plausible import values
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*The chains have not")  # they are short
 
 SHORT = {"chains": 1, "draws": 100, "rng": 0}
-pytestmark = pytest.mark.filterwarnings("ignore:The chains have not")
 
 
 @pytest.mark.filterwarnings("ignore::borps.BorpsWarning")  # the form is meant to be strained
@@ -69,27 +69,14 @@ def test_normal_scores_follow_the_weights():
 
 
 @pytest.mark.parametrize("scale", ["normal", "outcome"])
-def test_the_values_are_those_that_the_fit_regressed(scale):
-    fit, data = short_fit(model_of(frame(), bounds=BOUNDS), imputations=3), frame()
-    X, drawn = np.column_stack([np.ones(600), data[["x", "b"]]]), fit.plausible_values(scale=scale)
-    residuals = drawn[0] - X @ np.linalg.lstsq(X, drawn[0])[0]
-    h = (
-        0.5
-        * ((3 + np.log(600)) / 600) ** 0.25
-        * stats.iqr(residuals, interpolation="lower")
-        / 1.349
-    )
-
-    def slopes(y, q):
-        def scores(beta):
-            return (q - stats.norm.cdf((X @ beta - y) / h)) @ X
-
-        return optimize.root(scores, [np.quantile(y, q) * 0.8, 0.4, 0.3]).x[1:]
-
-    wanted = [np.mean([slopes(drawn[m], q) for m in drawn], axis=0) for q in QUANTILES]
-    errors = (fit.coef(scale).stack() - np.ravel(wanted)) / fit.summary(scale)["sd"]
-    assert errors.abs().max() < 2e-3  # twice the solver's tolerance
-    assert not drawn.equals(fit.plausible_values(scale=scale, rng=1))
+def test_regressing_many_sets_of_values_gives_the_slopes(scale):
+    data, regression = frame(2000), pytest.importorskip("statsmodels.api").QuantReg
+    fit, X = short_fit(model_of(data, bounds=BOUNDS)), data[["x", "b"]].assign(c=1).to_numpy()
+    drawn = fit.plausible_values(40, scale=scale)
+    each = [[regression(drawn[m], X).fit(q).params[:2] for q in QUANTILES] for m in drawn]
+    error = np.std(each, axis=0, ddof=1) / np.sqrt(40)
+    assert (np.abs(np.mean(each, axis=0) - fit.coef(scale)) < Z_LIMIT * error).all(axis=None)
+    assert not drawn.equals(fit.plausible_values(40, scale=scale, rng=1))
 
 
 def test_each_person_of_a_count_gets_a_value():
@@ -97,22 +84,6 @@ def test_each_person_of_a_count_gets_a_value():
     drawn = model_of(data, counts="n").fit_joint(form="proportional", **SHORT).plausible_values(2)
     assert drawn.index.equals(data.index.repeat(data["n"]))
     assert drawn[0].is_unique
-
-
-def test_stand_ins_for_a_huge_count_are_its_order_statistics():
-    table = pd.DataFrame({"b": [0, 0, 0, 1, 1, 1], "y": [0, 1, 2] * 2, "n": [10**6, 3, 10**5] * 2})
-    model = model_of(table, "y ~ b", counts="n")
-    observations = values.Observations.of(model._design, model._table.pattern)
-    assert len(observations) <= values._MOST_OBSERVATIONS
-    np.testing.assert_allclose(np.bincount(observations.rows, observations.copies), table["n"])
-    rng = np.random.default_rng(0)
-    drawn = np.array([observations.uniforms(rng) for _ in range(60)])
-    for row, place in [(0, 0), (0, 20_000), (5, -1), (1, 0), (4, 2)]:
-        own, count = np.flatnonzero(observations.rows == row), table["n"][row]
-        rank = (np.arange(len(own))[place] + 0.5) * count / len(own) + 0.5
-        assert (
-            stats.kstest(drawn[:, own[place]], stats.beta(rank, count + 1 - rank).cdf).pvalue > 1e-3
-        )
 
 
 def test_what_has_no_values_is_refused_by_name():

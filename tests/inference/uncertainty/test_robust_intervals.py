@@ -247,7 +247,7 @@ def test_linearisation_jackknife_and_bootstrap_agree(form):
 
 @pytest.mark.slow
 def test_the_flexible_forms_linearisation_and_bootstrap_agree():
-    """A jackknife is left out: it magnifies each small shift of weight between the submodels."""
+    """The survey's clusters have unequal weights, so an influence that is not centred shows."""
     linearised = nhanes().fit_joint([0.25, 0.75], rng=0)
     resampled = linearised.bootstrap(500, rng=1)
     ratio = resampled.summary()["sd"] / linearised.summary()["sd"]
