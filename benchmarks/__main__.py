@@ -12,7 +12,6 @@ PARTS = [
     "groups",
     "reports",
     "plausible",
-    "regression",
     "quantiles",
     "earlier",
     "builds",

@@ -41,7 +41,13 @@ def _many_levels() -> borps.Model:
 
 
 def _flexible(model: Callable[[], borps.Model]) -> Call:
-    return partial(model().fit_joint, _QUANTILES, form="flexible", rng=0)
+    fit = partial(model().fit_joint, _QUANTILES, form="flexible", scale="normal", rng=0)
+    return lambda threads: fit(threads=threads).summary()
+
+
+def _plausible(model: Callable[[], borps.Model]) -> Call:
+    fit = partial(model().fit_plausible, rng=0)
+    return lambda threads: fit(threads=threads).summary()
 
 
 def fit_with_slopes(times: int, jitter: float = 0.0) -> borps.Fit:
@@ -78,7 +84,9 @@ CALLS: dict[str, Callable[[], Call]] = {
     "flexible, arthritis": partial(_flexible, _arthritis),
     "flexible, 20 terms": partial(_flexible, lambda: borps.Model(*simulated(5000, 20, 5))),
     "flexible, 200 levels": partial(_flexible, _many_levels),
-    "plausible, health": lambda: partial(health().fit_plausible, rng=0),
+    "flexible, 100 terms": partial(_flexible, lambda: borps.Model(*simulated(5000, 100, 5))),
+    "plausible, health": partial(_plausible, health),
+    "plausible, 100,000 rows": partial(_plausible, lambda: borps.Model(*simulated(100_000, 5, 5))),
     "BORPS and reports, 200 levels": _borps_with_reports,
     "effects, slopes, 1,790 rows": partial(_with_slopes, 2, "effects"),
     "effects, continuous time, 1,790 rows": partial(_with_slopes, 2, "effects", 0.3),

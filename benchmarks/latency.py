@@ -55,9 +55,7 @@ def main() -> None:
         "BORPS, a million rows": tall.fit,
         "the paper's sampler, a million rows": partial(tall.fit, sampler="paper"),
         "the flexible form, a million rows": tall.fit_joint,
-        "plausible values, 4,000 rows": partial(
-            borps.Model(*simulated(4000, 5, 5)).fit_plausible, imputations=2000
-        ),
+        "plausible values, a million rows": tall.fit_plausible,
         "BORPS, 500 columns": wide.fit,
         "bootstrap, 300,000 rows": fit.bootstrap,
         "effects, 300,000 rows": flexible.effects,

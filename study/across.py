@@ -106,7 +106,7 @@ def _compare(number: int) -> pd.DataFrame:
         pair = [fits[method] for fits in each]
         with noting_warnings():
             covers = {"difference": _covered(borps.difference(*pair, scale="outcome"), difference)}
-            if method == "flexible":  # which gives the other methods' effects too
+            if method == "plausible values":  # whose model of the levels is BORPS's too
                 for (name, change), result in zip(changes.items(), pair, strict=True):
                     table = result.effects("b", of="quantile", across="quantile", threads=1)
                     covers[name] = _covered(table, change)

@@ -48,7 +48,6 @@ class Truth:
     law: str = "normal"
     levels: int = 5
     rows: int = 4000
-    judged: slice | None = None  # the columns whose slopes are judged, if not all
 
     def covariates(self, rng: np.random.Generator) -> np.ndarray:
         """Draw the columns."""
@@ -79,11 +78,11 @@ class Truth:
 
 
 class Mixed(Truth):
-    """An error that is an even mixture of two normals, which no form of the model has."""
+    """An error that is an even mixture of two normals."""
 
     def components(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the two means, and their SD."""
-        if self.name == "two humps":
+        if not self.changing:
             return np.multiply.outer([-0.9, 0.9], np.ones_like(x)), 0.19**0.5
         return np.multiply.outer([-0.3, 0.3], x), 1.0  # slopes of 0.3 and 0.9
 
@@ -149,12 +148,12 @@ SIXTEEN = [
         (0,) * (g > 0),
         law,
         levels,
-        judged=slice(1),
     )
     for law, g, levels in product(LAWS, [0.0, 0.15], CUTPOINTS)
 ]
 OUTSIDE: list[Truth] = [
-    Mixed(name, "xx", _linear(0.0), judged=slice(1)) for name in ("hidden groups", "two humps")
+    Mixed("hidden groups", "xx", _linear(0.0), (0,)),
+    Mixed("two humps", "xx", _linear(0.0)),
 ]
 HEALTH = [
     Truth("health, curved", "health", _health),
@@ -178,7 +177,7 @@ TWELVE = [
 GROUPS: dict[str, list[Truth]] = {
     "nine shapes": NINE,
     "16 linear designs": SIXTEEN,
-    "mixed errors": OUTSIDE,
+    "mixed errors": [*OUTSIDE, replace(OUTSIDE[1], name="two humps, 3 levels", levels=3)],
     "health covariates": HEALTH,
     "500 rows": SMALL,
     "12 terms": TWELVE,

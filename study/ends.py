@@ -55,7 +55,7 @@ def _analyse(outcome: measured.Outcome, number: int) -> pd.DataFrame:
         model = borps.Model(columns, np.digitize(y[cut], bounds), bounds=bounds)
         fits = {
             "BORPS": model.fit(QUANTILES, **settings),
-            "flexible": model.fit_joint(QUANTILES, **settings),
+            "proportional": model.fit_joint(QUANTILES, form="proportional", **settings),
         }
     exact = {
         "normal": _regression(X.iloc[kept], measured.normal_scores(y[kept])),

@@ -1,6 +1,5 @@
 """How often `test()` rejects, where each term has few rows."""
 
-from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -42,14 +41,12 @@ CASES = (
 def tasks(effort: Effort) -> list[Task]:
     """Give every method the same samples."""
     cases = CASES[: effort.outcomes]
-    return [partial(analyse, case, n) for case in cases for n in effort.repeats(case.samples)]
+    return [partial(_analyse, case, n) for case in cases for n in effort.repeats(case.samples)]
 
 
-def analyse(
-    case: Case, number: int, chosen: Collection[str] = methods.ALL, purpose: str = "test"
-) -> pd.DataFrame:
+def _analyse(case: Case, number: int) -> pd.DataFrame:
     """Return one sample's tests. A site has 20 rows, and a ward 100."""
-    rng, rows = np.random.default_rng(seed(case, number, purpose)), case.rows
+    rng, rows = np.random.default_rng(seed(case, number, "test")), case.rows
     data = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["age", "base"])
     data = data.assign(
         arm=np.arange(rows) % 2, sex=rng.integers(2, size=rows), site=np.arange(rows) // 20
@@ -62,7 +59,7 @@ def analyse(
         model = borps.Model.from_formula(
             f"y ~ {case.formula}", data.assign(y=np.digitize(z, _CUTPOINTS))
         )
-    for method, result, warned in methods.fits(model, case.quantiles, seed(case, number), chosen):
+    for method, result, warned in methods.fits(model, case.quantiles, seed(case, number)):
         with noting_messages() as messages:
             table = result.test(threads=1).reset_index()
         is_warned = table["quantile"].isin(warned | methods.named_quantiles(messages))
@@ -70,11 +67,11 @@ def analyse(
     return pd.concat(tables).assign(case=str(case))
 
 
-def rejections(rows: pd.DataFrame, by: str) -> pd.DataFrame:
+def _rejections(rows: pd.DataFrame) -> pd.DataFrame:
     """Write the share of true nulls that are rejected at 5%, and at 0.1%."""
     rows = rows.query("term != 'base'")
     shares = [
-        (rows["p_value"] < size).groupby([rows["case"], rows[by]], sort=False).mean() * 100
+        (rows["p_value"] < size).groupby([rows["case"], rows["method"]], sort=False).mean() * 100
         for size in (0.05, 0.001)
     ]
     return (shares[0].map("{:.1f}".format) + shares[1].map(" ({:.1f})".format)).unstack()
@@ -86,7 +83,7 @@ def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     power = rows.query("term == 'base'").groupby("method")["rejects"].mean()
     warned = rows.groupby("method")["warned"].mean()
     return {
-        "True nulls rejected at 5% (at 0.1%), %": rejections(rows, "method"),
+        "True nulls rejected at 5% (at 0.1%), %": _rejections(rows),
         "Power for base, and tests with a warning, %": percentages(
             pd.DataFrame({"power": power, "warned": warned})
         ),

@@ -53,7 +53,7 @@ def constant_effect(rows: pd.DataFrame, path: Path) -> None:
 
 def real_outcomes(rows: pd.DataFrame, path: Path) -> None:
     """Plot exact and estimated slopes, for the term of each data set that changes most."""
-    rows = rows.query("scale == 'normal' and method in ('BORPS', 'flexible', 'plausible values')")
+    rows = rows.query("scale == 'normal' and method in ('BORPS', 'plausible values')")
     figure = Figure((9, 4.6), dpi=100, layout="constrained")
     for place, (name, own) in enumerate(rows.groupby("data", sort=False), start=1):
         exact = own.pivot_table("truth", "quantile", "term")

@@ -1,4 +1,4 @@
-"""Random effects: the coverage of intervals, and false findings of spread, with 300 groups."""
+"""Random effects: intervals' coverage, and the size of the test of spread, with 300 groups."""
 
 from collections.abc import Callable
 from functools import partial
@@ -62,7 +62,7 @@ def _analyse(method: str, error: str, effect: str, slope_sd: float, number: int)
         hits = (table["lower"] < truth) & (truth < table["upper"])
         row = dict(zip(["group-level slope", "row-level slope", "SD"], hits, strict=True))
         if isinstance(fit, borps.JointFit) and method != "proportional":
-            row["false findings"] = fit.spread()["significant"].mean()
+            row["spread rejected"] = fit.test("spread")["p_value"].item() < 0.05
     effects = f"{effect}, with slopes" if slope_sd else effect
     return pd.DataFrame([row], dtype=float).assign(model=method, errors=error, effects=effects)
 
@@ -70,4 +70,4 @@ def _analyse(method: str, error: str, effect: str, slope_sd: float, number: int)
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     """Give how often 95% intervals hold the slopes and the intercepts' SD."""
     rates = rows.drop(columns="cpu_seconds").groupby(["model", "errors", "effects"], sort=False)
-    return {"Coverage, and false findings of spread, in %": percentages(rates.mean())}
+    return {"Coverage, and true nulls rejected at 5%, in %": percentages(rates.mean())}

@@ -1,4 +1,4 @@
-"""Coverage where an interval is likeliest to fail: lopsided levels, clusters and two humps.
+"""Coverage where an interval is likeliest to fail: lopsided levels, clusters, few rows, two humps.
 
 The latent value is z = s (x1 - 0.8 x2) + e, for a normal x1 and a coin x2. The truth is the
 quantile regression of a whole population's exact normal scores.
@@ -32,11 +32,15 @@ class Case(NamedTuple):
     errors: str
     clusters: int = 0  # x2 is then the same within each
     between: float = 0.0  # the share of the error's variance that lies between clusters
+    rows: int = 0  # if there are few
+    copies: int = 1  # of each row, which make a cluster
 
     @property
     def kind(self) -> str:
         """The table that it belongs in."""
-        return "clusters" if self.clusters else "humps" if self.errors == "two humps" else "grid"
+        if self.clusters or self.rows:
+            return "clusters"
+        return "humps" if self.errors == "two humps" else "grid"
 
 
 CASES = (
@@ -46,9 +50,14 @@ CASES = (
         for shares in (EVEN, (12, 57, 31))
         for clusters in ((80, 0.4), (80, 0.8), (20, 0.6))
     ),
+    *(
+        Case(shares, 0.6, "spread", rows=rows, copies=copies)
+        for shares in (EVEN, (12, 57, 31), (70, 20, 10))
+        for rows, copies in ((150, 1), (300, 12), (100, 30))
+    ),
     *(Case(shares, 0.6, "two humps") for shares in (EVEN, (25, 50, 25))),
 )
-_SAMPLES = {"grid": 20, "clusters": 100, "humps": 100}
+_SAMPLES = {"grid": 100, "clusters": 100, "humps": 100}
 _CLUSTERED_ROWS = 2000
 
 
@@ -97,16 +106,22 @@ def sample(case: Case, count: int, rng: list[int]) -> tuple[borps.Model, np.ndar
     X, z = exact(case, count, rng)
     codes = np.digitize(z, np.percentile(everyone, np.cumsum(case.shares)[:-1]))
     clusters = np.arange(count) // (count // case.clusters) if case.clusters else None
+    if case.copies > 1:
+        clusters = np.arange(count).repeat(case.copies)
+        X, codes = X.iloc[clusters].reset_index(drop=True), codes[clusters]
     with noting_warnings():
         return borps.Model(X, codes, clusters=clusters), truth
 
 
 def _analyse(case: Case, number: int) -> pd.DataFrame:
-    model, truth = sample(case, _CLUSTERED_ROWS if case.clusters else _ROWS, seed(*case, number))
+    count = case.rows or (_CLUSTERED_ROWS if case.clusters else _ROWS)
+    model, truth = sample(case, count, seed(*case, number))
     rows = methods.intervals(model, {"normal": truth}, seed(*case, number, "fit"), changes=CHANGES)
     cell = f"s = {case.strength}, {case.errors}"
     if case.clusters:
         cell = f"{case.clusters} clusters, {case.between:.0%} between"
+    if case.rows:
+        cell = f"{case.rows} rows" + f", each copied {case.copies} times" * (case.copies > 1)
     return rows.assign(kind=case.kind, shares=", ".join(map(str, case.shares)), cell=cell)
 
 
@@ -133,7 +148,7 @@ def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
         "The grid: coverage of slopes, and of changes, % (worst cell)": _side_by_side(
             grid.mean().map("{:.0f}".format) + grid.min().map(" ({:.0f})".format)
         ),
-        "Clusters: coverage of slopes, and of changes, %": _side_by_side(
+        "Clusters and few rows: coverage of slopes, and of changes, %": _side_by_side(
             covers["clusters"].map("{:.0f}".format)
         ),
         "Mean SD over RMSE of slopes, and of changes (widest cell)": _side_by_side(

@@ -51,7 +51,7 @@ HELD_OUT = (
     Outcome("HistData", "GaltonFamilies", "childHeight ~ father + mother + gender"),
     Outcome("ISLR", "College", "Outstate ~ Private + Top10perc + PhD"),
 )
-# The parts "plausible" and "ends" study constants on these, and on none of the above.
+# The part "ends" studies its constants on these, and on none of the above.
 TUNING = (
     Outcome("AER", "PSID7682", "np.log(wage) ~ education + experience + gender + union"),
     Outcome("Ecdat", "BudgetFood", "wfood ~ np.log(totexp) + age + size"),
@@ -69,6 +69,39 @@ TUNING = (
     Outcome("modeldata", "ames", "np.log(Sale_Price) ~ Gr_Liv_Area + Year_Built + Garage_Cars"),
     Outcome("Ecdat", "BudgetUK", "wfood ~ np.log(totexp) + age + children"),
     Outcome("wooldridge", "cps91", "np.log(husearns + 50) ~ huseduc + husage + husblck"),
+)
+ALL = (*MAIN, *HELD_OUT, *TUNING)
+# The flexible form's priors and the allowances of its slopes were fitted on the first half alone.
+HALVES = {"fitted": ALL[::2], "not fitted": ALL[1::2]}
+# These have 15,000 rows or more. No SD was fitted on them, but the form of the allowances was
+# revised after a look at their coverage.
+LARGE = (
+    Outcome("AER", "CPSSW9204", "np.log(earnings) ~ degree + gender + age + year"),
+    Outcome("COUNT", "rwm", "np.log(hhninc + 0.1) ~ age + educ + docvis"),
+    Outcome("Ecdat", "VietNamI", "lnhhexp ~ educ + age + insurance + illness"),
+    Outcome("ggplot2movies", "movies", "rating ~ year + np.log(votes) + Drama + Short"),
+    Outcome("modeldata", "hotel_rates", "avg_price_per_room ~ historical_adr + adults + lead_time"),
+    Outcome("nycflights13", "weather", "humid ~ temp + visib + hour"),
+    Outcome("sampleSelection", "nlswork", "ln_wage ~ grade + ttl_exp + south + not_smsa"),
+    Outcome("stevedata", "gss_wages", "np.log(realrinc) ~ age + prestg10 + gender + childs"),
+    Outcome("wooldridge", "census2000", "lweekinc ~ educ + exper"),
+    Outcome("wooldridge", "labsup", "np.arcsinh(faminc) ~ educ + age + kids + black"),
+    Outcome("mlmRev", "star", "math ~ yrs + ses + sx + exp"),
+    Outcome("causaldata", "scorecard", "np.log(earnings_med) ~ pred_degree_awarded_ipeds + year"),
+    Outcome("AER", "CPSSW3", "np.log(earnings) ~ gender + year"),
+    Outcome("Ecdat", "DoctorContacts", "linc ~ educdec + age + lfam + black"),
+    Outcome("Ecdat", "HI", "np.arcsinh(husby) ~ experience + kids618 + hhi + hispanic"),
+    Outcome("openintro", "nycflights", "arr_delay ~ hour + distance + month"),
+    Outcome("ratdat", "complete", "np.log(weight) ~ hindfoot_length + sex + year"),
+    Outcome("dplyr", "storms", "pressure ~ lat + long + year"),
+    Outcome("stevedata", "clemson_temps", "tmax ~ tmin"),
+    Outcome("nycflights13", "flights", "np.log(air_time) ~ np.log(distance) + month + origin"),
+    Outcome("fpp2", "elecdemand", "Demand ~ WorkDay + Temperature"),
+    Outcome("plyr", "baseball", "g ~ year + stint"),
+    Outcome("wooldridge", "countymurders", "np.log(rpcpersinc) ~ percblack + perc2029 + year"),
+    Outcome("sampleSelection", "RandHIE", "np.log(income + 100) ~ educdec + xage + black + female"),
+    Outcome("causaldata", "cps_mixtape", "age ~ educ + marr + black"),
+    Outcome("stevedata", "mm_nhis", "age ~ famsize + yedu + fml + empl"),
 )
 
 

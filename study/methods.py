@@ -13,7 +13,7 @@ from study.designs import QUANTILES
 from study.plan import SHORT
 from study.runner import noting_messages
 
-ALL = ("BORPS", "flexible", "plausible values")
+ALL = ("BORPS", "plausible values")  # the flexible form's slopes are those of plausible values
 Result = borps.Fit | borps.PlausibleFit
 Change = tuple[float, float]
 
@@ -30,8 +30,6 @@ def fits(
     if "plausible values" in chosen:
         with noting_messages() as messages:
             plausible = model.fit_plausible(quantiles, **settings)
-        if "flexible" in chosen:
-            yield "flexible", plausible.flexible, set()
         yield "plausible values", plausible, named_quantiles(messages)
 
 

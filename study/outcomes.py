@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import borps
 from borps._utils.types import Scale
@@ -14,8 +15,8 @@ from study.designs import QUANTILES
 from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
-_MOST_ROWS = 6000
-_SETS = {"main": measured.MAIN, "held out": measured.HELD_OUT}
+_MOST_ROWS = 4000
+_SETS = {"main": measured.MAIN, "held out": measured.HELD_OUT, "others": measured.TUNING}
 
 
 def tasks(effort: Effort) -> list[Task]:
@@ -40,7 +41,6 @@ def _analyse(effort: Effort, name: str, outcome: measured.Outcome, cut: str) -> 
         plausible = model.fit_plausible(QUANTILES, **settings)
         fits = {
             "BORPS": model.fit(QUANTILES, **settings),
-            "flexible": plausible.flexible,
             "proportional": model.fit_joint(QUANTILES, form="proportional", **settings),
         }
         scales: list[Scale] = ["spacing", *truth]
@@ -70,8 +70,14 @@ def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
         errors.groupby(["scale", "method", "set", "cut"]).agg(measured.typical).unstack([2, 3])
     )
     each = errors.unstack(["method", "scale"])
+    half = {each.name: name for name, own in measured.HALVES.items() for each in own}
+    halves = errors.rename(index=half, level="data").groupby(["scale", "method", "data", "cut"])
+    means = errors.groupby(["scale", "method", "cut"]).agg(stats.gmean).unstack()
+    not_fitted = halves.agg(stats.gmean).unstack("data").iloc[:, -1].unstack()
     typical.columns, each.columns = typical.columns.map(", ".join), each.columns.map(", ".join)
     return {
         "Median error, % (geometric mean)": typical,
+        "Geometric mean error, % (on the half that set no prior)": means.map("{:.2f}".format)
+        + not_fitted.map(" ({:.2f})".format),
         "Error on each data set, %": each.map("{:.0f}".format),
     }

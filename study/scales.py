@@ -84,10 +84,10 @@ def _draw(name: str, rng: np.random.Generator) -> borps.Model:
     return borps.Model(columns, np.digitize(y[rows], bounds), bounds=bounds, **design)
 
 
-def _analyse(name: str, number: int, with_flexible: bool) -> pd.DataFrame:
+def _analyse(name: str, number: int, with_plausible: bool) -> pd.DataFrame:
     with noting_warnings():
         model = _draw(name, np.random.default_rng(seed(name, number)))
-    chosen = methods.ALL if with_flexible else ("BORPS",)
+    chosen = methods.ALL if with_plausible else ("BORPS",)
     rows = methods.intervals(model, _population(name)[1], seed(name, number, "fit"), chosen)
     return rows.assign(population=name, sample=number)
 

@@ -71,7 +71,7 @@ def trial(method: str, truth: Truth, is_incomplete: bool, seed: int) -> dict[str
     result = borps.pool(fits) if is_incomplete else fits[0]
     found = {name: covered(table, truth[name]) for name, table in tables(method, result).items()}
     if method == "flexible":
-        found["spread"] = result.spread()["significant"].mean()  # type: ignore[union-attr]
+        found["spread"] = float(result.test("spread")["p_value"].item() < 0.05)
     if not is_incomplete:
         draws = fits[0].beta / np.ptp(fits[0].delta, axis=-1, keepdims=True)
         lower, upper = np.quantile(draws, [0.025, 0.975], axis=(1, 2)).reshape(2, -1)
@@ -104,6 +104,6 @@ def tasks(effort: Effort) -> list[Task]:
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
-    """Give the coverage of 95% intervals, and the false findings of spread."""
+    """Give the coverage of 95% intervals, and the size of the test of spread."""
     rates = rows.groupby("model", sort=False).mean().reindex(columns=_OUTCOMES)
-    return {"Coverage, and false findings of spread, in %": percentages(rates)}
+    return {"Coverage, and true nulls rejected at 5%, in %": percentages(rates)}

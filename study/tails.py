@@ -33,7 +33,7 @@ def _analyse(index: int, number: int) -> pd.DataFrame:
     truth = slopes[:, 0]
     records = {
         "law": design.name if design in OUTSIDE else design.law,
-        "g": 0.15 * len(design.changing),
+        "g": 0.0 if design in OUTSIDE else 0.15 * len(design.changing),
         "levels": design.levels,
         "q": QUANTILES,
         "error": (table["estimate"].to_numpy() - truth) * spacing / EFFECT,
