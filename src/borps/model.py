@@ -34,14 +34,13 @@ from borps._analysis.loo import compare as compare_estimates
 from borps._analysis.tables import noted, warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
 from borps._data.table import Table
-from borps._inference import fitting, levels
+from borps._inference import fitting, levels, maps
 from borps._inference.bootstrap.run import resamples_of, run_bootstrap
 from borps._inference.bootstrap.slopes import ResampledSlopes, resampled
 from borps._inference.intervals import choose_intervals, with_intervals
 from borps._inference.plausible import run as plausible
 from borps._inference.plausible.values import SETS, values_table
 from borps._inference.samples import Posterior
-from borps._inference.slopes import maps
 from borps._inference.slopes.pinned import posterior_estimates
 from borps._inference.slopes.posterior import PosteriorSlopes
 from borps._inference.uncertainty import pooling

@@ -14,8 +14,8 @@ from reference import P_LIMIT, Z_LIMIT
 from scipy import interpolate, special, stats
 
 import borps
+from borps._inference.maps import monotone_cubic
 from borps._inference.slopes import pinned, reader
-from borps._inference.slopes.maps import monotone_cubic
 
 QUANTILES = [0.1, 0.5, 0.9]
 BOUNDS = np.array([-1.3, -0.5, 0.5, 1.3])

@@ -10,8 +10,9 @@ import numpy as np
 from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
 from borps._data.table import distinct_rows
+from borps._inference import maps
 from borps._inference.samples import Posterior, Replicates
-from borps._inference.slopes import maps, pinned
+from borps._inference.slopes import pinned
 from borps._inference.slopes.remaining import RemainingBias
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms
 from borps._inference.uncertainty.design_variance import is_two_way

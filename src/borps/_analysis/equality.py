@@ -11,7 +11,7 @@ from borps._analysis import scales
 from borps._analysis.caveats import Caveats
 from borps._analysis.hypotheses import choose_terms, table_of_tests, type_two
 from borps._analysis.tables import noted
-from borps._inference.slopes.maps import SCALES, normal_scores
+from borps._inference.maps import SCALES, normal_scores
 from borps._inference.uncertainty.estimates import Estimates
 from borps._utils.types import Floats
 

@@ -9,7 +9,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.outcome import non_answers
 from borps._data.units import scores_of
-from borps._inference.slopes.maps import normal_scores
+from borps._inference.maps import normal_scores
 from borps._inference.uncertainty.quantity import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats

@@ -18,9 +18,10 @@ from borps._analysis.tables import (
 )
 from borps._data.groups import Groups
 from borps._families.random_effects import GROUP_BATCH
+from borps._inference import maps
 from borps._inference.diagnose import group_warnings
 from borps._inference.samples import Samples
-from borps._inference.slopes import maps, pinned
+from borps._inference.slopes import pinned
 from borps._inference.slopes.posterior import mixing_of_fit, on_scale, samples_last
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Link, Logit, Quantity, SquareRoot

@@ -9,8 +9,8 @@ from borps._analysis import estimands, together
 from borps._analysis.caveats import Caveats
 from borps._analysis.tables import ordered_product, tabulate
 from borps._data import Design
+from borps._inference import maps
 from borps._inference.samples import cutpoint_names
-from borps._inference.slopes import maps
 from borps._inference.slopes.pinned import PinnedCutpoints
 from borps._inference.slopes.posterior import OwnSlopes, Part, sign_keeping_scale
 from borps._inference.uncertainty.estimates import Estimates, SlopeEstimator

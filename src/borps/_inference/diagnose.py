@@ -8,7 +8,7 @@ import numpy as np
 from borps._data.matrix import centre_and_scale
 from borps._data.table import Table
 from borps._families import Family, LaplaceFamily
-from borps._inference.flexible.mode import Mode
+from borps._inference.mode import Mode
 from borps._inference.samples import Posterior, cutpoint_names
 from borps._mcmc.chains import sample
 from borps._mcmc.diagnostics import describe_transitions, poor_mixing, poor_transitions

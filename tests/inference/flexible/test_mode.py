@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 import borps
-from borps._inference.flexible.mode import mode_of
+from borps._inference.mode import mode_of
 from borps._runtime.cpu import kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::borps.DataWarning")

@@ -8,7 +8,7 @@ from reference import P_LIMIT
 from scipy import stats
 
 import borps
-from borps._inference.flexible import mode as modes
+from borps._inference import mode as modes
 from borps._inference.plausible import equations
 from borps._inference.plausible.slopes import linearise
 from borps._runtime.cpu import kernel

@@ -10,7 +10,7 @@ from borps._data.table import Table
 from borps._families import Family, PaperFamily
 from borps._inference.bootstrap.resample import Resamples
 from borps._inference.bootstrap.short_chains import Means, WarmStart
-from borps._inference.flexible.mode import mode_of
+from borps._inference.mode import mode_of
 from borps._inference.samples import Posterior
 from borps._mcmc import paper
 from borps._mcmc.approximation import Preconditioner, whitened

@@ -1,1 +1,1 @@
-"""The flexible form: its added columns, its priors, its mode, and the test of a pure shift."""
+"""The flexible form: its added columns, its priors, and the test of a pure shift."""

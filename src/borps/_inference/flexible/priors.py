@@ -10,7 +10,7 @@ from borps._families import FlexibleFamily
 from borps._families.additions import Addition
 from borps._families.joint import SLOPE_PRIOR_SD
 from borps._inference.flexible.candidates import Candidates, farthest_row
-from borps._inference.flexible.mode import Mode, find_mode, inverse_root
+from borps._inference.mode import Mode, find_mode, inverse_root
 from borps._inference.samples import Findings
 from borps._inference.uncertainty.design_variance import (
     has_unequal_units,

@@ -6,8 +6,8 @@ import numpy as np
 
 from borps._data import Design
 from borps._data.table import Table
-from borps._inference.flexible.mode import inverse_root
 from borps._inference.flexible.priors import fit_mode
+from borps._inference.mode import inverse_root
 from borps._inference.uncertainty.design_variance import (
     degrees_of_freedom,
     has_unequal_units,

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from borps._inference.flexible.mode import Mode, inverse_root
+from borps._inference.mode import Mode, inverse_root
 from borps._inference.plausible.equations import Scale
 from borps._runtime.blocks import row_blocks
 from borps._runtime.cpu import kernel

@@ -7,7 +7,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import Family, FlexibleFamily
-from borps._inference.slopes import maps
+from borps._inference import maps
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import name_quantiles

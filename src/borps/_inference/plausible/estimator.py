@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from borps._inference.flexible.mode import mode_of
+from borps._inference.maps import SCALES
+from borps._inference.mode import mode_of
 from borps._inference.plausible.slopes import Slopes, find_slopes
 from borps._inference.samples import Posterior
-from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
 from borps._inference.uncertainty.quantity import Quantity, Test, t_draws, t_interval
 from borps._runtime.cpu import kernel

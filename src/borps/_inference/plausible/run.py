@@ -8,10 +8,10 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._inference.diagnose import may_be_undecided, undecided_terms
 from borps._inference.flexible.priors import findings_of, fit_mode
+from borps._inference.maps import SCALES
 from borps._inference.plausible.estimator import PlausibleSlopes
 from borps._inference.plausible.slopes import Slopes, find_slopes
 from borps._inference.samples import Posterior
-from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.design_variance import degrees_of_freedom
 from borps._inference.uncertainty.estimates import FitEstimates, SandwichFormula
 from borps._runtime.cpu import kernel

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from borps._data import Design
-from borps._inference.flexible.mode import Mode, inverse_root
+from borps._inference.mode import Mode, inverse_root
 from borps._inference.plausible.covariance import Linearised
 from borps._inference.plausible.equations import Equations, latent_sd
 from borps._inference.samples import Posterior

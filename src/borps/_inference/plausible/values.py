@@ -11,8 +11,8 @@ from borps._data import Design
 from borps._data.table import Table
 from borps._families.joint import JointFamily
 from borps._families.proportional import ProportionalFamily
+from borps._inference import maps
 from borps._inference.samples import Posterior
-from borps._inference.slopes import maps
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.seeds import child_seed

@@ -19,8 +19,8 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table, distinct_rows
 from borps._families import LaplaceFamily
+from borps._inference.maps import normal_scores, pins
 from borps._inference.slopes.cumulative import Cells, Laplace, Likelihood, Normal, at_mode
-from borps._inference.slopes.maps import normal_scores, pins
 from borps._inference.slopes.reader import Reader, Rows, blended_map
 from borps._inference.uncertainty.robust import root_of
 from borps._utils.types import Floats

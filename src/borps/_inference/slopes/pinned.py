@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 
 from borps._data.table import distinct_rows
+from borps._inference.maps import SCALES, Map, pins
 from borps._inference.plausible.estimator import PlausibleSlopes
 from borps._inference.plausible.slopes import Slopes
 from borps._inference.samples import Posterior, Replicates, Samples
 from borps._inference.slopes.correction import Correction, Probit
-from borps._inference.slopes.maps import SCALES, Map, pins
 from borps._inference.slopes.posterior import OwnSlopes, PosteriorSlopes
 from borps._inference.slopes.reader import MANY_ROWS, Reader, Rows, share_influence
 from borps._inference.slopes.remaining import LocationScale, RemainingBias

@@ -10,9 +10,9 @@ import numpy as np
 
 from borps._data import Design
 from borps._families import FlexibleFamily
+from borps._inference.maps import SCALES
 from borps._inference.plausible.estimator import PlausibleSlopes
 from borps._inference.samples import Posterior, Replicates, Samples
-from borps._inference.slopes.maps import SCALES
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates, SlopeEstimator
 from borps._inference.uncertainty.quantity import (
     Exponentiated,

@@ -20,7 +20,7 @@ import numpy as np
 from borps._data import Design
 from borps._families.family import Family, by_location
 from borps._families.random_effects import Effect
-from borps._inference.slopes.maps import Map, broken_line, monotone_cubic, normal_scores, pins
+from borps._inference.maps import Map, broken_line, monotone_cubic, normal_scores, pins
 from borps._runtime.blocks import stack_blocks
 from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers

@@ -12,7 +12,7 @@ import numpy as np
 from borps._data import Design
 from borps._data.table import Table
 from borps._families import Family, FlexibleFamily
-from borps._inference.flexible.mode import find_mode
+from borps._inference.mode import find_mode
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.collapse import Guard, below_the_model, has_clusters, thin_rows
 from borps._inference.uncertainty.design_variance import (

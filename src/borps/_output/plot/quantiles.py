@@ -11,8 +11,9 @@ from borps._analysis.caveats import Caveats
 from borps._analysis.predict import Matrices, matrices_of
 from borps._analysis.tables import quantile_indices, thinned, warn_of_intervals
 from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_labels
+from borps._inference import maps
 from borps._inference.samples import Samples
-from borps._inference.slopes import maps, pinned
+from borps._inference.slopes import pinned
 from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Quantity
 from borps._output.plot.canvas import GREY, PLAIN, AxesLike, Canvas, graded_colours
