@@ -18,7 +18,11 @@ from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
 _SAMPLES = {1500: 40, 15_000: 20}  # by their rows
-_SETS = {"large": measured.LARGE, "not fitted": measured.HALVES["not fitted"]}
+_SETS = {
+    "large": measured.LARGE,
+    "not fitted": measured.HALVES["not fitted"],
+    "fresh": measured.FRESH,
+}
 
 
 def tasks(effort: Effort) -> list[Task]:
