@@ -426,7 +426,7 @@ class Model:
             As for `fit`. But without `bounds` the proportional form's default is "sigma", which
             gives log odds ratios.
         intervals : {"robust", "posterior"}, optional
-            As for `fit`.
+            As for `fit`. Slopes that are those of `fit_plausible` always have its intervals.
         prior : NormalPrior or LassoPrior, optional
             The prior of the slopes. Only the proportional form takes one.
 
@@ -1466,7 +1466,8 @@ class Fit(_Fitted):
     The first two need three levels. They map each cutpoint to a known place, which is what
     `cutpoints` then gives, and regress every row's mapped quantile on the terms. BORPS's slopes are
     then corrected for the bias that few or lopsided levels give them. Where a bias may remain that
-    the intervals do not allow for, reading the slopes gives a `BiasWarning`. See :doc:`/pinned`.
+    the intervals do not allow for, reading the slopes gives a `BiasWarning`. See :doc:`/pinned`,
+    and for the flexible form :doc:`/plausible`.
 
     Notes
     -----
