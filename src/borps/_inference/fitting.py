@@ -23,7 +23,7 @@ from borps._inference.diagnose import (
     may_be_undecided,
     undecided_terms,
 )
-from borps._inference.flexible.priors import findings_of, fit_mode
+from borps._inference.flexible.priors import findings_of, fit_mode, within_groups
 from borps._inference.samples import Findings, Posterior
 from borps._mcmc import paper
 from borps._mcmc.approximation import Preconditioner, triangular
@@ -216,9 +216,9 @@ def _flexible_start(
     """Return the flexible form, its findings, its approximation, and `may_be_undecided`."""
     mode = fit_mode(design, table, quantiles, monitor)
     family, findings, is_doubtful = mode.family, findings_of(mode), may_be_undecided(mode)
-    if design.groups is not None:  # the effects move the mode, and allow for the groups themselves
+    if design.groups is not None:  # the effects move the mode
         del findings["mode"]
-        return family.changed(design_effect=1.0), findings, [], is_doubtful
+        return within_groups(family), findings, [], is_doubtful
     centre, root = mode.axes(family.target(mode.rows, monitor))
     return family, findings, [Preconditioner(centre, triangular(root))], is_doubtful
 

@@ -154,6 +154,18 @@ def test_copies_within_clusters_do_not_loosen_the_priors():
     assert (naive.summary()["sd"] < 0.6 * wanted["sd"]).all()
 
 
+@pytest.mark.filterwarnings("ignore::borps.ConvergenceWarning")
+def test_random_effects_loosen_the_priors_that_were_adapted_with_clusters():
+    """Without that, a real change between quantiles is shrunk beyond its interval."""
+    frame = simulated(300, lambda f, e: f.a + f.b + e).assign(id=np.arange(300) % 60)
+    clustered = borps.Model.from_formula("y ~ a + b", frame, clusters="id").fit_plausible(0.5)
+    grouped = borps.Model.from_formula("y ~ a + b + (1 | id)", frame).fit_joint(draws=20, rng=0)
+    first, second = clustered._posterior.family, grouped._posterior.family.within_group
+    assert second.design_effect == 1
+    for name in ("spread_sds", "bend_sds"):
+        np.testing.assert_allclose(getattr(second, name), 2 * np.array(getattr(first, name)), 1e-3)
+
+
 def test_finds_one_spread_and_one_product_among_a_hundred_terms():
     rng = np.random.default_rng(0)
     X = rng.uniform(-1.73, 1.73, size=(4000, 100))

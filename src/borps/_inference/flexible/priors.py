@@ -42,6 +42,7 @@ _CATEGORY_SD = 2.5  # of a category's effect, in log odds, as in Gelman et al. (
 # Among many slopes that are noise, the bumps would grow into spikes that fit it. So their prior SD
 # is at most this over the root of the number of columns. study/few.py has such a case.
 _BUMPS_BY_COLUMNS = 1.0
+_SHARE_WITHIN_GROUPS = 0.5  # of the latent variance, as is usual for repeated measures
 _FREE_SHAPE = 5.0  # times the prior SDs of the error's shape, which must not pass for a spread
 _NO_SPREAD = 1e6  # a row this far out would leave the spreads and bends no room
 
@@ -149,6 +150,19 @@ def _with_additions(
         sd = _prior_sd(each.kind, among, farthest, each.size)
         additions.append(replace(each, prior_sd=sd).to_state())
     return plain.changed(additions=additions), prepared.rows()
+
+
+def within_groups(family: FlexibleFamily) -> FlexibleFamily:
+    """Carry priors that were adapted without random effects over to the model with them.
+
+    The effects allow for the groups, so no design effect is left. They also leave the error only a
+    share of the variance, and a spread of that share is larger than the same spread of the whole.
+    """
+    return family.changed(
+        design_effect=1.0,
+        spread_sds=[sd / _SHARE_WITHIN_GROUPS for sd in family.spread_sds],
+        bend_sds=[sd / _SHARE_WITHIN_GROUPS for sd in family.bend_sds],
+    )
 
 
 def findings_of(mode: Mode) -> Findings:
