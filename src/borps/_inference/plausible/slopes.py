@@ -67,8 +67,9 @@ def find_slopes(mode: Mode, posterior: Posterior, scale: str, monitor: kernel.Mo
     allowance = weighed(parts.prior(), kept) + weighed(within - fitted, _WITHIN_SHARE * clarity)
     # A line passes close to a row of high leverage, whose influence then hides its part 3.
     allowance += fitted
-    total = _evened(sampling + allowance, parts, design.effective_n) + weighed(beyond, kept)
-    allowance += weighed(beyond, kept)
+    lasting = weighed(beyond, kept)
+    total = _evened(sampling + allowance, parts, design.effective_n) + lasting
+    allowance += lasting
 
     def in_units(covariance: Floats) -> Floats:
         root = symmetric_root_of(covariance).reshape(len(family.quantiles), family.terms, -1)
@@ -155,12 +156,12 @@ def _evened(covariance: Floats, parts: Linearised, observations: float) -> Float
     change = np.eye(len(covariance))
     for (k, usual), columns in product(enumerate(parts.homoscedastic() if wide else ()), wide):
         own, places = usual[np.ix_(columns, columns)], np.add(columns, k * family.terms)
-        axes, places_ = inverse_root(own), np.ix_(places, places)
-        variances, turn = np.linalg.eigh(axes.T @ covariance[places_] @ axes)
+        axes, block = inverse_root(own), np.ix_(places, places)
+        variances, turn = np.linalg.eigh(axes.T @ covariance[block] @ axes)
         share = len(columns) / (len(columns) + observations / _ROWS_FOR_A_VARIANCE)
         ratios = 1 - share + share * variances.mean() / np.maximum(variances, 1e-9 * variances[-1])
         axes = axes @ turn
-        change[places_] = own @ axes * np.sqrt(ratios) @ axes.T
+        change[block] = own @ axes * np.sqrt(ratios) @ axes.T
     return change @ covariance @ change.T if wide else covariance
 
 

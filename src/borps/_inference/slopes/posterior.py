@@ -40,7 +40,7 @@ class PosteriorSlopes(SlopeEstimator):
         """Keep each quantile's own covariance, and take their correlation from where it is known.
 
         BORPS's separate fits have it in their joint sandwich, or in a bootstrap's shared resamples.
-        On a pinned scale the flexible form has it in the expected check loss.
+        A flexible fit that kept no mode, and has no random effects, has it in the check loss.
         """
         first = estimates.parts[0]
         has_check_loss = isinstance(first.family, FlexibleFamily) and scale in SCALES
