@@ -41,6 +41,8 @@ class Rows:
         W: ArrayLike | None = None,
         copies: ArrayLike | None = None,
         origins: NDArray[int64] | None = None,
+        cutpoints: ArrayLike | None = None,
+        shares: ArrayLike | None = None,
     ) -> None: ...
     def moments(self, weights: NDArray[float64]) -> tuple[NDArray[float64], NDArray[float64]]: ...
 

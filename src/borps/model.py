@@ -141,8 +141,9 @@ class Model:
         than `levels`. Slopes are then in those units by default. Without it, ``scale="outcome"``
         takes the boundaries from labels such as "$20,000 to $34,999", if they are unambiguous.
     limits : (float, float), optional
-        The lowest and highest values that the outcome can take, as in ``(0, np.inf)`` for money.
-        Quantiles, means and plausible values in the outcome's units stay within them.
+        The lowest and highest values that the outcome can take, as in ``(0, 100)``. Quantiles,
+        means and plausible values in the outcome's units stay within them. By default, numbers stay
+        within their own range, and brackets whose boundaries are all positive start at zero.
     occasions : str or False, optional
         With `clusters` or `groups`: the variable, such as "visit", that says when the same person
         was seen again. An average that sets it with ``at=`` then counts each person once, however
@@ -782,8 +783,8 @@ class Result:
         """
         return sensitivity.scale_sensitivity(self._on("normal"), between, level)
 
-    def predict(self, X: Frame = None) -> pd.DataFrame:
-        """Return each row's conditional quantiles, as the outcome's own labels.
+    def predict(self, X: Frame = None, *, scale: PinnedScale | None = None) -> pd.DataFrame:
+        """Return each row's conditional quantiles, as the outcome's own labels or as numbers.
 
         A quantile is the level between whose cutpoints the row's latent quantile falls, at the
         posterior mean of the parameters of `flexible`.
@@ -794,15 +795,21 @@ class Result:
             New rows of the original variables, matched by name and given the training
             transforms. By default, the rows that were fitted. With random effects, a row of a
             known group gets that group's effect, and any other the average over all groups.
+        scale : {"outcome", "normal"}, optional
+            Give numbers in the outcome's units, or in normal scores, in place of labels. Each lies
+            within the level that is predicted, and a row's quantiles never cross. For intervals,
+            use ``averages(of="quantile", data=...)``.
 
         Returns
         -------
         pandas.DataFrame
             With the index of `X`, and a column for each quantile.
         """
+        if scale is not None:
+            scales.choose_scale(self._on(check_choice("scale", scale, maps.SCALES)), scale)
         estimates = self._for_points()._estimates
         with showing_time(None, "Predicting"):
-            return predict.predict(estimates, X)
+            return predict.predict(estimates, X, scale)
 
     def predict_proba(
         self,
@@ -826,7 +833,7 @@ class Result:
         of : {"level", "at_least", "at_most", "mean"}, default "level"
             Each level's probability, that of at least or at most each level, or the mean.
             For three or more brackets, from `bounds` or the labels, the mean is in the outcome's
-            units: a level counts as its middle, and an open top level has an exponential tail.
+            units, and follows the model within each bracket too.
             Otherwise labels that are numbers count as those, and any others as 1, 2, 3 and so on.
         summary : bool, default True
             False gives the draws or replicates, from which any contrast gets its interval. With
@@ -904,8 +911,7 @@ class Result:
         of : str, default "level"
             - "level", "at_least", "at_most" or "mean": as for `predict_proba`.
             - "quantile": each of the result's quantiles of the averaged distribution, in the units
-              of ``scale="outcome"``. The CDF is linear within a level, and an open-ended one is as
-              wide as its neighbour.
+              of ``scale="outcome"``. Its interval allows for what the levels hide.
             - "win": the chance that someone after the change is in a higher level than someone
               else before it, plus half of the chance of a tie.
         comparison : {"difference", "ratio", "odds_ratio"}, default "difference"

@@ -153,15 +153,15 @@ def test_effects_across_quantiles_are_refused_where_the_levels_assume_a_pure_shi
 
 
 def test_a_pure_shift_is_not_taken_for_a_change_across_quantiles():
-    # Expected counts of z = 0.4 b + e, so many that only the CDF's straight pieces leave an error.
+    # Expected counts of z = 0.4 b + e, so many that only the interpolation leaves an error.
     rows = pd.DataFrame(
         {"b": np.repeat([0, 1], len(BOUNDS) + 1), "y": [*range(len(BOUNDS) + 1)] * 2}
     )
     chances = np.diff(stats.norm.cdf([-np.inf, *BOUNDS, np.inf], [[0.0], [0.4]])).ravel()
     model = model_of(rows, "y ~ b", bounds=BOUNDS, counts=np.round(1e7 * chances))
     fit = model.fit_joint([0.25, 0.75], **SHORT)
-    each = fit.effects("b", of="quantile")
-    assert abs(each["estimate"].diff().iloc[1]) > 4 * each["sd"].sum()
+    # A CDF that was straight within each level would be 0.03 off.
+    np.testing.assert_allclose(fit.effects("b", of="quantile")["estimate"], 0.4, atol=0.01)
     row = fit.effects("b", of="quantile", across="quantile").iloc[0]
     assert row["lower"] < 0 < row["upper"]
 

@@ -120,7 +120,7 @@ def test_the_mean_of_brackets_is_in_the_outcomes_units():
     fit = fit_of(CODES, bounds=BOUNDS)
     means, exact = fit.averages(of="mean"), INCOME.groupby(X["degree"]).mean().to_numpy()
     assert (abs(means["estimate"] - exact) < 3 * means["sd"]).all()
-    assert ["extrapolated" in note for note in means.attrs["notes"]] == [True, True]
+    assert ["extrapolated" in note for note in means.attrs["notes"]] == [True]
     assert fit.effects(of="mean")["estimate"].item() == pytest.approx(
         means["estimate"].diff().iloc[1]
     )
@@ -129,15 +129,16 @@ def test_the_mean_of_brackets_is_in_the_outcomes_units():
     np.testing.assert_allclose(fit_of(labelled(WORDS)).averages(of="mean"), means)
 
 
-def test_closed_brackets_count_as_their_middles():
+def test_closed_brackets_keep_a_mean_within_what_their_shares_allow():
     edges = np.array([0, *BOUNDS, 100_000])
-    for fit in (
+    fits = (
         fit_of(CODES, bounds=BOUNDS, limits=edges[[0, -1]]),
         fit_of(labelled(pd.IntervalIndex.from_breaks(edges))),
-    ):
-        expected = fit.predict_proba().to_numpy() @ (edges[:-1] + edges[1:]) / 2
-        np.testing.assert_allclose(fit.predict_proba(of="mean")["mean"], expected)
-        assert "notes" not in fit.averages(of="mean").attrs
+    )
+    chances, means = fits[0].predict_proba().to_numpy(), fits[0].predict_proba(of="mean")["mean"]
+    assert means.between(chances @ edges[:-1], chances @ edges[1:]).all()
+    np.testing.assert_allclose(fits[1].predict_proba(of="mean")["mean"], means)
+    assert "notes" not in fits[0].averages(of="mean").attrs
 
 
 def test_a_mean_that_is_not_in_units_says_so():
@@ -164,25 +165,16 @@ def test_mean_in_units_is_refused_with_its_replacement(pyplot):
             report(of="mean_in_units")
 
 
-def test_a_wide_end_level_is_never_filled_unremarked():
-    fit = fit_of(pd.qcut(INCOME, 5), [0.5, 0.9])
-    with pytest.warns(borps.DataWarning, match="At 0.9 .* far wider than its neighbour"):
-        assert "extrapolated" in fit.averages(of="quantile").attrs["notes"][0]
+def test_a_quantile_in_an_open_level_is_marked():
+    fit = fit_of(CODES, [0.5, 0.9], bounds=BOUNDS)
+    assert "extrapolated, and enter quantile 0.9." in fit.averages(of="quantile").attrs["notes"][0]
     assert "notes" not in fit.averages(of="quantile", quantile=0.5).attrs
-
-
-@pytest.mark.parametrize("bounds", [[20_000, 25_000], None])
-def test_a_quantile_in_an_open_level_that_holds_most_rows_is_marked(bounds):
-    fit = fit_of(np.digitize(INCOME, [20_000, 25_000]), bounds=bounds)
-    with pytest.warns(borps.DataWarning, match="open-ended"):
-        assert "extrapolated" in fit.effects(of="quantile").attrs["notes"][0]
 
 
 def test_limits_hold_in_estimates_intervals_and_values():
     bounds = [15_000, 50_000, 75_000]
-    y = np.digitize(INCOME, bounds)
-    free, held = (fit_of(y, 0.01, bounds=bounds, limits=each) for each in (None, (0, np.inf)))
-    assert (free.averages(of="quantile")["estimate"] < 0).all()
+    y, limits = np.digitize(INCOME, bounds), [(-np.inf, np.inf), (0, np.inf)]
+    free, held = (fit_of(y, 0.01, bounds=bounds, limits=each) for each in limits)
     with pytest.raises(ValueError, match=r"limits=\(0, np.inf\)"):
         free.effects(of="quantile", comparison="ratio")
     held = pickle.loads(pickle.dumps(held))

@@ -58,7 +58,7 @@ def test_a_population_gives_its_true_slopes_in_both_units(form):
     assert_allclose(fit.coef("normal") * np.sqrt(1.3825), [[0.6, -0.3]] * 3, rtol=bias)
 
 
-def test_the_cubic_is_scipys_between_inner_pins_and_straight_beyond_the_ends():
+def test_the_cubic_is_scipys_between_inner_pins_and_stops_at_the_ends():
     x, at, pins = (
         np.linspace(-3, 5, 33),
         np.array([4, 8, 18, 22, 28]),
@@ -67,8 +67,8 @@ def test_the_cubic_is_scipys_between_inner_pins_and_straight_beyond_the_ends():
     found = monotone_cubic(x[None], at, pins[None])[0]
     assert_allclose(found[8:23], interpolate.PchipInterpolator(x[at], pins)(x[8:23]))
     assert_allclose(found[at], pins, atol=1e-12)
-    assert_allclose([np.diff(found[:5], 2), np.diff(found[28:], 2)], 0, atol=1e-12)
-    assert (np.diff(found) > 0).all()
+    assert_allclose([np.diff(found[:5]), np.diff(found[28:])], 0, atol=1e-12)
+    assert (np.diff(found[4:29]) > 0).all()
 
 
 def test_normal_scores_are_the_projection_of_the_mapped_quantile():

@@ -75,28 +75,24 @@ def test_at_most_win_and_ratios():
 
 
 @pytest.mark.parametrize("bounds", [None, (10, 20, 40, 80)])
-def test_quantiles_of_the_averaged_distribution(bounds):
-    fit, rows = fitted(bounds=bounds), trial(dropout=0.9)
-    edges = np.arange(6) - 0.5 if bounds is None else [0, 10, 20, 40, 80, 120]
-    before, after = (
-        np.array([np.interp(QUANTILES, [0, *each], edges) for each in cdf(fit, rows, arm=arm)])
-        for arm in (0, 1)
-    )
-    table = fit.effects("arm", of="quantile")
-    assert_summarises(table, after - before)
-    assert_summarises(fit.averages("arm", [1], of="quantile"), after)
-    for q in (0.1, 0.9):
-        assert (f"At {q} the quantile lies in an open-ended level" in str(table)) == bool(bounds)
+@pytest.mark.parametrize("arm", [0, 1])
+def test_a_quantile_of_the_averaged_distribution_is_a_boundary_where_its_cdf_says(bounds, arm):
+    fit = fitted(bounds=bounds)
+    shares = cdf(fit, trial(dropout=0.9), arm=arm).mean(axis=0)[:-1]
+    fit = quick_fit(fit.model, shares.tolist(), intervals="posterior", **PROPORTIONAL)
+    table = fit.averages("arm", [arm], of="quantile")
+    # The estimate is a mean over draws, which a curved map moves by a small part of an SD.
+    assert (abs(table["estimate"] - np.array(bounds or np.arange(4) + 0.5)) < table["sd"] / 4).all()
 
 
 @pytest.mark.parametrize("name", ["counts", "lasso"])
 def test_every_quantile_of_a_borps_fit_is_read_from_its_model_of_the_levels(name):
     case = build(name)
     table = case.fit.averages("g", ["b"], of="quantile")
-    chances = np.average(case.probabilities(case.data.assign(g="b")), 1, case.mass)
-    edges = np.arange(5) + 0.5
-    draws = [np.interp(case.fit.quantiles, [0, *each], edges) for each in chances.cumsum(axis=1)]
-    assert_summarises(table, np.array(draws))
+    chances = np.average(case.probabilities(case.data.assign(g="b")), 1, case.mass).mean(axis=0)
+    levels = 1 + np.searchsorted(chances.cumsum(), case.fit.quantiles)
+    assert (abs(table["estimate"] - levels) < 0.5 + table["sd"] / 4).all()
+    pd.testing.assert_frame_equal(table, case.fit.flexible.averages("g", ["b"], of="quantile"))
 
 
 @pytest.mark.parametrize(
@@ -208,7 +204,7 @@ def test_the_proportional_forms_prior_is_the_one_that_its_docstring_states():
         (lambda f: f.averages("arm", of="win"), r"only effects\(\) has it"),
         (lambda f: f.predict_proba(of="quantile"), r"use predict\(\)"),
         (lambda f: f.effects("arm", of="mean", comparison="odds_ratio"), "does not go with"),
-        (lambda f: f.effects("arm", of="quantile", comparison="ratio"), r"as low as -0\.5"),
+        (lambda f: f.effects("arm", of="quantile", comparison="ratio"), "is at zero"),
         (lambda f: f.effects("arm", comparison="log"), "comparison must be one of"),
         (lambda f: f.effects("arm", at={"arm": 1}), "both the variable and in at"),
         (lambda f: f.effects("arm", at={"visit": 1}, by="visit"), "by picks rows"),

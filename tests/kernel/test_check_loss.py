@@ -36,11 +36,8 @@ class Problem:
         return np.log(high - low)[:, 0]
 
     def chances(self, z, parameters):
-        """Return C at latent values that keep their places as the cutpoints move."""
-        was, now = self.parameters[self.family.delta], parameters[self.family.delta]
         low, high = self.ends(parameters)
-        moved = z + np.interp(z, was, now - was)
-        return ((self.cdf(moved, parameters) - low) / (high - low)).clip(0, 1)
+        return ((self.cdf(z, parameters) - low) / (high - low)).clip(0, 1)
 
     def differences(self, function):
         steps = STEP * np.eye(len(self.parameters))
@@ -101,8 +98,12 @@ def test_sums_of_chances_over_the_rows_and_over_the_knots(kernel, problem):
     chances = problem.chances(knots, problem.parameters)
     totals, derivatives = loss.shares(knots, True)
     np.testing.assert_allclose(totals, problem.mass @ chances, atol=1e-9)
+    is_smooth = ~np.isin(knots, problem.parameters[problem.family.delta])
     wanted = problem.differences(lambda at: problem.mass @ problem.chances(knots, at))
-    np.testing.assert_allclose(derivatives, wanted, atol=1e-5)
+    np.testing.assert_allclose(derivatives[is_smooth, :-1], wanted[is_smooth], atol=1e-5)
+    ahead, behind = (problem.chances(knots + step, problem.parameters) for step in (STEP, -STEP))
+    by_knots = problem.mass @ (ahead - behind) / (2 * STEP)
+    np.testing.assert_allclose(derivatives[is_smooth, -1], by_knots[is_smooth], atol=1e-5)
     weights, sums = (
         np.random.default_rng(1).normal(size=(3, len(knots))),
         np.ones((3, len(chances))),

@@ -1,14 +1,12 @@
 """Compare average effects with one another: across the quantiles, or across a variable's values."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis.averages import Averager, Comparison
+from borps._analysis.averages import Averager
 from borps._data.table import distinct_rows
-from borps._inference.uncertainty.quantity import Exponentiated, Quantity, Wald
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 
@@ -51,29 +49,3 @@ def less_the_first(
     identity = np.eye(len(index))
     matrix = identity[is_later] - identity[[first_of[each] for each in pattern[is_later]]]
     return matrix, index[is_later], index.levels[places[across]][0]
-
-
-def between_quantiles(
-    averager: Averager, comparisons: Sequence[Comparison], matrix: Floats
-) -> tuple[Quantity, Floats]:
-    """Return the differences of effects between quantiles, and the averaged CDFs.
-
-    `matrix` is (difference, effect), over the flattened result of `Averager.evaluate`.
-
-    Such a difference is small, so an error matters that a single effect can ignore. A CDF that is
-    linear within each level makes even a pure shift look unequal, so the distance from a smooth
-    CDF's answer counts as error. See docs/across.md, "Average effects across quantiles".
-    """
-    estimand, each, cumulatives = averager.estimand, [], []
-    for part in averager.estimates.parts:
-        found, cumulative = replace(averager, estimates=part).evaluate(comparisons)
-        own = found.additive.combined(matrix)
-        linear, smooth = (
-            replace(estimand, is_smooth=is_smooth).of_sides(cumulative[..., None]).ravel()
-            for is_smooth in (False, True)
-        )
-        root = np.column_stack([own.root(), matrix @ (linear - smooth)])
-        each.append(Wald(own.estimate, root, part.interval_method.df))
-        cumulatives.append(cumulative)
-    pooled = averager.estimates.pooled(each)
-    return Exponentiated.of(pooled) if estimand.is_ratio else pooled, np.mean(cumulatives, axis=0)

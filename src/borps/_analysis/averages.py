@@ -20,10 +20,20 @@ from borps._data.reading import read_frame, read_single_column
 from borps._data.rows import check_numbers
 from borps._data.table import distinct_rows
 from borps._families import Covariates
+from borps._inference.maps import normal_scores
 from borps._inference.samples import Posterior, Samples
 from borps._inference.uncertainty.design_variance import sampling_units
-from borps._inference.uncertainty.estimates import Estimates, FitEstimates, Statistic
-from borps._inference.uncertainty.quantity import Exponentiated, Linked, Logit, Quantity
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates, RowError, Statistic
+from borps._inference.uncertainty.quantity import (
+    Drawn,
+    Exponentiated,
+    Linked,
+    Logit,
+    Quantity,
+    SampleQuantity,
+    Wald,
+    narrowed,
+)
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
 from borps._runtime.run import Progress
@@ -219,6 +229,7 @@ def warn_of_dropout(fit: FitEstimates, occasions: pd.Index) -> None:
 # A step can take rows outside what the formula accepts, such as a spline's range. As a rule of
 # thumb, up to this share of the weight is then left out, and more is refused.
 _MOST_LOST = 0.25
+_DRAWS = 4000  # for a quantile's interval, whose ends they give to about 0.04 SDs
 
 
 @dataclass(frozen=True)
@@ -328,7 +339,7 @@ class Averager:
                     "quantile, so leave quantile out."
                 )
             quantiles = [nearest_median(estimates)]  # it only labels the table
-        estimand = Estimand.checked(design, of, comparison, quantiles)
+        estimand = Estimand.checked(estimates, of, comparison, quantiles)
         settings = set_values(design, at)
         frame, absent = design.variables, _absent_columns(design, data, variable)
         constants = absent | settings
@@ -373,17 +384,34 @@ class Averager:
         as (side, comparison and setting, subgroup, cutpoint). A comparison's sides are the
         scenarios after and before its change.
         """
+        estimates, estimand = self.estimates, self.estimand
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
-            quantity = self.estimates.evaluate(
-                cumulative,
-                row_error=partial(self._row_error, comparisons),
-                link=self.estimand.link(),
-                then=self.estimand.of_sides,
+            errors = cache(partial(self._errors, comparisons, cumulative))
+            quantity = estimates.evaluate(
+                cumulative, None, errors, estimand.link(), estimand.of_sides
             )
-        if self.estimand.is_ratio:
-            quantity = Exponentiated.of(quantity)
-        return quantity, self.estimates.mean(cumulative)
+            if estimand.of == "quantile":
+                quantity = self._drawn(quantity, cumulative, errors)
+        estimand.check_ratio(mean := estimates.mean(cumulative))
+        return Exponentiated.of(quantity) if estimand.is_ratio else quantity, mean
+
+    def _drawn(self, linear: Quantity, cumulative: Statistic, errors: RowError) -> Quantity:
+        """Give quantiles the intervals of draws of the CDFs' normal scores.
+
+        The map is flat in a level that is one exact value, and steep in one that is nearly empty or
+        open. So its slope at the estimate would say little of how far a quantile can move.
+        """
+        from scipy.special import ndtr
+
+        scores = self.estimates.evaluate(cumulative, row_error=errors, then=normal_scores)
+        if isinstance(scores, Wald):  # a few replicates would give poor percentiles
+            scores = replace(scores, replicates=0)
+        drawn = scores.draws(max(self.draws or 0, _DRAWS), self.estimates.fingerprint)
+        samples = self.estimand.of_sides(ndtr(in_order(drawn)))
+        if isinstance(scores, SampleQuantity):
+            return SampleQuantity(linear.estimate, samples, scores.method)
+        return Drawn(linear.estimate, samples, linear=linear)
 
     def check(self, comparisons: Sequence[Comparison]) -> None:
         """Refuse a step from unknown values, and warn of rows that the data could not hold."""
@@ -409,7 +437,7 @@ class Averager:
         """
         count, link = self.draws or self.estimates.draw_count, self.estimand.link()
         key = self.estimates.fingerprint
-        if link is None or not isinstance(quantity, Linked):
+        if link is None or not isinstance(quantity, Linked) or self.estimand.fine:
             return quantity.draws(count, key)
         drawn = quantity.plain.draws(count, key)
         if link.low <= drawn.min() and drawn.max() <= link.high:
@@ -430,6 +458,16 @@ class Averager:
             return self._average(samples, scenario, limit, bar)
 
         return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
+
+    def _errors(
+        self, comparisons: Sequence[Comparison], cumulative: Statistic, part: FitEstimates
+    ) -> Floats | None:
+        """Return `_row_error`, with what the levels hide of any values in the outcome's units."""
+        root, fine = self._row_error(comparisons, part), self.estimand.fine
+        if fine is None:
+            return root
+        hidden = fine.doubt(cumulative(part.posterior).mean(axis=-1))
+        return hidden if root is None else np.concatenate([hidden, narrowed(root)], axis=-1)
 
     def _row_error(self, comparisons: Sequence[Comparison], part: FitEstimates) -> Floats | None:
         """Return a root of the covariance that sampling the rows adds to the averaged CDFs.
@@ -486,8 +524,12 @@ class Averager:
         X, shares = samples.scaled_rows(X[examples]), np.bincount(pattern, shares).astype(float)
         members = [codes[examples] == code for code in range(codes.max() + 1)]
         (family, parameters), threads = thinned(samples, self.draws), self.options.threads
+        places = self.estimand.places(samples)
         return np.stack(
-            [total_over_rows(family, X[m], shares[m], parameters, threads, bar) for m in members]
+            [
+                total_over_rows(family, X[m], shares[m], parameters, threads, bar, places)
+                for m in members
+            ]
         )
 
     def _row_parts(self, posterior: Posterior, scenario: Scenario, limit: Scenario) -> Floats:
@@ -502,9 +544,9 @@ class Averager:
         codes, shares = self._shares(rows, usable)
         X = posterior.scaled_rows(scenario.matrix(rows, usable, population=self.population))
         family, draws = posterior.at(0)
-        mean = draws.mean(axis=0, keepdims=True)
+        mean, edges = draws.mean(axis=0, keepdims=True), self.estimand.places(posterior)
         values = stack_blocks(
-            lambda block: family.cumulative(X[block], mean), len(X), family.size, threads=1
+            lambda block: family.cumulative(X[block], mean, edges), len(X), family.size, threads=1
         )[..., 0].T
         places = rows.fitted[usable]
         found = np.zeros((codes.max() + 1, len(values), len(design.X)))

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from borps._analysis.across import between_quantiles, check_across_quantiles, less_the_first
+from borps._analysis.across import check_across_quantiles, less_the_first
 from borps._analysis.averages import AveragedRows, Averager, Comparison, Scenario
 from borps._analysis.predict import group_note
 from borps._analysis.tables import (
@@ -106,11 +106,8 @@ def _table(
         matrix, index, first = less_the_first(index, across, [each.name for each in splits])
         how = "divided by" if estimand.is_ratio else "less"
         compared = f"Each effect is {how} that at {across} {first}."
-        if across == "quantile":
-            quantity, cumulative = between_quantiles(averager, wanted, matrix)
-        else:
-            each_alone, cumulative = averager.evaluate(wanted)
-            quantity = each_alone.combined(matrix)
+        each_alone, cumulative = averager.evaluate(wanted)
+        quantity = each_alone.combined(matrix)
     notes = [rows.note, *estimand.notes(cumulative), compared]
     if summary:
         table = tabulate(quantity.columns(level), index)

@@ -2,18 +2,22 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from borps._analysis.fine_levels import FineLevels
 from borps._data import Design
 from borps._data.outcome import non_answers
 from borps._data.units import scores_of
 from borps._inference.maps import normal_scores, pins
+from borps._inference.samples import Samples
+from borps._inference.uncertainty.estimates import Estimates
 from borps._inference.uncertainty.quantity import Logit
 from borps._utils.arguments import check_choice
 from borps._utils.types import Floats
-from borps._utils.wording import listing
+from borps._utils.wording import listing, name_quantiles
 from borps._warnings import DataWarning, warn
 
 _MEANINGS = {
@@ -26,6 +30,7 @@ _MEANINGS = {
 }
 _PROBABILITIES = ("level", "at_least", "at_most")
 _COMPARISONS = ("difference", "ratio", "odds_ratio")
+IN_RANKS = "These are in ranks of the levels, from 1."
 _TINY = 1e-300  # keeps a logarithm finite
 
 
@@ -41,22 +46,26 @@ class Estimand:
         How two distributions are compared, if there are two.
     quantiles : tuple of float
         Those that ``of="quantile"`` reads.
-    is_smooth : bool
-        To find a quantile, the CDF is taken as linear within each level. If this is set, the CDF's
-        normal score is taken as linear instead.
+    fine : FineLevels or None
+        For the outcome's units. The CDFs are then at its edges, in place of the cutpoints.
     """
 
     design: Design
     of: str
     comparison: str | None = None
     quantiles: tuple[float, ...] = ()
-    is_smooth: bool = False
+    fine: FineLevels | None = None
 
     @classmethod
     def checked(
-        cls, design: Design, of: str, comparison: str | None = None, quantiles: Sequence[float] = ()
+        cls,
+        estimates: Estimates,
+        of: str,
+        comparison: str | None = None,
+        quantiles: Sequence[float] = (),
     ) -> Self:
         """Refuse an estimand that does not exist, and warn of a doubtful one."""
+        design, fine = estimates.design, None
         check_choice("of", of, _MEANINGS)
         if comparison is not None:
             check_choice("comparison", comparison, _COMPARISONS)
@@ -66,7 +75,7 @@ class Estimand:
             raise ValueError(
                 'of="quantile" is for effects() and averages(). For single rows, use predict().'
             )
-        if of == "quantile" and len(design.levels) < 3:
+        if of == "quantile" and len(design.fitted_levels) < 3:
             raise ValueError('of="quantile" needs at least three levels. Use of="level".')
         if of == "mean" and not _has_units(design):
             warn_of_shifted_scores(design)
@@ -74,14 +83,17 @@ class Estimand:
         if of == "quantile":
             pins(design, "outcome")  # for its refusal of levels that have no units
             warn_of_units(design)
-        estimand = cls(design, of, comparison, tuple(quantiles))
+        if of == "quantile" or (of == "mean" and _has_units(design)):
+            posterior = estimates.parts[0].posterior
+            fine = posterior.kept.get("fine levels", partial(FineLevels.of, posterior))
+        estimand = cls(design, of, comparison, tuple(quantiles), fine)
         if estimand.is_ratio and of not in _PROBABILITIES:
             if of == "win" or comparison == "odds_ratio":
                 raise ValueError(
                     f'comparison="{comparison}" does not go with of="{of}". Use of="at_least", '
                     '"at_most" or "level", or leave comparison out.'
                 )
-            if (lowest := estimand._range()[0]) < 0:
+            if (lowest := design.units.limits[0] if fine else estimand._range()[0]) < 0:
                 raise ValueError(
                     f'of="{of}" can be as low as {lowest:g} here, and a ratio needs positive '
                     "numbers. Leave comparison out; or, if the outcome cannot be negative, say so "
@@ -115,13 +127,9 @@ class Estimand:
             return f"mean rank of {self.design.outcome}"
         return _MEANINGS[self.of].format(self.design.outcome)
 
-    def _level_values(self) -> Floats:
-        """Return what each declared level counts for in a mean."""
-        design = self.design
-        if not _has_units(design):
-            return scores_of(design.levels)
-        below = np.cumsum(np.bincount(design.codes, design.total_weights))[:-1] / design.n_obs
-        return design.units.level_means(self._chances(below[:, None])[:, 0])
+    def places(self, samples: Samples) -> Floats | None:
+        """Return where it needs the CDF of some samples, unless that is at the cutpoints."""
+        return None if self.fine is None else self.fine.places_in(samples.design)
 
     def is_fixed(self) -> np.ndarray:
         """Mark the entries that are 0 or 1 whatever the data are."""
@@ -145,20 +153,23 @@ class Estimand:
         return Logit(*self._range())
 
     def _range(self) -> tuple[float, float]:
-        values = np.array([0.0, 1.0])
-        if self.of == "mean":
-            values = self._level_values()
-        elif self.of == "quantile":
-            values = self.design.units.closed_edges
+        values = scores_of(self.design.levels) if self.of == "mean" else np.array([0.0, 1.0])
+        values = values if self.fine is None else self.fine.values
         return float(values.min()), float(values.max())
 
     def __call__(self, cumulative: Floats) -> Floats:
-        """Turn (..., cutpoint, sample) into (..., label, sample)."""
+        """Turn (..., cutpoint, sample) into (..., label, sample).
+
+        Quantiles gain an axis, before those of the comparison and the subgroup.
+        """
+        if self.fine and self.of == "quantile":
+            scores = normal_scores(cumulative)
+            return np.stack([self.fine.quantile(scores, q) for q in self.quantiles], axis=-5)
+        if self.fine:
+            return self.fine.mean(cumulative)
         chances = self._chances(cumulative)
         if self.of == "mean":
-            return self._level_values()[None] @ chances
-        if self.of == "quantile":
-            return self._quantiles(chances)
+            return scores_of(self.design.levels)[None] @ chances
         if self.of == "level":
             return chances
         order = slice(None, None, -1 if self.of == "at_least" else 1)
@@ -195,82 +206,50 @@ class Estimand:
         chances[..., [levels.index(label) for label in fitted], :] = own
         return chances
 
-    def _quantiles(self, chances: Floats) -> Floats:
-        """Return quantiles in the outcome's units, by interpolating within a level.
-
-        `chances` holds the levels' probabilities, as (..., comparison, subgroup, level, sample).
-        The result is (..., quantile, comparison, subgroup, 1, sample).
-        """
-        chances = np.expand_dims(chances, -5)
-        edges, q = self.design.units.closed_edges, np.reshape(self.quantiles, (-1, 1, 1, 1, 1))
-        below = chances.cumsum(axis=-2) - chances
-        # The share of each level's width that lies below the quantile.
-        passed = np.clip(q - below, 0.0, chances + _TINY) / (chances + _TINY)
-        if self.is_smooth:  # an end level has no finite score at its far side
-            start, end = normal_scores(below), normal_scores(below + chances)
-            by_score = np.clip(normal_scores(q) - start, 0.0, end - start) / (end - start + _TINY)
-            is_inner = (below > 0) & (below + chances < 1 - 1e-9) & (end > start)
-            passed = np.where(is_inner, by_score, passed)
-        return np.asarray(edges[0] + np.diff(edges)[None] @ passed)
+    def check_ratio(self, cumulative: Floats) -> None:
+        """Refuse a ratio of quantiles, given the CDFs as for `notes`, if one of them is zero."""
+        if not (self.fine and self.is_ratio and self.of == "quantile"):
+            return
+        units = self.design.units
+        zero = units.cutpoint_values[0] if units.is_bracketed else units.limits[0]
+        share = cumulative[..., self.fine.at_cutpoints[0]].max()
+        if zero == 0 and share >= min(self.quantiles):
+            raise ValueError(
+                f"Up to {share:.0%} of a distribution is at zero, so its lower quantiles have no "
+                "ratio. Choose a higher one with quantile=, or leave comparison out."
+            )
 
     def notes(self, cumulative: Floats) -> list[str]:
-        """Say what the numbers are, and where they are extrapolated. Warn if that matters much.
+        """Say what the numbers are, and where they are extrapolated.
 
         The CDFs are (side, comparison, subgroup, cutpoint).
         """
-        if self.of == "mean" and _has_units(self.design):
-            return self._notes_on_end_values(cumulative)
+        if self.fine and self.design.units.is_bracketed:
+            return self._notes_on_end_levels(cumulative[..., self.fine.at_cutpoints[[0, -1]]])
         if self.of == "mean" and _are_ranks_of_brackets(self.design):
             return [
                 "These are means of the levels' ranks or codes, and not in the outcome's units."
             ]
         if self.of not in ("mean", "quantile"):
             return []
-        ranks = ["These are in ranks of the levels, from 1."] if self.design.units.are_ranks else []
-        return ranks if self.of == "mean" else ranks + self._notes_on_end_levels(cumulative)
+        return [IN_RANKS] if self.design.units.are_ranks else []
 
-    def _notes_on_end_values(self, cumulative: Floats) -> list[str]:
-        units, values, notes = self.design.units, self._level_values(), []
-        chances = self._chances(cumulative[..., None])[..., 0]
-        for end, is_wide in zip((0, -1), units.wide_ends, strict=True):
-            if is_wide or np.isinf(units.edges[end]):
-                share = chances[0, ..., end] - (chances[1, ..., end] if len(chances) > 1 else 0.0)
-                notes.append(
-                    f"The {'wide' if is_wide else 'open-ended'} level {self.design.levels[end]!r} "
-                    f"is extrapolated: it counts as {values[end]:.6g}. Any error in that moves "
-                    f"{'a difference' if len(chances) > 1 else 'a mean'} by up to "
-                    f"{np.abs(share).max():.0%} of itself, and the intervals do not allow for it."
-                )
-        return notes
-
-    def _notes_on_end_levels(self, cumulative: Floats) -> list[str]:
-        """Name the quantiles that lie in an open or a wide end level, in any of the CDFs."""
-        units, notes = self.design.units, []
-        # (any CDF, lowest or highest level)
-        chances = self._chances(cumulative[..., None])[..., [0, -1], 0].reshape(-1, 2)
-        tails = np.column_stack([self.quantiles, np.subtract(1, self.quantiles)])[:, None]
-        for side, end in enumerate((0, -1)):
-            is_inside, is_wide = (chances > tails)[..., side], units.wide_ends[side]
-            holds_most = (is_inside & (chances[..., side] > 0.5)).any()
-            is_open = np.isinf(units.edges[end]) and (units.is_bracketed or holds_most)
-            if not (is_inside.any() and (is_open or is_wide)):
-                continue
-            where = ", ".join(f"{q:g}" for q in np.compress(is_inside.any(axis=1), self.quantiles))
-            how = "an open-ended level, taken to be as wide as its neighbour"
-            if is_wide:
-                how = "a level that is far wider than its neighbour, and is taken as evenly filled"
-            notes.append(
-                f"At {where} the quantile lies in {how}: {self.design.levels[end]!r}. Those "
-                "numbers are extrapolated, and rest on that guess."
-            )
-            if is_wide or holds_most:
-                warn(f"{notes[-1]} They can be far off.", DataWarning)
-        return notes
+    def _notes_on_end_levels(self, outer: Floats) -> list[str]:
+        """Name what lies in an open level, given the CDFs at the two outer cutpoints."""
+        is_open, q = np.isinf(self.design.units.limits), np.array(self.quantiles)
+        is_inside = is_open[0] & (q < outer[..., 0].max()) | is_open[1] & (q > outer[..., 1].min())
+        if not (is_inside if self.of == "quantile" else is_open).any():
+            return []
+        what = name_quantiles(q[is_inside].tolist()) if self.of == "quantile" else "the mean"
+        return [
+            f"The values in an open-ended level are extrapolated, and enter {what}. The intervals "
+            "allow for that."
+        ]
 
 
 def _has_units(design: Design) -> bool:
-    """Say whether a mean can be in the outcome's units. An open level needs a closed neighbour."""
-    return design.units.is_bracketed and len(design.levels) > 2
+    """Say whether a mean can be in the outcome's units. The map needs two cutpoints."""
+    return design.units.is_bracketed and len(design.fitted_levels) > 2
 
 
 def _are_ranks_of_brackets(design: Design) -> bool:
@@ -283,7 +262,7 @@ def _are_ranks_of_brackets(design: Design) -> bool:
 
 def _warn_of_other_scores(design: Design) -> None:
     """Warn if a mean of the scores is not what it seems."""
-    if _are_ranks_of_brackets(design) and len(design.levels) > 2:
+    if _are_ranks_of_brackets(design) and len(design.fitted_levels) > 2:
         warn(
             f'of="mean" averages the ranks or codes of the brackets of {design.outcome!r}, whose '
             f"labels were not read, because {design.units.reading.doubt}. For the mean in its own "

@@ -1,18 +1,19 @@
 """Conditional quantiles and level probabilities, row by row."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from borps._analysis.estimands import Estimand, in_order
+from borps._analysis.estimands import IN_RANKS, Estimand, in_order
 from borps._analysis.tables import noted, ordered_product, thinned, warn_of_intervals
 from borps._data import Design
 from borps._data.table import distinct_rows
 from borps._families import Covariates, Family
 from borps._families.family import by_location
-from borps._inference.samples import Samples
-from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.samples import Posterior, Samples
+from borps._inference.slopes.pinned import reader_of
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.quantity import Logit
 from borps._runtime.blocks import rows_in_block, stack_blocks, sum_pieces
 from borps._runtime.options import RunOptions
@@ -50,12 +51,13 @@ def total_over_rows(
     parameters: Floats,
     threads: int,
     bar: Progress | None = None,
+    places: Floats | None = None,
 ) -> Floats:
     """Return the weighted total of the cumulative probabilities: (cuts, draws)."""
     rows, weights = family.sharing_effects(rows, weights, parameters)
 
     def work(own: Integers) -> Floats:
-        return family.sum_cumulative(rows[own], parameters, weights[own])
+        return family.sum_cumulative(rows[own], parameters, weights[own], places)
 
     return sum_pieces(work, _alike_rows(family, rows, parameters), threads, bar)
 
@@ -147,14 +149,38 @@ def quantile_codes(estimates: Estimates, matrices: Matrices, index: int = 0) -> 
     return stack_blocks(codes_of, rows, estimates.family.size, threads=1).astype(np.intp)
 
 
-def predict(estimates: Estimates, new: Frame) -> pd.DataFrame:
-    """Return each row's label at each quantile."""
+def quantile_values(estimates: Estimates, matrices: Matrices, scale: str) -> Floats:
+    """Return each quantile on a pinned scale, at the posterior mean: (row, quantile)."""
+
+    def of_part(posterior: Posterior) -> Floats:
+        reader, rows = reader_of(posterior, scale), matrices[posterior.design]
+        examples, pattern = distinct_rows(rows.columns())
+
+        def latent(block: slice) -> Floats:
+            own, family = posterior.scaled_rows(rows[examples[block]]), reader.whole
+            return np.hstack(
+                [family.conditional_quantile(own, reader.mean, q) for q in family.quantiles]
+            )
+
+        return reader.mapped(stack_blocks(latent, len(examples), reader.whole.size, threads=1))[
+            pattern
+        ]
+
+    return np.asarray(np.mean([of_part(part.posterior) for part in estimates.parts], axis=0))
+
+
+def predict(estimates: Estimates, new: Frame, scale: str | None) -> pd.DataFrame:
+    """Return each row's label at each quantile, or its value on a pinned scale."""
     design, quantiles = estimates.design, estimates.quantiles
     matrices, index = matrices_of(estimates, new)
-    codes = quantile_codes(estimates, matrices)
-    labels = dict(zip(quantiles, map(design.labels, codes.T), strict=True))
-    table = pd.DataFrame(labels, index).rename_axis(columns="quantile")
-    return noted(table, [group_note(design, matrices[design].groups)])
+    notes = [group_note(design, matrices[design].groups)]
+    if scale is None:
+        columns = list(map(design.labels, quantile_codes(estimates, matrices).T))
+    else:
+        columns = list(quantile_values(estimates, matrices, scale).T)
+        notes += [IN_RANKS] if scale == "outcome" and design.units.are_ranks else []
+    table = pd.DataFrame(dict(zip(quantiles, columns, strict=True)), index)
+    return noted(table.rename_axis(columns="quantile"), notes)
 
 
 def predict_proba(
@@ -168,7 +194,7 @@ def predict_proba(
     options: RunOptions,
 ) -> pd.DataFrame:
     """Return each row's estimand: its posterior mean, that with an interval, or its samples."""
-    design, estimand = estimates.design, Estimand.checked(estimates.design, of)
+    design, estimand = estimates.design, Estimand.checked(estimates, of)
     labels = estimand.labels
     matrices, index = matrices_of(estimates, new)
     at_rows = partial(row_estimands, estimates, matrices, estimand, draws=draws, options=options)
@@ -208,7 +234,7 @@ def row_estimands(
     By default they are posterior means, as (row, label). With a `level` they are (row, 3, label),
     for the estimate and the ends of its interval. Without `summary` they are (row, label, draw).
     """
-    is_mean_only = summary and level is None
+    is_mean_only, fine = summary and level is None, estimand.fine
     used: list[Samples] = [part.posterior for part in estimates.parts]
     used += [] if is_mean_only else [part.samples for part in estimates.parts]
     sampled = {samples: thinned(samples, draws) for samples in used}
@@ -221,24 +247,35 @@ def row_estimands(
     def cumulative(block: slice, samples: Samples) -> Floats:
         family, parameters = sampled[samples]
         rows = samples.scaled_rows(matrices[samples.design][examples[block]])
+        places = estimand.places(samples)
         if is_mean_only:
-            return family.sum_cumulative(rows, parameters)[..., None] / len(parameters)
-        return family.cumulative(rows, parameters)
+            return family.sum_cumulative(rows, parameters, None, places)[..., None] / len(
+                parameters
+            )
+        return family.cumulative(rows, parameters, places)
 
     def work(block: slice) -> Floats:
-        def statistic(samples: Samples) -> Floats:
-            return estimand(cumulative(block, samples))
+        own = cache(partial(cumulative, block))
 
-        if not summary:  # drawn as CDFs, so that each draw is a distribution
-            quantity = estimates.evaluate(partial(cumulative, block), link=Logit())
+        def statistic(samples: Samples) -> Floats:
+            return estimand(own(samples))
+
+        def doubt(part: FitEstimates) -> Floats | None:
+            return fine.doubt(own(part.posterior).mean(axis=-1)) if fine else None
+
+        if not summary and not fine:  # drawn as CDFs, so that each draw is a distribution
+            quantity = estimates.evaluate(own, link=Logit())
             drawn = in_order(quantity.draws(draws or estimates.draw_count, estimates.fingerprint))
             return estimand(drawn)
-        if level is None:
+        if is_mean_only:
             return estimates.mean(statistic)
-        quantity = estimates.evaluate(statistic, link=estimand.link())
+        quantity = estimates.evaluate(own, row_error=doubt, link=estimand.link(), then=estimand)
+        if level is None or not summary:
+            return quantity.draws(draws or estimates.draw_count, estimates.fingerprint)
         return np.stack([quantity.estimate, *quantity.interval(level)], axis=1)
 
     family, count = estimates.family, max(len(parameters) for _, parameters in sampled.values())
-    width = block_width(count) if is_mean_only else family.cuts * count
+    cuts = len(fine.places) if fine else family.cuts
+    width = block_width(count) if is_mean_only else cuts * count
     with Progress(options.progress, 0, "Predicting") as bar:
         return stack_blocks(work, len(examples), width, options.threads, bar)[pattern]

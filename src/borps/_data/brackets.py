@@ -149,14 +149,10 @@ def _of_intervals(levels: Sequence[Label], brackets: list[Bracket], unit: str) -
 
 
 def _checked(edges: tuple[float, ...], unit: str) -> Reading:
-    """Allow an end level to be a single value, as "none" is. One in between needs a width."""
-    if (
-        edges[0] <= edges[1]
-        and edges[-2] <= edges[-1]
-        and all(a < b for a, b in pairwise(edges[1:-1]))
-    ):
+    """Allow a level to be a single value, as "none" is, if some other inner level has a width."""
+    if all(a <= b for a, b in pairwise(edges)) and (len(edges) < 4 or edges[1] < edges[-2]):
         return Reading(edges, unit and f"{unit}s")
-    return Reading(doubt="a level between two others has no width")
+    return Reading(doubt="the levels between the two ends have no width")
 
 
 # --- Words: every way to read all of the labels' numbers.
@@ -264,6 +260,9 @@ def _of_phrases(levels: Sequence[Label], phrases: Sequence[Phrase]) -> Reading:
         if inner is not None and order != sorted(order):
             readings[_out_of_order(levels, order)] = None
         elif inner is not None:
+            # Beside "$1 to $49", "$0" is one exact value. Beside "1 to 2" it is a count like those.
+            if brackets[0][:2] == (0, 0) and brackets[1].high - inner[0] > 10 * inner[0]:
+                inner[0] = 0.0
             readings[_checked((brackets[0].low, *inner, brackets[-1].high), way.time_unit)] = None
     if len(readable := [reading for reading in readings if reading.edges]) > 1:
         first, second = (as_argument(reading.edges or ()) for reading in readable[:2])

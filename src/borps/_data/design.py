@@ -122,7 +122,7 @@ class Design:
     @cached_property
     def units(self) -> Units:
         """Where the levels meet."""
-        return Units(self._outcome)
+        return Units(self._outcome, np.bincount(self.codes, self.total_weights).astype(np.float64))
 
     @property
     def cutpoint_values(self) -> Floats:
@@ -134,8 +134,9 @@ class Design:
         outcome = replace(
             self._outcome, bounds=check_bounds(bounds, self.levels), limits=check_limits(limits)
         )
-        Units(outcome).check()
-        return replace(self, _outcome=outcome)
+        design = replace(self, _outcome=outcome)
+        design.units.check()
+        return design
 
     def with_residual_basis(self) -> Self:
         """Return the design that a default prior needs. Without interactions or powers, itself."""

@@ -15,7 +15,9 @@ from borps._utils.types import Floats
 from borps._utils.wording import counted, listing
 from borps._warnings import DataWarning, warn
 
-_WIDE = 3.0  # an end level that is this many times as wide as its neighbour is not evenly filled
+# As a rule of thumb, a stray score has under this share of all the rows, and under this share of
+# those at each of the usual scores beside it.
+_STRAY_SHARE, _STRAY_RATIO = 0.01, 0.2
 _BY_ROW = (
     "Bounds that differ by row are not supported: merge them into one set that all rows share."
 )
@@ -36,6 +38,7 @@ class Units:
     """Those of one outcome: by the user's bounds, or else its labels, or else its scores."""
 
     outcome: Outcome
+    totals: Floats  # the weight of each level that occurs
 
     @cached_property
     def reading(self) -> Reading:
@@ -60,8 +63,25 @@ class Units:
         return (self.outcome.bounds is None and self.reading.unit) or "the outcome's units"
 
     @property
+    def is_taken_as_positive(self) -> bool:
+        """Whether the lowest bracket is open, and is taken to stop at zero since all others do."""
+        if not self.is_bracketed or self.outcome.limits is not None:
+            return False
+        return bool(self._stated_edges[0] == -np.inf and self._stated_edges[1] > 0)
+
+    @property
     def edges(self) -> Floats:
         """The C + 1 edges of the declared levels. An outer one that is unknown is infinite."""
+        edges, limits = self._stated_edges.copy(), self.outcome.limits
+        if limits is not None:
+            is_replaced = np.isfinite(limits) | (not self.is_bracketed)
+            edges[[0, -1]] = np.where(is_replaced, limits, edges[[0, -1]])
+        elif self.is_taken_as_positive:
+            edges[0] = 0.0
+        return edges
+
+    @cached_property
+    def _stated_edges(self) -> Floats:
         outcome, scores = self.outcome, scores_of(self.outcome.levels)
         if outcome.bounds is not None:
             edges = np.array([-np.inf, *outcome.bounds, np.inf])
@@ -75,14 +95,12 @@ class Units:
                 + (f"{as_argument(hint)}) if that is what they mean." if hint else "bounds=[...]).")
             )
         elif (np.diff(scores) > 0).all() and not self.reading.order:
-            edges = np.array([-np.inf, *(scores[:-1] + scores[1:]) / 2, np.inf])
+            edges = np.array([scores[0], *(scores[:-1] + scores[1:]) / 2, scores[-1]])
         else:
             raise ValueError(
                 f"The levels {listing(outcome.levels)} do not increase, so they give the outcome "
                 f"no units. {_RECODE} Or pass increasing boundaries, as Model(..., bounds=[...])."
             )
-        if outcome.limits is not None:
-            edges[[0, -1]] = np.where(np.isinf(outcome.limits), edges[[0, -1]], outcome.limits)
         return edges
 
     @property
@@ -90,7 +108,10 @@ class Units:
         """The boundary at each fitted cutpoint: the middle of any empty levels that it spans."""
         edges, levels = self.edges, self.outcome.levels
         places = np.array([levels.index(label) for label in self.outcome.fitted_levels])
-        return (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+        found = (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+        if self.is_bracketed:
+            return found
+        return _without_strays(found, scores_of(levels)[places], self.totals)
 
     @property
     def limits(self) -> Floats:
@@ -99,31 +120,14 @@ class Units:
         return self.edges[[levels.index(fitted[0]), levels.index(fitted[-1]) + 1]]
 
     @property
-    def closed_edges(self) -> Floats:
-        """The edges, with an open end level as wide as its neighbour. It needs three levels."""
-        edges = self.edges
-        guesses = 2 * edges[[1, -2]] - edges[[2, -3]]
-        edges[[0, -1]] = np.where(np.isinf(edges[[0, -1]]), guesses, edges[[0, -1]])
-        return edges
+    def places(self) -> Floats:
+        """Where on the latent variable the outcome's value is known: see places.py."""
+        return np.arange(len(self.outcome.fitted_levels) - 1.0)
 
     @property
-    def wide_ends(self) -> np.ndarray:
-        """Whether the lowest and the highest level are closed, but far wider than the next."""
-        widths = np.diff(self.edges)
-        return np.isfinite(widths[[0, -1]]) & (widths[[0, -1]] > _WIDE * widths[[1, -2]])
-
-    def level_means(self, shares: Floats) -> Floats:
-        """Return the value that stands for each level in a mean, given the declared levels' shares.
-
-        That is its middle. But an open or wide top level gets an exponential tail, which thins out
-        as fast as the rows do across the level below it.
-        """
-        edges = self.closed_edges
-        means = (edges[:-1] + edges[1:]) / 2
-        if (np.isinf(self.edges[-1]) or self.wide_ends[1]) and (shares[-2:] > 0).all():
-            excess = (edges[-2] - edges[-3]) / np.log1p(shares[-2] / shares[-1])
-            means[-1] = edges[-2] + min(excess, (self.edges[-1] - edges[-2]) / 2)
-        return means
+    def pins(self) -> Floats:
+        """Its values there."""
+        return self.cutpoint_values
 
     def check(self) -> None:
         """Refuse limits that cut into the levels, and warn of bounds that contradict the labels."""
@@ -153,6 +157,22 @@ class Units:
                 "The bounds that you gave are used.",
                 DataWarning,
             )
+
+
+def _without_strays(boundaries: Floats, scores: Floats, totals: Floats) -> Floats:
+    """Let two neighbouring points of a scale meet halfway, though a few rows lie between them.
+
+    One score of 0.5 among whole numbers would otherwise take half of the width of both 0 and 1.
+    """
+    usual = np.flatnonzero(totals >= _STRAY_SHARE * totals.sum())
+    if len(usual) < 3:
+        return boundaries
+    step = np.median(np.diff(scores[usual])) * (1 + 1e-9)
+    for low, high in pairwise(usual):
+        is_rare = totals[low + 1 : high].sum() < _STRAY_RATIO * totals[[low, high]].min()
+        if is_rare and scores[high] - scores[low] <= step:
+            boundaries[low:high] = (scores[low] + scores[high]) / 2
+    return boundaries
 
 
 def _agree(given: Floats, read: Floats) -> bool:

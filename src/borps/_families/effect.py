@@ -80,12 +80,18 @@ class Effect:
         return np.minimum(total, 1.0, out=total)
 
     def sum_cdf(
-        self, inner: IndependentFamily, X: Floats, parameters: Floats, weights: Floats | None
+        self,
+        inner: IndependentFamily,
+        X: Floats,
+        parameters: Floats,
+        z: Floats,
+        weights: Floats | None,
     ) -> Floats:
         """Sum `cdf` as `Family.sum_cumulative` does."""
-        z = parameters[:, inner.delta]
         if len(X) < _FEWEST_FOR_KERNEL:
-            return plain_sum(lambda b: self.cdf(inner, X[b], parameters), len(X), z.size, weights)
+            return plain_sum(
+                lambda b: self.cdf(inner, X[b], parameters, z), len(X), z.size, weights
+            )
         if weights is not None and (grid := self._shared_grid(z)) is not None:
             assert self.sd is not None
             sums = inner.sum_latent_cdf(X, parameters, grid.T, weights)
@@ -96,7 +102,7 @@ class Effect:
             if weights is None:
                 parts.append(shares @ sums.reshape(len(X), len(shares), -1))
             else:
-                parts.append(np.tensordot(shares, sums.reshape(len(shares), inner.cuts, -1), 1))
+                parts.append(np.tensordot(shares, sums.reshape(len(shares), z.shape[1], -1), 1))
         return np.asarray(sum(parts))
 
     def latent_quantile(

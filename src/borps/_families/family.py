@@ -17,6 +17,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from borps._data import Design
+from borps._data.places import latent_at
 from borps._data.table import Table
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
@@ -192,12 +193,18 @@ class Family(ABC):
         """Return slopes and cutpoints at each quantile: (quantile, draws, terms + cuts)."""
 
     @abstractmethod
-    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
-        """Return P(level <= c): (rows, cuts, draws)."""
+    def cumulative(
+        self, rows: Covariates, parameters: Floats, places: Floats | None = None
+    ) -> Floats:
+        """Return P(level <= c): (rows, cuts, draws). `places` may stand in for the cutpoints."""
 
     @abstractmethod
     def sum_cumulative(
-        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+        self,
+        rows: Covariates,
+        parameters: Floats,
+        weights: Floats | None = None,
+        places: Floats | None = None,
     ) -> Floats:
         """Sum `cumulative` over the draws, which gives (rows, cuts).
 
@@ -228,6 +235,11 @@ class Family(ABC):
     @abstractmethod
     def within_group(self) -> "IndependentFamily":
         """The model for a group whose random effects are zero. Its parameters come first."""
+
+    def latent_at(self, parameters: Floats, places: Floats | None) -> Floats:
+        """Return the latent values at some places, or else the cutpoints: (draws, values)."""
+        cutpoints = parameters[:, self.delta]
+        return cutpoints if places is None else latent_at(cutpoints, places)
 
     def chain_target(
         self, rows: kernel.Rows, monitor: kernel.Monitor, centre: Floats, factor: Floats
@@ -306,13 +318,19 @@ class IndependentFamily(Family):
         """Sum `latent_cdf` as `sum_cumulative` does. A subclass may have a quicker way."""
         return plain_sum(lambda b: self.latent_cdf(X[b], parameters, z), len(X), z.size, weights)
 
-    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
-        return self.latent_cdf(rows.X, parameters, parameters[:, self.delta])
+    def cumulative(
+        self, rows: Covariates, parameters: Floats, places: Floats | None = None
+    ) -> Floats:
+        return self.latent_cdf(rows.X, parameters, self.latent_at(parameters, places))
 
     def sum_cumulative(
-        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+        self,
+        rows: Covariates,
+        parameters: Floats,
+        weights: Floats | None = None,
+        places: Floats | None = None,
     ) -> Floats:
-        return self.sum_latent_cdf(rows.X, parameters, parameters[:, self.delta], weights)
+        return self.sum_latent_cdf(rows.X, parameters, self.latent_at(parameters, places), weights)
 
     def conditional_quantile(self, rows: Covariates, parameters: Floats, quantile: float) -> Floats:
         return self.latent_quantile(rows.X, parameters, quantile)

@@ -422,22 +422,30 @@ class GroupedFamily(Family):
 
     # Predictions. Adding an effect to the location is the same as taking it from every cutpoint.
 
-    def cumulative(self, rows: Covariates, parameters: Floats) -> Floats:
-        values = np.empty((len(rows), self.cuts, len(parameters)))
+    def cumulative(
+        self, rows: Covariates, parameters: Floats, places: Floats | None = None
+    ) -> Floats:
+        z = self.latent_at(parameters, places)
+        values = np.empty((len(rows), *z.T.shape))
         for members, effect in self._effects(rows, parameters):
-            values[members] = effect.cdf(self.inner, rows.X[members], parameters)
+            values[members] = effect.cdf(self.inner, rows.X[members], parameters, z)
         return values
 
     def sum_cumulative(
-        self, rows: Covariates, parameters: Floats, weights: Floats | None = None
+        self,
+        rows: Covariates,
+        parameters: Floats,
+        weights: Floats | None = None,
+        places: Floats | None = None,
     ) -> Floats:
-        by_row, by_draw = np.empty((len(rows), self.cuts)), np.zeros((self.cuts, len(parameters)))
+        z = self.latent_at(parameters, places)
+        by_row, by_draw = np.empty((len(rows), z.shape[1])), np.zeros(z.T.shape)
         for members, effect in self._effects(rows, parameters):
             X = rows.X[members]
             if weights is None:
-                by_row[members] = effect.sum_cdf(self.inner, X, parameters, None)
+                by_row[members] = effect.sum_cdf(self.inner, X, parameters, z, None)
             else:
-                by_draw += effect.sum_cdf(self.inner, X, parameters, weights[members])
+                by_draw += effect.sum_cdf(self.inner, X, parameters, z, weights[members])
         return np.minimum(by_row, len(parameters)) if weights is None else by_draw
 
     def sharing_effects(

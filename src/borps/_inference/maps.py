@@ -1,6 +1,6 @@
 """Increasing maps of the latent variable that send each cutpoint to a known place, its pin.
 
-These are the pins a_c and the curves I_1 and I_2 of docs/pinned.md.
+See docs/pinned.md for the pins, and docs/plausible.md for the bridge between them.
 """
 
 from dataclasses import dataclass
@@ -13,13 +13,15 @@ from borps._utils.types import Floats, Integers
 
 SCALES = ("normal", "outcome")
 _LEAST_SHARE = 1e-12  # keeps a normal score within about ±7
+_ROUGHNESS = 1.5  # of a wander: the power of the distance in its variogram
+_FARTHEST_SCORE = 4.0  # beyond which a wander grows no further
 
 
 def pins(design: Design, scale: str) -> Floats:
     """Return a_c, the place on this scale of each cutpoint."""
     if scale == "outcome":
         return design.cutpoint_values
-    totals = np.bincount(design.codes, design.total_weights)
+    totals = design.units.totals
     return normal_scores(np.cumsum(totals)[:-1] / totals.sum())
 
 
@@ -65,9 +67,8 @@ def _pieces(x: Floats, at: Integers) -> Integers:
 def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
     """Evaluate a smooth increasing curve through the pins. The arguments are `broken_line`'s.
 
-    It is Fritsch and Butland's (1984) cubic. Its end slopes are a natural spline's, and it is
-    straight beyond the outer pins. SciPy's takes one set of x at a time, and here each sample has
-    its own.
+    It is Fritsch and Butland's (1984) cubic, with a natural spline's end slopes, and it stops at
+    the outer pins. SciPy's takes one set of x at a time, and here each sample has its own.
     """
     nodes = x[:, at]
     widths = np.diff(nodes)
@@ -76,7 +77,8 @@ def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
     if len(at) > 2:
         left, right = widths[:, :-1], widths[:, 1:]
         share = (left + 2 * right) / (3 * (left + right))
-        slopes[:, 1:-1] = 1 / (share / secants[:, :-1] + (1 - share) / secants[:, 1:])
+        with np.errstate(divide="ignore"):  # a level that is one exact value is flat
+            slopes[:, 1:-1] = 1 / (share / secants[:, :-1] + (1 - share) / secants[:, 1:])
         outer = secants[:, [0, -1]]
         slopes[:, [0, -1]] = np.maximum(3 * outer - slopes[:, [1, -2]], outer) / 2
 
@@ -85,17 +87,14 @@ def monotone_cubic(x: Floats, at: Integers, pins: Floats) -> Floats:
     t = np.clip((x - start) / width, 0.0, 1.0)
     before, after, secant = slopes[:, piece], slopes[:, piece + 1], secants[:, piece]
     bulge = t * (1 - t) * ((before - secant) * (1 - t) - (after - secant) * t)
-    beyond = slopes[:, :1] * np.minimum(x - nodes[:, :1], 0)
-    beyond += slopes[:, -1:] * np.maximum(x - nodes[:, -1:], 0)
-    return np.asarray(pins[:, piece] + width * (secant * t + bulge) + beyond)
+    return np.asarray(pins[:, piece] + width * (secant * t + bulge))
 
 
-def within_limits(values: Floats, boundaries: Floats, limits: Floats) -> Floats:
-    """Bend a map's straight ends in place, so that they approach any known limit exponentially."""
-    for limit, boundary, outwards in zip(limits, boundaries[[0, -1]], (-1, 1), strict=True):
-        if np.isfinite(limit):
-            is_beyond, width = outwards * (values - boundary) > 0, limit - boundary
-            gone = (values[is_beyond] - boundary) / width if width else np.inf
-            # Measured from the boundary, so that a huge limit does not round the values away.
-            values[is_beyond] = boundary - width * np.expm1(-gone)
-    return values
+def bridge(scores: Floats, pins: Floats) -> Floats:
+    """Return the covariance of a fractional Brownian motion that is 0 at the pins' scores."""
+    t = np.append(pins, scores.clip(min(pins[0], -_FARTHEST_SCORE), max(pins[-1], _FARTHEST_SCORE)))
+    distances = np.abs(t[:, None] - t) ** _ROUGHNESS
+    free = (distances[0] + distances[0, :, None] - distances) / 2
+    pinned, own = slice(1, len(pins)), slice(len(pins), None)
+    known = np.linalg.solve(free[pinned, pinned] + 1e-11 * np.eye(len(pins) - 1), free[pinned, own])
+    return np.asarray(free[own, own] - free[own, pinned] @ known)

@@ -8,8 +8,7 @@
 #
 # which is minus the gradient of a convex loss. docs/plausible.md derives the rest.
 #
-# The knots must include the cutpoints. For derivatives, a latent value keeps its relative place
-# within its level as the cutpoints move, so that the knots keep their order.
+# The knots must include the cutpoints. Derivatives by the parameters hold the latent values fixed.
 
 from libc.math cimport INFINITY, NAN
 
@@ -61,7 +60,7 @@ cdef class CheckLoss(FlexibleRows):
         # A level in the upper half is measured from above, so that nothing cancels in the tails.
         cdef const Point* lower = &level.lower
         cdef const Point* upper = &level.upper
-        cdef double low = level.low, high = level.high, part, mass
+        cdef double part, mass
         cdef bint from_above
         cdef Py_ssize_t i, n = level.block.padded
         self.measure(level, z, 0.0, with_density, point)
@@ -71,22 +70,17 @@ cdef class CheckLoss(FlexibleRows):
             mass = lower.above[i] - upper.above[i] if from_above else mass
             part = lower.above[i] - point.above[i] if from_above else part
             mass = 1.0 / larger(mass, 1e-250)
-            mass = mass if z[i] > low else 0.0
-            out.per_mass[i] = mass if z[i] < high else 0.0
-            out.C[i] = clamp(part * mass, 0.0, 1.0) if z[i] < high else 1.0
+            mass = mass if z[i] > level.lows[i] else 0.0
+            out.per_mass[i] = mass if z[i] < level.highs[i] else 0.0
+            out.C[i] = clamp(part * mass, 0.0, 1.0) if z[i] < level.highs[i] else 1.0
         for i in range(n if with_density else 0):
             out.density[i] = -point.below[i] * point.above[i] * point.dh.by[LOCATION][i]
 
     cdef void differentiate(
-        self, const LevelRows* level, const double* z, const Point* point, const Chance* chance,
-        Derivatives* out
+        self, const LevelRows* level, const Point* point, const Chance* chance, Derivatives* out
     ) noexcept nogil:
-        # dC = (dF(z) - (1 - C) dF(low) - C dF(high)) / P, and then the move of z with the ends.
+        # dC = (dF(z) - (1 - C) dF(low) - C dF(high)) / P.
         cdef double[BLOCK] of_lower, of_upper, of_point
-        cdef double low = level.low, high = level.high, share, move
-        cdef bint is_inner = -INFINITY < low and high < INFINITY
-        cdef double start = low if is_inner else 0.0
-        cdef double per_width = 1.0 / (high - low), at_start = low == -INFINITY
         cdef Py_ssize_t c, i, n = level.block.padded
         for i in range(n):
             of_point[i] = chance.per_mass[i] * point.below[i] * point.above[i]
@@ -98,27 +92,22 @@ cdef class CheckLoss(FlexibleRows):
         for c in range(self.channels):
             for i in range(n):
                 out.by[c][i] += of_point[i] * point.dh.by[c][i]
-        for i in range(n if low > -INFINITY or high < INFINITY else 0):
-            share = at_start + (z[i] - start) * per_width
-            move = chance.per_mass[i] * chance.density[i]
-            out.by[LOW][i] += (1.0 - share) * move
-            out.by[HIGH][i] += share * move
 
     def shares(self, knots, bint with_derivatives=False):
         """Return the weighted sum of the rows' C at each knot, and any derivatives of those sums.
 
-        The derivatives are by the parameters, and are (knot, parameter).
+        The derivatives have a row for each knot. They are by each parameter, and last by the knot.
         """
         self.set_map(knots, knots)
         cdef double[::1] totals = np.zeros(self.count)
-        cdef double[:, ::1] gradients = np.zeros((self.count, self.size * with_derivatives))
+        cdef double[:, ::1] gradients = np.zeros((self.count, self.size * with_derivatives + 1))
         cdef double[BLOCK] z
         cdef LevelRows level
         cdef Point point
         cdef Chance chance
         cdef Derivatives dC
         cdef const Block* block
-        cdef Py_ssize_t b, k
+        cdef Py_ssize_t b, i, k
         with nogil:
             for b in range(self.rows.block_count):
                 if self.monitor.stopping:
@@ -134,7 +123,11 @@ cdef class CheckLoss(FlexibleRows):
                         self.chance_at(&level, z, with_derivatives, &point, &chance)
                         totals[k] += dot(chance.C, block.weight, block.padded)
                         if with_derivatives:
-                            self.differentiate(&level, z, &point, &chance, &dC)
+                            for i in range(block.size):
+                                gradients[k, self.size] += (
+                                    block.weight[i] * chance.per_mass[i] * chance.density[i]
+                                )
+                            self.differentiate(&level, &point, &chance, &dC)
                             self.add_gradient(block, &dC, block.weight, &gradients[k, 0])
         self.monitor.check()
         return totals.base, gradients.base
@@ -324,7 +317,7 @@ cdef class CheckLoss(FlexibleRows):
 
         The first result is (4, quantile, row). It holds C; its derivative by the fitted value; the
         density there, not given the level; and the fitted value as a fractional number of a knot.
-        The second is the derivative of sum w a C by the parameters, with the map's values fixed:
+        The second is the derivative of sum w a C by the parameters, with the latent values fixed:
         (quantile, coefficient, parameter). It is zero unless it is asked for.
         """
         self.set_map(knots, values)
@@ -354,7 +347,7 @@ cdef class CheckLoss(FlexibleRows):
                         out[2, k, taken + i] = chance.density[i] * dz_dv[i]
                     if not (is_within and with_derivatives):
                         continue
-                    self.differentiate(&level, z, &point, &chance, &dC)
+                    self.differentiate(&level, &point, &chance, &dC)
                     self.add_gradient(block, &dC, block.weight, &gradients[k, 0, 0])
                     for j in range(p):
                         for i in range(block.padded):
@@ -368,7 +361,7 @@ cdef class CheckLoss(FlexibleRows):
 cdef class MarginalCheckLoss(CheckLoss):
     """The same, with no row's level given. Its regressions are those of the flexible form itself.
 
-    Derivatives are then at fixed latent values, so none depends on a cutpoint.
+    No derivative then depends on a cutpoint.
     """
 
     cdef void find_ends(self, const Block* block, double* low, double* high) noexcept nogil:

@@ -102,6 +102,7 @@ cdef class ExpectedScores(FlexibleRows):
             Minus the derivative of m by BORPS's own, and the expected sum of w s s'.
         """
         check_quantile(quantile)
+        require(self.rows.ends == NULL, "the rows must share their levels")
         cdef Py_ssize_t p = self.target.slopes, cuts = self.target.cuts
         cdef const double[::1] theta = checked(borps, (p + cuts,), "borps")
         require((np.diff(theta[p:]) >= 0).all(), "cutpoints must not decrease")

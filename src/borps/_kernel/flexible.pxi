@@ -6,7 +6,7 @@
 from libc.math cimport INFINITY, asinh, copysign, exp, expm1, fabs, log1p, sinh, sqrt
 
 from dense cimport (
-    add_scaled, add_three_products, add_transposed, copy, dot, fill, multiply, multiply_tile
+    add_scaled, add_three_products, add_transposed, copy, dot, fill, multiply, multiply_tile, sum_of
 )
 from draws cimport BLOCK
 from vecmath cimport apply_inverse_root, apply_reciprocal, larger
@@ -80,6 +80,52 @@ cdef inline void through_scales(
         by_left = (by_s[i] - by_k[i]) * scales.left_by_u[i]
         by_right = (by_s[i] + by_k[i]) * scales.right_by_u[i]
         by_s[i], by_k[i] = by_right + by_left, by_right - by_left
+
+
+cdef inline double end_at(const End* end, const double* delta, double share) noexcept nogil:
+    return delta[end.first] + share * (delta[end.second] - delta[end.first])
+
+
+cdef inline void place_ends(
+    const Block* block, Py_ssize_t side, const double* delta, double widest, double* out
+) noexcept nogil:
+    # Each row's lower or upper end, given the `widest` of the block's.
+    cdef Py_ssize_t i
+    if block.ends == NULL or fabs(widest) == INFINITY:
+        fill(out, block.padded, widest)
+        return
+    cdef const End* end = &block.ends[side]
+    cdef double first = delta[end.first], gap = delta[end.second] - first
+    for i in range(block.padded):
+        out[i] = first + end.share[i] * gap
+
+
+cdef inline void solve_end(
+    const Block* block, Py_ssize_t side, const double* delta, double widest, const Scales* scales,
+    const double* eta, double c, double* e, double* bent, double* de_dz
+) noexcept nogil:
+    # `solve_errors` at each row's lower or upper end.
+    cdef double[BLOCK] moved
+    cdef Py_ssize_t i
+    if block.ends != NULL and fabs(widest) < INFINITY:
+        place_ends(block, side, delta, widest, moved)
+        for i in range(block.padded):
+            moved[i] = eta[i] - moved[i]
+        eta, widest = moved, 0.0
+    solve_errors(scales, widest, eta, block.padded, c, e, bent, de_dz)
+
+
+cdef inline void add_end_scores(
+    const Block* block, Py_ssize_t side, const double* score, double* by_delta
+) noexcept nogil:
+    # Carry the rows' derivatives by a finite end to the cutpoints.
+    cdef double total = sum_of(score, block.padded), second
+    if block.ends == NULL:
+        by_delta[block.level - 1 + side] += total
+        return
+    second = dot(score, block.ends[side].share, block.padded)
+    by_delta[block.ends[side].first] += total - second
+    by_delta[block.ends[side].second] += second
 
 
 cdef double log_odds_at(double e, const Law* law, double* dh_de, double* dh_dlaw) noexcept nogil:
@@ -210,8 +256,15 @@ cdef class FlexibleTarget(JointTarget):
     cdef void level_ends(
         self, const Block* block, const double* parameters, double* low, double* high
     ) noexcept nogil:
-        low[0] = parameters[self.slopes + block.level - 1] if block.level > 0 else -INFINITY
-        high[0] = parameters[self.slopes + block.level] if block.level < self.cuts else INFINITY
+        # Where rows have ends of their own, these are the widest of them.
+        cdef const double* delta = parameters + self.slopes
+        cdef const End* ends = block.ends
+        if ends == NULL:
+            low[0] = delta[block.level - 1] if block.level > 0 else -INFINITY
+            high[0] = delta[block.level] if block.level < self.cuts else INFINITY
+        else:
+            low[0] = end_at(ends, delta, ends[0].widest) if ends[0].first >= 0 else -INFINITY
+            high[0] = end_at(ends + 1, delta, ends[1].widest) if ends[1].first >= 0 else INFINITY
 
     cdef double block_log_likelihood(
         self, const Block* block, const double* parameters, double* gradient, bint with_value
@@ -227,6 +280,7 @@ cdef class FlexibleTarget(JointTarget):
         cdef Scales scales
         cdef Law law
         cdef Py_ssize_t i, n = block.padded, p = self.slopes
+        cdef const double* delta = parameters + p
         cdef double low, high
         if not self.read_law(parameters, &law):
             return -INFINITY
@@ -236,8 +290,8 @@ cdef class FlexibleTarget(JointTarget):
         if block.offset != NULL:
             add_scaled(1.0, block.offset, n, eta)
         measure_scales(&scales, spread, bend, n, self.knee)
-        solve_errors(&scales, low, eta, n, self.width, lower.e, bent_low, de_dlow)
-        solve_errors(&scales, high, eta, n, self.width, upper.e, bent_high, de_dhigh)
+        solve_end(block, 0, delta, low, &scales, eta, self.width, lower.e, bent_low, de_dlow)
+        solve_end(block, 1, delta, high, &scales, eta, self.width, upper.e, bent_high, de_dhigh)
         fill(by_law, LAW, 0.0)
         weigh_edges(
             block, &lower, &upper, low, high, &law, NULL if gradient == NULL else &by_law[0], m,
@@ -248,16 +302,14 @@ cdef class FlexibleTarget(JointTarget):
 
         for i in range(2 + self.bumps):
             gradient[self.law_place(i)] += by_law[i]
-        for i in range(n):  # d log P / de
-            score_low[i] *= lower.dh_de[i]
-            score_high[i] *= upper.dh_de[i]
+        for i in range(n):  # d log P / dz
+            score_low[i] *= lower.dh_de[i] * de_dlow[i]
+            score_high[i] *= upper.dh_de[i] * de_dhigh[i]
         if low > -INFINITY:
-            gradient[p + block.level - 1] += dot(score_low, de_dlow, n)
+            add_end_scores(block, 0, score_low, gradient + p)
         if high < INFINITY:
-            gradient[p + block.level] += dot(score_high, de_dhigh, n)
+            add_end_scores(block, 1, score_high, gradient + p)
         for i in range(n):  # each predictor gives way to the derivative by it
-            score_low[i] *= de_dlow[i]
-            score_high[i] *= de_dhigh[i]
             eta[i] = -(score_low[i] + score_high[i])
             spread[i] = -(score_low[i] * lower.e[i] + score_high[i] * upper.e[i])
             bend[i] = -(score_low[i] * bent_low[i] + score_high[i] * bent_high[i])

@@ -2,9 +2,10 @@
 #
 # A row depends on the parameters only through a few *channels*: its three linear predictors, the
 # cutpoints at the ends of its level, and the parameters of the error's distribution. So a
-# derivative is first taken by the channels, and the columns then carry it to the parameters.
+# derivative is first taken by the channels, and the columns then carry it to the parameters. An
+# end of a row's own lies between two cutpoints, and the second ones are the last two channels.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 
 from dense cimport add_scaled, copy, dot, fill
 from draws cimport BLOCK
@@ -18,7 +19,7 @@ cdef enum:
     LOW = 3
     HIGH = 4
     FIRST_OF_LAW = 5
-    CHANNELS = FIRST_OF_LAW + LAW
+    CHANNELS = FIRST_OF_LAW + LAW + 2
 
 
 # The derivatives of some function of each row of a block.
@@ -37,8 +38,10 @@ ctypedef struct Point:
 # A block's own rows, with their CDFs at the two ends of their level.
 ctypedef struct LevelRows:
     const Block* block
-    double low
+    double low  # the widest of the rows' ends
     double high
+    double[BLOCK] lows
+    double[BLOCK] highs
     double[BLOCK] location
     Scales scales
     Point lower
@@ -56,11 +59,12 @@ cdef class FlexibleRows:
     cdef Monitor monitor
     cdef const double[::1] parameters
     cdef Law law
-    cdef Py_ssize_t channels, size
+    cdef Py_ssize_t channels, size, after_law
 
     def __cinit__(self, FlexibleTarget target not None, parameters):
         self.target, self.rows, self.monitor = target, target.rows, target.monitor
-        self.size, self.channels = target.size, FIRST_OF_LAW + 2 + target.bumps
+        self.size, self.after_law = target.size, FIRST_OF_LAW + 2 + target.bumps
+        self.channels = self.after_law + 2 * (self.rows.ends != NULL)
         self.parameters = checked(parameters, (target.size,), "parameters")
         require(target.has_likelihood(&self.parameters[0]), "cutpoints must increase")
         target.read_law(&self.parameters[0], &self.law)
@@ -90,8 +94,10 @@ cdef class FlexibleRows:
             out.dh.by[SPREAD][i], out.dh.by[BEND][i] = -dh_dz * edge.e[i], -dh_dz * bent[i]
             out.dh.by[LOW][i] = out.dh.by[HIGH][i] = 0.0
         through_scales(&level.scales, n, out.dh.by[SPREAD], out.dh.by[BEND])
-        for i in range(self.channels - FIRST_OF_LAW):
-            copy(edge.dh_dlaw[i], n, out.dh.by[FIRST_OF_LAW + i])
+        for i in range(FIRST_OF_LAW, self.after_law):
+            copy(edge.dh_dlaw[i - FIRST_OF_LAW], n, out.dh.by[i])
+        for i in range(self.after_law, self.channels):
+            fill(out.dh.by[i], n, 0.0)
 
     cdef void find_ends(self, const Block* block, double* low, double* high) noexcept nogil:
         self.target.level_ends(block, &self.parameters[0], low, high)
@@ -100,18 +106,32 @@ cdef class FlexibleRows:
         # Everything but the ends' CDFs.
         cdef double[BLOCK] spread, bend
         cdef const Block* block = &self.rows.blocks[b]
+        cdef const double* delta = &self.parameters[self.target.slopes]
         level.block = block
         self.find_ends(block, &level.low, &level.high)
+        place_ends(block, 0, delta, level.low, level.lows)
+        place_ends(block, 1, delta, level.high, level.highs)
         self.target.predict_rows(block, &self.parameters[0], level.location, spread, bend)
         measure_scales(&level.scales, spread, bend, block.padded, self.target.knee)
 
     cdef void measure_ends(self, LevelRows* level, bint with_gradient) noexcept nogil:
-        cdef Py_ssize_t n = level.block.padded
-        self.measure(level, NULL, level.low, with_gradient, &level.lower)
-        self.measure(level, NULL, level.high, with_gradient, &level.upper)
-        if with_gradient:
-            add_scaled(-1.0, level.lower.dh.by[LOCATION], n, level.lower.dh.by[LOW])
-            add_scaled(-1.0, level.upper.dh.by[LOCATION], n, level.upper.dh.by[HIGH])
+        self.measure_end(level, 0, level.low, level.lows, with_gradient, &level.lower)
+        self.measure_end(level, 1, level.high, level.highs, with_gradient, &level.upper)
+
+    cdef void measure_end(
+        self, const LevelRows* level, Py_ssize_t side, double widest, const double* each,
+        bint with_gradient, Point* out
+    ) noexcept nogil:
+        cdef const End* ends = level.block.ends
+        cdef bint is_own = ends != NULL and fabs(widest) < INFINITY
+        cdef Py_ssize_t i, n = level.block.padded
+        self.measure(level, each if is_own else NULL, 0.0 if is_own else widest, with_gradient, out)
+        if not with_gradient:
+            return
+        add_scaled(-1.0, out.dh.by[LOCATION], n, out.dh.by[LOW + side])
+        for i in range(n if is_own else 0):
+            out.dh.by[self.after_law + side][i] = ends[side].share[i] * out.dh.by[LOW + side][i]
+            out.dh.by[LOW + side][i] *= 1.0 - ends[side].share[i]
 
     cdef void combine_ends(
         self, const LevelRows* level, const double* of_lower, const double* of_upper,
@@ -126,13 +146,16 @@ cdef class FlexibleRows:
                     + of_upper[i] * level.upper.dh.by[c][i]
                 )
 
-    cdef Py_ssize_t place_of(self, Py_ssize_t channel, Py_ssize_t level) noexcept nogil:
-        # Of a channel that is one parameter. It is -1 for the missing end of an end level.
-        if channel == LOW:
-            return self.target.slopes + level - 1 if level > 0 else -1
-        if channel == HIGH:
-            return self.target.slopes + level if level < self.target.cuts else -1
-        return self.target.law_place(channel - FIRST_OF_LAW)
+    cdef Py_ssize_t place_of(self, Py_ssize_t channel, const Block* block) noexcept nogil:
+        # Of a channel that is one parameter. It is -1 for an open end.
+        cdef Py_ssize_t cutpoint = block.level - 1 + channel - LOW
+        if FIRST_OF_LAW <= channel < self.after_law:
+            return self.target.law_place(channel - FIRST_OF_LAW)
+        if channel >= self.after_law:
+            cutpoint = block.ends[channel - self.after_law].second
+        elif block.ends != NULL:
+            cutpoint = block.ends[channel - LOW].first
+        return self.target.slopes + cutpoint if 0 <= cutpoint < self.target.cuts else -1
 
     cdef void add_gradient(
         self, const Block* block, const Derivatives* of_rows, const double* weight, double* gradient
@@ -145,7 +168,7 @@ cdef class FlexibleRows:
                 weighted[c][i] = weight[i] * of_rows.by[c][i]
         self.target.add_row_scores(block, weighted[0], gradient)
         for c in range(LOW, self.channels):
-            place = self.place_of(c, block.level)
+            place = self.place_of(c, block)
             if place >= 0:
                 gradient[place] += dot(weight, of_rows.by[c], n)
 
@@ -191,7 +214,7 @@ cdef class FlexibleRows:
                             + bend[i] * score.by[BEND][i]
                         )
                     for c in range(LOW, self.channels):
-                        place = self.place_of(c, block.level)
+                        place = self.place_of(c, block)
                         if place >= 0:
                             add_scaled(directions[k, place], score.by[c], n, total)
                     copy(total, block.size, &out[k, taken])
@@ -239,7 +262,10 @@ cdef class FlexibleRows:
                     self.combine_ends(&level, root[2 * half], root[2 * half + 1], &along)
                     self.expand(level.block, &along, wide.x, &places[0])
                     add_gram(&wide, width, wide.weight, wide.weight, &gram[0, 0], &unused[0])
-                if b + 1 == self.rows.block_count or self.rows.blocks[b + 1].level != wide.level:
+                if (
+                    wide.ends != NULL or b + 1 == self.rows.block_count
+                    or self.rows.blocks[b + 1].level != wide.level
+                ):
                     self.move_gram(&gram[0, 0], width, &places[0], &out[0, 0])
         self.monitor.check()
         return out.base
@@ -259,7 +285,7 @@ cdef class FlexibleRows:
                 k += 1
         for c in range(LOW, self.channels):
             copy(of_rows.by[c], n, out + k * n)
-            places[k] = self.place_of(c, block.level)
+            places[k] = self.place_of(c, block)
             k += 1
 
     cdef void move_gram(

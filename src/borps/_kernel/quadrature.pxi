@@ -78,7 +78,7 @@ cdef class NodesAbreast:
         cdef Block copies  # of one row: every column is sparse, and a zero became the row's value
         copies.sparse = Sparse(&self.row[0], &columns, &no_entries, 0)
         copies.size, copies.padded, copies.weight = n, n, &self.ones[0]
-        copies.x, copies.offset, copies.score = NULL, offset, NULL
+        copies.x, copies.offset, copies.score, copies.ends = NULL, offset, NULL, NULL
 
         copy(&self.nodes[block, k, 0], n, log_joint)
         for j in range(k):

@@ -32,6 +32,14 @@ ctypedef struct Sparse:
     const Entry* entries  # NULL if there are no sparse columns
     Py_ssize_t count  # of entries
 
+# The lower or the upper ends of rows that each have a bracket of their own. An end lies a share of
+# the way from one cutpoint to another, and all the rows of a block have the same two.
+ctypedef struct End:
+    Py_ssize_t first  # -1 if the end is open
+    Py_ssize_t second
+    double[BLOCK] share
+    double widest  # the least share of a lower end, or the greatest of an upper one
+
 ctypedef struct Block:
     double* x  # `padded` values for each column in turn
     double* weight  # count times survey weight; 0 in the padding
@@ -42,6 +50,7 @@ ctypedef struct Block:
     Py_ssize_t padded
     Py_ssize_t level
     Sparse sparse
+    const End* ends  # the lower and the upper; NULL if the level gives them
     # For a target that wraps another, and hands it copies of the blocks. Otherwise NULL.
     const double* offset  # added to x'beta
     double* score  # receives weight * d log P / d offset for each row
@@ -58,6 +67,10 @@ cdef class Rows:
     With random effects, `group` and the rows of `W` follow ``order`` too. A group stands for
     ``copies[group]`` identical ones, and the weights of its rows are totals over them. `origins`
     is kept for the caller: which of its groups each of these is.
+
+    Rows with brackets of their own have `cutpoints`, as (row, lower or upper end, first or second),
+    and `shares`, as (row, end). Both follow ``order``, and are as in `End`. Only the flexible form
+    reads them. A block ends wherever the cutpoints change, so sort the rows by those too.
     """
 
     cdef readonly Py_ssize_t columns, levels, size
@@ -67,6 +80,7 @@ cdef class Rows:
     cdef double[::1] storage, weights, totals, zero
     cdef Py_ssize_t[::1] others
     cdef Entry* entries
+    cdef End* ends
     cdef readonly double values_per_row  # that a product with the columns reads, or their like
     cdef readonly Py_ssize_t groups, effects
     cdef readonly bint single_copies
@@ -78,7 +92,7 @@ cdef class Rows:
     def __cinit__(
         self, const double[:, ::1] X not None, const int[::1] codes not None, Py_ssize_t levels,
         const Py_ssize_t[::1] order not None, const double[::1] weight not None, centre, scale,
-        *, group=None, W=None, copies=None, origins=None
+        *, group=None, W=None, copies=None, origins=None, cutpoints=None, shares=None
     ):
         self.columns, self.levels, self.size = X.shape[1], levels, order.shape[0]
         require(self.size >= 1, "there must be a row")
@@ -89,12 +103,17 @@ cdef class Rows:
         cdef const double[::1] unit = checked(scale, (self.columns,), "scale")
         cdef bint valid
 
-        self.most_blocks = self.size // BLOCK + levels
+        starts_run = np.zeros(self.size, dtype=np.uint8)
+        if cutpoints is not None:
+            require(np.shape(cutpoints) == (self.size, 2, 2), "cutpoints must be (row, 2, 2)")
+            starts_run[1:] = np.diff(cutpoints, axis=0).any(axis=(1, 2))
+        cdef const unsigned char[::1] is_new = starts_run
+        self.most_blocks = self.size // BLOCK + levels + np.count_nonzero(starts_run)
         self.blocks = <Block*>PyMem_Calloc(self.most_blocks, sizeof(Block))
         if self.blocks == NULL:
             raise MemoryError
         with nogil:
-            valid = self.cut_blocks(codes, order)
+            valid = self.cut_blocks(codes, order, is_new)
         require(valid, "order must pick rows of X whose codes are sorted and lie in range(levels)")
         self.storage = np.zeros(self.padded_size * self.columns + 8)
         self.weights = np.zeros(self.padded_size)
@@ -105,7 +124,31 @@ cdef class Rows:
         self.list_sparse_columns(X, order, origin, unit)
         if group is not None:
             self.set_groups(np.asarray(group), W, copies)
+        if cutpoints is not None:
+            self.set_ends(np.asarray(cutpoints), checked(shares, (self.size, 2), "shares"))
         self.origins = origins
+
+    cdef set_ends(self, cutpoints, const double[:, ::1] shares):
+        require(not self.groups, "rows with groups cannot have ends of their own")
+        require(-1 <= cutpoints.min() <= cutpoints.max() < self.levels - 1, "no such cutpoint")
+        require((cutpoints[..., 1] >= 0).all(), "only the first cutpoint marks an open end")
+        self.ends = <End*>PyMem_Calloc(2 * self.block_count, sizeof(End))
+        if self.ends == NULL:
+            raise MemoryError
+        cdef Py_ssize_t b, i, side, taken = 0
+        cdef End* end
+        for b in range(self.block_count):
+            self.blocks[b].ends = self.ends + 2 * b
+            for side in range(2):
+                end = self.ends + 2 * b + side
+                end.first, end.second = cutpoints[taken, side]
+                end.widest = shares[taken, side]
+                fill(end.share, BLOCK, end.widest)  # the padding needs ends that are in order too
+                for i in range(self.blocks[b].size):
+                    end.share[i] = shares[taken + i, side]
+                    if (end.share[i] > end.widest) == side:
+                        end.widest = end.share[i]
+            taken += self.blocks[b].size
 
     cdef list_sparse_columns(
         self, const double[:, ::1] X, const Py_ssize_t[::1] order, const double[::1] origin,
@@ -174,8 +217,11 @@ cdef class Rows:
     def __dealloc__(self):
         PyMem_Free(self.blocks)
         PyMem_Free(self.entries)
+        PyMem_Free(self.ends)
 
-    cdef bint cut_blocks(self, const int[::1] codes, const Py_ssize_t[::1] order) noexcept nogil:
+    cdef bint cut_blocks(
+        self, const int[::1] codes, const Py_ssize_t[::1] order, const unsigned char[::1] is_new
+    ) noexcept nogil:
         cdef Py_ssize_t i, start = 0, level, previous = 0
         for i in range(self.size):
             if not 0 <= order[i] < codes.shape[0]:
@@ -183,7 +229,7 @@ cdef class Rows:
             level = codes[order[i]]
             if not previous <= level < self.levels:
                 return False
-            if level != previous:
+            if level != previous or is_new[i]:
                 self.add_blocks(previous, i - start)
                 start, previous = i, level
         self.add_blocks(previous, self.size - start)
@@ -247,7 +293,7 @@ cdef class Rows:
             self.groups == source.groups == 0 and self.columns == source.columns
             and self.levels == source.levels and self.weights.shape[0] >= source.padded_size
             and self.totals.shape[0] > source.block_count * self.columns
-            and self.most_blocks >= source.block_count
+            and self.most_blocks >= source.block_count and self.ends == source.ends == NULL
         )
 
     cdef int check_weights(self, const double[:, ::1] weights) except -1:

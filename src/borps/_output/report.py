@@ -31,6 +31,9 @@ _STANDS_IN = (
     "These slopes are those of .flexible, since BORPS's are not corrected for their bias when "
     'there are random effects. BORPS\'s own are on the scales "spacing", "sigma" and "ratio".'
 )
+_POSITIVE = (
+    "The outcome is taken to be positive. If it can be negative, pass limits=(-np.inf, np.inf)."
+)
 _LAST_COLUMNS: dict[str, Callable[[float], str]] = {
     "ess": "{:.0f}".format,
     "r_hat": "{:.3f}".format,
@@ -133,6 +136,7 @@ def of_estimates(estimates: Estimates, own: Estimates) -> Report:
     notes += [f"{mark.symbol} {mark.note}" for mark in caveats.marks]
     if estimates.scale == "outcome" or design.units.is_bracketed:
         notes.append(_describe_boundaries(design))
+    notes += [_POSITIVE] if design.units.is_taken_as_positive else []
     notes += filter(None, [caveats.units, caveats.tail_bias])
     notes += [] if own is estimates else [_STANDS_IN]
     notes += groups.notes(estimates, _LEVEL)

@@ -37,7 +37,9 @@ def table_of(shares, spread=0.0, total=10**6):
 def model_of(shares, spread=0.0, total=10**6, **options):
     data, bounds = table_of(shares, spread, total)
     with warnings.catch_warnings(action="ignore", category=borps.DataWarning):  # counts of zero
-        return borps.Model.from_formula("y ~ x + b", data, counts="n", bounds=bounds, **options)
+        return borps.Model.from_formula(
+            "y ~ x + b", data, counts="n", bounds=bounds, limits=(-np.inf, np.inf), **options
+        )
 
 
 def sample_of(shares, rows, spread=0.0, seed=0):

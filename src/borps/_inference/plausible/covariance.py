@@ -8,6 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from borps._data.places import latent_at
+from borps._inference import maps
 from borps._inference.mode import Mode, inverse_root
 from borps._inference.plausible.equations import Equations
 from borps._runtime.blocks import row_blocks
@@ -15,8 +17,7 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 _LEAST_DENSITY = 1e-3  # times q (1 - q), so that H has an inverse however far out a row is
-_ROUGHNESS = 1.5  # of the wander: the power of the distance in its variogram
-_FARTHEST_SCORE = 4.0  # beyond which the wander grows no further
+_STEP = 1e-6  # for the map's derivative by the cutpoints, as a share of the least gap between them
 
 
 class Linearised:
@@ -40,6 +41,7 @@ class Linearised:
         total = float(mode.family.level_weights.sum())
         self.on, self.coefficients = equations.solve(loss, mode.parameters, total, regressed)
         on, solution = self.on, (self.on.knots, self.on.values, self.coefficients)
+        self.to_units = equations.to_units
         table, family, knots = mode.table, mode.family, len(on.knots)
         self.quantiles, self.weights = np.array(family.quantiles), table.total_weights(table.counts)
         self.A = A = np.ones((1 + family.terms, len(self.weights)))
@@ -48,7 +50,9 @@ class Linearised:
         self.given_level = self.chances
         if not is_given_level:
             self.given_level = loss.at_solutions(*solution, False)[0][0].copy()
-            direct[..., family.delta] = self._by_cutpoints(densities, places)
+        # How each knot moves with each cutpoint: (knot, cutpoint).
+        moves = latent_at(np.eye(family.cuts), on.places).T
+        direct[..., family.delta] += self._by_knots(rises, places) @ moves
         inverses, by_values, depths = [], [], []
         for q, c, f, place in zip(self.quantiles, rises, densities, places, strict=True):
             monitor.check()
@@ -59,25 +63,35 @@ class Linearised:
             depths.append(kernel.knot_totals(place, (inverse @ A) * weighted[1:], knots))
         self.inverses = np.array(inverses)  # the slopes' rows of H^-1: (quantile, term, row of A)
         self.by_values = np.vstack(by_values)  # the derivative by each knot's value: (entry, knot)
+        self.coefficients[:, 1:] -= (self.by_values @ on.added).reshape(len(rises), -1)
         # Each slope's share from the rows whose quantile is at each knot: (quantile, term, knot)
         self.depths = np.array(depths)
-        density = np.exp(-(on.scores**2) / 2) / np.sqrt(2 * np.pi)
-        self.by_shares = self.by_values * on.stretch / (density * self.weights.sum())
         # J, the derivative by the flexible form's parameters: (entry, parameter).
-        self.by_parameters = self.by_shares @ loss.shares(on.knots, True)[1]
-        self.by_parameters -= (self.inverses @ direct).reshape(-1, family.size)
+        self.by_parameters = -(self.inverses @ direct).reshape(-1, family.size)
+        if self.to_units is None:
+            density = np.exp(-(on.scores**2) / 2) / np.sqrt(2 * np.pi)
+            self.by_shares = self.by_values / (density * self.weights.sum())
+            shares, by_knots = np.split(loss.shares(on.knots, True)[1], [-1], axis=1)
+            shares[:, family.delta] += by_knots * moves
+            self.by_parameters += self.by_shares @ shares
+        else:
+            cutpoints = mode.parameters[family.delta]
+            step = _STEP * np.diff(cutpoints).min()
+            values = self.to_units(
+                cutpoints + step * np.eye(family.cuts + 1, family.cuts), on.places
+            )
+            by_cutpoints = (values[:-1] - values[-1]).T / (step * on.unit)
+            self.by_parameters[:, family.delta] += self.by_values @ by_cutpoints
 
-    def _by_cutpoints(self, densities: Floats, places: Floats) -> Floats:
-        """Return the derivative of sum w a F by the cutpoints: (quantile, row of A, cutpoint).
+    def _by_knots(self, rises: Floats, places: Floats) -> Floats:
+        """Return the derivative of sum w a C by each knot: (quantile, row of A, knot).
 
-        The knots move with the cutpoints and keep their values, so each row's quantile moves too.
+        A knot keeps its value as it moves, and so takes the rows' quantiles with it.
         """
-        knots, at = self.on.knots, self.on.at
-        moves = np.array([np.interp(knots, knots[at], each) for each in np.eye(len(at))]).T
-        dv_dz, found = np.diff(self.on.values) / np.diff(knots), []
-        for f, place in zip(densities, places, strict=True):
-            weights = self.weights * f * dv_dz[place.clip(0, len(dv_dz) - 1).astype(np.intp)]
-            found.append(kernel.knot_totals(place, self.A * weights, len(knots)) @ moves)
+        dv_dz, found = np.diff(self.on.values) / np.diff(self.on.knots), []
+        for c, place in zip(rises, places, strict=True):
+            weights = self.weights * c * dv_dz[place.clip(0, len(dv_dz) - 1).astype(np.intp)]
+            found.append(kernel.knot_totals(place, self.A * weights, len(self.on.knots)))
         return np.array(found)
 
     @cached_property
@@ -101,7 +115,7 @@ class Linearised:
             self.monitor.check()
             np.matmul(self.inverses[k], self.A * (q - self.chances[k]), out=found[k])
         found = found.reshape(-1, len(self.weights))
-        if self.on.doubt is None:
+        if self.to_units is None:
             self.loss.add_chances(self.on.knots, self.by_shares, found)
             found -= (found @ self.weights / self.weights.sum())[:, None]  # ranks are shares
         return found
@@ -148,13 +162,9 @@ class Linearised:
 
     @cached_property
     def _bridge(self) -> Floats:
-        """The covariance, over the knots, of a fractional Brownian motion that is 0 at each pin."""
-        t, at = self.on.scores, self.on.at
-        t = t.clip(min(t[at[0]], -_FARTHEST_SCORE), max(t[at[-1]], _FARTHEST_SCORE))
-        distances = np.abs(t[:, None] - t) ** _ROUGHNESS
-        free = (distances[at[0]] + distances[at[0], :, None] - distances) / 2
-        known = free[:, at[1:]] @ inverse_root(free[np.ix_(at[1:], at[1:])])
-        return np.asarray((free - known @ known.T) * np.outer(self.on.stretch, self.on.stretch))
+        """The covariance of a wander with variance 1, over the knots' values."""
+        on = self.on
+        return maps.bridge(on.scores, on.scores[on.at]) * np.outer(on.stretch, on.stretch)
 
     def wander(self, variances: Floats) -> Floats:
         """Return part 4, given the variance of each whole term's wander."""
@@ -169,20 +179,9 @@ class Linearised:
             )
         return found.reshape(quantiles * terms, -1)
 
-    def map_choice(self) -> Floats:
-        """Return the covariance from not knowing which of its two curves the map should follow."""
-        moves = self.by_values @ (0 * self.on.values if self.on.doubt is None else self.on.doubt)
-        return np.outer(moves, moves)
-
-    def map_wander(self) -> Floats:
-        """Return the covariance if the map to the outcome's units wanders, with variance 1."""
-        return self.by_values @ self._bridge @ self.by_values.T
-
-    def end_units(self) -> Floats:
-        """Return the covariance if that map's unit grows, at a rate of SD 1, beyond the pins."""
-        t, at, values = self.on.scores, self.on.at, self.on.values
-        middles = (t[1:] + t[:-1]) / 2
-        beyond = np.maximum([t[at[0]] - middles, middles - t[at[-1]]], 0.0)
-        moves = np.cumsum(np.pad(beyond * np.diff(values), ((0, 0), (1, 0))), axis=1)
-        root = self.by_values @ (moves - moves[:, at[:1]]).T
-        return root @ root.T
+    def map_doubts(self) -> Floats:
+        """Return the two covariances from the map to the outcome's units, at SDs of 1."""
+        assert self.to_units is not None
+        on, cutpoints = self.on, self.mode.parameters[self.mode.family.delta]
+        by_latent = self.by_values * np.gradient(on.values) / np.gradient(on.knots)
+        return np.asarray(by_latent @ self.to_units.doubts(cutpoints, on.places) @ by_latent.T)

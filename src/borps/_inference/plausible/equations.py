@@ -1,13 +1,15 @@
 """Solve the expected check loss on a pinned scale. docs/plausible.md defines the symbols."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from borps._data import Design
+from borps._data.places import latent_at, places_of
 from borps._families import Family, FlexibleFamily
 from borps._inference import maps
+from borps._inference.outcome_map import OutcomeMap
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import name_quantiles
@@ -17,6 +19,7 @@ from borps._utils.wording import name_quantiles
 # leave to a twentieth of a standard error.
 _SCORE_STEP, _ERROR_STEP, _GROWTH, _REACH = 0.2, 0.5, 1.06, 5.0
 _MOST_IN_A_LEVEL = 40
+_CLOSEST = 1e-3  # that a knot may come to a pin, in places
 _LEAST_SHARE = 1e-9  # of the rows beyond a knot; less would be lost in rounding
 # The least rise of the normal score between two knots. Where no row lies, as between the rest and
 # a far outlier, the map would otherwise be flat, and the loss would have a corner.
@@ -31,39 +34,42 @@ class Scale:
     """The map from latent values to a pinned scale, which is linear between its knots."""
 
     knots: Floats  # z
+    places: Floats  # of the knots, which move with the cutpoints
     scores: Floats  # t: the normal score of the share of the rows that is expected below each knot
-    at: Integers  # the indices of the knots that are cutpoints
+    at: Integers  # the indices of the knots that are pinned
     values: Floats  # v, in units of `unit`
     unit: float
-    # In the outcome's units, how far each of the two curves that were averaged is from the values.
-    doubt: Floats | None = None
+    added: Floats  # to the values, where the map is flat, so that they rise
 
     @classmethod
     def of_scores(
-        cls, family: FlexibleFamily, parameters: Floats, loss: kernel.CheckLoss, total: float
+        cls,
+        family: FlexibleFamily,
+        parameters: Floats,
+        loss: kernel.CheckLoss,
+        total: float,
+        pinned: Floats,
     ) -> Self:
-        """Return the scale "normal", for rows with this `total` weight."""
-        knots, cutpoints = _place_knots(family, parameters), parameters[family.delta]
+        """Return the scale "normal", for rows with this `total` weight, and the pins' places."""
+        cutpoints = parameters[family.delta]
+        places = places_of(_place_knots(family, parameters), cutpoints)
+        places = np.union1d(places[np.abs(places[:, None] - pinned).min(axis=1) > _CLOSEST], pinned)
+        knots = latent_at(cutpoints, places)
         shares = loss.shares(knots)[0] / total
-        is_kept = (np.abs(shares - 0.5) < 0.5 - _LEAST_SHARE) | np.isin(knots, cutpoints)
-        knots, scores = knots[is_kept], maps.normal_scores(shares[is_kept])
-        at, gaps = np.searchsorted(knots, cutpoints), np.maximum(np.diff(scores), _LEAST_GAP)
+        is_kept = (np.abs(shares - 0.5) < 0.5 - _LEAST_SHARE) | np.isin(places, pinned)
+        places, scores = places[is_kept], maps.normal_scores(shares[is_kept])
+        at, gaps = np.searchsorted(places, pinned), np.maximum(np.diff(scores), _LEAST_GAP)
         rising = np.append(0.0, np.cumsum(gaps))
         scores = rising + (scores - rising)[at].mean()
-        return cls(knots, scores, at, scores, 1.0)
+        return cls(knots[is_kept], places, scores, at, scores, 1.0, np.zeros_like(scores))
 
-    def in_units(self, boundaries: Floats, limits: Floats) -> "Scale":
-        """Return the scale "outcome", which sends each cutpoint to its boundary.
-
-        The levels do not show the outcome's shape between the boundaries or beyond them. So it is
-        the mean of two smooth curves, one in the normal scores and one in the latent values.
-        """
-        unit = float(np.ptp(boundaries) / np.ptp(self.scores[self.at]))
-        curves = maps.monotone_cubic(np.array([self.scores, self.knots]), self.at, boundaries[None])
-        curves = maps.within_limits(curves, boundaries, limits) / unit
-        gaps = np.maximum(np.diff(curves.mean(axis=0)), _LEAST_STRETCH * np.diff(self.scores))
-        values, doubt = np.append(0.0, np.cumsum(gaps)), (curves[0] - curves[1]) / 2
-        return Scale(self.knots, self.scores, self.at, values - values[self.at].mean(), unit, doubt)
+    def in_units(self, to_units: OutcomeMap, cutpoints: Floats) -> "Scale":
+        """Return the scale "outcome"."""
+        values = to_units(cutpoints[None], self.places)[0] / to_units.unit
+        values -= np.median(values[self.at])
+        lacking = np.maximum(_LEAST_STRETCH * np.diff(self.scores) - np.diff(values), 0.0)
+        added = np.append(0.0, np.cumsum(lacking))
+        return replace(self, values=values + added, unit=to_units.unit, added=added)
 
     @property
     def stretch(self) -> Floats:
@@ -94,15 +100,16 @@ class Equations:
     """The equations at a family's quantiles, on one scale, for the data or any resample of them."""
 
     family: FlexibleFamily
-    units: tuple[Floats, Floats] | None  # the outcome's boundaries and limits, if in its units
+    pinned: Floats  # the places at which the outcome's value is known
+    to_units: OutcomeMap | None  # None for normal scores
 
     @classmethod
     def of(cls, family: Family, design: Design, scale: str) -> Self:
         """Take from the design what the scale needs."""
         assert isinstance(family, FlexibleFamily)
-        if scale == "normal":
-            return cls(family, None)
-        return cls(family, (design.cutpoint_values, design.units.limits))
+        return cls(
+            family, design.units.places, OutcomeMap.of(design) if scale == "outcome" else None
+        )
 
     def solve(
         self,
@@ -116,8 +123,8 @@ class Equations:
         `total` is the weight of the loss's rows. `regressed` is any other loss to solve on that
         loss's map. The search starts from the model's own line.
         """
-        family, on = self.family, Scale.of_scores(self.family, parameters, loss, total)
-        on = on.in_units(*self.units) if self.units else on
+        family, on = self.family, Scale.of_scores(self.family, parameters, loss, total, self.pinned)
+        on = on.in_units(self.to_units, parameters[family.delta]) if self.to_units else on
         slopes, cutpoints = np.split(family.coefficients(parameters[None])[:, 0], [family.terms], 1)
         middles = parameters[family.delta.start] - cutpoints[:, 0]
         spread = np.sqrt(np.abs((slopes @ family.correlation * slopes).sum(axis=1))) + 0.1

@@ -8,6 +8,7 @@ import numpy as np
 
 from borps._data import Design
 from borps._inference.mode import Mode, inverse_root
+from borps._inference.outcome_map import MAP_SDS
 from borps._inference.plausible.covariance import Linearised
 from borps._inference.plausible.equations import latent_sd
 from borps._inference.uncertainty.collapse import Guard, has_clusters, thin_rows
@@ -20,9 +21,6 @@ from borps._utils.types import Floats
 # fitted on half of the real outcomes, by study/allowances.py. Those ask for none of the last, but
 # without it slopes deep inside a floor covered too seldom in study/large.py.
 WANDER_SDS = (0.42, 0.72, 0.38, 0.58, 0.12)
-# The SDs of the rate at which the outcome's unit grows beyond the pins, and of the wander of the
-# map to that unit. They were fitted in the same way.
-MAP_SDS = (0.15, 0.27)
 # Part 3 counts by this share for a term that clearly has an effect, and by half of that if the
 # Wald statistic of its slopes and spreads, for each column, exceeds 2 by `_CLEAR_EFFECT`. Both were
 # chosen on the same outcomes, against the width of intervals on clean data and the size of tests.
@@ -105,9 +103,8 @@ def find_slopes(parts: Linearised, design: Design) -> Slopes:
 def hidden_by_levels(parts: Linearised) -> Floats:
     """Return the covariance that more rows do not reduce: part 4, and any doubt about the map."""
     found = parts.wander(wander_squares(parts.mode) @ np.square(WANDER_SDS))
-    if parts.on.doubt is not None:
-        found += MAP_SDS[0] ** 2 * parts.end_units() + MAP_SDS[1] ** 2 * parts.map_wander()
-        found += parts.map_choice()
+    if parts.to_units is not None:
+        found += np.tensordot(np.square(MAP_SDS), parts.map_doubts(), 1)
     return found
 
 

@@ -1,7 +1,6 @@
 """Plausible values: each observation's latent value, drawn within its level, on a pinned scale."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from borps._data.table import Table
 from borps._families.joint import JointFamily
 from borps._families.proportional import ProportionalFamily
 from borps._inference import maps
+from borps._inference.outcome_map import MAP_SDS, OutcomeMap
 from borps._inference.samples import Posterior
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.blocks import stack_blocks
@@ -22,7 +22,6 @@ from borps._utils.types import Floats, Integers
 SETS = 100  # by default: their mean's Monte Carlo error is then under a tenth of any slope's SD
 _SETS_AT_ONCE = 5
 _SEED_KEY = 2  # names the values' random stream; the flexible form's chains have 0
-_KNOTS_IN_A_GAP = 32  # straight pieces that stand in for the cubic between two cutpoints
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +79,7 @@ class Imputer:
     def draw(self, numbers: range, scale: str) -> Floats:
         """Return the sets with these numbers: (set, observation)."""
         observations, parameters = self.observations, self.parameters[list(numbers)]
-        generators = (np.random.default_rng(child_seed(self.seed, _SEED_KEY, m)) for m in numbers)
+        generators = [np.random.default_rng(child_seed(self.seed, _SEED_KEY, m)) for m in numbers]
         uniforms = np.array([rng.random(len(observations)) for rng in generators])
 
         def work(block: slice) -> Floats:
@@ -89,32 +88,15 @@ class Imputer:
             return self.family.within_levels(self.X[rows], codes, parameters, uniforms[:, block].T)
 
         latents = np.ascontiguousarray(stack_blocks(work, len(observations), 4 * len(numbers), 1).T)
-        for number, latent in zip(numbers, latents, strict=True):
-            scores = observations.normal_scores(latent)
-            latent[:] = scores if scale == "normal" else self._in_units(number, scores, latent)
+        for own, latent, rng in zip(parameters, latents, generators, strict=True):
+            if scale == "normal":
+                latent[:] = observations.normal_scores(latent)
+            else:
+                rates = rng.normal(0.0, MAP_SDS[0], (1, 2))  # so that the sets show the map's doubt
+                latent[:] = OutcomeMap.of(self.design).of_latent(
+                    own[self.family.delta], latent, rates
+                )
         return latents
-
-    def _in_units(self, number: int, scores: Floats, latent: Floats) -> Floats:
-        """Pass one set through a smooth map that sends each cutpoint to its boundary.
-
-        The levels do not show the outcome's shape between the boundaries or beyond them. So the
-        map is applied to the `latent` values in odd sets, and to their normal `scores` in even
-        ones. The variance between sets then includes some of that doubt.
-        """
-        if number % 2:
-            values, cutpoints = latent, self.parameters[number, self.family.delta]
-        else:
-            values, cutpoints = scores, self._normal_pins
-        at = 1 + _KNOTS_IN_A_GAP * np.arange(len(cutpoints))
-        knots = np.interp(np.arange(at[-1] + 2), at, cutpoints)
-        knots[[0, -1]] += np.ptp(cutpoints) * np.array([-1, 1])
-        mapped = maps.monotone_cubic(knots[None], at, self.design.cutpoint_values[None])
-        in_units = maps.Map(knots[None], mapped)(values[:, None])[:, 0]
-        return maps.within_limits(in_units, self.design.cutpoint_values, self.design.units.limits)
-
-    @cached_property
-    def _normal_pins(self) -> Floats:
-        return maps.pins(self.design, "normal")
 
 
 def values_table(

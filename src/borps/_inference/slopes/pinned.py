@@ -56,7 +56,9 @@ def _distinct_rows(posterior: Posterior) -> tuple[Rows, Integers]:
     return posterior.kept.get("distinct rows", find)
 
 
-def _reader(posterior: Posterior, scale: str) -> Reader:
+def reader_of(posterior: Posterior, scale: str) -> Reader:
+    """Return what reads a fit on a pinned scale."""
+
     def prepare() -> Reader:
         with one_blas_thread():
             return Reader(*posterior.at(0), posterior.design, scale, _distinct_rows(posterior)[0])
@@ -68,7 +70,7 @@ def _mapped(posterior: Posterior, scale: str, samples: Samples) -> Floats:
     """Return what `Reader.read` gives for a fit's draws, or for other samples around them."""
 
     def read() -> Floats:
-        reader = _reader(posterior, scale)
+        reader = reader_of(posterior, scale)
         with one_blas_thread():
             values = reader.read(samples.at(0)[1])
         if samples is not posterior:
@@ -96,7 +98,7 @@ def mean_quantiles(estimates: Estimates) -> Floats:
     def find(posterior: Posterior, monitor: kernel.Monitor) -> Floats:
         if posterior.family.is_one_quantile:  # BORPS has no map of its own
             posterior = posterior_at(smooth_mode(posterior, monitor), posterior.design)
-        return _reader(posterior, "normal").mean_quantiles()
+        return reader_of(posterior, "normal").mean_quantiles()
 
     def kept(posterior: Posterior) -> Floats:
         run = partial(run_on_threads, [partial(find, posterior)], 1)
@@ -110,7 +112,7 @@ def map_at(estimates: Estimates, scale: str, samples: Samples, parameters: Float
 
     `parameters`, as (sample, parameter), are some or all of `samples`.
     """
-    reader = _reader(_posterior_of(estimates, samples), scale)
+    reader = reader_of(_posterior_of(estimates, samples), scale)
     return reader.map(parameters, replace(reader.fine, rows=reader.rough.rows))
 
 
@@ -221,7 +223,7 @@ def _other_errors(part: FitEstimates, scale: str) -> Floats:
     The shape is (quantile, term, any), in the reported slopes' units.
     """
     posterior = part.posterior
-    reader, pattern = _reader(posterior, scale), _distinct_rows(posterior)[1]
+    reader, pattern = reader_of(posterior, scale), _distinct_rows(posterior)[1]
     with one_blas_thread():
         influences = reader.influences(part.design, pattern)
         if is_two_way(part.design):  # only one call gives the covariance between quantiles

@@ -4,11 +4,10 @@ The levels fix the latent variable only up to an increasing map, and quantiles p
 maps. So each row's latent quantile Q(x) goes through a map T that sends the cutpoints to known
 places, the pins. The slopes are those of the weighted least-squares fit of T(Q(x)) on x:
 
-    T(z) = lambda I1(N(z)) + (1 - lambda) I2(z),   N(z) = Phi^-1(sum_i w_i F(z, x_i)),
     b = S^-1 sum_i w_i (x_i - mean x) T(Q(x_i)).
 
-N is the normal score under the model, I1 and I2 are curves through the pins, and lambda is 1 in
-normal scores. docs/pinned.md derives this, under "The map" and "Computing the slopes".
+In normal scores T follows N(z) = Phi^-1(sum_i w_i F(z, x_i)), the normal score under the model. In
+the outcome's units it is `OutcomeMap`. docs/pinned.md derives this, under "The map".
 """
 
 from collections.abc import Iterator
@@ -18,16 +17,15 @@ from functools import cached_property
 import numpy as np
 
 from borps._data import Design
+from borps._data.places import latent_at, places_of
 from borps._families.family import Family, by_location
 from borps._families.random_effects import Effect
-from borps._inference.maps import Map, broken_line, monotone_cubic, normal_scores, pins
+from borps._inference.maps import Map, broken_line, normal_scores, pins
+from borps._inference.outcome_map import OutcomeMap
 from borps._runtime.blocks import stack_blocks
 from borps._utils.columns import Columns
 from borps._utils.types import Floats, Integers
 
-# lambda, the weight of the normal score in T in the outcome's units. It was tuned on the outcomes
-# `MAIN` of study/measured.py, and on the simulated errors of study/scales.py.
-_SCORE_SHARE = 0.25
 # T is linear between knots that are about this far apart in normal scores, out to ±_REACH.
 _FINE_STEP, _ROUGH_STEP, _REACH = 0.05, 0.45, 3.6
 # The rough map uses this many rows, or this many for each term if that is more. A test holds the
@@ -117,7 +115,7 @@ class _Detail:
     """One resolution of T, fine or rough."""
 
     rows: Rows  # over which N(z) is averaged
-    knots: Floats  # latent values, as they are placed at the posterior mean
+    places: Floats  # of its knots
     at_cutpoints: Integers  # the indices of the knots that are cutpoints
 
 
@@ -147,7 +145,8 @@ class Reader:
     ) -> None:
         self.whole = whole
         self.mean, self.scale, self.rows = draws.mean(axis=0, keepdims=True), scale, rows
-        self.family, self.pins = self.whole.within_group, pins(design, scale)
+        self.family, self.pins = self.whole.within_group, pins(design, "normal")
+        self.to_units = OutcomeMap.of(design) if scale == "outcome" else None
         self.has_groups = whole is not self.family
         order = by_location(self.family, rows.X, self.mean)
         few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
@@ -166,7 +165,7 @@ class Reader:
         )
         is_apart = np.abs(wanted[:, None] - np.interp(delta, grid, scores)).min(axis=1) > step / 4
         knots = np.union1d(np.interp(wanted[is_apart], scores, grid), delta)
-        return _Detail(rows, knots, np.searchsorted(knots, delta))
+        return _Detail(rows, places_of(knots, delta), np.searchsorted(knots, delta))
 
     def _scores(self, parameters: Floats, latent: Floats, rows: Rows) -> Floats:
         """Return N(z), averaged over these rows and any groups' effects.
@@ -184,36 +183,40 @@ class Reader:
         # Far out the scores are clipped to a constant, but the curves need them to increase.
         return np.maximum.accumulate(scores, axis=1) + 1e-9 * np.arange(count)
 
+    def scores_at(self, places: Floats) -> Floats:
+        """Return N(z) at some places, at the posterior mean."""
+        latent = latent_at(self.mean[:, self.family.delta], places)
+        return self._scores(self.mean, latent, self.fine.rows)[0]
+
     def map(self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0) -> Map:
         """Return T for each row of `parameters`, which is (sample, parameter).
 
-        `shift`, as (sample, cutpoint), is added to the pins to take a derivative by them. In normal
-        scores the pins vary about their mean over these samples, so pass all the samples at once.
+        `shift`, as (sample, cutpoint), is added to the pins in normal scores, to take a derivative
+        by them. Those pins vary about their mean over these samples, so pass all of them at once.
         """
         delta, at = parameters[:, self.family.delta], detail.at_cutpoints
-        own = detail.knots[at]
-        # Each knot keeps its relative place between two cutpoints. Beyond the outer cutpoints, its
-        # distance grows in proportion to their range.
-        inside = np.array([np.interp(detail.knots, own, unit) for unit in np.eye(len(own))])
-        beyond = (detail.knots - detail.knots.clip(own[0], own[-1])) / np.ptp(own)
-        knots = delta @ inside + np.ptp(delta, axis=1, keepdims=True) * beyond
+        knots = latent_at(delta, detail.places)
+        if self.to_units is not None:
+            return Map(knots, self.to_units(delta, detail.places))
 
         def scores_of(block: slice) -> Floats:
             return self._scores(parameters[block], knots[block], detail.rows)
 
         scores = stack_blocks(scores_of, len(parameters), 2 * knots.shape[1], threads=1)
-        places = np.broadcast_to(self.pins + shift, delta.shape)
-        if self.scale == "normal":
-            # The levels' shares are estimates too, so the pins follow each sample's own N(delta).
-            # The gaps are multiplied, and not shifted, so that the pins stay in order.
-            own_gaps = np.diff(scores[:, at])
-            gaps = np.diff(places) * own_gaps / own_gaps.mean(axis=0)
-            first = places[:, :1] + scores[:, at[:1]] - scores[:, at[0]].mean()
-            places = np.cumsum(np.hstack([first, gaps]), axis=1)
-            return Map(knots, broken_line(scores, at, places))
-        # An outcome's own units can bend sharply, as incomes do. Normal scores bend little.
-        by_score, by_latent = (monotone_cubic(x, at, places) for x in (scores, knots))
-        return Map(knots, _SCORE_SHARE * by_score + (1 - _SCORE_SHARE) * by_latent)
+        shifted = np.broadcast_to(self.pins + shift, delta.shape)
+        # The levels' shares are estimates too, so the pins follow each sample's own N(delta). The
+        # gaps are multiplied, and not shifted, so that the pins stay in order.
+        own_gaps = np.diff(scores[:, at])
+        gaps = np.diff(shifted) * own_gaps / own_gaps.mean(axis=0)
+        first = shifted[:, :1] + scores[:, at[:1]] - scores[:, at[0]].mean()
+        return Map(knots, broken_line(scores, at, np.cumsum(np.hstack([first, gaps]), axis=1)))
+
+    def mapped(self, latent: Floats) -> Floats:
+        """Return T at the posterior mean, for latent values of any shape."""
+        cutpoints = self.mean[:, self.family.delta]
+        if self.to_units is not None:
+            return self.to_units.of_latent(cutpoints[0], latent)
+        return self.map(self.mean, self.fine)(latent.reshape(-1, 1)).reshape(latent.shape)
 
     def _within_groups(
         self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0
@@ -224,7 +227,7 @@ class Reader:
 
     def _read(self, parameters: Floats, maps: Map, rows: Rows) -> Floats:
         """Project each sample's mapped quantiles on these rows. The result is as for `read`."""
-        own, step = parameters[:, : self.family.size], _STEP * np.ptp(self.rough.knots)
+        own, step = parameters[:, : self.family.size], _STEP * np.ptp(maps.knots[0])
 
         def work(block: slice) -> Floats:
             some, each = maps.of(block), []

@@ -243,6 +243,22 @@ class SampleQuantity(Quantity):
         return wald._replace(p_value=2 * min(below, 1 - below))
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Drawn(SampleQuantity):
+    """Draws from a t distribution, after a function for which the delta method is too rough."""
+
+    linear: Quantity  # by that method, for any further columns of a table
+
+    def columns(self, level: float) -> dict[str, Floats]:
+        return self.linear.columns(level) | super().columns(level)
+
+    def draws(self, count: int, key: int) -> Floats:
+        return self.samples[..., :count]
+
+    def combined(self, matrix: Floats) -> Self:
+        return replace(super().combined(matrix), linear=self.linear.combined(matrix))
+
+
 @dataclass(frozen=True, eq=False)
 class Wald(Quantity):
     """Intervals are the estimate plus or minus Student's t times the standard error."""

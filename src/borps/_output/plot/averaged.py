@@ -231,8 +231,9 @@ def _observed(averager: Averager, variables: Mapping[str, Sequence[Hashable]]) -
     if not any(_is_measurement(design.variables[name]) for name in variables):
         has_rows = totals.any(axis=1)
         cumulative = totals[has_rows].cumsum(axis=1)
-        cumulative = cumulative[:, :-1] / cumulative[:, -1:]
-        found[:, has_rows] = estimand(cumulative[:, None, :, None])[..., 0, :, 0]
+        cumulative = (cumulative[:, :-1] / cumulative[:, -1:])[:, None, :, None]
+        cumulative = estimand.fine.filled_in(cumulative) if estimand.fine else cumulative
+        found[:, has_rows] = estimand(cumulative)[..., 0, :, 0]
     return found.ravel()
 
 

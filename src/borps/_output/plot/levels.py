@@ -43,7 +43,7 @@ def plot_probabilities(
     """Draw a panel for each level, with the other variables held at typical values."""
     design, frame = estimates.design, estimates.design.variables
     grid = Grid.of(frame[choose_variable(frame, variable)])
-    estimand = Estimand.checked(design, of)
+    estimand = Estimand.checked(estimates, of)
     panels, options, curves = level_panels(estimand), RunOptions.checked(threads=1), []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]

@@ -1,0 +1,113 @@
+"""Means and quantiles in the outcome's units, from a CDF at more places than the cutpoints.
+
+A covariate also moves the rows within their levels, and most of all within an open one. So the
+model's CDF is read between the cutpoints and beyond them, and the map gives each place its value.
+See docs/brackets.md, "Means and quantiles".
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from borps._data import Design
+from borps._data.places import latent_at
+from borps._inference.maps import Map, bridge, normal_scores
+from borps._inference.outcome_map import MAP_SDS, OutcomeMap
+from borps._inference.samples import Posterior
+from borps._inference.slopes.pinned import reader_of
+from borps._inference.uncertainty.quantity import symmetric_root_of
+from borps._utils.types import Floats, Integers
+
+# The SD of a distribution's wander between the cutpoints, for each normal score by which its median
+# differs from the population's. study/money.py measures the coverage that results.
+SHIFT_WANDER_SD = 0.4
+_POINTS_IN_A_LEVEL, _LEVELS_BEYOND = 8, 3  # of the straight pieces that stand in for the map
+_TINY = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class FineLevels:
+    """Levels that are about half a normal score wide. Every cutpoint is one of their edges."""
+
+    to_units: OutcomeMap
+    cutpoints: Floats  # at the posterior mean
+    places: Floats  # of the edges
+    scores: Floats  # the normal score of the share of the population below each edge
+    at_cutpoints: Integers
+    # The map, at some fractional numbers of an edge. They go on beyond the outer edges.
+    numbers: Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> Self:
+        """Place the edges, and find the map at the posterior mean."""
+        reader = reader_of(posterior, "outcome")
+        places, to_units = reader.rough.places, OutcomeMap.of(posterior.design)
+        numbers = np.arange(-_LEVELS_BEYOND, len(places) + _LEVELS_BEYOND, 1 / _POINTS_IN_A_LEVEL)
+        cutpoints, at = reader.mean[0, reader.family.delta], reader.rough.at_cutpoints
+        values = to_units(cutpoints[None], _extended(places, numbers))[0]
+        return cls(to_units, cutpoints, places, reader.scores_at(places), at, numbers, values)
+
+    def places_in(self, design: Design) -> Floats:
+        """Return where the edges' values lie for another imputation, which has the same levels."""
+        return self.places
+
+    @cached_property
+    def middles(self) -> Floats:
+        """What each level counts for in a mean."""
+        return np.interp(np.arange(len(self.places) + 1) - 0.5, self.numbers, self.values)
+
+    def mean(self, cumulative: Floats) -> Floats:
+        """Turn CDFs, as (..., edge, sample), into their means, as (..., 1, sample)."""
+        return np.asarray(self.middles[-1] - np.diff(self.middles)[None] @ cumulative)
+
+    def quantile(self, scores: Floats, q: float) -> Floats:
+        """Return a quantile in the same way, given the CDFs' normal scores."""
+        return np.interp(
+            _crossing(scores, float(normal_scores(np.array(q)))), self.numbers, self.values
+        )
+
+    def filled_in(self, cumulative: Floats) -> Floats:
+        """Return CDFs at the edges, given (..., cutpoint, sample), by the population's shape."""
+        from scipy.special import ndtr
+
+        pins = self.scores[self.at_cutpoints]
+        weights = np.array([np.interp(self.scores, pins, each) for each in np.eye(len(pins))]).T
+        shifts = weights @ (normal_scores(cumulative) - pins[:, None])
+        return np.maximum.accumulate(ndtr(self.scores[:, None] + shifts), axis=-2)
+
+    def doubt(self, cumulative: Floats) -> Floats:
+        """Return a root, as (..., edge, any), of the error that the levels hide in (..., edge).
+
+        All the distributions share the map's error. Each also wanders between the cutpoints, in
+        proportion to its shift from the population. Either moves a CDF by its density.
+        """
+        s, latent = normal_scores(cumulative), latent_at(self.cutpoints, self.places)
+        rises = np.exp(-(s**2) / 2) / np.sqrt(2 * np.pi) * np.gradient(s, axis=-1)
+        shifts = np.interp(_crossing(s[..., None], 0.0), np.arange(len(self.scores)), self.scores)
+        of_map, of_shift = self._roots
+        by_map = (rises / np.gradient(latent))[..., None] * of_map
+        by_shift = (rises / np.gradient(self.scores))[..., None] * shifts * of_shift
+        return np.concatenate([by_map, by_shift], axis=-1)
+
+    @cached_property
+    def _roots(self) -> tuple[Floats, Floats]:
+        of_map = np.tensordot(
+            np.square(MAP_SDS), self.to_units.doubts(self.cutpoints, self.places), 1
+        )
+        wander = SHIFT_WANDER_SD**2 * bridge(self.scores, self.scores[self.at_cutpoints])
+        return symmetric_root_of(of_map), symmetric_root_of(wander)
+
+
+def _extended(values: Floats, numbers: Floats) -> Floats:
+    """Interpolate at fractional positions in an array, and go on straight beyond its ends."""
+    return Map(np.arange(float(len(values)))[None], values[None])(numbers[:, None])[:, 0]
+
+
+def _crossing(scores: Floats, height: float) -> Floats:
+    """Return the fractional edge where (..., edge, sample) reaches a height: (..., 1, sample)."""
+    after = (scores < height).sum(axis=-2, keepdims=True).clip(1, scores.shape[-2] - 1)
+    low, high = (np.take_along_axis(scores, each, -2) for each in (after - 1, after))
+    return np.asarray(after - 1 + (height - low) / np.maximum(high - low, _TINY))
