@@ -7,6 +7,7 @@ are heavier than that, and outcomes differ. So after maximum likelihood one SD o
 raised. In normal scores it is that of the curves, which costs little where a straight line fits.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -17,6 +18,8 @@ from scipy import optimize
 
 import borps
 from borps._inference.flexible.priors import fit_mode
+from borps._inference.maps import SCALES
+from borps._inference.outcome_map import MAP_SDS
 from borps._inference.plausible import slopes
 from borps._inference.plausible.covariance import Linearised
 from borps._inference.plausible.equations import Equations
@@ -33,33 +36,37 @@ _WITHIN = 96.5  # percent; with 95, harder outcomes than these fell short
 
 
 def tasks(effort: Effort) -> list[Task]:
-    """Cut each outcome of each half in each way."""
+    """Cut each outcome of each half in each way. A logarithm comes again in its own units."""
     return [
-        partial(_analyse, half, outcome, cut)
-        for half, outcomes in measured.HALVES.items()
+        partial(_analyse, half, outcome, cut, scales)
+        for half, own in measured.HALVES.items()
+        for outcomes, scales in ((own, SCALES), (measured.unlogged(own), ["outcome"]))
         for outcome, cut in product(outcomes[: effort.outcomes], measured.CUTS)
     ]
 
 
-def _analyse(half: str, outcome: measured.Outcome, cut: str) -> pd.DataFrame:
+def _analyse(half: str, outcome: measured.Outcome, cut: str, scales: Sequence[str]) -> pd.DataFrame:
     """Return each slope's error, and its variance from each source at an SD of 1."""
     X, y = measured.load(outcome)
     bounds, monitor, rows = measured.boundaries(y, cut), kernel.Monitor(), []
     with noting_warnings():
-        design, table = checked_data(borps.Model(X, np.digitize(y, bounds), bounds=bounds))
+        design, table = checked_data(
+            borps.Model(X, np.digitize(y, bounds), bounds=bounds, limits=measured.limits(y))
+        )
     mode = fit_mode(design, table, tuple(QUANTILES), monitor)
     for scale, truth in measured.exact_slopes(X, y).items():
         parts = Linearised(mode, Equations.of(mode.family, design, scale), monitor)
         covariances = dict(
             zip(_WANDER, map(parts.wander, slopes.wander_squares(mode).T), strict=True)
         )
-        for name, found in zip(_MAP, (parts.end_units(), parts.map_wander()), strict=True):
-            covariances[name] = found * (scale == "outcome")
-        covariances["known"] = parts.model() + parts.within_levels() + parts.map_choice()
+        doubts = parts.map_doubts() if scale == "outcome" else [0 * parts.model()] * 2
+        covariances |= zip(_MAP, doubts, strict=True)
+        covariances["known"] = parts.model() + parts.within_levels()
         errors = parts.coefficients[:, 1:] - truth * table.column_sd / parts.on.unit
         columns = {name: each.diagonal() for name, each in covariances.items()}
         rows.append(pd.DataFrame(columns).assign(error=errors.ravel(), scale=scale))
-    return pd.concat(rows).assign(half=half, data=outcome.name, cut=cut, share=1 / truth.size)
+    found = pd.concat(rows).assign(half=half, data=outcome.name, cut=cut, share=1 / truth.size)
+    return found[found["scale"].isin(scales)]
 
 
 def _variances(rows: pd.DataFrame, sds: pd.Series) -> pd.Series:
@@ -93,7 +100,7 @@ def _calibrated(rows: pd.DataFrame, names: list[str], given: pd.Series) -> pd.Se
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:
     """Give the estimates beside the SDs in use, and how well those describe each half."""
-    in_use = pd.Series([*slopes.WANDER_SDS, *slopes.MAP_SDS], _WANDER + _MAP)
+    in_use = pd.Series([*slopes.WANDER_SDS, *MAP_SDS], _WANDER + _MAP)
     estimates = {}
     for half, own in rows.groupby("half", sort=False):
         wander = _calibrated(own.query("scale == 'normal'"), _WANDER[:-1], pd.Series(dtype=float))

@@ -17,7 +17,7 @@ from study import measured, methods
 from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
-_SAMPLES = {1500: 40, 15_000: 20}  # by their rows
+SAMPLES = {1500: 40, 15_000: 20}  # by their rows
 _SETS = {
     "large": measured.LARGE,
     "not fitted": measured.HALVES["not fitted"],
@@ -28,22 +28,24 @@ _SETS = {
 def tasks(effort: Effort) -> list[Task]:
     """Cut each outcome in each way, and draw samples of each size that it has the rows for."""
     return [
-        partial(_analyse, name, outcome, cut, rows, effort.repeats(count))
+        partial(analyse, name, outcome, cut, rows, effort.repeats(count))
         for name, outcomes in _SETS.items()
         for outcome, cut in product(outcomes[: effort.outcomes], measured.CUTS)
-        for rows, count in _SAMPLES.items()
+        for rows, count in SAMPLES.items()
         if len(measured.load(outcome)[1]) >= rows
     ]
 
 
 @cache
-def _truth(outcome: measured.Outcome) -> dict[PinnedScale, np.ndarray]:
+def truth_of(outcome: measured.Outcome) -> dict[PinnedScale, np.ndarray]:
+    """Return the regression of all of an outcome's exact values, on each scale."""
     return measured.exact_slopes(*measured.load(outcome))
 
 
-def _analyse(
+def analyse(
     name: str, outcome: measured.Outcome, cut: str, rows: int, numbers: range
 ) -> pd.DataFrame:
+    """Return every interval from the samples with these numbers."""
     (X, y), found = measured.load(outcome), []
     bounds = measured.boundaries(y, cut)
     for number in numbers:
@@ -51,8 +53,10 @@ def _analyse(
         drawn = np.random.default_rng(rng).integers(len(y), size=rows)
         with noting_warnings():
             columns = X.iloc[drawn].reset_index(drop=True)
-            model = borps.Model(columns, np.digitize(y[drawn], bounds), bounds=bounds)
-        found.append(methods.intervals(model, _truth(outcome), rng))
+            model = borps.Model(
+                columns, np.digitize(y[drawn], bounds), bounds=bounds, limits=measured.limits(y)
+            )
+        found.append(methods.intervals(model, truth_of(outcome), rng))
     return pd.concat(found).assign(set=name, data=outcome.name, cut=cut, rows=rows)
 
 

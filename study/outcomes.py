@@ -37,7 +37,7 @@ def _analyse(effort: Effort, name: str, outcome: measured.Outcome, cut: str) -> 
     )
     codes, tables = np.digitize(y, bounds), {}
     with noting_warnings():
-        model = borps.Model(X, codes, bounds=bounds)
+        model = borps.Model(X, codes, bounds=bounds, limits=measured.limits(y))
         plausible = model.fit_plausible(QUANTILES, **settings)
         fits = {
             "BORPS": model.fit(QUANTILES, **settings),
