@@ -33,6 +33,11 @@ DATA = {
     "two-way": (FIXED, {"clusters": ["id", "item"]}),
     "two levels": ("I(y > 1) ~ x + g", {}),
     "no terms": ("y ~ 1", {}),
+    "own brackets": ("interval(low, high) ~ x + g", {}),
+    "own brackets, design": (
+        "interval(low, high) ~ x + g",
+        {"weights": "weight", "clusters": "id"},
+    ),
 }
 MODELS = {
     "borps": {},
@@ -64,6 +69,8 @@ REPORTS = {
     "quantile": lambda r: r.effects("g", of="quantile"),
     "cutpoints": lambda r: r.cutpoints(own(r), 0.9),
     "predict": lambda r: r.predict(),
+    "values": lambda r: r.predict(scale="outcome"),
+    "means": lambda r: r.predict_proba(frame().head(2), level=0.9, of="mean"),
     "predict_proba": lambda r: r.predict_proba(frame().head(2), level=0.9, of="at_least"),
     "effects": lambda r: r.effects("x", by="g"),
     "averages": lambda r: r.averages("g", of="mean", summary=False),
@@ -91,10 +98,20 @@ PLOTS = {
     "trace": {},
 }
 GROUPED, SURVEYS = {"intercepts", "slopes"}, {"weights", "design", "replicates"}
+BY_ROW = {"own brackets", "own brackets, design"}
+SURVEYS |= {"own brackets, design"}
 ABOUT_VARIABLES = {"effects", "averages", "at", "win", "quantile", "check"}
-ABOUT_VARIABLES |= {"quantiles", "probabilities"}
+ABOUT_VARIABLES |= {"quantiles", "probabilities", "effects plot", "averages plot"}
 # (data, models, steps, what the message says); a step is the fit, a result, a report or a plot.
 REFUSED = [
+    (BY_ROW, MODELS.keys() - {"flexible", "plausible"}, {"fit"}, "differ by row. Use"),
+    (BY_ROW, MODELS, {"outcome", "cutpoints", "predict", "predict_proba", "win"}, "differ by row"),
+    (
+        BY_ROW,
+        MODELS,
+        {"effects", "check", "shares", "probabilities", "averages plot"},
+        "differ by row",
+    ),
     (SURVEYS, {"paper"}, {"fit"}, "cannot use survey weights"),
     (GROUPED, {"paper", "plausible"}, {"fit"}, "random effects"),
     ({"no terms"}, {"plausible", "lasso"}, {"fit"}, "no terms"),
@@ -104,7 +121,7 @@ REFUSED = [
     (
         {"two levels"},
         MODELS,
-        {"normal", "outcome", "change", "quantile", "equal", "sensitivity", "spread"},
+        {"normal", "outcome", "values", "change", "quantile", "equal", "sensitivity", "spread"},
         "three levels",
     ),
     (
@@ -140,6 +157,11 @@ def frame(seed=0):
     z = data["x"] + (data["g"] == "b") + rng.normal(size=30)[data["id"]] + rng.logistic(size=ROWS)
     data["y"], data["kept"] = np.digitize(z, [-1, 0.5, 2]), np.arange(ROWS) % 7 > 0
     data["count"], data["weight"] = rng.integers(1, 3, ROWS), rng.uniform(0.5, 2, ROWS)
+    edges, prices = np.array([0, 0.7, 1.2, 2, np.inf]), 1.1 ** (data["id"].to_numpy() % 3)
+    own = np.digitize((money := np.exp(z / 3)) * prices, edges)
+    data["low"], data["high"] = edges[[own - 1, own]] / prices
+    is_exact = data.index % (10 + seed) == 0  # so that another imputation has other cutpoints
+    data.loc[is_exact, "low"] = data.loc[is_exact, "high"] = money[is_exact]
     data["item"] = np.arange(ROWS) // 20
     data.loc[:9, "x"] += 0.3 * seed  # as another imputation
     return data
@@ -174,7 +196,7 @@ def check_covariance(model, result, scale):
     if scale == "normal" and model != "proportional":
         change = np.kron([-1, 1], np.eye(2))
         contrasts.append((change, result.contrast(between=QUANTILES, scale=scale)))
-        check_wald(result, result.test("equal"), change, table, covariance)
+        check_wald(result, result.test("equal", scale=scale), change, table, covariance)
     for matrix, found in contrasts:
         np.testing.assert_allclose(found["estimate"], matrix @ table["estimate"], atol=1e-12)
         variances = (matrix @ covariance @ matrix.T).diagonal()
@@ -222,10 +244,11 @@ def walk(data, model, kind, result, pyplot):
                 assert (found["lower"] <= found["upper"]).all(), name
     for name, given in PLOTS.items():
         options = given | {"scale": own(result)} if "scale" in given else given
+        step = f"{name} plot" if name in ("effects", "averages") else name
         if name == "trace" and kind in ("bootstrap", "pooled"):
             with pytest.raises(ValueError, match="Only a single fit"):
                 result.plot(name)
-        elif figure := attempt(data, model, name, lambda n=name, o=options: result.plot(n, **o)):
+        elif figure := attempt(data, model, step, lambda n=name, o=options: result.plot(n, **o)):
             assert figure.axes[0].has_data()
             pyplot.close(figure)
 

@@ -34,7 +34,7 @@ def test_the_quick_study(tmp_path):
 
 def check_every_table_and_figure_is_written(folder):
     tables = (folder / "tables.md").read_text(encoding="utf-8")
-    assert tables.count("\n### ") == 41
+    assert tables.count("\n### ") == 45
     assert " nan" not in tables
     pictures = sorted(path.name for path in folder.glob("*.png"))
     assert pictures == [

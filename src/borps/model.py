@@ -30,6 +30,7 @@ from borps._analysis import (
 )
 from borps._analysis.averages import Averager
 from borps._analysis.caveats import Caveats, warnings_of
+from borps._analysis.estimands import check_of
 from borps._analysis.loo import compare as compare_estimates
 from borps._analysis.tables import noted, warn_of_intervals
 from borps._data import Design, ReplicateWeights, design_from_arrays, design_from_formula
@@ -111,7 +112,8 @@ class Model:
         Covariates, without a constant. Text and categorical columns get treatment coding.
         The data are copied.
     y : array_like
-        The outcome: numbers, an ordered categorical, or labels together with `levels`.
+        The outcome: numbers, an ordered categorical, or labels together with `levels`. An array of
+        pandas intervals gives each row a bracket, as ``interval(low, high)`` does in a formula.
     levels : sequence, optional
         The outcome's labels, from lowest to highest.
     missing : {"raise", "drop"}, default "raise"
@@ -242,7 +244,9 @@ class Model:
         ----------
         formula : str
             In formulaic's syntax, with at most one random term in lme4's: ``(1 | id)``, or
-            ``(1 + time | id)`` with up to three columns.
+            ``(1 + time | id)`` with up to three columns. With ``interval(low, high)`` on the left,
+            each row has a bracket of its own. A missing or infinite end is open, and equal ends are
+            an exact value. Brackets that differ by row need `fit_plausible` or `fit_joint`.
         data : data frame
             pandas, polars or pyarrow. Only the columns that are used matter.
         levels, missing, standardize, bounds, limits, occasions
@@ -289,8 +293,11 @@ class Model:
 
     @property
     def levels(self) -> list[Hashable]:
-        """The outcome's labels from lowest to highest, with any that nobody chose."""
-        return list(self._design.levels)
+        """The outcome's labels from lowest to highest, with any that nobody chose.
+
+        Brackets that differ by row have none.
+        """
+        return [] if self._design.brackets else list(self._design.levels)
 
     @property
     def n_obs(self) -> int:
@@ -376,6 +383,7 @@ class Model:
             If the data do not bound a term, so that the prior decides it.
         """
         checked = check_quantiles(quantiles)
+        self._design.require_levels("Model.fit", "Use fit_plausible, or fit_joint")
         prior = fitting.check_prior(check_choice("sampler", sampler, fitting.SCHEDULES), prior)
         schedule = fitting.SCHEDULES[sampler].overridden(draws=draws, warmup=warmup, chains=chains)
         options = RunOptions.checked(threads=threads, rng=rng, progress=progress)
@@ -638,6 +646,7 @@ class Result:
             A row for each quantile, and a column "low/high" for each pair of adjacent levels.
             With `level`, a row for each (quantile, cutpoint).
         """
+        self._estimates.design.require_levels("cutpoints()", 'Use predict(scale="outcome")')
         estimates, chosen = self._chosen(scale)
         if level is None:
             return scales.point_table(estimates, "delta", chosen)
@@ -805,7 +814,9 @@ class Result:
         pandas.DataFrame
             With the index of `X`, and a column for each quantile.
         """
-        if scale is not None:
+        if scale is None:
+            self._estimates.design.require_levels("A predicted label", 'Pass scale="outcome"')
+        else:
             scales.choose_scale(self._on(check_choice("scale", scale, maps.SCALES)), scale)
         estimates = self._for_points()._estimates
         with showing_time(None, "Predicting"):
@@ -854,6 +865,7 @@ class Result:
             ``summary=False``, ``result[level]`` has a column for each draw.
         """
         options = RunOptions.checked(threads=threads, progress=progress)
+        check_of(self._estimates.design, of)
         source = self._for_points if summary and level is None else self._of_levels
         estimates = source(threads, progress)._estimates
         return predict.predict_proba(
@@ -957,6 +969,7 @@ class Result:
         0.06
         """
         options = RunOptions.checked(threads=threads, progress=progress)
+        check_of(self._estimates.design, of)
         averager = Averager.checked(
             self._of_levels(threads, progress)._estimates,
             quantile,
@@ -1022,6 +1035,7 @@ class Result:
         [3.3, 3.0]
         """
         options = RunOptions.checked(threads=threads, progress=progress)
+        check_of(self._estimates.design, of)
         averager = Averager.checked(
             self._of_levels(threads, progress)._estimates,
             quantile,
@@ -1121,6 +1135,7 @@ class Result:
         parameters, and for the model's weights, clusters or groups.
         """
         options = RunOptions.checked(threads=threads)
+        self._estimates.design.require_levels("check()", "To judge a formula, use borps.compare")
         estimates = self._of_levels(threads)._estimates
         with showing_time(None, "Checking"):
             return check.check(estimates, options)

@@ -107,7 +107,7 @@ def test_levels_and_bounds_are_checked_against_the_labels():
         CODES.clip(0, 2)
     ]
     with pytest.raises(ValueError, match=r"overlap.*differ by row"):
-        borps.Model(X, overlapping)
+        borps.Model(X, overlapping, levels=pd.unique(overlapping))
 
 
 @pytest.mark.parametrize("bounds", [np.ones((1500, 2)), ["low", "high"], "low", CODES * 1.0])

@@ -91,7 +91,7 @@ def test_a_level_of_exactly_zero(method, limits):
     fit = getattr(model, method)([0.1, 0.25], scale="outcome", **SHORT)
     assert covers(fit.summary(), [0.0, spent.ppf(0.1 / 0.85)])
     for table in (fit.summary(), fit.effects(of="quantile")):
-        assert abs(table["estimate"].iloc[0]) < 0.01  # a cent
+        assert abs(table["estimate"].iloc[0]) < 0.5  # the least that anyone spends is a dollar
         assert table["lower"].iloc[1] > 0
         assert table["upper"].max() < 50
     assert (fit.predict(GROUPS, scale="outcome")[0.1] == 0).all()

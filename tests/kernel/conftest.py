@@ -26,10 +26,12 @@ def stream(kernel):
 def pack(kernel):
     """Return a function that packs rows, unscaled, for the kernel."""
 
-    def rows(X, y, levels, mass=None):
+    def rows(X, y, levels, mass=None, **keywords):
         order = np.argsort(y, kind="stable")
         mass = np.ones(len(y)) if mass is None else mass[order]
         p = X.shape[1]
-        return kernel.Rows(X, y.astype(np.int32), levels, order, mass, np.zeros(p), np.ones(p))
+        return kernel.Rows(
+            X, y.astype(np.int32), levels, order, mass, np.zeros(p), np.ones(p), **keywords
+        )
 
     return rows

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from flexible_cases import flexible_cdf, flexible_family
-from scipy import optimize, stats
+from scipy import optimize, special, stats
+
+from borps._data.table import _among_cutpoints
 
 QUANTILES = np.array([0.05, 0.5, 0.8])
 STEP = 1e-6
@@ -22,11 +24,17 @@ class Problem:
     target: object
     monitor: object
     parameters: np.ndarray
+    places: np.ndarray | None  # of each row's own two ends
 
     def cdf(self, z, parameters):
         return flexible_cdf(z, self.X, self.X[:, :1] * self.X[:, -1:], parameters)
 
     def ends(self, parameters):
+        if self.places is not None:
+            delta, places = parameters[self.family.delta], self.places.clip(-9, 9)
+            beyond = (places - places.clip(0, len(delta) - 1)) * np.diff(delta).mean()
+            below = self.cdf(np.interp(places, range(len(delta)), delta) + beyond, parameters)
+            return np.hsplit(np.where(np.isinf(self.places), self.places > 0, below), 2)
         below = np.pad(self.cdf(parameters[self.family.delta], parameters), ((0, 0), (1, 0)))
         below, rows = np.column_stack([below, np.ones(len(below))]), np.arange(len(below))
         return below[rows, self.y, None], below[rows, self.y + 1, None]
@@ -56,17 +64,24 @@ class Problem:
 
 
 # Rows that fill several blocks or part of one, and many dummies, which the kernel holds as sparse.
-@pytest.fixture(params=[(500, 2, 4), (45, 4, 3), (400, 19, 3)], ids=str)
+# The last rows have ends of their own: open, and between the cutpoints or beyond them.
+@pytest.fixture(params=[(500, 2, 4), (45, 4, 3), (400, 19, 3), (450, 2, 4, "own ends")], ids=str)
 def problem(request, kernel, pack):
-    (n, p, levels), rng = request.param, np.random.default_rng(0)
+    (n, p, levels, *has_ends), rng = request.param, np.random.default_rng(0)
     X, y = rng.uniform(-1, 1, size=(n, p)), np.sort(np.arange(n) % levels)
     if p > 16:
         X[:, 1:-1] = np.arange(n)[:, None] % 20 == np.arange(p - 2)
     mass, monitor = rng.uniform(0.5, 2, size=n), kernel.Monitor()
     family = flexible_family(p, np.bincount(y, mass), has_product=True)
-    target = family.target(pack(np.c_[X, X[:, 0] * X[:, -1]], y, levels, mass), monitor)
+    places, keywords = None, {}
+    if has_ends:
+        kinds = [(-np.inf, -0.9), (-0.9, 0.1), (0.1, 0.55), (0.3, 2.1), (1.2, np.inf), (2.1, 2.6)]
+        places = np.repeat(kinds, n // 6, axis=0) + rng.uniform(0, 0.4, size=(n, 2))
+        keywords = dict(zip(("cutpoints", "shares"), _among_cutpoints(places, levels), strict=True))
+    rows = pack(np.c_[X, X[:, 0] * X[:, -1]], y, levels, mass, **keywords)
+    target = family.target(rows, monitor)
     parameters = family.start() + rng.uniform(-0.25, 0.25, size=family.size)
-    return Problem(X, y, mass, family, target, monitor, parameters)
+    return Problem(X, y, mass, family, target, monitor, parameters, places)
 
 
 def test_the_likelihood_and_each_rows_score(kernel, problem):
@@ -76,6 +91,28 @@ def test_the_likelihood_and_each_rows_score(kernel, problem):
     scores = kernel.FlexibleRows(problem.target, problem.parameters).scores(directions)
     wanted = directions @ problem.differences(problem.log_probability).T
     np.testing.assert_allclose(scores, wanted, atol=1e-6)
+
+
+def test_the_gradient_is_the_sum_of_the_scores(problem):
+    point = problem.target.unconstrain(problem.parameters[None])
+    steps = STEP * np.eye(point.size)
+    ahead, behind = (problem.target.log_densities(point + each) for each in (steps, -steps))
+    gradient = problem.target.evaluate(point)[1][0]
+    np.testing.assert_allclose(gradient, (ahead - behind) / (2 * STEP), atol=1e-5)
+
+
+def test_the_curvature_is_that_of_each_rows_log_probability_in_its_two_log_odds(kernel, problem):
+    def log_odds(parameters):
+        ends = np.hstack(problem.ends(parameters))
+        return np.nan_to_num(special.logit(ends), posinf=0, neginf=0)
+
+    low, high = (each[:, 0] for each in problem.ends(problem.parameters))
+    shared = low * (1 - low) * high * (1 - high) / (high - low) ** 2
+    by_ends = [[low * (1 - low) + shared, -shared], [-shared, high * (1 - high) + shared]]
+    moves = problem.differences(log_odds)
+    wanted = np.einsum("i,iaj,abi,ibk->jk", problem.mass, moves, by_ends, moves, optimize=True)
+    found = kernel.FlexibleRows(problem.target, problem.parameters).curvature()
+    np.testing.assert_allclose(found, wanted, atol=1e-6 * wanted.max())
 
 
 def test_the_curvature_has_the_fisher_information_as_its_mean(kernel, pack, problem):
@@ -164,6 +201,10 @@ def laplace_scores(X, theta, q):
 
 @pytest.mark.parametrize("q", QUANTILES)
 def test_the_scores_of_borps_as_the_flexible_form_expects_them(kernel, problem, q):
+    if problem.places is not None:
+        with pytest.raises(ValueError, match="share their levels"):
+            kernel.ExpectedScores(problem.target, problem.parameters).at(q, problem.parameters[:5])
+        return
     X, y, (p, cuts) = problem.X, problem.y, (problem.X.shape[1], problem.y.max())
     theta = np.r_[np.random.default_rng(1).uniform(-1, 1, p), np.linspace(-1, 1.5, cuts)]
     scorer = kernel.ExpectedScores(problem.target, problem.parameters)
@@ -221,6 +262,7 @@ def test_totals_at_the_knots_are_the_transpose_of_interpolation(kernel):
         kernel.knot_totals(places, values, 1)
 
 
+@pytest.mark.parametrize("problem", [(45, 4, 3)], indirect=True)
 def test_arguments_are_checked_and_work_stops(kernel, problem):
     loss, (knots, values) = kernel.CheckLoss(problem.target, problem.parameters), problem.map()
     starts, weights = np.zeros((3, 1 + problem.X.shape[1])), np.ones((1, len(knots)))

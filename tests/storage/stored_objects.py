@@ -202,9 +202,23 @@ def make_since_format_7():
         }
 
 
+def make_since_format_8():
+    """Return what format 8 brought: an outcome that is given by each row's two ends."""
+    data, edges = borps.datasets.health()[:120], np.array([0, 24, 28, 33, np.inf])
+    short, found = {"draws": 60, "warmup": 50, "chains": 2, "rng": 0}, {}
+    for name, shifts in {"common ends": 0, "own ends": np.arange(120) % 3}.items():
+        codes = np.digitize(data["bmi"] - shifts, edges)
+        rows = data.assign(low=edges[codes - 1] + shifts, high=edges[codes] + shifts)
+        model = borps.Model.from_formula("interval(low, high) ~ age + sex", rows)
+        with warnings.catch_warnings(action="ignore", category=borps.BorpsWarning):
+            found[name] = model.fit_joint(QUANTILES, **short)
+    return found
+
+
 def make_all():
     since = make_since_format_2() | make_since_format_3() | make_since_format_4()
     since |= make_since_format_5() | make_since_format_6() | make_since_format_7()
+    since |= make_since_format_8()
     return make() | make_others() | since
 
 
@@ -234,7 +248,10 @@ def read(thing):
         if isinstance(thing, borps.PlausibleFit):
             tables["change"] = thing.contrast(between=thing.quantiles[:2], scale="normal")
             tables["proba"] = thing.predict_proba(NEW_ROWS)
-        if isinstance(thing, borps.Fit):
+        if isinstance(thing, borps.Fit) and not thing.model.levels:
+            tables["predict"] = thing.predict(NEW_ROWS, scale="outcome")
+            tables["dic"] = thing.criteria("dic")
+        elif isinstance(thing, borps.Fit):
             tables["cutpoints"] = thing.cutpoints("sigma")
             tables["predict"] = thing.predict().astype(str)
             tables["proba"] = thing.predict_proba(NEW_ROWS)

@@ -129,6 +129,20 @@ def excludes_zero(lower, upper):
     return [a if isinstance(a, str) else a > 0 or b < 0 for a, b in zip(lower, upper, strict=True)]
 
 
+# These are worked out from the stored draws, by methods that have changed since format 7. A mean
+# follows the model within each bracket. The other's derivatives move the outer knots another way.
+RECOMPUTED = {("limits and occasions", "means"): 0.5, ("many quantiles", "change"): 0.01}
+
+
+@pytest.mark.parametrize(("name", "table"), RECOMPUTED)
+def test_a_recomputed_reading_is_within_a_part_of_its_stored_sd(name, table):
+    sample = stored_sample(7)
+    readings = sample["readings"][name], stored_objects.read(sample["objects"][name])
+    keys = [f"{table} {column}" for column in ("estimate", "sd")]
+    old, new = (np.array([r[key][len(r[key]) // 2 :] for key in keys]) for r in readings)
+    assert (np.abs(new - old) < RECOMPUTED[name, table] * old[1]).all()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("version", range(1, _storage.FORMAT + 1))
 def test_the_stored_sample_of_each_version_opens_whole(version):
@@ -147,6 +161,8 @@ def test_the_stored_sample_of_each_version_opens_whole(version):
                 expected = excludes_zero(readings["sigma lower"], readings["sigma upper"])
             if version < 5 and key.startswith("effects"):
                 expected = at_median(expected)
+            if version < 8 and (name, key.split()[0]) in RECOMPUTED:
+                continue
             values = zip(found[name][key], expected, strict=True)
             for new, old in values:
                 assert new == (

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from borps._analysis.averages import Averager
-from borps._data.table import distinct_rows
+from borps._data.distinct import distinct_rows
 from borps._utils.types import Floats
 from borps._utils.wording import listing
 

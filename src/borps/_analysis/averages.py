@@ -16,9 +16,9 @@ from borps._analysis.tables import nearest_median, quantile_indices, thinned
 from borps._analysis.variables import MOST_SUBGROUPS, set_values, subgroup_codes, subgroup_labels
 from borps._data import Design
 from borps._data.dates import with_date_parts
+from borps._data.distinct import distinct_rows
 from borps._data.reading import read_frame, read_single_column
 from borps._data.rows import check_numbers
-from borps._data.table import distinct_rows
 from borps._families import Covariates
 from borps._inference.maps import normal_scores
 from borps._inference.samples import Posterior, Samples
@@ -33,6 +33,7 @@ from borps._inference.uncertainty.quantity import (
     SampleQuantity,
     Wald,
     narrowed,
+    normal_draws,
 )
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.options import RunOptions
@@ -387,16 +388,17 @@ class Averager:
         estimates, estimand = self.estimates, self.estimand
         with Progress(self.options.progress, 0, "Averaging") as bar:
             cumulative = cache(self._cumulative(comparisons, bar))
-            errors = cache(partial(self._errors, comparisons, cumulative))
+            of_rows = cache(partial(self._row_error, comparisons))
+            errors = partial(self._errors, of_rows, cumulative)
             quantity = estimates.evaluate(
                 cumulative, None, errors, estimand.link(), estimand.of_sides
             )
             if estimand.of == "quantile":
-                quantity = self._drawn(quantity, cumulative, errors)
+                quantity = self._drawn(quantity, cumulative, of_rows)
         estimand.check_ratio(mean := estimates.mean(cumulative))
         return Exponentiated.of(quantity) if estimand.is_ratio else quantity, mean
 
-    def _drawn(self, linear: Quantity, cumulative: Statistic, errors: RowError) -> Quantity:
+    def _drawn(self, linear: Quantity, cumulative: Statistic, of_rows: RowError) -> Quantity:
         """Give quantiles the intervals of draws of the CDFs' normal scores.
 
         The map is flat in a level that is one exact value, and steep in one that is nearly empty or
@@ -404,11 +406,16 @@ class Averager:
         """
         from scipy.special import ndtr
 
-        scores = self.estimates.evaluate(cumulative, row_error=errors, then=normal_scores)
+        key = self.estimates.fingerprint
+        scores = self.estimates.evaluate(cumulative, row_error=of_rows, then=normal_scores)
         if isinstance(scores, Wald):  # a few replicates would give poor percentiles
             scores = replace(scores, replicates=0)
-        drawn = scores.draws(max(self.draws or 0, _DRAWS), self.estimates.fingerprint)
-        samples = self.estimand.of_sides(ndtr(in_order(drawn)))
+        drawn, fine = scores.draws(max(self.draws or 0, _DRAWS), key), self.estimand.fine
+        assert fine is not None
+        errors = normal_draws(
+            fine.moves(self.estimates.mean(cumulative)), drawn.shape[-1], (key, 0, 1)
+        )
+        samples = self.estimand.of_sides(ndtr(in_order(drawn)), errors)
         if isinstance(scores, SampleQuantity):
             return SampleQuantity(linear.estimate, samples, scores.method)
         return Drawn(linear.estimate, samples, linear=linear)
@@ -460,14 +467,14 @@ class Averager:
         return lambda samples: self._each_side(comparisons, samples, partial(average, samples))
 
     def _errors(
-        self, comparisons: Sequence[Comparison], cumulative: Statistic, part: FitEstimates
+        self, of_rows: RowError, cumulative: Statistic, part: FitEstimates
     ) -> Floats | None:
-        """Return `_row_error`, with what the levels hide of any values in the outcome's units."""
-        root, fine = self._row_error(comparisons, part), self.estimand.fine
+        """Add to the rows' error what the levels hide of any values in the outcome's units."""
+        root, fine = of_rows(part), self.estimand.fine
         if fine is None:
             return root
         hidden = fine.doubt(cumulative(part.posterior).mean(axis=-1))
-        return hidden if root is None else np.concatenate([hidden, narrowed(root)], axis=-1)
+        return hidden if root is None else np.concatenate([hidden, root], axis=-1)
 
     def _row_error(self, comparisons: Sequence[Comparison], part: FitEstimates) -> Floats | None:
         """Return a root of the covariance that sampling the rows adds to the averaged CDFs.
@@ -478,7 +485,8 @@ class Averager:
         if not part.interval_method.samples_rows or self.rows[part.posterior].fitted is None:
             return None
         parts = partial(self._row_parts, part.posterior)
-        return part.sampling_root(self._each_side(comparisons, part.posterior, parts))
+        root = part.sampling_root(self._each_side(comparisons, part.posterior, parts))
+        return root if self.estimand.fine is None else narrowed(root)  # which then has many entries
 
     def _each_side(
         self,
@@ -523,8 +531,8 @@ class Averager:
         examples, pattern = distinct_rows([codes, *X.columns()])
         X, shares = samples.scaled_rows(X[examples]), np.bincount(pattern, shares).astype(float)
         members = [codes[examples] == code for code in range(codes.max() + 1)]
-        (family, parameters), threads = thinned(samples, self.draws), self.options.threads
-        places = self.estimand.places(samples)
+        family, parameters = thinned(samples, self.estimand.draws_used(self.estimates, self.draws))
+        places, threads = self.estimand.places(samples), self.options.threads
         return np.stack(
             [
                 total_over_rows(family, X[m], shares[m], parameters, threads, bar, places)

@@ -9,7 +9,7 @@ import numpy as np
 
 from borps._analysis.predict import matrices_of, quantile_codes
 from borps._data import Design
-from borps._data.table import distinct_rows
+from borps._data.distinct import distinct_rows
 from borps._inference import maps
 from borps._inference.samples import Posterior, Replicates
 from borps._inference.uncertainty.collapse import collapse_warning, collapsed_terms

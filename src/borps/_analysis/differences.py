@@ -91,7 +91,7 @@ def _cautions(first: Estimates, second: Estimates, scale: str) -> list[str]:
         found.append(f"{_OWN_UNITS['normal' if scale == 'normal' else 'other']} {_REMEDY}")
     if a.standardize:
         found.append("Each result's terms are in its own sample's SDs. Leave out standardize=True.")
-    if np.array_equal(a.codes, b.codes) or a.fingerprint == b.fingerprint:
+    if np.array_equal(a.answers, b.answers) or a.fingerprint == b.fingerprint:
         found.append(
             "The two results seem to be of the same rows. Their errors are then related, and these "
             "intervals, which are for separate samples, do not hold."

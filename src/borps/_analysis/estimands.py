@@ -31,6 +31,9 @@ _MEANINGS = {
 _PROBABILITIES = ("level", "at_least", "at_most")
 _COMPARISONS = ("difference", "ratio", "odds_ratio")
 IN_RANKS = "These are in ranks of the levels, from 1."
+# The fine levels take four times as long for each draw. The mean of this many is off by under a
+# twentieth of a posterior SD.
+_ENOUGH_DRAWS = 800
 _TINY = 1e-300  # keeps a logarithm finite
 
 
@@ -66,7 +69,7 @@ class Estimand:
     ) -> Self:
         """Refuse an estimand that does not exist, and warn of a doubtful one."""
         design, fine = estimates.design, None
-        check_choice("of", of, _MEANINGS)
+        check_of(design, of)
         if comparison is not None:
             check_choice("comparison", comparison, _COMPARISONS)
         if of == "win" and comparison is None:
@@ -129,7 +132,12 @@ class Estimand:
 
     def places(self, samples: Samples) -> Floats | None:
         """Return where it needs the CDF of some samples, unless that is at the cutpoints."""
-        return None if self.fine is None else self.fine.places_in(samples.design)
+        return None if self.fine is None else self.fine.places_in(samples)
+
+    def draws_used(self, estimates: Estimates, draws: int | None) -> int | None:
+        """Return how many posterior draws to use, given the user's choice. None is all of them."""
+        is_for_estimate_alone = estimates.interval_method.samples_rows
+        return _ENOUGH_DRAWS if draws is None and self.fine and is_for_estimate_alone else draws
 
     def is_fixed(self) -> np.ndarray:
         """Mark the entries that are 0 or 1 whatever the data are."""
@@ -157,14 +165,17 @@ class Estimand:
         values = values if self.fine is None else self.fine.values
         return float(values.min()), float(values.max())
 
-    def __call__(self, cumulative: Floats) -> Floats:
+    def __call__(self, cumulative: Floats, errors: Floats | None = None) -> Floats:
         """Turn (..., cutpoint, sample) into (..., label, sample).
 
-        Quantiles gain an axis, before those of the comparison and the subgroup.
+        Quantiles gain an axis, before those of the comparison and the subgroup. They take any
+        `errors`, as `FineLevels.quantile` does.
         """
         if self.fine and self.of == "quantile":
             scores = normal_scores(cumulative)
-            return np.stack([self.fine.quantile(scores, q) for q in self.quantiles], axis=-5)
+            return np.stack(
+                [self.fine.quantile(scores, q, errors) for q in self.quantiles], axis=-5
+            )
         if self.fine:
             return self.fine.mean(cumulative)
         chances = self._chances(cumulative)
@@ -177,17 +188,17 @@ class Estimand:
         # Exactly 1 from the last level that occurs, whatever the rounding.
         return np.minimum(totals / totals[..., -1:, :], 1.0)[..., order, :]
 
-    def of_sides(self, sides: Floats) -> Floats:
+    def of_sides(self, sides: Floats, errors: Floats | None = None) -> Floats:
         """Return the estimand of one CDF, or of the two that come after a change and before it.
 
         `sides` is (side, ..., cutpoint, sample). A ratio is returned as its logarithm.
         """
         if self.comparison is None:
-            return self(sides[0])
+            return self(sides, errors)[0]
         if self.of == "win":
             after, before = self._chances(sides)
             return (after * (before.cumsum(axis=-2) - before / 2)).sum(axis=-2, keepdims=True)
-        after, before = self(sides)
+        after, before = self(sides, errors)
         if self.comparison == "difference":
             return np.asarray(after - before)
         log_ratio = np.log(after + _TINY) - np.log(before + _TINY)
@@ -245,6 +256,13 @@ class Estimand:
             f"The values in an open-ended level are extrapolated, and enter {what}. The intervals "
             "allow for that."
         ]
+
+
+def check_of(design: Design, of: str) -> None:
+    """Refuse an estimand that does not exist, or not for this outcome. It needs no fit."""
+    if check_choice("of", of, _MEANINGS) not in ("mean", "quantile"):
+        instead = 'Use of="mean", or for effects and averages of="quantile"'
+        design.require_levels(f'of="{of}"', instead)
 
 
 def _has_units(design: Design) -> bool:

@@ -11,11 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from borps._data import Design
 from borps._data.places import latent_at
 from borps._inference.maps import Map, bridge, normal_scores
-from borps._inference.outcome_map import MAP_SDS, OutcomeMap
-from borps._inference.samples import Posterior
+from borps._inference.outcome_map import OutcomeMap
+from borps._inference.samples import Posterior, Samples
 from borps._inference.slopes.pinned import reader_of
 from borps._inference.uncertainty.quantity import symmetric_root_of
 from borps._utils.types import Floats, Integers
@@ -32,6 +31,7 @@ class FineLevels:
     """Levels that are about half a normal score wide. Every cutpoint is one of their edges."""
 
     to_units: OutcomeMap
+    pins: Floats  # of the design
     cutpoints: Floats  # at the posterior mean
     places: Floats  # of the edges
     scores: Floats  # the normal score of the share of the population below each edge
@@ -48,11 +48,29 @@ class FineLevels:
         numbers = np.arange(-_LEVELS_BEYOND, len(places) + _LEVELS_BEYOND, 1 / _POINTS_IN_A_LEVEL)
         cutpoints, at = reader.mean[0, reader.family.delta], reader.rough.at_cutpoints
         values = to_units(cutpoints[None], _extended(places, numbers))[0]
-        return cls(to_units, cutpoints, places, reader.scores_at(places), at, numbers, values)
+        return cls(
+            to_units,
+            posterior.design.units.pins,
+            cutpoints,
+            places,
+            reader.scores_at(places),
+            at,
+            numbers,
+            values,
+        )
 
-    def places_in(self, design: Design) -> Floats:
-        """Return where the edges' values lie for another imputation, which has the same levels."""
-        return self.places
+    def places_in(self, samples: Samples) -> Floats:
+        """Return where the edges' values lie for any imputation's samples.
+
+        If each row has its own bracket, and some were imputed, the cutpoints differ between them.
+        """
+        if np.array_equal(samples.design.units.pins, self.pins):
+            return self.places
+        family, draws = samples.at(0)
+        own, cutpoints = OutcomeMap.of(samples.design), draws[:, family.delta].mean(axis=0)
+        knots = own.knots(len(cutpoints))
+        edges = np.interp(self._edges, self.numbers, self.values)
+        return np.interp(edges, own(cutpoints[None], knots)[0], knots)
 
     @cached_property
     def middles(self) -> Floats:
@@ -63,11 +81,16 @@ class FineLevels:
         """Turn CDFs, as (..., edge, sample), into their means, as (..., 1, sample)."""
         return np.asarray(self.middles[-1] - np.diff(self.middles)[None] @ cumulative)
 
-    def quantile(self, scores: Floats, q: float) -> Floats:
-        """Return a quantile in the same way, given the CDFs' normal scores."""
-        return np.interp(
-            _crossing(scores, float(normal_scores(np.array(q)))), self.numbers, self.values
-        )
+    def quantile(self, scores: Floats, q: float, errors: Floats | None = None) -> Floats:
+        """Return a quantile in the same way, given the CDFs' normal scores.
+
+        `errors` are draws from the root that `moves` gives, in the shape of the scores.
+        """
+        found = _crossing(scores, float(normal_scores(np.array(q))))
+        if errors is not None:
+            tents = 1 - np.abs(found.clip(0, len(self.places) - 1) - self._edges[:, None])
+            found += (tents.clip(0) * errors).sum(axis=-2, keepdims=True)
+        return np.interp(found, self.numbers, self.values)
 
     def filled_in(self, cumulative: Floats) -> Floats:
         """Return CDFs at the edges, given (..., cutpoint, sample), by the population's shape."""
@@ -78,27 +101,34 @@ class FineLevels:
         shifts = weights @ (normal_scores(cumulative) - pins[:, None])
         return np.maximum.accumulate(ndtr(self.scores[:, None] + shifts), axis=-2)
 
-    def doubt(self, cumulative: Floats) -> Floats:
-        """Return a root, as (..., edge, any), of the error that the levels hide in (..., edge).
+    def moves(self, cumulative: Floats) -> Floats:
+        """Return a root, as (..., edge, any), of what the levels hide of the CDFs (..., edge).
 
-        All the distributions share the map's error. Each also wanders between the cutpoints, in
-        proportion to its shift from the population. Either moves a CDF by its density.
+        It says by how many levels each edge's value may be off. All the distributions share the
+        map's error. Each also wanders, in proportion to its shift from the population.
         """
-        s, latent = normal_scores(cumulative), latent_at(self.cutpoints, self.places)
+        medians = _crossing(normal_scores(cumulative)[..., None], 0.0)
+        (of_map, of_shift), shifts = self._roots, np.interp(medians, self._edges, self.scores)
+        return np.concatenate(np.broadcast_arrays(of_map, shifts * of_shift), axis=-1)
+
+    def doubt(self, cumulative: Floats) -> Floats:
+        """Return the same as an error in the CDFs, which is right to first order."""
+        s = normal_scores(cumulative)
         rises = np.exp(-(s**2) / 2) / np.sqrt(2 * np.pi) * np.gradient(s, axis=-1)
-        shifts = np.interp(_crossing(s[..., None], 0.0), np.arange(len(self.scores)), self.scores)
-        of_map, of_shift = self._roots
-        by_map = (rises / np.gradient(latent))[..., None] * of_map
-        by_shift = (rises / np.gradient(self.scores))[..., None] * shifts * of_shift
-        return np.concatenate([by_map, by_shift], axis=-1)
+        return np.asarray(rises[..., None] * self.moves(cumulative))
+
+    @property
+    def _edges(self) -> Floats:
+        return np.arange(float(len(self.places)))
 
     @cached_property
     def _roots(self) -> tuple[Floats, Floats]:
-        of_map = np.tensordot(
-            np.square(MAP_SDS), self.to_units.doubts(self.cutpoints, self.places), 1
-        )
+        of_map = self.to_units.doubt(self.cutpoints, self.places)
         wander = SHIFT_WANDER_SD**2 * bridge(self.scores, self.scores[self.at_cutpoints])
-        return symmetric_root_of(of_map), symmetric_root_of(wander)
+        widths = np.gradient([latent_at(self.cutpoints, self.places), self.scores], axis=1)[
+            ..., None
+        ]
+        return symmetric_root_of(of_map) / widths[0], symmetric_root_of(wander) / widths[1]
 
 
 def _extended(values: Floats, numbers: Floats) -> Floats:

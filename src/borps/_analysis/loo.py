@@ -291,7 +291,7 @@ def _difference(first: Design, other: Design, leave_out: str, by_label: bool) ->
         return f"numbers of rows ({len(other.codes):,} and {len(first.codes):,})"
     if by_label and not first.index.equals(other.index):
         return "row labels"
-    if not np.array_equal(first.codes, other.codes):
+    if not np.array_equal(first.answers, other.answers):
         return "outcomes"
     if not np.allclose(first.total_weights, other.total_weights, rtol=1e-9, atol=0):
         return "weights or counts"

@@ -33,6 +33,8 @@ def check_scale(scale: str, design: Design, *, is_logistic: bool) -> str:
             f'scale="{scale}" needs two cutpoints, so at least three levels, and this outcome has '
             'two. Use scale="sigma", which also keeps its sign.'
         )
+    if scale in ("ratio", "spacing"):
+        design.require_levels(f'scale="{scale}"', 'Use scale="outcome" or "normal"')
     if scale == "outcome":
         maps.pins(design, scale)  # for its refusal of levels that have no units
     return scale
@@ -44,7 +46,7 @@ def scale_of_fit(scale: str | None, design: Design, *, is_logistic: bool = False
         return check_scale(scale, design, is_logistic=is_logistic)
     if len(design.fitted_levels) == 2:
         return "sigma"
-    if design.bounds is not None:
+    if design.units.are_given:
         return "outcome"
     return "sigma" if is_logistic else "normal"
 

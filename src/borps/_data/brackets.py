@@ -15,10 +15,12 @@ from decimal import Decimal
 from itertools import pairwise, product
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from borps._data.labels import Label
 from borps._data.phrases import MULTIPLES, SECONDS, Amount, Phrase, numerals, phrase_of
+from borps._utils.types import Floats
 from borps._utils.wording import listing
 
 LONGEST_LABEL = 200  # characters; a longer one is left unread
@@ -106,6 +108,12 @@ def _out_of_order(levels: Sequence[Label], order: Sequence[int]) -> Reading:
 _INTERVAL = re.compile(r"[(\[]([^,]+),([^,]+)[)\]]")
 _END = re.compile(r"[-+]?(inf|(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?)")
 _TIMEDELTA = re.compile(r"-?\d+ days? [+]?\d\d:\d\d:\d\d(\.\d+)?")
+
+
+def interval_ends(levels: Sequence[Label]) -> Floats | None:
+    """Return the ends, as (level, 2), if every label is an interval of plain numbers."""
+    found = _intervals(list(map(str, levels))) if levels else None
+    return np.array(found[0])[:, :2] if found and not found[1] else None
 
 
 def _intervals(texts: Sequence[str]) -> tuple[list[Bracket], str] | None:

@@ -14,7 +14,14 @@ from borps._data.checks import check_width, empty_cells, is_frequency_table
 from borps._data.dates import quote_date_parts, with_date_parts
 from borps._data.design import Design
 from borps._data.formula import ParsedFormula, Use, capture, has_intercept, parse_formula
-from borps._data.groups import make_groups, split_random_term
+from borps._data.groups import Groups, make_groups, split_random_term
+from borps._data.intervals import (
+    Intervals,
+    array_of_intervals,
+    code_intervals,
+    interval,
+    overlapping_labels,
+)
 from borps._data.labels import spelling_variants, warn_of_variants, whole_labels
 from borps._data.matrix import (
     MatrixColumn,
@@ -27,7 +34,7 @@ from borps._data.matrix import (
 )
 from borps._data.outcome import Outcome, code_outcome
 from borps._data.reading import Column, Frame, native, read_frame, read_single_column
-from borps._data.rows import RowSelection, select_rows
+from borps._data.rows import RowSelection, select_rows, shared_index
 from borps._data.survey import (
     MOST_NAMES,
     SEVERAL_FACTORS,
@@ -40,7 +47,7 @@ from borps._data.survey import (
     replicate_columns,
     replicated_survey,
 )
-from borps._data.transforms import Transforms, transformed_outcome
+from borps._data.transforms import Transforms, evaluate_left_side, transformed_outcome
 from borps._data.variables import Variable, check_categories, warn_of_odd_numbers
 from borps._utils.types import Floats, Vector
 from borps._warnings import DataWarning, warn
@@ -331,6 +338,7 @@ def transformed_design(
 
 _FREQUENCY_NAME = re.compile(r"freq(uency)?|counts?", re.IGNORECASE)
 _MOST_TABLE_LEVELS = 20
+_INTERVAL = re.compile(r"\s*interval\(")
 
 
 def design_from_arrays(
@@ -388,7 +396,8 @@ def design_from_arrays(
         )
     check_width(len(names))
     columns = [frame.column(name) for name in names]
-    response = read_single_column(y, "y")
+    intervals = array_of_intervals(y, "y") if levels is None else None
+    response = intervals.as_column(missing) if intervals else read_single_column(y, "y")
     for column in columns:
         if column.name == response.name and np.array_equal(column.values, response.values, True):
             raise ValueError(f"The outcome {column.name!r} is also a column of X; drop it from X.")
@@ -404,7 +413,7 @@ def design_from_arrays(
         subset=subset,
     )
     rows = roles.select_rows([*columns, response], missing)
-    outcome = code_outcome(response, rows.kept, levels, rows.n_obs)
+    outcome = _outcome(intervals or response, rows, levels)
     covariates = [check_covariate(column, rows, {"bare"}) for column in columns]
     design = plain_design(CheckedColumns(covariates, outcome, rows, standardize), None, names)
     return _with_roles(design, roles)
@@ -472,7 +481,9 @@ def design_from_formula(
     reserved = roles.names.union(frame.index_names)
     dot_columns = [name for name in frame.own_names() if name not in reserved]
     frame = with_date_parts(frame, parts_of_dates)
-    fixed = parse_formula(fixed_part, frame.names, context, dot_columns)
+    is_interval = _INTERVAL.match(str(fixed_part)) and "interval" not in context
+    own = {"interval": interval} if is_interval else {}
+    fixed = parse_formula(fixed_part, frame.names, {**context, **own}, dot_columns)
     random = None
     if random_term:
         random_part = f"`{fixed.outcome_columns[0]}` ~ {random_term.effects}"
@@ -485,16 +496,26 @@ def design_from_formula(
     }
     check_width(len(uses))
 
-    responses = [frame.column(name) for name in fixed.outcome_columns]
+    intervals = None
+    if own:
+        intervals = _evaluated_intervals(fixed, frame, {**context, **own})
+    elif fixed.is_outcome_a_column and levels is None:
+        intervals = array_of_intervals(frame.values(fixed.outcome), fixed.outcome)
+    responses = (
+        [intervals.as_column(missing)]
+        if intervals
+        else list(map(frame.column, fixed.outcome_columns))
+    )
     columns = [frame.column(name) for name in uses]
     rows = roles.select_rows([*columns, *responses], missing)
-    names = {name for part in parts for name in part.context_names}
+    names = {name for part in parts for name in part.context_names}.difference(own)
     borrowed = capture(context, names, len(rows.input_index))
-    response, kept = responses[0], rows.kept
-    if not fixed.is_outcome_a_column:
-        sources = as_pandas([column.take(kept) for column in responses], None)
-        response, kept = transformed_outcome(fixed.outcome, sources, rows.counts, borrowed), None
-    outcome = code_outcome(response, kept, levels, rows.n_obs)
+    if intervals or fixed.is_outcome_a_column:
+        outcome = _outcome(intervals or responses[0], rows, levels)
+    else:
+        sources = as_pandas([column.take(rows.kept) for column in responses], None)
+        response = transformed_outcome(fixed.outcome, sources, rows.counts, borrowed)
+        outcome = code_outcome(response, None, levels, rows.n_obs)
     covariates = [check_covariate(column, rows, uses[column.name], formula) for column in columns]
     checked = CheckedColumns(covariates, outcome, rows, standardize)
     if fixed.is_plain and not (random and random.uses):
@@ -518,15 +539,42 @@ def design_from_formula(
                 f"A categorical random slope needs the intercept: write 1, not 0, in {formula!r}."
             )
         terms = slopes.learn(columns_used, rows.counts)[0]
-    found = make_groups(roles.columns["groups"], rows, terms, slopes, intercept, standardize)
-    return replace(design, groups=found)
+    return _with_groups(
+        design, make_groups(roles.columns["groups"], rows, terms, slopes, intercept, standardize)
+    )
+
+
+def _evaluated_intervals(
+    parsed: ParsedFormula, frame: Frame, context: Mapping[str, object]
+) -> Intervals:
+    """Evaluate `interval(low, high)` on every row, since a missing end does not drop one."""
+    columns = list(map(frame.column, parsed.outcome_columns))
+    index = shared_index(columns)
+    low, high = evaluate_left_side(parsed.outcome, as_pandas(columns, None), context)
+    return Intervals(parsed.outcome, low, high, index)
+
+
+def _outcome(response: Column | Intervals, rows: RowSelection, levels: object) -> Outcome:
+    if isinstance(response, Column) and levels is None:
+        response = overlapping_labels(response) or response
+    if isinstance(response, Column):
+        return code_outcome(response, rows.kept, levels, rows.n_obs)
+    if levels is not None:
+        raise ValueError(f"{response.name} gives its own order, so leave levels out.")
+    return code_intervals(response, rows)
+
+
+def _with_groups(design: Design, groups: Groups) -> Design:
+    instead = f"For population-average slopes, declare {groups.name} as clusters= instead"
+    design.require_levels("A model with random effects", instead)
+    return replace(design, groups=groups)
 
 
 def _with_roles(design: Design, roles: Roles) -> Design:
     """Add the sampling design, or a random intercept."""
     if "groups" in roles.columns:
         groups = make_groups(roles.columns["groups"], design._rows, [], None, True, False)
-        return replace(design, groups=groups)
+        return _with_groups(design, groups)
     survey, weights = roles.survey(design._rows), roles.columns.get("weights")
     if weights is not None and survey is None and design.counts is None:
         _warn_of_frequencies(design, weights.take(design._rows.kept))

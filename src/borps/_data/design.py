@@ -28,6 +28,7 @@ from borps._data.matrix import (
 )
 from borps._data.outcome import Outcome
 from borps._data.reading import Column
+from borps._data.row_brackets import RowBrackets
 from borps._data.rows import RowSelection, shared_index
 from borps._data.survey import Survey, code_clusters
 from borps._data.transforms import Transforms
@@ -119,6 +120,26 @@ class Design:
         """The outcome's outer ends, if the user gave them."""
         return self._outcome.limits
 
+    @property
+    def brackets(self) -> RowBrackets | None:
+        """Each row's own bracket, unless the rows share their levels."""
+        return self._outcome.brackets
+
+    @property
+    def answers(self) -> NDArray[Any]:
+        """What each row's outcome was, as one number, which is the same in any model of it."""
+        if self.brackets is None:
+            return self.codes
+        return np.column_stack([self.brackets.low, self.brackets.high]).view(np.complex128)[:, 0]
+
+    def require_levels(self, what: str, instead: str) -> None:
+        """Refuse brackets that differ by row, and say what to do in place of this."""
+        if self.brackets is not None:
+            raise ValueError(
+                f"{what} needs levels that all rows share, and the brackets of {self.outcome!r} "
+                f"differ by row. {instead}."
+            )
+
     @cached_property
     def units(self) -> Units:
         """Where the levels meet."""
@@ -131,11 +152,13 @@ class Design:
 
     def with_bounds(self, bounds: object, limits: object = None) -> Self:
         """Return the design with the user's boundaries between the levels, and outer ends."""
+        if bounds is not None:
+            self.require_levels("bounds", "Leave it out, since each row has its own")
         outcome = replace(
             self._outcome, bounds=check_bounds(bounds, self.levels), limits=check_limits(limits)
         )
         design = replace(self, _outcome=outcome)
-        design.units.check()
+        design.units.check(self.index)
         return design
 
     def with_residual_basis(self) -> Self:

@@ -99,6 +99,7 @@ _R_FUNCTIONS = {
     "relevel": "C(name, Treatment('reference'))",
     "as.numeric": "the name of a numeric column",
     "ifelse": "np.where(condition, a, b)",
+    "Surv": "interval(low, high), with an end missing where it is open",
     "ns": "cr(name, df=3, constraints='center')",
     "rcs": "cr(name, df=3, constraints='center')",
 }

@@ -22,6 +22,7 @@ from borps._data.labels import (
 )
 from borps._data.missing_codes import suspected_missing_codes
 from borps._data.reading import Column
+from borps._data.row_brackets import RowBrackets
 from borps._utils.types import Floats, Integers
 from borps._utils.wording import listing
 from borps._warnings import DataWarning, warn
@@ -44,6 +45,8 @@ class Outcome:
     categories: tuple[object, ...] | None = None  # the user's own, where `levels` are their text
     bounds: tuple[float, ...] | None = None  # between the levels, if the user gave them
     limits: tuple[float, float] | None = None  # the outcome's outer ends, likewise
+    edges: tuple[float, ...] | None = None  # of the levels, if the rows gave their ends as numbers
+    brackets: RowBrackets | None = None  # if they differ by row; the levels are then borps's own
 
     def __post_init__(self) -> None:
         self.codes.flags.writeable = False
@@ -127,8 +130,8 @@ def _check_brackets(name: str, declared: tuple[Label, ...]) -> None:
     if reading.overlap:
         raise ValueError(
             f"The intervals {reading.overlap[0]!r} and {reading.overlap[1]!r} of {name!r} overlap, "
-            "so they are no ordered levels. Brackets that differ by row are not supported: merge "
-            "them into one set that all rows share."
+            "so they are no ordered levels. For brackets that differ by row, leave levels out, or "
+            "give each row's ends as numbers, with the formula 'interval(low, high) ~ ...'."
         )
     if reading.order and reading.order != declared[::-1]:
         warn(

@@ -310,6 +310,10 @@ class Frame:
 
     def column(self, name: str) -> Column:
         """Read the one column of this name."""
+        return read_column(self.values(name), name)
+
+    def values(self, name: str) -> Any:
+        """Return it as the user gave it."""
         if name not in self.names:
             raise ValueError(
                 f"The data have no column {name!r}. {suggest_column(name, self.names)}"
@@ -318,7 +322,7 @@ class Frame:
             raise ValueError(
                 f"The column name {name!r} is a duplicate; give each column a name of its own."
             )
-        return read_column(self.fetch(self.names.index(name)), name)
+        return self.fetch(self.names.index(name))
 
 
 def read_frame(data: object, what: str) -> Frame:

@@ -1,15 +1,16 @@
 """The data in the kernel's order: sorted by level, with identical rows merged into counts."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from borps._data import Design
+from borps._data.distinct import distinct_rows
 from borps._data.matrix import INTERCEPT, centre_and_scale
+from borps._data.places import between
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers, State
+from borps._utils.types import Floats, Integers, Observed, State
 
 _WORTH_SORTING = 1000  # patterns; fewer make too few blocks
 _SCORED = 20_000  # patterns that are enough to find the direction to sort along
@@ -57,14 +58,21 @@ class Table:
     centre: Floats
     column_sd: Floats
     groups: ScaledGroups | None = None  # a pattern then lies within one group
+    ends: Floats | None = None  # the places of each row's two ends, if its level does not give them
 
     @classmethod
     def from_design(cls, design: Design) -> "Table":
         """Merge identical rows, and find the centre and scale of each column."""
+        levels = len(design.fitted_levels)
         keys = list(design.X.T) + ([] if design.weights is None else [design.weights])
         if design.groups is not None:
             keys = [design.groups.codes, *design.groups.W.T, *keys]
-        first, pattern = distinct_rows([design.codes, *keys])
+        ends = None if design.brackets is None else design.brackets.ends
+        kinds = design.codes
+        if ends is not None:  # the kernel's blocks need the same cutpoints at both ends
+            kinds = distinct_rows([kinds, *_among_cutpoints(ends, levels)[0].reshape(-1, 4).T])[1]
+            keys += list(ends.T)
+        first, pattern = distinct_rows([kinds, *keys])
         counts = np.zeros(len(first), dtype=np.int64)
         np.add.at(counts, pattern, 1 if design.counts is None else design.counts)
         weights = None if design.weights is None else design.weights[first]
@@ -73,7 +81,7 @@ class Table:
         X = design.in_basis(design.X)
         centre, scale = centre_and_scale(X, total_weights, first)
         if design.groups is None and len(first) >= _WORTH_SORTING:
-            order = _by_likely_location(design, X, first, centre, scale)
+            order = _by_likely_location(design, kinds, X, first, centre, scale)
             first, counts, pattern = (
                 first[order],
                 counts[order],
@@ -82,9 +90,12 @@ class Table:
             weights = None if weights is None else weights[order]
         if counts.max() == 1:  # as in most large tables, where this saves 8 bytes a row
             counts = np.broadcast_to(counts[0], counts.shape)
-        levels = len(design.fitted_levels)
         table = cls(X, design.codes, levels, first, counts, weights, pattern, centre, scale)
-        return replace(table, groups=ScaledGroups.from_design(design))
+        return replace(table, groups=ScaledGroups.from_design(design), ends=ends)
+
+    def observed(self, rows: Integers) -> Observed:
+        """Return what is known of the outcome in some rows of X."""
+        return self.codes[rows] if self.ends is None else self.ends[rows]
 
     def unscaled(self) -> "Table":
         """Return the table with its columns left as they are."""
@@ -140,6 +151,9 @@ class Table:
         keywords: State = {}
         if self.groups is not None:
             order, weights, keywords = self._with_groups(self.groups, order, weights, counts)
+        if self.ends is not None:
+            cutpoints, shares = _among_cutpoints(self.ends[order], self.levels)
+            keywords = {"cutpoints": cutpoints, "shares": shares}
         return kernel.Rows(
             self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd, **keywords
         )
@@ -174,10 +188,17 @@ class Table:
         return order, weights, keywords
 
 
+def _among_cutpoints(ends: Floats, levels: int) -> tuple[Integers, Floats]:
+    """Return the cutpoints and the shares of some rows' ends, as the kernel's `Rows` takes them."""
+    is_open = np.isinf(ends)
+    first, second, shares = between(np.where(is_open, 0.0, ends), levels - 1)
+    return np.stack([np.where(is_open, -1, first), second], axis=-1), shares
+
+
 def _by_likely_location(
-    design: Design, X: Floats, first: Integers, centre: Floats, scale: Floats
+    design: Design, kinds: Integers, X: Floats, first: Integers, centre: Floats, scale: Floats
 ) -> Integers:
-    """Order each level's patterns by a least-squares guess at x'beta.
+    """Order the patterns of each kind, such as a level, by a least-squares guess at x'beta.
 
     The Laplace log-likelihood is linear, and cheap, for a block that lies wholly on one side of
     its level's interval. Guesses are binned, so that rounding seldom changes the order.
@@ -190,17 +211,4 @@ def _by_likely_location(
             (Z @ slopes).std() + 1e-300
         )
     bins = np.clip(np.floor(_BINS_PER_SD * guess + 1 / np.pi), -127, 127).astype(np.int8)
-    return np.lexsort([bins, design.codes[first].astype(np.uint8)])
-
-
-def distinct_rows(columns: Sequence[Floats | Integers]) -> tuple[Integers, Integers]:
-    """Return one row number for each distinct row, in sorted order, and each row's place there."""
-    rank = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        values, within = np.unique(column, return_inverse=True)
-        distinct, rank = np.unique(rank * len(values) + within, return_inverse=True)
-        if len(distinct) == len(rank):  # no two rows are tied any more
-            break
-    examples = np.empty(len(distinct), dtype=np.intp)
-    examples[rank] = np.arange(len(rank))
-    return examples, rank.astype(np.int32 if len(rank) < 2**31 else np.int64)
+    return np.lexsort([bins, kinds[first].astype(np.uint16)])

@@ -66,10 +66,14 @@ def evaluate_terms(
     return [MatrixColumn(name, _finite_numbers(values, name)) for name, values in columns], spec
 
 
+def evaluate_left_side(expression: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+    """Return whatever an expression on a formula's left side gives."""
+    return _evaluate(with_aliases(expression, frame.columns), None, frame, context)
+
+
 def evaluate_outcome(expression: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Column:
     """Return the values of an expression on a formula's left side."""
-    values = _evaluate(with_aliases(expression, frame.columns), None, frame, context)
-    column = read_column(values, expression)
+    column = read_column(evaluate_left_side(expression, frame, context), expression)
     if len(column) != len(frame) or column.is_missing().any() or np.isinf(column.values).any():
         raise ValueError(
             f"The outcome {expression!r} is missing or infinite in some rows. Compute it as a "

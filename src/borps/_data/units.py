@@ -7,20 +7,19 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from borps._data.brackets import Reading, as_argument, read_brackets
 from borps._data.labels import Label
 from borps._data.outcome import Outcome, numbers_of
 from borps._utils.types import Floats
-from borps._utils.wording import counted, listing
+from borps._utils.wording import counted, listing, name_rows
 from borps._warnings import DataWarning, warn
 
 # As a rule of thumb, a stray score has under this share of all the rows, and under this share of
 # those at each of the usual scores beside it.
 _STRAY_SHARE, _STRAY_RATIO = 0.01, 0.2
-_BY_ROW = (
-    "Bounds that differ by row are not supported: merge them into one set that all rows share."
-)
+_BY_ROW = "For bounds that differ by row, use the formula 'interval(low, high) ~ ...'."
 _RECODE = (
     "If the highest level has the lowest number, recode the outcome so that its numbers rise, as "
     "with 6 - y for a scale of 1 to 5."
@@ -46,9 +45,14 @@ class Units:
         return read_brackets(self.outcome.levels)
 
     @property
+    def are_given(self) -> bool:
+        """Whether the user gave the boundaries as numbers, and so asks for results in them."""
+        return self.outcome.bounds is not None or self.outcome.edges is not None
+
+    @property
     def is_bracketed(self) -> bool:
         """Whether the levels are known ranges of a measurement, and not scores."""
-        return self.outcome.bounds is not None or self.reading.edges is not None
+        return self.are_given or self.reading.edges is not None
 
     @property
     def are_ranks(self) -> bool:
@@ -60,14 +64,16 @@ class Units:
         """What to call them, as in "a slope in ..."."""
         if self.are_ranks:
             return "ranks of the levels"
-        return (self.outcome.bounds is None and self.reading.unit) or "the outcome's units"
+        return (not self.are_given and self.reading.unit) or "the outcome's units"
 
     @property
     def is_taken_as_positive(self) -> bool:
         """Whether the lowest bracket is open, and is taken to stop at zero since all others do."""
         if not self.is_bracketed or self.outcome.limits is not None:
             return False
-        return bool(self._stated_edges[0] == -np.inf and self._stated_edges[1] > 0)
+        brackets, edges = self.outcome.brackets, self._stated_edges
+        is_positive = brackets.is_positive if brackets else edges[1] > 0
+        return bool(edges[0] == -np.inf and is_positive)
 
     @property
     def edges(self) -> Floats:
@@ -85,6 +91,8 @@ class Units:
         outcome, scores = self.outcome, scores_of(self.outcome.levels)
         if outcome.bounds is not None:
             edges = np.array([-np.inf, *outcome.bounds, np.inf])
+        elif outcome.edges is not None:
+            edges = np.array(outcome.edges)
         elif self.reading.edges is not None:
             edges = np.array(self.reading.edges)
         elif self.reading.doubt and self.reading.order != outcome.levels[::-1]:
@@ -109,6 +117,11 @@ class Units:
         edges, levels = self.edges, self.outcome.levels
         places = np.array([levels.index(label) for label in self.outcome.fitted_levels])
         found = (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+        if self.is_bracketed and len(found) > 1 and not np.ptp(found):
+            raise ValueError(
+                f"The levels of {self.outcome.name!r} all meet at {found[0]:.10g}, which gives it "
+                'no unit. Use scale="normal".'
+            )
         if self.is_bracketed:
             return found
         return _without_strays(found, scores_of(levels)[places], self.totals)
@@ -122,16 +135,22 @@ class Units:
     @property
     def places(self) -> Floats:
         """Where on the latent variable the outcome's value is known: see places.py."""
-        return np.arange(len(self.outcome.fitted_levels) - 1.0)
+        brackets = self.outcome.brackets
+        return brackets.places if brackets else np.arange(len(self.outcome.fitted_levels) - 1.0)
 
     @property
     def pins(self) -> Floats:
         """Its values there."""
-        return self.cutpoint_values
+        return self.outcome.brackets.pins if self.outcome.brackets else self.cutpoint_values
 
-    def check(self) -> None:
-        """Refuse limits that cut into the levels, and warn of bounds that contradict the labels."""
+    def check(self, index: pd.Index) -> None:
+        """Refuse limits that cut into the levels, and warn of bounds that contradict the labels.
+
+        `index` labels the rows.
+        """
         outcome, read = self.outcome, self.reading.edges
+        if outcome.limits is not None and outcome.edges is not None:
+            _check_rows_within(outcome, index)
         if outcome.limits is not None:
             (low, high), edges = outcome.limits, self.edges
             if self.are_ranks:
@@ -173,6 +192,21 @@ def _without_strays(boundaries: Floats, scores: Floats, totals: Floats) -> Float
         if is_rare and scores[high] - scores[low] <= step:
             boundaries[low:high] = (scores[low] + scores[high]) / 2
     return boundaries
+
+
+def _check_rows_within(outcome: Outcome, index: pd.Index) -> None:
+    """Refuse rows whose own ends contradict the limits. One at the outcome's very end may pass."""
+    edges, limits = np.array(outcome.edges), np.array(outcome.limits)
+    low, high = edges[outcome.codes], edges[outcome.codes + 1]
+    if outcome.brackets is not None:
+        low, high = outcome.brackets.low, outcome.brackets.high
+    is_outside = (high < limits[0]) | ((low < limits[0]) & (low > edges[0]))
+    is_outside |= (low > limits[1]) | ((high > limits[1]) & (high < edges[-1]))
+    if is_outside.any():
+        raise ValueError(
+            f"The outcome {outcome.name!r} goes beyond limits=({limits[0]:.10g}, {limits[1]:.10g}) "
+            f"in {name_rows(index[is_outside])}. Correct those rows, or the limits."
+        )
 
 
 def _agree(given: Floats, read: Floats) -> bool:

@@ -22,7 +22,7 @@ from borps._data.table import Table
 from borps._runtime.blocks import stack_blocks
 from borps._runtime.cpu import kernel
 from borps._utils.columns import Columns
-from borps._utils.types import Floats, Integers, State
+from borps._utils.types import Floats, Integers, Observed, State
 from borps._warnings import Diagnostic
 
 CUTPOINT_BOUND = 1000.0  # in error SDs: it makes the prior proper, and data never come near it
@@ -309,7 +309,7 @@ class IndependentFamily(Family):
             yield location + self.latent_quantile(origin, parameters, quantile)
 
     @abstractmethod
-    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+    def log_probability(self, X: Floats, codes: Observed, parameters: Floats) -> Floats:
         """Return the log probability of each row's level: (rows, draws)."""
 
     def sum_latent_cdf(
@@ -338,7 +338,7 @@ class IndependentFamily(Family):
     def held_out(self, table: Table, patterns: Integers, parameters: Floats) -> Floats:
         rows = table.first[patterns]
         X = (table.X[rows] - table.centre) / table.column_sd
-        return self.log_probability(X, table.codes[rows], parameters)
+        return self.log_probability(X, table.observed(rows), parameters)
 
     def contributions(
         self, table: Table, parameters: Floats, combine: Callable[[Floats], Floats], threads: int
@@ -372,11 +372,15 @@ class IndependentFamily(Family):
         eta = X @ parameters[:, self.beta].T
         return np.subtract(np.ascontiguousarray(z.T), eta[:, None], order="C")
 
-    def level_bounds(self, codes: Integers, parameters: Floats) -> tuple[Floats, Floats]:
-        """Return the lower and upper cutpoint of each row's level, each as (rows, draws)."""
+    def level_bounds(self, codes: Observed, parameters: Floats) -> tuple[Floats, Floats]:
+        """Return the lower and upper latent value of each row's bracket, each as (rows, draws)."""
+        if codes.ndim == 2:
+            low, high = self.latent_at(parameters, np.asarray(codes, dtype=np.float64)).T
+            return low, high
         delta = parameters[:, self.delta].T
         edges = np.pad(delta, ((1, 1), (0, 0)), constant_values=(-np.inf, np.inf))
-        return edges[codes], edges[codes + 1]
+        levels = np.asarray(codes, dtype=np.intp)
+        return edges[levels], edges[levels + 1]
 
 
 def log_odds_between(low: Floats, high: Floats, shares: Floats) -> Floats:

@@ -19,7 +19,7 @@ from borps._families.family import (
 )
 from borps._runtime.cpu import kernel
 from borps._utils.columns import Columns
-from borps._utils.types import Floats, Integers, State
+from borps._utils.types import Floats, Observed, State
 
 # The least scale and the priors' SDs are rules of thumb, for the reasons given.
 LEAST_LINEAR_SCALE = 0.2  # low enough that a linear scale holds for nearly every row
@@ -120,7 +120,7 @@ class JointFamily(IndependentFamily):
             least_linear_scale=self.least_linear_scale,
         )
 
-    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+    def log_probability(self, X: Floats, codes: Observed, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
         bounds = np.stack(self.level_bounds(codes, parameters), 1)
         errors = self._errors_at(bounds, self._predictors(X, parameters))
@@ -138,7 +138,7 @@ class JointFamily(IndependentFamily):
             yield self._latent_at(e, predictors)
 
     def within_levels(
-        self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
+        self, X: Floats, codes: Observed, parameters: Floats, shares: Floats
     ) -> Floats:
         """Return latent values with these shares of their level's probability below them.
 

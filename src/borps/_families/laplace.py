@@ -5,7 +5,7 @@ import numpy as np
 from borps._families.family import Family
 from borps._families.shift import ShiftFamily
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers, State
+from borps._utils.types import Floats, Observed, State
 from borps.priors import LassoPrior, NormalPrior
 
 # --- The BORPS posterior at one quantile, with sigma fixed at 1.
@@ -75,7 +75,7 @@ class LaplaceFamily(ShiftFamily):
         kernel.apply_laplace_cdf(values.reshape(-1), self.q)
         return values
 
-    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+    def log_probability(self, X: Floats, codes: Observed, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/laplace.pxi.
         q, eta = self.q, X @ parameters[:, self.beta].T
         low, high = self.level_bounds(codes, parameters)

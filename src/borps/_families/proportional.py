@@ -10,7 +10,7 @@ from borps._families.family import log_odds_between
 from borps._families.joint import LOGISTIC_SD
 from borps._families.shift import ShiftFamily
 from borps._runtime.cpu import kernel
-from borps._utils.types import Floats, Integers, State
+from borps._utils.types import Floats, Observed, State
 from borps.priors import LassoPrior, NormalPrior
 
 
@@ -61,7 +61,7 @@ class ProportionalFamily(ShiftFamily):
         beta, powers = parameters[:, self.beta], np.ones((len(parameters), 2))
         return kernel.sum_joint_cdf(X, beta, z, powers, weights, spreads=[beta[:, :0]])
 
-    def log_probability(self, X: Floats, codes: Integers, parameters: Floats) -> Floats:
+    def log_probability(self, X: Floats, codes: Observed, parameters: Floats) -> Floats:
         # The form that the kernel uses: see _kernel/joint.pxi.
         eta = X @ parameters[:, self.beta].T
         low, high = self.level_bounds(codes, parameters)
@@ -72,7 +72,7 @@ class ProportionalFamily(ShiftFamily):
         return X @ parameters[:, self.beta].T + _logit(np.array(quantile))
 
     def within_levels(
-        self, X: Floats, codes: Integers, parameters: Floats, shares: Floats
+        self, X: Floats, codes: Observed, parameters: Floats, shares: Floats
     ) -> Floats:
         """Return latent values that have these `shares` of their level's probability below them.
 

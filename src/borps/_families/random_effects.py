@@ -22,7 +22,8 @@ from typing import Any, Self
 import numpy as np
 
 from borps._data import Design
-from borps._data.table import Table, distinct_rows
+from borps._data.distinct import distinct_rows
+from borps._data.table import Table
 from borps._families.effect import Effect
 from borps._families.family import (
     Covariates,

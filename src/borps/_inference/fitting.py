@@ -235,6 +235,7 @@ def check_joint(design: Design, form: str, prior: object) -> None:
             f"prior must be None, borps.NormalPrior(...) or borps.LassoPrior(...), not {prior!r}."
         )
     if form != "flexible":
+        design.require_levels(f'form="{form}"', "Use the default form, or fit_plausible")
         return
     if prior is not None:
         raise ValueError(

@@ -73,27 +73,35 @@ class OutcomeMap:
 
     def of_latent(self, cutpoints: Floats, latent: Floats, rates: Floats | None = None) -> Floats:
         """Map any number of latent values, for one sample's cutpoints and rates."""
-        reach = _FARTHEST * (len(cutpoints) - 1) / np.ptp(self.scores)
-        beyond = reach * np.linspace(0, 1, _KNOTS_BEYOND)[1:] ** 2
-        count = len(self.places)
-        numbers = np.linspace(0, count - 1, _KNOTS_IN_A_GAP * (count - 1) + 1)
-        inside = np.interp(numbers, np.arange(count), self.places)
-        knots = np.concatenate([inside[0] - beyond[::-1], inside, inside[-1] + beyond])
+        knots = self.knots(len(cutpoints))
         return np.interp(
             places_of(latent, cutpoints), knots, self(cutpoints[None], knots, rates)[0]
         )
+
+    def knots(self, cuts: int) -> Floats:
+        """Return places so close together that the map is nearly straight between them."""
+        reach, count = _FARTHEST * (cuts - 1) / np.ptp(self.scores), len(self.places)
+        beyond = reach * np.linspace(0, 1, _KNOTS_BEYOND)[1:] ** 2
+        numbers = np.linspace(0, count - 1, _KNOTS_IN_A_GAP * (count - 1) + 1)
+        inside = np.interp(numbers, np.arange(count), self.places)
+        return np.concatenate([inside[0] - beyond[::-1], inside, inside[-1] + beyond])
+
+    def doubt(self, cutpoints: Floats, places: Floats) -> Floats:
+        """Return the whole covariance of the map's error, as for `doubts`."""
+        return np.tensordot(np.square(MAP_SDS), self.doubts(cutpoints, places), 1)
 
     def doubts(self, cutpoints: Floats, places: Floats) -> Floats:
         """Return the two covariances that `MAP_SDS` scale, for one sample's cutpoints.
 
         They are those of the map's error at some places, measured in latent values. A unit that
-        grows at the rate r moves a value that lies d beyond the pins by r d^2 / 2. It stops growing
-        at d = 1, so that an error in either direction leaves the map increasing.
+        grows at the rate r moves a value that lies d beyond the cutpoints by r d^2 / 2. It stops
+        growing at d = 1, so that an error in either direction leaves the map increasing.
         """
         from scipy.special import huber
 
-        x, pins = (latent_at(self._standardised(cutpoints), each) for each in (places, self.places))
-        moves = huber(1.0, np.maximum([pins[0] - x, x - pins[-1]], 0.0))
+        own = self._standardised(cutpoints)
+        x, pins = latent_at(own, places), latent_at(own, self.places)
+        moves = huber(1.0, np.maximum([own[0] - x, x - own[-1]], 0.0))
         found = np.array([moves.T @ moves, maps.bridge(x, pins)])
         return np.asarray(found * (np.ptp(cutpoints) / np.ptp(self.scores)) ** 2)
 

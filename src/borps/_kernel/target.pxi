@@ -82,9 +82,11 @@ cdef class Target:
 
     cdef bint has_likelihood(self, const double* parameters) noexcept nogil:
         cdef const double* delta = parameters + self.slopes
+        # A row's own bracket can be a small part of a gap, and must not be lost in rounding.
+        cdef double least = 1e-20 if self.rows.ends == NULL else 1e-6
         cdef Py_ssize_t c
         for c in range(1, self.cuts):
-            if not delta[c] - delta[c - 1] > 1e-20:
+            if not delta[c] - delta[c - 1] > least:
                 return False
         return dot(parameters, parameters, self.size) < 1e100
 

@@ -63,9 +63,11 @@ def to_arviz(posterior: Posterior, quantile: Quantiles | None, log_likelihood: b
         rows = _row_of_each_observation(posterior)
         groups["log_likelihood"] = {"y": _pointwise(posterior, rows)}
         groups["observed_data"] = {"y": design.codes[rows]}
+        if (brackets := design.brackets) is not None:
+            groups["observed_data"] = {"low": brackets.low[rows], "high": brackets.high[rows]}
         labels = design.index
         is_labelled = len(rows) == len(labels) and labels.is_unique and labels.nlevels == 1
-        dims["y"] = ["observation"]
+        dims |= {name: ["observation"] for name in ("y", *groups["observed_data"])}
         coords["observation"] = _storable(labels) if is_labelled else np.arange(len(rows))
         warn_of_weights(posterior, "ArviZ's criteria")
     if has_unequal_units(design):

@@ -88,8 +88,6 @@ def _wrap(line: str) -> str:
 
 def describe_data(design: Design) -> list[str]:
     """Return lines on the observations, and on the levels in order with their counts."""
-    counts = dict(zip(design.fitted_levels, design.level_counts, strict=True))
-    levels = " < ".join(f"{level} ({counts.get(level, 0):,})" for level in design.levels)
     rows = f"{design.n_obs:,} observations"
     if design.weights is not None:
         rows += ", with survey weights"
@@ -103,7 +101,20 @@ def describe_data(design: Design) -> list[str]:
         "outside the subset": design.n_outside_subset,
     }
     rows += "".join(f"; {counted(n, 'row')} {why}" for why, n in left_out.items() if n)
-    return [rows, f"Levels: {levels}"]
+    return [rows, _describe_outcome(design)]
+
+
+def _describe_outcome(design: Design) -> str:
+    if (brackets := design.brackets) is None:
+        counts = dict(zip(design.fitted_levels, design.level_counts, strict=True))
+        return "Levels: " + " < ".join(
+            f"{each} ({counts.get(each, 0):,})" for each in design.levels
+        )
+    kinds = np.isinf(brackets.high - brackets.low) + 2 * (brackets.low == brackets.high)
+    closed, open_, exact = np.bincount(kinds, design.counts, 3).astype(int)
+    return (
+        f"Brackets differ by row: {closed:,} are closed, {open_:,} open and {exact:,} exact values"
+    )
 
 
 def of_estimates(estimates: Estimates, own: Estimates) -> Report:
@@ -120,13 +131,14 @@ def of_estimates(estimates: Estimates, own: Estimates) -> Report:
     sampler = f'sampler "{own.parts[0].posterior.sampler}"'
     method = estimates.estimator().name(estimates)
     name = sampler if own.family.is_one_quantile else method[0].lower() + method[1:]
+    top = "higher values" if design.brackets else repr(design.levels[-1])
     heading = [
         f"Bayesian ordinal quantile regression ({name}): {design.formula or design.outcome}",
         f"{rows}; {estimates.describe_intervals()}",
         describe_sampling([part.posterior for part in own.parts]),
         levels,
         f"{'An odds ratio over 1' if estimates.scale == 'odds_ratio' else 'A positive effect'} "
-        f"means a shift of {design.outcome} towards {design.levels[-1]!r}. "
+        f"means a shift of {design.outcome} towards {top}. "
         f"Effects are for one {'standard deviation' if design.standardize else 'unit'} of each "
         "term.",
     ]
@@ -134,7 +146,7 @@ def of_estimates(estimates: Estimates, own: Estimates) -> Report:
     meanings["outcome"] = f"outcome = slope in {design.units.name}"
     notes = ["; ".join(meanings[scale] for scale in shown) + "."]
     notes += [f"{mark.symbol} {mark.note}" for mark in caveats.marks]
-    if estimates.scale == "outcome" or design.units.is_bracketed:
+    if (estimates.scale == "outcome" or design.units.is_bracketed) and not design.brackets:
         notes.append(_describe_boundaries(design))
     notes += [_POSITIVE] if design.units.is_taken_as_positive else []
     notes += filter(None, [caveats.units, caveats.tail_bias])
@@ -147,9 +159,9 @@ def of_estimates(estimates: Estimates, own: Estimates) -> Report:
 
 def _describe_boundaries(design: Design) -> str:
     units, places = design.units, ", ".join(f"{b:.10g}" for b in design.cutpoint_values)
-    if design.bounds is None and units.reading.edges:
+    if not units.are_given and units.reading.edges:
         return f"By their labels, the levels meet at {places} {units.reading.unit}".rstrip() + "."
-    if design.bounds is None and units.reading.doubt:
+    if not units.are_given and units.reading.doubt:
         return f"The labels were not read as brackets, because {units.reading.doubt}."
     return f"Its levels meet at {places}."
 

@@ -5,11 +5,14 @@ import numpy as np
 from borps._data import Design, Groups, Survey, Term
 from borps._data.formula import context_from_state, context_to_state, freeze, thaw
 from borps._data.outcome import Outcome
+from borps._data.row_brackets import RowBrackets
 from borps._data.rows import RowSelection
 from borps._data.transforms import Transforms
 from borps._data.variables import Variable
 from borps._storage.index import index_from_state, index_to_state
 from borps._utils.types import State
+
+_BRACKETS = "low", "high", "pins", "places", "ends", "cuts"
 
 
 def design_to_state(design: Design) -> State:
@@ -64,6 +67,8 @@ def _outcome_to_state(outcome: Outcome) -> State:
         "categories": outcome.categories and freeze(outcome.categories),
         "bounds": outcome.bounds,
         "limits": outcome.limits,
+        "edges": outcome.edges,
+        "brackets": outcome.brackets and {key: getattr(outcome.brackets, key) for key in _BRACKETS},
     }
 
 
@@ -78,6 +83,8 @@ def _outcome_from_state(state: State) -> Outcome:
         categories=categories if isinstance(categories, tuple) else None,
         bounds=state["bounds"],
         limits=state["limits"],
+        edges=state["edges"],
+        brackets=state["brackets"] and RowBrackets(*(state["brackets"][key] for key in _BRACKETS)),
     )
 
 

@@ -245,6 +245,11 @@ def _bootstrap_6(state: State) -> State:
     return state | {"replicates": old | {"has_seed": bool(np.any(has_seed))}}
 
 
+def _model_7(state: State) -> State:
+    old = state["design"]
+    return {"design": old | {"outcome": old["outcome"] | {"edges": None, "brackets": None}}}
+
+
 def enveloped(kind: str, state: State) -> State:
     """Give a version to a classifier from before format 5, which stored its bare attributes."""
     return (
@@ -260,4 +265,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[State], State]]] = {
     4: {"fit": _fit_4, "bootstrap": _bootstrap_4, "classifier": _classifier_4},
     5: {"fit": _fit_5, "bootstrap": _bootstrap_5, "plausible": _plausible_5},
     6: {"fit": _slopes_6, "bootstrap": _bootstrap_6, "plausible": _slopes_6},
+    7: {"model": _model_7},
 }

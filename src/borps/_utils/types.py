@@ -21,6 +21,7 @@ Change: TypeAlias = float | tuple[Hashable, Hashable] | None
 # pandas, polars, pyarrow, narwhals, NumPy and plain containers share no base class.
 Frame: TypeAlias = Any
 Vector: TypeAlias = Any
+Observed: TypeAlias = Integers | Floats  # each row's level, or the places of its own two ends
 State: TypeAlias = dict[str, Any]  # built-in values and NumPy arrays, as they are stored
 
 # The options that are given as text, so that a type checker catches a misspelt one.

@@ -49,3 +49,8 @@ def name_quantiles(quantiles: Collection[float]) -> str:
     """Return "quantile 0.5" or "quantiles 0.1, 0.9"."""
     noun = "quantile" if len(quantiles) == 1 else "quantiles"
     return f"{noun} " + ", ".join(f"{q:g}" for q in quantiles)
+
+
+def name_rows(labels: Collection[Any]) -> str:
+    """Return "1 row, labelled 7" or "12 rows, labelled 7, 9, ... and 4 more"."""
+    return f"{counted(len(labels), 'row')}, labelled {listing(labels)}"

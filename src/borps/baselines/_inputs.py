@@ -23,6 +23,7 @@ def check_model(model: object, method: str, *, takes_groups: bool = False) -> tu
             "borps.Model(X, y) or borps.Model.from_formula."
         )
     design, table = checked_data(model)
+    design.require_levels(method, "Use Model.fit_plausible")
     if design.weights is not None:
         raise ValueError(
             f"{method} cannot use survey weights: its intervals would ignore the sampling design. "

@@ -7,7 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from borps._data import Design
-from borps._data.table import Table, distinct_rows
+from borps._data.distinct import distinct_rows
+from borps._data.table import Table
 from borps._inference.uncertainty.design_variance import refitted_replicates
 from borps._runtime.cpu import kernel
 from borps._runtime.seeds import child_seed

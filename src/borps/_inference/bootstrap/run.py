@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 
 from borps._data import Design, Survey
-from borps._data.table import Table, distinct_rows
+from borps._data.distinct import distinct_rows
+from borps._data.table import Table
 from borps._families import Family
 from borps._inference.bootstrap.refits import Refit, choose_refit
 from borps._inference.bootstrap.resample import Cells, Resampler

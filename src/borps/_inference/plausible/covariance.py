@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from borps._data.places import latent_at
+from borps._data.row_brackets import NARROWEST
 from borps._inference import maps
 from borps._inference.mode import Mode, inverse_root
 from borps._inference.plausible.equations import Equations
@@ -17,7 +18,8 @@ from borps._runtime.cpu import kernel
 from borps._utils.types import Floats
 
 _LEAST_DENSITY = 1e-3  # times q (1 - q), so that H has an inverse however far out a row is
-_STEP = 1e-6  # for the map's derivative by the cutpoints, as a share of the least gap between them
+_REMOVED = 0.98  # of what was added to the map's flat parts
+_STEP = 1e-6  # for the map's derivative by the cutpoints, as a share of their mean gap
 
 
 class Linearised:
@@ -53,18 +55,29 @@ class Linearised:
         # How each knot moves with each cutpoint: (knot, cutpoint).
         moves = latent_at(np.eye(family.cuts), on.places).T
         direct[..., family.delta] += self._by_knots(rises, places) @ moves
-        inverses, by_values, depths = [], [], []
+        ends = None if table.ends is None else table.ends[table.first]
+        if ends is not None:
+            # An exact value's C rises in a spike, whose mean is the density. Its normal score moves
+            # with the map, but its value in the outcome's units does not.
+            is_exact = np.diff(ends)[:, 0] < 2 * NARROWEST
+            rises = np.where(is_exact, densities * (self.to_units is None), rises)
+        inverses, by_values, depths, stretch = [], [], [], on.stretch
         for q, c, f, place in zip(self.quantiles, rises, densities, places, strict=True):
             monitor.check()
             weighted = A * (self.weights * np.maximum(f, _LEAST_DENSITY * q * (1 - q)))
             root = inverse_root(weighted @ A.T)
             inverses.append(inverse := root[1:] @ root.T)
             by_values.append(inverse @ kernel.knot_totals(place, A * (self.weights * c), knots))
-            depths.append(kernel.knot_totals(place, (inverse @ A) * weighted[1:], knots))
+            if ends is None:
+                depths.append(
+                    kernel.knot_totals(place, (inverse @ A) * weighted[1:], knots) * stretch
+                )
+            else:
+                shares = (inverse @ A) * A[1:] * np.where(is_exact, 0.0, self.weights * c)
+                depths.append(self._own_depths(ends, place, shares))
         self.inverses = np.array(inverses)  # the slopes' rows of H^-1: (quantile, term, row of A)
         self.by_values = np.vstack(by_values)  # the derivative by each knot's value: (entry, knot)
-        self.coefficients[:, 1:] -= (self.by_values @ on.added).reshape(len(rises), -1)
-        # Each slope's share from the rows whose quantile is at each knot: (quantile, term, knot)
+        # How a slope follows its effect in normal scores at each knot: (quantile, term, knot)
         self.depths = np.array(depths)
         # J, the derivative by the flexible form's parameters: (entry, parameter).
         self.by_parameters = -(self.inverses @ direct).reshape(-1, family.size)
@@ -76,12 +89,38 @@ class Linearised:
             self.by_parameters += self.by_shares @ shares
         else:
             cutpoints = mode.parameters[family.delta]
-            step = _STEP * np.diff(cutpoints).min()
+            step = min(_STEP * np.diff(cutpoints).mean(), np.diff(cutpoints).min() / 10)
             values = self.to_units(
                 cutpoints + step * np.eye(family.cuts + 1, family.cuts), on.places
             )
             by_cutpoints = (values[:-1] - values[-1]).T / (step * on.unit)
             self.by_parameters[:, family.delta] += self.by_values @ by_cutpoints
+            self._sharpen(regressed)
+
+    def _sharpen(self, loss: kernel.CheckLoss) -> None:
+        """Solve again with the map nearly flat where it should be, after the derivatives."""
+        if np.ptp(self.on.added):
+            values = self.on.values - _REMOVED * self.on.added
+            found = loss.solve(self.on.knots, values, self.quantiles, self.coefficients)
+            self.coefficients = np.where(np.isnan(found), self.coefficients, found)
+
+    def _own_depths(self, ends: Floats, place: Floats, shares: Floats) -> Floats:
+        """Return `depths` at one quantile, for rows whose brackets differ.
+
+        No knot is then pinned for all of them. So a row's wander counts less what the straight line
+        between its own two ends gives, or less that at its one end.
+        """
+        numbers = np.arange(float(count := len(self.on.knots)))
+        closed = np.where(np.isinf(ends), ends[:, ::-1], ends)
+        low, high = np.interp(closed, self.on.places, numbers).T
+        t, start, stop = (np.interp(each, numbers, self.on.scores) for each in (place, low, high))
+        dv_dt = np.diff(self.on.values) / np.diff(self.on.scores)
+        shares = shares * dv_dt[place.clip(0, count - 2).astype(np.intp)]
+        upper = shares * np.clip((t - start) / (stop - start + 1e-12), 0.0, 1.0)
+        found = kernel.knot_totals(place, shares, count)
+        for end, own in ((low, shares - upper), (high, upper)):
+            found -= kernel.knot_totals(np.ascontiguousarray(end), own, count)
+        return found
 
     def _by_knots(self, rises: Floats, places: Floats) -> Floats:
         """Return the derivative of sum w a C by each knot: (quantile, row of A, knot).
@@ -162,9 +201,10 @@ class Linearised:
 
     @cached_property
     def _bridge(self) -> Floats:
-        """The covariance of a wander with variance 1, over the knots' values."""
+        """The covariance of a wander with variance 1, over the knots' normal scores."""
         on = self.on
-        return maps.bridge(on.scores, on.scores[on.at]) * np.outer(on.stretch, on.stretch)
+        pinned = on.at if self.mode.table.ends is None else [np.abs(on.scores).argmin()]
+        return maps.bridge(on.scores, on.scores[pinned])
 
     def wander(self, variances: Floats) -> Floats:
         """Return part 4, given the variance of each whole term's wander."""

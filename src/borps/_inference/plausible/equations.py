@@ -24,9 +24,10 @@ _LEAST_SHARE = 1e-9  # of the rows beyond a knot; less would be lost in rounding
 # The least rise of the normal score between two knots. Where no row lies, as between the rest and
 # a far outlier, the map would otherwise be flat, and the loss would have a corner.
 _LEAST_GAP = 1e-4
-# The least slope of the outcome's units by the normal scores, as a share of the mean slope. A level
-# that is one exact value would otherwise put a corner in the loss.
-_LEAST_STRETCH = 1e-3
+# The least slope of the outcome's units by the normal scores, as a share of the usual one. A level
+# that is one exact value would otherwise put a corner in the loss, and a spike in the density. The
+# estimate itself is then found again with far less of it.
+_LEAST_STRETCH = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +68,29 @@ class Scale:
         """Return the scale "outcome"."""
         values = to_units(cutpoints[None], self.places)[0] / to_units.unit
         values -= np.median(values[self.at])
-        lacking = np.maximum(_LEAST_STRETCH * np.diff(self.scores) - np.diff(values), 0.0)
+        levels = self.places[:-1].clip(0, len(cutpoints) - 2).astype(np.intp)
+        least = _least_stretches(to_units)[levels]
+        lacking = np.maximum(least * np.diff(self.scores) - np.diff(values), 0.0)
         added = np.append(0.0, np.cumsum(lacking))
+        added -= np.median(added[self.at])
         return replace(self, values=values + added, unit=to_units.unit, added=added)
 
     @property
     def stretch(self) -> Floats:
         """The derivative dv / dt at each knot."""
         return np.asarray(np.gradient(self.values) / np.gradient(self.scores))
+
+
+def _least_stretches(to_units: OutcomeMap) -> Floats:
+    """Return the least dv / dt in each inner level. An end level takes its neighbour's.
+
+    It follows the steepest of the levels nearby, so that it never binds on a smooth curve, however
+    skewed. A nearly empty level is steep too, so the lower quartile of all the levels caps it.
+    """
+    slopes = np.diff(to_units.boundaries) / np.maximum(np.diff(to_units.scores), _LEAST_GAP)
+    nearby = np.max([np.append(0, slopes[:-1]), slopes, np.append(slopes[1:], 0)], axis=0)
+    usual = min(np.quantile(slopes[slopes > 0], 0.25), to_units.unit)
+    return np.asarray(_LEAST_STRETCH * np.clip(nearby, 1e-6 * usual, usual) / to_units.unit)
 
 
 def latent_sd(family: FlexibleFamily, parameters: Floats) -> float:

@@ -33,7 +33,7 @@ class Observations:
 
     rows: Integers  # each observation's row of the design
     weights: Floats  # its survey weight
-    level_starts: Integers  # where each level starts, and then where the last one ends
+    level_starts: Integers  # where each level starts, if all rows share them, and then the end
 
     @classmethod
     def of(cls, design: Design, pattern: Integers) -> Self:
@@ -42,7 +42,7 @@ class Observations:
         rows = order if design.counts is None else np.repeat(order, design.counts[order])
         weights = np.ones(len(rows)) if design.weights is None else design.weights[rows]
         starts = np.searchsorted(design.codes[rows], np.arange(len(design.fitted_levels) + 1))
-        return cls(rows, weights, starts)
+        return cls(rows, weights, starts if design.brackets is None else starts[[0, -1]])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -80,11 +80,12 @@ class Imputer:
         """Return the sets with these numbers: (set, observation)."""
         observations, parameters = self.observations, self.parameters[list(numbers)]
         generators = [np.random.default_rng(child_seed(self.seed, _SEED_KEY, m)) for m in numbers]
+        brackets = self.design.brackets
         uniforms = np.array([rng.random(len(observations)) for rng in generators])
 
         def work(block: slice) -> Floats:
             rows = observations.rows[block]
-            codes = self.design.codes[rows]
+            codes = self.design.codes[rows] if brackets is None else brackets.ends[rows]
             return self.family.within_levels(self.X[rows], codes, parameters, uniforms[:, block].T)
 
         latents = np.ascontiguousarray(stack_blocks(work, len(observations), 4 * len(numbers), 1).T)
@@ -96,7 +97,9 @@ class Imputer:
                 latent[:] = OutcomeMap.of(self.design).of_latent(
                     own[self.family.delta], latent, rates
                 )
-        return latents
+        if brackets is None or scale == "normal":
+            return latents
+        return latents.clip(brackets.low[observations.rows], brackets.high[observations.rows])
 
 
 def values_table(

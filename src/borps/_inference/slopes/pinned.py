@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from borps._data.table import distinct_rows
+from borps._data.distinct import distinct_rows
 from borps._inference.flexible.smooth import smooth_mode
 from borps._inference.maps import SCALES, Map, pins
 from borps._inference.plausible.estimator import PlausibleSlopes, solutions
@@ -49,7 +49,7 @@ def _distinct_rows(posterior: Posterior) -> tuple[Rows, Integers]:
 
     def find() -> tuple[Rows, Integers]:
         design = posterior.design
-        examples, pattern = distinct_rows(list(design.X.T))
+        examples, pattern = distinct_rows(list(design.X.T) or [np.zeros(len(design.X))])
         weights = np.bincount(pattern, design.total_weights)
         return Rows(posterior.scaled(design.X[examples]), weights / weights.sum()), pattern
 

@@ -152,6 +152,8 @@ class Reader:
         few = rows.sample(max(_FEWEST_ROWS, _ROWS_FOR_A_TERM * rows.X.shape[1]), order)
         self.rough = self._detail(few, _ROUGH_STEP)
         self.fine = self._detail(rows.sample(MANY_ROWS, order), _FINE_STEP)
+        if design.brackets is not None:  # the share of the rows below a cutpoint is then not seen
+            self.pins = self.scores_at(np.arange(float(self.family.cuts)))
 
     def _detail(self, rows: Rows, step: float) -> _Detail:
         """Place knots at the cutpoints, and at even steps of the normal score."""
@@ -217,6 +219,15 @@ class Reader:
         if self.to_units is not None:
             return self.to_units.of_latent(cutpoints[0], latent)
         return self.map(self.mean, self.fine)(latent.reshape(-1, 1)).reshape(latent.shape)
+
+    def map_error(self, latent: Floats) -> Floats:
+        """Return the SD of T's own error at a few latent values. Normal scores have none."""
+        if self.to_units is None:
+            return np.zeros_like(latent)
+        cutpoints = self.mean[0, self.family.delta]
+        doubt = self.to_units.doubt(cutpoints, places_of(latent, cutpoints))
+        sd = np.sqrt(np.maximum(doubt.diagonal(), 0.0))
+        return (self.mapped(latent + sd) - self.mapped(latent - sd)) / 2
 
     def _within_groups(
         self, parameters: Floats, detail: _Detail, shift: Floats | float = 0.0

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from borps._data import Design
-from borps._data.table import distinct_rows
+from borps._data.distinct import distinct_rows
 from borps._inference.uncertainty.design_variance import is_two_way
 from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.quantity import (
@@ -147,7 +147,11 @@ _REMEDY = "Fit the same model in the same way to every imputation."
 # What imputations must share, by its name in a refusal.
 _SHARED: dict[str, Callable[[FitEstimates], object]] = {
     "terms": lambda e: list(e.design.terms),
-    "levels": lambda e: [list(e.design.levels), list(e.design.fitted_levels)],
+    "levels": lambda e: (
+        "brackets that differ by row"
+        if e.design.brackets
+        else [list(e.design.levels), list(e.design.fitted_levels)]
+    ),
     "outcomes": lambda e: e.design.outcome,
     "bounds": lambda e: e.design.bounds,
     "limits": lambda e: e.design.limits,
@@ -221,7 +225,7 @@ def _kind_of_design(design: Design) -> str:
 
 
 def _is_copy(a: Design, b: Design) -> bool:
-    if not (np.array_equal(a.codes, b.codes) and np.array_equal(a.X, b.X)):
+    if not (np.array_equal(a.answers, b.answers) and np.array_equal(a.X, b.X)):
         return False
     return a.groups is None or b.groups is None or np.array_equal(a.groups.W, b.groups.W)
 
@@ -230,7 +234,7 @@ def _are_aligned(a: Design, b: Design) -> bool:
     """Say whether two data sets hold the same rows in the same order, but for imputed values."""
     if len(a.X) != len(b.X) or (a.n_outside_subset and not a.index.equals(b.index)):
         return False
-    is_same_outcome = np.array_equal(a.codes, b.codes)
+    is_same_outcome = np.array_equal(a.answers, b.answers)
     return (is_same_outcome or np.array_equal(a.X, b.X)) and reordered_variable(a, b) is None
 
 
@@ -239,7 +243,9 @@ def _differing_values(first: FitEstimates, other: FitEstimates) -> str | None:
     a, b = first.design, other.design
     if not _are_aligned(a, b):
         return None
-    if np.mean(a.codes != b.codes) > 0.5:  # an outcome may be imputed too, but not so much of it
+    if (
+        np.mean(a.answers != b.answers) > 0.5
+    ):  # an outcome may be imputed too, but not so much of it
         return "outcomes"
     if not np.allclose(a.total_weights, b.total_weights, rtol=1e-6):
         with np.errstate(all="ignore"):
@@ -275,7 +281,7 @@ def reordered_variable(a: Design, b: Design) -> str | None:
         if not _is_close(x, y) and _is_close(np.sort(x), np.sort(y)):
             # Two dummies, or two imputations of one, can share a total by chance, but seldom
             # while they also differ in a good part of the rows and agree within every level.
-            by_level = x[np.lexsort((x, a.codes))], y[np.lexsort((y, b.codes))]
+            by_level = x[np.lexsort((x, a.answers))], y[np.lexsort((y, b.answers))]
             if _is_close(*by_level) and np.mean(x != y) > 0.5 * np.mean(x != np.roll(y, 1)):
                 return str(name)
     return None

@@ -1,5 +1,6 @@
 """An array of estimates with their uncertainty: what every table is made from."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -250,7 +251,9 @@ class Drawn(SampleQuantity):
     linear: Quantity  # by that method, for any further columns of a table
 
     def columns(self, level: float) -> dict[str, Floats]:
-        return self.linear.columns(level) | super().columns(level)
+        """Take the SD from the central 68% of the draws, since a few far ones would decide it."""
+        lower, upper = self.interval(math.erf(0.5**0.5))
+        return self.linear.columns(level) | super().columns(level) | {"sd": (upper - lower) / 2}
 
     def draws(self, count: int, key: int) -> Floats:
         return self.samples[..., :count]

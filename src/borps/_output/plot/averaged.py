@@ -216,19 +216,18 @@ def _observed(averager: Averager, variables: Mapping[str, Sequence[Hashable]]) -
     """Return the estimand of the rows that have each entry's values, or NaN if there are none.
 
     A measurement gets none: the few rows that happen to tie with a value would only show noise.
+    Nor do brackets that differ by row, whose rows show no distribution without a model.
     """
     estimand, design = averager.estimand, averager.estimates.design
     frame, codes, weights = observed_rows(averager.estimates)
+    cells = max(len(part.design.fitted_levels) for part in averager.estimates.parts)
     variables = {**variables, **averager.at}  # with those that are held at one value
     matches = [[frame[name].isin([v]).to_numpy() for v in each] for name, each in variables.items()]
     totals = np.array(
-        [
-            np.bincount(codes, weights * np.all(masks, axis=0), len(design.fitted_levels))
-            for masks in product(*matches)
-        ]
+        [np.bincount(codes, weights * np.all(masks, axis=0), cells) for masks in product(*matches)]
     )
     found = np.full((len(estimand.quantiles), len(totals), len(estimand.labels)), np.nan)
-    if not any(_is_measurement(design.variables[name]) for name in variables):
+    if not (design.brackets or any(_is_measurement(design.variables[name]) for name in variables)):
         has_rows = totals.any(axis=1)
         cumulative = totals[has_rows].cumsum(axis=1)
         cumulative = (cumulative[:, :-1] / cumulative[:, -1:])[:, None, :, None]

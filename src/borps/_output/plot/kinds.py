@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from borps._analysis.estimands import check_of
 from borps._inference.uncertainty.estimates import Estimates
 from borps._output.plot.averaged import plot_averages, plot_effects
 from borps._output.plot.canvas import hand_over
@@ -58,6 +59,10 @@ def draw(
         if along := only_curve(designs):  # the curve itself is then the only plot of the effect
             curve = {"variable": along, "compare": None, "simultaneous": None}
             return draw(estimates, of_levels, "quantiles", **options | curve)
+    if kind in ("shares", "check"):
+        estimates.design.require_levels(f'kind="{kind}"', 'Use kind="quantiles"')
+    if "of" in allowed:
+        check_of(estimates.design, options["of"])
     drawn = of_levels() if kind in _OF_LEVELS else estimates
     with one_blas_thread():
         figure = function(drawn, **{name: options[name] for name in allowed})

@@ -14,7 +14,7 @@ from borps._analysis.variables import choose_variable, subgroup_codes, subgroup_
 from borps._inference import maps
 from borps._inference.samples import Samples
 from borps._inference.slopes import pinned
-from borps._inference.uncertainty.estimates import Estimates
+from borps._inference.uncertainty.estimates import Estimates, FitEstimates
 from borps._inference.uncertainty.quantity import Quantity
 from borps._output.plot.canvas import GREY, PLAIN, AxesLike, Canvas, graded_colours
 from borps._output.plot.curves import Curve, Grid, Names, draw_curves, observed_rows
@@ -52,31 +52,29 @@ def plot_quantiles(
     scale = scales.scale_of_report(estimates, scale)
     if scale in maps.SCALES:
         scales.choose_scale(estimates, scale)  # for its warning
-        cutpoints = pinned.PinnedCutpoints().estimate(estimates, scale)[0]
-        positions = partial(_mapped, estimates, scale)
+        positions, cutpoints = partial(_mapped, estimates, scale), np.zeros(0)
+        if design.brackets is None:
+            cutpoints = pinned.PinnedCutpoints().estimate(estimates, scale)[0]
     else:
+        design.require_levels(f'A plot of quantiles with scale="{scale}"', 'Use scale="outcome"')
         cutpoints = estimates.mean(lambda samples: _in_spacings(samples)[0])
         positions = partial(_positions, estimates, cutpoints)
+    limits = design.units.limits if scale == "outcome" else (-np.inf, np.inf)
     unreached, curves = Caveats(estimates, scale).unreached.quantiles, []
     for subgroup, fixed in subgroups(estimates, by, grid).items():
         matrices = matrices_of(estimates, grid.rows(design, fixed), population=True)[0]
         for index in indices:
             q, found = estimates.quantiles[index], positions(index, matrices)
             series = f"{q:g} (extrapolated)" if q in unreached else f"{q:g}"
-            curves.append(Curve(subgroup, series, found.estimate, *found.interval(level)))
+            ends = np.clip([found.estimate, *found.interval(level)], *limits)
+            curves.append(Curve(subgroup, series, *ends))
     warn_of_intervals(estimates, level)
 
     names = Names(by or "", "Quantile", "" if by is None else f"{by} = ")
     remedy = "Split by a variable with fewer values."
     canvas, entries, heading = draw_curves(grid, curves, names, ax, remedy)
-    low = min(cutpoints[0], *(curve.lower.min() for curve in curves))
-    high = max(cutpoints[-1], *(curve.upper.max() for curve in curves))
-    if len(cutpoints) > 1:
-        beyond = _MOST_END_BAND * np.ptp(cutpoints)
-        low, high = max(low, cutpoints[0] - beyond), min(high, cutpoints[-1] + beyond)
-    room = _LEAST_END_BAND * (high - low)
-    low, high = min(low - room / 4, cutpoints[0] - room), max(high + room / 4, cutpoints[-1] + room)
-    for panel in canvas.axes:
+    low, high = _range(curves, cutpoints)
+    for panel in canvas.axes if len(cutpoints) else ():
         _draw_bands(panel, np.array([low, *cutpoints, high]), design.fitted_levels, scale)
     _draw_histograms(canvas, estimates, grid, by)
     strip = 1.1 * _HISTOGRAM_HEIGHT  # kept clear for them, below the lowest level
@@ -94,6 +92,17 @@ def plot_quantiles(
         f"Quantiles of {design.outcome}{_AXES.get(scale, ' (latent scale)')}",
     )
     return canvas.finish()
+
+
+def _range(curves: list[Curve], cutpoints: Floats) -> tuple[float, float]:
+    """Return the ends of an axis that has room for the curves, and for any levels' bands."""
+    ends = np.concatenate([cutpoints, *(end for c in curves for end in (c.lower, c.upper))])
+    low, high = ends.min(), ends.max()
+    if len(cutpoints) > 1:
+        beyond = _MOST_END_BAND * np.ptp(cutpoints)
+        low, high = max(low, cutpoints[0] - beyond), min(high, cutpoints[-1] + beyond)
+    room = _LEAST_END_BAND * (high - low)
+    return min([low - room / 4, *(cutpoints - room)]), max([high + room / 4, *(cutpoints + room)])
 
 
 def _draw_histograms(canvas: Canvas, estimates: Estimates, grid: Grid, by: str | None) -> None:
@@ -141,10 +150,16 @@ def _mapped(estimates: Estimates, scale: str, index: int, matrices: Matrices) ->
         family, parameters = thinned(samples, _DRAWS)
         rows = samples.scaled_rows(matrices[samples.design])
         latent = family.conditional_quantile(rows, parameters, samples.quantiles[index])
-        curve = pinned.map_at(estimates, scale, samples, parameters)(latent)
-        return curve.clip(*samples.design.units.limits) if scale == "outcome" else curve
+        return pinned.map_at(estimates, scale, samples, parameters)(latent)
 
-    return estimates.evaluate(statistic)
+    def of_map(part: FitEstimates) -> Floats:
+        reader, rows = pinned.reader_of(part.posterior, scale), matrices[part.design]
+        rows, q = part.posterior.scaled_rows(rows), part.quantiles[index]
+        return reader.map_error(reader.whole.conditional_quantile(rows, reader.mean, q)[:, 0])[
+            :, None
+        ]
+
+    return estimates.evaluate(statistic, row_error=of_map)
 
 
 def _positions(estimates: Estimates, drawn: Floats, index: int, matrices: Matrices) -> Quantity:
