@@ -31,6 +31,7 @@ from study import (
     spread,
     survey,
     tails,
+    waves,
     within,
 )
 from study.plan import FULL, QUICK
@@ -45,6 +46,7 @@ PARTS = {
     "scales": scales,
     "large": large,
     "money": money,
+    "waves": waves,
     "lopsided": lopsided,
     "few": few,
     "across": across,
