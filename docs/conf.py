@@ -32,6 +32,7 @@ CONTENTS = {
         "nonlinear",
         "saving",
         "distributed",
+        "brackets",
         "reporting",
         "migrating",
     ],
