@@ -88,6 +88,28 @@ def test_brackets_that_stop_a_last_digit_short_still_meet(step):
     pd.testing.assert_frame_equal(slopes(model), slopes(of_formula(data)), rtol=1e-3)
 
 
+def test_a_bracket_that_nobody_chose_is_an_empty_level_and_holds_no_value():
+    data = frame(growth=0).query("code != 3")
+    with pytest.warns(borps.DataWarning, match="No observation"):
+        wanted = of_formula(data, "code ~ x", levels=range(1, 6), bounds=EDGES[1:-1])
+    model = of_formula(data)
+    pd.testing.assert_frame_equal(slopes(model), slopes(wanted))
+    assert model.levels[2] == "[35000, 50000)"
+    fit = model.fit_plausible(np.linspace(0.3, 0.7, 9), rng=0)
+    values = fit.plausible_values(20)
+    assert (values.ge(data["low"], axis=0) & values.le(data["high"], axis=0)).all(axis=None)
+    assert fit.predict(scale="outcome").stack().between(35_001, 49_999).mean() < 0.01
+
+
+@pytest.mark.parametrize("code", [-9, 9_999_999])
+def test_an_exact_value_that_looks_like_a_code_gets_a_warning(code):
+    data = frame()
+    data.loc[["id7", "id8"], ["low", "high"]] = code
+    with pytest.warns(borps.DataWarning, match=f"exactly {code}.0 in 2 rows"):
+        of_formula(data)
+    assert of_formula(frame().replace({"high": {np.inf: 9_999_999}})).n_obs == 300
+
+
 def test_a_subset_of_one_wave_has_common_brackets():
     assert len(of_formula(frame(), subset=frame()["cpi"] == 1).levels) == 5
 
@@ -142,7 +164,7 @@ def test_a_bracket_that_holds_every_value_says_nothing():
 
 def test_ends_that_contradict_the_limits_are_refused_with_their_rows():
     data = frame()
-    data.loc["id7", ["low", "high"]] = -9
+    data.loc["id7", ["low", "high"]] = -500, -100
     with pytest.raises(ValueError, match=r"beyond limits=\(0, inf\) in 1 row, labelled 'id7'"):
         of_formula(data, limits=(0, np.inf))
 

@@ -50,7 +50,7 @@ class FineLevels:
         values = to_units(cutpoints[None], _extended(places, numbers))[0]
         return cls(
             to_units,
-            posterior.design.units.pins,
+            posterior.design.units.pins[1],
             cutpoints,
             places,
             reader.scores_at(places),
@@ -64,7 +64,7 @@ class FineLevels:
 
         If each row has its own bracket, and some were imputed, the cutpoints differ between them.
         """
-        if np.array_equal(samples.design.units.pins, self.pins):
+        if np.array_equal(samples.design.units.pins[1], self.pins):
             return self.places
         family, draws = samples.at(0)
         own, cutpoints = OutcomeMap.of(samples.design), draws[:, family.delta].mean(axis=0)

@@ -10,12 +10,14 @@ import pandas as pd
 from borps._data.brackets import interval_ends
 from borps._data.checks import LARGEST_VALUE
 from borps._data.distinct import distinct_rows
+from borps._data.missing_codes import stray_values
 from borps._data.outcome import MOST_LEVELS, Outcome
 from borps._data.reading import Column, read_column
 from borps._data.row_brackets import ROUNDING, RowBrackets
 from borps._data.rows import RowSelection, check_numbers
-from borps._utils.types import Floats
-from borps._utils.wording import name_rows
+from borps._utils.types import Floats, Integers
+from borps._utils.wording import counted, listing, name_rows
+from borps._warnings import DataWarning, warn
 
 _MOST_EXACT_LEVELS = 2  # such as a floor and a ceiling. With more, the values are measurements
 _SMALL_GAP = 0.01  # of a bracket's width, as from 9,999.99 to 10,000
@@ -73,11 +75,8 @@ def overlapping_labels(column: Column) -> Intervals | None:
 
 
 def _overlap(ends: Floats) -> bool:
-    return bool(
-        (
-            ends[:-1, 1] > ends[1:, 0] + ROUNDING * np.nan_to_num(np.abs(ends[1:, 0]), posinf=0.0)
-        ).any()
-    )
+    rounding = ROUNDING * np.nan_to_num(np.abs(ends[1:, 0]), posinf=0.0)
+    return bool((ends[:-1, 1] > ends[1:, 0] + rounding).any())
 
 
 def code_intervals(given: Intervals, rows: RowSelection) -> Outcome:
@@ -86,17 +85,16 @@ def code_intervals(given: Intervals, rows: RowSelection) -> Outcome:
     low, high = given.low[kept], given.high[kept]
     low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
     _check_ends(name, low, high, rows.index)
+    _warn_of_codes(name, low, high)
     examples, codes = distinct_rows([low, high])
     ends = np.column_stack([low, high])[examples]
     if len(ends) == 1:
         raise ValueError(f"Every row of the outcome {name!r} has the same bracket. It needs two.")
-    if (edges := _common_edges(ends)) is not None:
+    if (gaps := _unchosen_brackets(ends)) is not None:
         own = (
             map(_as_interval, ends) if given.originals is None else given.originals[kept][examples]
         )
-        categories = tuple(own)
-        levels = tuple(map(str, categories))
-        return Outcome(name, codes.astype(np.int32), levels, levels, None, categories, edges=edges)
+        return _with_levels(name, codes, ends, list(own), gaps)
     if (brackets := RowBrackets.of(low, high, rows.total_weights, rows.counts)) is None:
         raise ValueError(
             f"The brackets of {name!r} overlap, but have only one boundary between their outer "
@@ -130,17 +128,48 @@ def _as_interval(ends: Floats) -> pd.Interval:
     return pd.Interval(low, high, "both" if low == high else "left")
 
 
-def _common_edges(ends: Floats) -> tuple[float, ...] | None:
-    """Return where some sorted, distinct brackets meet, if they follow one another as levels do."""
-    widths = np.diff(ends)[:, 0]
+def _unchosen_brackets(ends: Floats) -> Integers | None:
+    """Say after which of some sorted, distinct brackets one is missing, if they can be levels."""
+    widths, stops = np.diff(ends)[:, 0], ends[:-1, 1]
     if len(ends) > MOST_LEVELS or _overlap(ends) or (widths == 0).sum() > _MOST_EXACT_LEVELS:
         return None
-    stops, starts = ends[:-1, 1], ends[1:, 0]
-    gaps, widest = starts - stops, np.nan_to_num(widths, posinf=0.0).max()
-    is_step = (gaps == 1) & (stops % 1 == 0)
-    if len(ends) > 2 and not (is_step | (gaps <= _SMALL_GAP * widest)).all():
-        return None
+    gaps, widest = ends[1:, 0] - stops, np.nan_to_num(widths, posinf=0.0).max()
+    is_step = ((gaps == 1) & (stops % 1 == 0)) | (gaps <= _SMALL_GAP * widest)
+    return np.flatnonzero(~is_step) if (~is_step).sum() <= len(ends) / 2 else None
+
+
+def _with_levels(
+    name: str, codes: Integers, ends: Floats, intervals: list[pd.Interval], gaps: Integers
+) -> Outcome:
+    """Make levels of some brackets, with an empty one after each of the `gaps`."""
+    fitted, empty = tuple(map(str, intervals)), np.column_stack([ends[gaps, 1], ends[gaps + 1, 0]])
+    for gap, own in zip(gaps[::-1], empty[::-1], strict=True):
+        intervals.insert(gap + 1, _as_interval(own))
+    ends = np.insert(ends, gaps + 1, empty, axis=0)
+    widths, stops, starts = np.diff(ends)[:, 0], ends[:-1, 1], ends[1:, 0]
     # Beside a far wider bracket, a single value is exact. Otherwise it is a count like the others.
-    inner = np.where((widths[:-1] == 0) & (widths[1:] > 10 * gaps), stops, stops + gaps / 2)
-    inner = np.where((widths[1:] == 0) & (widths[:-1] > 10 * gaps), starts, inner)
-    return tuple(np.r_[ends[0, 0], inner, ends[-1, 1]].tolist())
+    is_wide = np.array([widths[1:], widths[:-1]]) > 10 * (starts - stops)
+    is_exact = is_wide & (np.array([widths[:-1], widths[1:]]) == 0)
+    inner = np.select(list(is_exact), [stops, starts], stops + (starts - stops) / 2)
+    edges, levels = (
+        tuple(np.r_[ends[0, 0], inner, ends[-1, 1]].tolist()),
+        tuple(map(str, intervals)),
+    )
+    return Outcome(
+        name, codes.astype(np.int32), levels, fitted, None, tuple(intervals), edges=edges
+    )
+
+
+def _warn_of_codes(name: str, low: Floats, high: Floats) -> None:
+    """Warn of exact values that look like codes for a missing answer, such as -9."""
+    if not len(values := low[low == high]):
+        return
+    ends = np.append(low, high[low < high])
+    if len(strays := np.intersect1d(stray_values(ends[np.isfinite(ends)]), values)):
+        warn(
+            f"The outcome {name!r} is exactly {listing(strays.tolist())} in "
+            f"{counted(np.isin(values, strays).sum(), 'row')}. That looks like a missing-value "
+            "code, but is fitted as a value. If it is one, make both ends NaN and pass "
+            "missing='drop'.",
+            DataWarning,
+        )

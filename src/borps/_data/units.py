@@ -19,6 +19,7 @@ from borps._warnings import DataWarning, warn
 # As a rule of thumb, a stray score has under this share of all the rows, and under this share of
 # those at each of the usual scores beside it.
 _STRAY_SHARE, _STRAY_RATIO = 0.01, 0.2
+_JUMP = 1e-3  # half of the width, in places, over which the values cross an empty bracket
 _BY_ROW = "For bounds that differ by row, use the formula 'interval(low, high) ~ ...'."
 _RECODE = (
     "If the highest level has the lowest number, recode the outcome so that its numbers rise, as "
@@ -112,11 +113,17 @@ class Units:
         return edges
 
     @property
+    def ranges(self) -> Floats:
+        """The two edges of each level that occurs: (level, 2)."""
+        fitted = set(self.outcome.fitted_levels)
+        occurs = [label in fitted for label in self.outcome.levels]
+        return np.column_stack([self.edges[:-1], self.edges[1:]])[occurs]
+
+    @property
     def cutpoint_values(self) -> Floats:
         """The boundary at each fitted cutpoint: the middle of any empty levels that it spans."""
-        edges, levels = self.edges, self.outcome.levels
-        places = np.array([levels.index(label) for label in self.outcome.fitted_levels])
-        found = (edges[places[:-1] + 1] + edges[places[1:]]) / 2
+        starts, stops = self.ranges.T
+        found = (stops[:-1] + starts[1:]) / 2
         if self.is_bracketed and len(found) > 1 and not np.ptp(found):
             raise ValueError(
                 f"The levels of {self.outcome.name!r} all meet at {found[0]:.10g}, which gives it "
@@ -124,24 +131,28 @@ class Units:
             )
         if self.is_bracketed:
             return found
-        return _without_strays(found, scores_of(levels)[places], self.totals)
+        levels = self.outcome.levels
+        scores = scores_of(levels)[list(map(levels.index, self.outcome.fitted_levels))]
+        return _without_strays(found, scores, self.totals)
 
     @property
     def limits(self) -> Floats:
         """The lowest and highest values of any row. An end level that nobody chose holds none."""
-        levels, fitted = self.outcome.levels, self.outcome.fitted_levels
-        return self.edges[[levels.index(fitted[0]), levels.index(fitted[-1]) + 1]]
+        return self.ranges[[0, -1], [0, 1]]
 
     @property
-    def places(self) -> Floats:
-        """Where on the latent variable the outcome's value is known: see places.py."""
-        brackets = self.outcome.brackets
-        return brackets.places if brackets else np.arange(len(self.outcome.fitted_levels) - 1.0)
+    def pins(self) -> tuple[Floats, Floats]:
+        """The places where the outcome's value is known, as in places.py, and its values there.
 
-    @property
-    def pins(self) -> Floats:
-        """Its values there."""
-        return self.outcome.brackets.pins if self.outcome.brackets else self.cutpoint_values
+        No row lies in an empty bracket, so the values jump across it at its cutpoint.
+        """
+        if brackets := self.outcome.brackets:
+            return brackets.places, brackets.pins
+        values, (starts, stops) = self.cutpoint_values, self.ranges.T
+        places = np.arange(float(len(values)))
+        jumps = np.flatnonzero((stops[:-1] < starts[1:]) & self.is_bracketed)
+        places = np.concatenate([places, jumps - _JUMP, jumps + _JUMP])
+        return np.sort(places), np.sort(np.concatenate([values, stops[jumps], starts[jumps + 1]]))
 
     def check(self, index: pd.Index) -> None:
         """Refuse limits that cut into the levels, and warn of bounds that contradict the labels.
@@ -197,7 +208,8 @@ def _without_strays(boundaries: Floats, scores: Floats, totals: Floats) -> Float
 def _check_rows_within(outcome: Outcome, index: pd.Index) -> None:
     """Refuse rows whose own ends contradict the limits. One at the outcome's very end may pass."""
     edges, limits = np.array(outcome.edges), np.array(outcome.limits)
-    low, high = edges[outcome.codes], edges[outcome.codes + 1]
+    declared = np.array(list(map(outcome.levels.index, outcome.fitted_levels)))[outcome.codes]
+    low, high = edges[declared], edges[declared + 1]
     if outcome.brackets is not None:
         low, high = outcome.brackets.low, outcome.brackets.high
     is_outside = (high < limits[0]) | ((low < limits[0]) & (low > edges[0]))

@@ -44,7 +44,7 @@ class OutcomeMap:
     def of(cls, design: Design) -> Self:
         """Take the pins and the limits from the data."""
         units = design.units
-        scores, places, pins = maps.pins(design, "normal"), units.places, units.pins
+        scores, (places, pins) = maps.pins(design, "normal"), units.pins
         # A nearly empty level with no width would needlessly flatten the cubic on both sides.
         gaps = np.diff(np.interp(places, np.arange(len(scores)), scores), prepend=-np.inf)
         is_kept = (np.diff(pins, prepend=-np.inf) > 0) | (gaps > _NEARLY_EMPTY)

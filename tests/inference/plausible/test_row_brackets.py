@@ -56,6 +56,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*exactly 1000000000000.0 in 1 row")
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("rows", [150, 2000])
 def test_exact_values_give_an_ordinary_quantile_regression(shape, rows):

@@ -116,16 +116,16 @@ class Equations:
     """The equations at a family's quantiles, on one scale, for the data or any resample of them."""
 
     family: FlexibleFamily
-    pinned: Floats  # the places at which the outcome's value is known
+    pinned: Floats  # the places at which the scale's value is known
     to_units: OutcomeMap | None  # None for normal scores
 
     @classmethod
     def of(cls, family: Family, design: Design, scale: str) -> Self:
         """Take from the design what the scale needs."""
         assert isinstance(family, FlexibleFamily)
-        return cls(
-            family, design.units.places, OutcomeMap.of(design) if scale == "outcome" else None
-        )
+        if scale == "normal":
+            return cls(family, np.arange(float(family.cuts)), None)
+        return cls(family, design.units.pins[0], OutcomeMap.of(design))
 
     def solve(
         self,

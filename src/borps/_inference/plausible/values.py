@@ -97,8 +97,10 @@ class Imputer:
                 latent[:] = OutcomeMap.of(self.design).of_latent(
                     own[self.family.delta], latent, rates
                 )
-        if brackets is None or scale == "normal":
+        if scale == "normal":
             return latents
+        if brackets is None:
+            return latents.clip(*self.design.units.ranges[self.design.codes[observations.rows]].T)
         return latents.clip(brackets.low[observations.rows], brackets.high[observations.rows])
 
 
