@@ -179,7 +179,8 @@ def test_limits_hold_in_estimates_intervals_and_values():
         free.effects(of="quantile", comparison="ratio")
     held = pickle.loads(pickle.dumps(held))
     assert (held.averages(of="quantile")["lower"] > 0).all()
-    assert held.effects(of="quantile", comparison="ratio")["lower"].item() > 1
+    ratio = held.effects(of="quantile", comparison="ratio").iloc[0]
+    assert 0 < ratio["lower"] < np.exp(0.25) < ratio["upper"]
     values = held.plausible_values(20)
     assert free.plausible_values(20).min(axis=None) < 0 < values.min(axis=None)
     assert (np.digitize(values, bounds) == y[:, None]).all()

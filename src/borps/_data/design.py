@@ -143,7 +143,10 @@ class Design:
     @cached_property
     def units(self) -> Units:
         """Where the levels meet."""
-        return Units(self._outcome, np.bincount(self.codes, self.total_weights).astype(np.float64))
+        totals = np.bincount(self.codes, self.total_weights).astype(np.float64)
+        return Units(
+            self._outcome, self.brackets.shares * totals.sum() if self.brackets else totals
+        )
 
     @property
     def cutpoint_values(self) -> Floats:

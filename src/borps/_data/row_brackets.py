@@ -19,7 +19,7 @@ from borps._utils.types import Floats, Integers
 _SCORE_GAP, _UNIT_GAP = 0.5, 0.4
 _HEAP = 1.0  # a gap of this many normal scores is real, however narrow it is in that unit
 # A cutpoint needs this many observations certainly on each side, and a normal score within this.
-_FEWEST_BEYOND, _FARTHEST_SCORE = 10, 2.6
+_FEWEST_BEYOND, _FARTHEST_SCORE = 5, 2.6
 _CELLS, _ITERATIONS = 100, 30  # for the rough normal scores, which stopping early keeps smooth
 _NEXT_TO_ZERO = 1e-3  # as a share of a high value
 _PIN_GAP, _CLOSEST_PINS = 0.25, 0.02  # in places
@@ -39,7 +39,7 @@ class RowBrackets:
     pins: Floats  # some of the ends, which include the cutpoints' and the outermost
     places: Floats  # of the pins
     ends: Floats  # the places of each row's two ends: (row, 2)
-    cuts: int  # the number of cutpoints
+    shares: Floats  # about those of the weight between the cutpoints, and beyond the outer ones
 
     def __post_init__(self) -> None:
         self.low.flags.writeable = self.high.flags.writeable = self.ends.flags.writeable = False
@@ -47,6 +47,8 @@ class RowBrackets:
     @classmethod
     def of(cls, low: Floats, high: Floats, weights: Floats, counts: Integers | None) -> Self | None:
         """Choose the cutpoints and the pins. It is None if the rows have too few different ends."""
+        from scipy.special import ndtr
+
         times = np.ones(len(low)) if counts is None else counts.astype(np.float64)
         starts, stops = _inner_ends(low, high, times)
         ends = np.unique(np.append(starts, stops))
@@ -61,12 +63,27 @@ class RowBrackets:
         )
         u = _straightened(ends, scores)
         cuts = usable[_spaced(u[usable], scores[usable])]
-        places = _places(u, u[cuts], max(np.ptp(scores[cuts]), _SCORE_GAP))
+        places = _places(u, scores, cuts)
         pinned = _thinned(places, cuts)
         pins, places, own = ends[pinned], places[pinned], np.column_stack([starts, stops])
         own = np.where(np.isinf(own), own, np.interp(own, pins, places))
         own += np.maximum(NARROWEST - np.diff(own), 0.0) * [-0.5, 0.5]
-        return cls(low, high, pins, places, own, len(cuts))
+        spaced = np.cumsum(
+            np.append(scores[cuts[0]], np.maximum(np.diff(scores[cuts]), _SCORE_GAP / 2))
+        )
+        return cls(
+            low,
+            high,
+            pins,
+            places,
+            own,
+            np.diff(ndtr(spaced.clip(-6.0, 6.0)), prepend=0.0, append=1.0) + 1e-12,
+        )
+
+    @property
+    def cuts(self) -> int:
+        """The number of cutpoints."""
+        return len(self.shares) - 1
 
     @property
     def boundaries(self) -> Floats:
@@ -79,7 +96,7 @@ class RowBrackets:
         return _is_positive(self.low, self.high)
 
     def codes(self) -> NDArray[np.int32]:
-        """Give each row a level near its middle, for sorting and for starts. None stays empty."""
+        """Give each row a level near its middle, for sorting and resampling. None stays empty."""
         low, high = self.ends.T
         middles = np.where(np.isinf(low), high - NARROWEST, low + NARROWEST)
         middles = np.where(np.isinf(high - low), middles, self.ends.clip(-1e9, 1e9).mean(axis=1))
@@ -171,11 +188,12 @@ def _spaced(u: Floats, scores: Floats) -> Integers:
     return np.array(sorted(chosen) if len(chosen) > 1 else [0, len(u) - 1])
 
 
-def _places(u: Floats, cutpoints: Floats, span: float) -> Floats:
-    """Return the places of values, given the cutpoints' and their range in normal scores."""
-    far = _FAR * np.ptp(cutpoints) / span
-    beyond = u - u.clip(cutpoints[0], cutpoints[-1])
-    return places_of(u - beyond + far * np.arcsinh(beyond / far), cutpoints)
+def _places(u: Floats, scores: Floats, cuts: Integers) -> Floats:
+    """Return the ends' places. Beyond the cutpoints they follow both u and the rough scores."""
+    sd = np.ptp(u[cuts]) / max(np.ptp(scores[cuts]), _SCORE_GAP)
+    beyond, by_rank = (each - each.clip(each[cuts[0]], each[cuts[-1]]) for each in (u, scores))
+    distance = (_FAR * np.arcsinh(beyond / sd / _FAR) + by_rank.clip(-_FAR, _FAR)) / 2
+    return places_of(u - beyond + sd * distance, u[cuts])
 
 
 def _thinned(places: Floats, cuts: Integers) -> Integers:

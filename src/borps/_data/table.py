@@ -8,6 +8,7 @@ from borps._data import Design
 from borps._data.distinct import distinct_rows
 from borps._data.matrix import INTERCEPT, centre_and_scale
 from borps._data.places import between
+from borps._data.row_brackets import RowBrackets
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.cpu import kernel
 from borps._utils.types import Floats, Integers, Observed, State
@@ -58,7 +59,7 @@ class Table:
     centre: Floats
     column_sd: Floats
     groups: ScaledGroups | None = None  # a pattern then lies within one group
-    ends: Floats | None = None  # the places of each row's two ends, if its level does not give them
+    brackets: RowBrackets | None = None  # if the rows' levels do not give their ends
 
     @classmethod
     def from_design(cls, design: Design) -> "Table":
@@ -91,11 +92,11 @@ class Table:
         if counts.max() == 1:  # as in most large tables, where this saves 8 bytes a row
             counts = np.broadcast_to(counts[0], counts.shape)
         table = cls(X, design.codes, levels, first, counts, weights, pattern, centre, scale)
-        return replace(table, groups=ScaledGroups.from_design(design), ends=ends)
+        return replace(table, groups=ScaledGroups.from_design(design), brackets=design.brackets)
 
     def observed(self, rows: Integers) -> Observed:
         """Return what is known of the outcome in some rows of X."""
-        return self.codes[rows] if self.ends is None else self.ends[rows]
+        return self.codes[rows] if self.brackets is None else self.brackets.ends[rows]
 
     def unscaled(self) -> "Table":
         """Return the table with its columns left as they are."""
@@ -121,6 +122,8 @@ class Table:
 
     def level_weights(self) -> Floats:
         """Return the total weight of each level."""
+        if self.brackets is not None:
+            return self.brackets.shares * self.total_weights(self.counts).sum()
         totals = np.bincount(self.codes[self.first], self.total_weights(self.counts), self.levels)
         return np.asarray(totals, dtype=np.float64)
 
@@ -151,8 +154,8 @@ class Table:
         keywords: State = {}
         if self.groups is not None:
             order, weights, keywords = self._with_groups(self.groups, order, weights, counts)
-        if self.ends is not None:
-            cutpoints, shares = _among_cutpoints(self.ends[order], self.levels)
+        if self.brackets is not None:
+            cutpoints, shares = _among_cutpoints(self.brackets.ends[order], self.levels)
             keywords = {"cutpoints": cutpoints, "shares": shares}
         return kernel.Rows(
             self.X, self.codes, self.levels, order, weights, self.centre, self.column_sd, **keywords

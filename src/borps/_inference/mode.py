@@ -16,6 +16,7 @@ from borps._utils.types import Floats
 _TOLERANCE, _SETTLED = 1e-6, 1e-5
 _ROUGH_TOLERANCE = 1e-2
 _STEPS, _MOST_ROUNDS = 30, 300  # each round measures the curvature, and takes up to so many steps
+_GAP_CURVATURE = 0.02  # in a gap's own scale, on which a level's rows give it about 1
 _STEP = 1e-6  # for the derivative of the kernel's coordinates, which need not be exact
 
 
@@ -57,7 +58,12 @@ def _root_at(
     jacobian = np.eye(family.size)
     points = target.constrain(np.vstack([point, point + _STEP * jacobian[moved]]))
     jacobian[family.delta, moved] = (points[1:] - points[0])[:, family.delta].T / _STEP
-    return inverse_root(jacobian.T @ information @ jacobian + family.prior_precision)
+    precision = jacobian.T @ information @ jacobian + family.prior_precision
+    # A gap that no row's bracket lies within can all but close, and only its prior then opens it.
+    gaps = np.delete(np.r_[family.delta], family.anchor)
+    least = _GAP_CURVATURE / np.delete(family.gap_scales, family.anchor) ** 2
+    precision[gaps, gaps] = np.maximum(precision[gaps, gaps], least)
+    return inverse_root(precision)
 
 
 def find_mode(

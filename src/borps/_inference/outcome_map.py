@@ -14,9 +14,10 @@ from borps._data.places import latent_at, places_of
 from borps._inference import maps
 from borps._utils.types import Floats
 
-# The SDs of the rate at which the unit grows beyond the pins, and of the map's wander between them.
-# study/allowances.py fits them on half of the real outcomes, both as they are and in money.
-MAP_SDS = (0.31, 0.25)
+# The SD of the rate at which the unit grows beyond the cutpoints; the multiple of c's posterior SD;
+# and the SD of the map's wander. study/allowances.py fits them on half of the real outcomes, as
+# they are and in money. It gives half of the second, with which three levels cover too seldom.
+MAP_SDS = (0.22, 1.0, 0.24)
 # The prior mean of c is this share of what a lognormal that starts at the outcome's limit would
 # have, and a boundary strays from the curve by this many normal scores. Both were chosen among a
 # few values, on the real outcomes of study/money.py that are not fresh.
@@ -63,7 +64,7 @@ class OutcomeMap:
         half, every = np.ptp(self.scores) / 2, np.union1d(places, self.places)
         cutpoints = self._standardised(cutpoints)
         x, at = latent_at(cutpoints, every), np.searchsorted(every, self.places)
-        c, inside = self._curvature(cutpoints), x.clip(x[:, at[:1]], x[:, at[-1:]])
+        c, inside = self._curvature(cutpoints)[0], x.clip(x[:, at[:1]], x[:, at[-1:]])
         values = maps.monotone_cubic(_curve(inside, c), at, self.pins[None])
         beyond = np.clip(x - inside, -_FARTHEST, _FARTHEST)
         growth = c if rates is None else c + np.where(beyond > 0, rates[:, 1:], -rates[:, :1])
@@ -78,6 +79,11 @@ class OutcomeMap:
             places_of(latent, cutpoints), knots, self(cutpoints[None], knots, rates)[0]
         )
 
+    def drawn_rates(self, cutpoints: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the `rates` of one sample, from the doubt about each end and about c."""
+        sd = MAP_SDS[1] * np.sqrt(self._curvature(self._standardised(cutpoints[None]))[1])
+        return np.asarray(rng.normal(0.0, MAP_SDS[0], 2) + rng.normal(0.0, sd) * [-1, 1])
+
     def knots(self, cuts: int) -> Floats:
         """Return places so close together that the map is nearly straight between them."""
         reach, count = _FARTHEST * (cuts - 1) / np.ptp(self.scores), len(self.places)
@@ -91,18 +97,21 @@ class OutcomeMap:
         return np.tensordot(np.square(MAP_SDS), self.doubts(cutpoints, places), 1)
 
     def doubts(self, cutpoints: Floats, places: Floats) -> Floats:
-        """Return the two covariances that `MAP_SDS` scale, for one sample's cutpoints.
+        """Return the three covariances that `MAP_SDS` scale, for one sample's cutpoints.
 
         They are those of the map's error at some places, measured in latent values. A unit that
         grows at the rate r moves a value that lies d beyond the cutpoints by r d^2 / 2. It stops
-        growing at d = 1, so that an error in either direction leaves the map increasing.
+        growing at d = 1, so that an error in either direction leaves the map increasing. An error
+        in c is such a rate at both ends, and also changes the unit at the cutpoints.
         """
         from scipy.special import huber
 
         own = self._standardised(cutpoints)
         x, pins = latent_at(own, places), latent_at(own, self.places)
-        moves = huber(1.0, np.maximum([own[0] - x, x - own[-1]], 0.0))
-        found = np.array([moves.T @ moves, maps.bridge(x, pins)])
+        beyond = np.maximum([own[0] - x, x - own[-1]], 0.0)
+        grown = huber(1.0, beyond)
+        curved = (grown + own[-1] * beyond).sum(axis=0) * np.sqrt(self._curvature(own[None])[1][0])
+        found = np.array([grown.T @ grown, np.outer(curved, curved), maps.bridge(x, pins)])
         return np.asarray(found * (np.ptp(cutpoints) / np.ptp(self.scores)) ** 2)
 
     def _standardised(self, cutpoints: Floats) -> Floats:
@@ -110,8 +119,8 @@ class OutcomeMap:
         from_first = cutpoints - cutpoints[..., :1]
         return np.asarray(np.ptp(self.scores) * (from_first / from_first[..., -1:] - 0.5))
 
-    def _curvature(self, cutpoints: Floats) -> Floats:
-        """Return the posterior mean of c, as (sample, 1), given the cutpoints' x."""
+    def _curvature(self, cutpoints: Floats) -> tuple[Floats, Floats]:
+        """Return c's posterior mean and variance, each as (sample, 1), given the cutpoints' x."""
         wanted = np.linspace(self.scores[0], self.scores[-1], _MOST_FITTED)
         fitted = np.unique(np.abs(self.scores - wanted[:, None]).argmin(axis=1))
         y = (self.boundaries[fitted] - self.boundaries[fitted].mean()) / self.unit
@@ -120,7 +129,9 @@ class OutcomeMap:
         misfit = y @ y - np.square(curves @ y) / np.einsum("sck,sck->sc", curves, curves)
         cost = misfit / _MISFIT_SD**2 + np.square((_CURVATURES - self._expected()) / _CURVATURE_SD)
         weights = np.exp((cost.min(axis=1, keepdims=True) - cost) / 2)
-        return np.asarray(weights @ _CURVATURES / weights.sum(axis=1))[:, None]
+        weights /= weights.sum(axis=1, keepdims=True)
+        mean = weights @ _CURVATURES[:, None]
+        return mean, (weights * np.square(_CURVATURES - mean)).sum(axis=1, keepdims=True)
 
     def _expected(self) -> float:
         """Return the prior mean of c. A lower limit raises it, and an upper one lowers it."""

@@ -12,7 +12,7 @@ from borps._data.variables import Variable
 from borps._storage.index import index_from_state, index_to_state
 from borps._utils.types import State
 
-_BRACKETS = "low", "high", "pins", "places", "ends", "cuts"
+_BRACKETS = "low", "high", "pins", "places", "ends", "shares"
 
 
 def design_to_state(design: Design) -> State:

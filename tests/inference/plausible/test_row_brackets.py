@@ -141,6 +141,16 @@ def test_the_bootstrap_agrees_with_the_robust_sds():
     assert_allclose(ratios, 1, atol=Z_LIMIT / np.sqrt(2 * count))
 
 
+def test_a_gap_that_holds_no_whole_bracket_stays_open():
+    """Two waves' lowest boundaries are both cutpoints, and no row is known to lie between them."""
+    data = incomes(4000).assign(wave=lambda d: 3 * (d["wave"] > 0))
+    fit = model_of(bracketed(data, 0.0)).fit_plausible(QUANTILES)
+    posterior, boundaries = fit._posterior, fit.model._design.cutpoint_values
+    gaps = np.diff(posterior.parameters.ravel()[posterior.family.delta])
+    slopes = gaps / np.diff(np.log(boundaries))  # the same in each gap, for a lognormal
+    assert slopes.min() > slopes.max() / 2
+
+
 def test_one_threshold_for_each_row():
     """As when each person is asked whether they would pay one price."""
     data = incomes(6000).assign(price=lambda d: np.exp(2.2 + 2.8 * d["u"]))

@@ -298,7 +298,8 @@ def _separated(posterior: Posterior, found: _Refitted) -> Counter[str]:
 def _diagnose(posterior: Posterior, found: _Refitted, clusters: int | None) -> list[Diagnostic]:
     design, count = posterior.design, len(found.means[0].parameters)
     diagnostics: list[Diagnostic] = []
-    lost = Counter(f"level {design.fitted_levels[c]!r}" for c in found.lost_levels)
+    levels = [] if design.brackets else found.lost_levels  # a spline's pieces are no user's levels
+    lost = Counter(f"level {design.fitted_levels[c]!r}" for c in levels)
     lost.update(f"all variation in {design.terms[j]!r}" for j in found.lost_terms)
     if lost:
         is_clustered = clusters is not None or bool(design.survey and design.survey.n_clusters)

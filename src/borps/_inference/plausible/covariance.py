@@ -55,7 +55,7 @@ class Linearised:
         # How each knot moves with each cutpoint: (knot, cutpoint).
         moves = latent_at(np.eye(family.cuts), on.places).T
         direct[..., family.delta] += self._by_knots(rises, places) @ moves
-        ends = None if table.ends is None else table.ends[table.first]
+        ends = None if table.brackets is None else table.brackets.ends[table.first]
         if ends is not None:
             # An exact value's C rises in a spike, whose mean is the density. Its normal score moves
             # with the map, but its value in the outcome's units does not.
@@ -203,7 +203,7 @@ class Linearised:
     def _bridge(self) -> Floats:
         """The covariance of a wander with variance 1, over the knots' normal scores."""
         on = self.on
-        pinned = on.at if self.mode.table.ends is None else [np.abs(on.scores).argmin()]
+        pinned = on.at if self.mode.table.brackets is None else [np.abs(on.scores).argmin()]
         return maps.bridge(on.scores, on.scores[pinned])
 
     def wander(self, variances: Floats) -> Floats:

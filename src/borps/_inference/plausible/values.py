@@ -11,7 +11,7 @@ from borps._data.table import Table
 from borps._families.joint import JointFamily
 from borps._families.proportional import ProportionalFamily
 from borps._inference import maps
-from borps._inference.outcome_map import MAP_SDS, OutcomeMap
+from borps._inference.outcome_map import OutcomeMap
 from borps._inference.samples import Posterior
 from borps._runtime.blas import one_blas_thread
 from borps._runtime.blocks import stack_blocks
@@ -93,9 +93,9 @@ class Imputer:
             if scale == "normal":
                 latent[:] = observations.normal_scores(latent)
             else:
-                rates = rng.normal(0.0, MAP_SDS[0], (1, 2))  # so that the sets show the map's doubt
-                latent[:] = OutcomeMap.of(self.design).of_latent(
-                    own[self.family.delta], latent, rates
+                to_units, cutpoints = OutcomeMap.of(self.design), own[self.family.delta]
+                latent[:] = to_units.of_latent(
+                    cutpoints, latent, to_units.drawn_rates(cutpoints, rng)
                 )
         if scale == "normal":
             return latents
