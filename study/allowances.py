@@ -31,7 +31,7 @@ from study.plan import Effort
 from study.runner import Task, noting_warnings
 
 _WANDER = ["own spread", "own bend", "all spreads and bends", "curves", "own slope"]
-_MAP = ["growth of the end units", "wander of the map"]
+_MAP = ["growth of the end units", "curvature", "wander of the map"]
 _WITHIN = 96.5  # percent; with 95, harder outcomes than these fell short
 
 
@@ -59,7 +59,7 @@ def _analyse(half: str, outcome: measured.Outcome, cut: str, scales: Sequence[st
         covariances = dict(
             zip(_WANDER, map(parts.wander, slopes.wander_squares(mode).T), strict=True)
         )
-        doubts = parts.map_doubts() if scale == "outcome" else [0 * parts.model()] * 2
+        doubts = parts.map_doubts() if scale == "outcome" else [0 * parts.model()] * len(_MAP)
         covariances |= zip(_MAP, doubts, strict=True)
         covariances["known"] = parts.model() + parts.within_levels()
         errors = parts.coefficients[:, 1:] - truth * table.column_sd / parts.on.unit

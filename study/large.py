@@ -57,7 +57,7 @@ def analyse(
                 columns, np.digitize(y[drawn], bounds), bounds=bounds, limits=measured.limits(y)
             )
         found.append(methods.intervals(model, truth_of(outcome), rng))
-    return pd.concat(found).assign(set=name, data=outcome.name, cut=cut, rows=rows)
+    return pd.concat(found).assign(set=name, data=outcome.label, cut=cut, rows=rows)
 
 
 def report(rows: pd.DataFrame, folder: Path) -> dict[str, pd.DataFrame]:

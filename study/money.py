@@ -21,7 +21,7 @@ from study.runner import Task, noting_warnings
 MOST_ROWS = 4000
 SETS = {
     "study": measured.unlogged(measured.ALL),
-    "large": measured.unlogged(measured.LARGE),
+    "others": (*measured.unlogged(measured.LARGE), *measured.MORE_MONEY),
     "fresh": measured.FRESH_MONEY,
 }
 _EFFECT_SAMPLES = 10
@@ -54,7 +54,7 @@ def _errors(name: str, outcome: measured.Outcome, cut: str) -> pd.DataFrame:
         fit.summary().reset_index().assign(truth=truth.ravel(), method=method)
         for method, fit in fits.items()
     ]
-    return pd.concat(rows).assign(what="error", set=name, data=outcome.name, cut=cut)
+    return pd.concat(rows).assign(what="error", set=name, data=outcome.label, cut=cut)
 
 
 def _effects(
@@ -78,7 +78,7 @@ def _effects(
             ]
     table = pd.concat(found).reset_index()
     covers = 100.0 * table["truth"].between(table["lower"], table["upper"])
-    labels = {"method": "flexible form", "scale": "outcome", "data": outcome.name}
+    labels = {"method": "flexible form", "scale": "outcome", "data": outcome.label}
     return table.assign(covers=covers, set=name, cut=cut, rows=rows, **labels)
 
 

@@ -19,6 +19,15 @@ from study.designs import QUANTILES
 from study.plan import Effort, seed
 from study.runner import Task, noting_warnings
 
+# The knots' rules were revised after a look at money.py's fresh outcomes, and never on these.
+_UNSEEN = ("Birthdays", "nassCDS", "nesarc_drinkspd", "school93_98", "TenMileRace", "catholic")
+_SETS = {
+    "study": money.SETS["study"],
+    "others": (*money.SETS["others"], *money.SETS["fresh"]),
+    "fresh": tuple(
+        (*measured.unlogged((each,)), each)[0] for each in measured.FRESH if each.name in _UNSEEN
+    ),
+}
 _PRICES = 1.2 ** np.arange(-1, 2)
 # By name: whether the waves differ, and the share of the rows that give an exact value.
 _DESIGNS = {
@@ -33,7 +42,7 @@ def tasks(effort: Effort) -> list[Task]:
     """Fit all the rows of each outcome, and samples of each size that it allows."""
     return [
         partial(_analyse, name, outcome, cut, rows, effort.repeats(count // 2))
-        for name, outcomes in money.SETS.items()
+        for name, outcomes in _SETS.items()
         for outcome, cut in product(outcomes[: effort.outcomes], measured.CUTS)
         for rows, count in {0: 2, **large.SAMPLES}.items()
         if len(measured.load(outcome)[1]) >= rows
@@ -66,7 +75,7 @@ def _analyse(
             model = _model(X.iloc[drawn].reset_index(drop=True), y[drawn], bounds, design, rng)
             table = model.fit_plausible(QUANTILES).summary().reset_index()
         found.append(table.assign(truth=truth.ravel(), design=design))
-    table = pd.concat(found).assign(set=name, data=outcome.name, cut=cut, rows=rows)
+    table = pd.concat(found).assign(set=name, data=outcome.label, cut=cut, rows=rows)
     return table.assign(covers=100.0 * table["truth"].between(table["lower"], table["upper"]))
 
 
