@@ -180,6 +180,8 @@ def test_ends_that_contradict_the_limits_are_refused_with_their_rows():
             "random effects .* clusters=",
         ),
         (lambda d: of_formula(d.assign(low=0, high=1)), "the same bracket"),
+        (lambda d: of_formula(d, "interval(low, np.nan) ~ x"), "neither end is missing throughout"),
+        (lambda d: of_formula(d, "interval(low, high) ~ 1"), "Add a covariate"),
         (lambda d: of_formula(d.assign(low=d["low"].map("${:,}".format))), "must be numbers"),
         (lambda d: of_formula(d, "Surv(low, high) ~ x"), r"write interval\(low, high\)"),
         (lambda d: of_formula(d, "interval(low) ~ x"), "missing 1 required"),

@@ -223,10 +223,19 @@ def _is_unreached(fit: FitEstimates, is_pinned: bool) -> np.ndarray:
             count = len(fit.posterior.families)
             codes = np.hstack([quantile_codes(fit, rows, index) for index in range(count)])
         shares = weights[chosen] / weights[chosen].sum()
-        return shares @ (codes == 0), shares @ (codes == fit.family.cuts)
+        lowest, highest = (
+            shares @ (codes == end) * _is_hidden(fit.design, end) for end in (0, fit.family.cuts)
+        )
+        return lowest, highest
 
     lowest, highest = fit.posterior.kept.get("shares at the ends", shares_at_ends)
     return lowest + highest > 0.5 if is_pinned else np.maximum(lowest, highest) > 1 - _LEAST_SHARE
+
+
+def _is_hidden(design: Design, level: int) -> bool:
+    """Say whether a level's values are unknown. They are known if most of its rows gave them."""
+    brackets = design.brackets
+    return brackets is None or bool(brackets.is_exact[design.codes == level].mean() < 0.5)
 
 
 def _unreached_note(unreached: Sequence[float], is_pinned: bool) -> str:

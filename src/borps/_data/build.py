@@ -572,6 +572,8 @@ def _with_groups(design: Design, groups: Groups) -> Design:
 
 def _with_roles(design: Design, roles: Roles) -> Design:
     """Add the sampling design, or a random intercept."""
+    if not design.terms:
+        design.require_levels("A model with no terms", "Add a covariate")
     if "groups" in roles.columns:
         groups = make_groups(roles.columns["groups"], design._rows, [], None, True, False)
         return _with_groups(design, groups)

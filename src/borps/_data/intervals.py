@@ -95,6 +95,11 @@ def code_intervals(given: Intervals, rows: RowSelection) -> Outcome:
             map(_as_interval, ends) if given.originals is None else given.originals[kept][examples]
         )
         return _with_levels(name, codes, ends, list(own), gaps)
+    if not high.min() <= low.max():
+        raise ValueError(
+            f"All the brackets of {name!r} overlap one another, so no row is known to be higher "
+            "than any other. Check that neither end is missing throughout."
+        )
     if (brackets := RowBrackets.of(low, high, rows.total_weights, rows.counts)) is None:
         raise ValueError(
             f"The brackets of {name!r} overlap, but have only one boundary between their outer "

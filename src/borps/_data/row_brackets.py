@@ -26,7 +26,7 @@ _PIN_GAP, _CLOSEST_PINS = 0.25, 0.02  # in places
 _FAR = 3.0  # SDs beyond the outer cutpoints, after which places grow as a logarithm
 # An exact value counts as a bracket this many places wide, which keeps the check loss smooth. That
 # moves a slope by about a thirtieth of its standard error.
-NARROWEST = 0.01
+_NARROWEST = 0.01
 ROUNDING = 1e-11  # ends that differ by this share of themselves are the same
 
 
@@ -67,7 +67,7 @@ class RowBrackets:
         pinned = _thinned(places, cuts)
         pins, places, own = ends[pinned], places[pinned], np.column_stack([starts, stops])
         own = np.where(np.isinf(own), own, np.interp(own, pins, places))
-        own += np.maximum(NARROWEST - np.diff(own), 0.0) * [-0.5, 0.5]
+        own += np.maximum(_NARROWEST - np.diff(own), 0.0) * [-0.5, 0.5]
         spaced = np.cumsum(
             np.append(scores[cuts[0]], np.maximum(np.diff(scores[cuts]), _SCORE_GAP / 2))
         )
@@ -91,6 +91,11 @@ class RowBrackets:
         return self.pins[np.isin(self.places, np.arange(self.cuts))]
 
     @property
+    def is_exact(self) -> NDArray[np.bool_]:
+        """Mark the rows that gave one value, or a bracket so narrow that it is as good as one."""
+        return np.asarray((self.low == self.high) | (np.diff(self.ends)[:, 0] < 2 * _NARROWEST))
+
+    @property
     def is_positive(self) -> bool:
         """Whether no end is negative, and no bracket lies wholly below zero."""
         return _is_positive(self.low, self.high)
@@ -98,7 +103,7 @@ class RowBrackets:
     def codes(self) -> NDArray[np.int32]:
         """Give each row a level near its middle, for sorting and resampling. None stays empty."""
         low, high = self.ends.T
-        middles = np.where(np.isinf(low), high - NARROWEST, low + NARROWEST)
+        middles = np.where(np.isinf(low), high - _NARROWEST, low + _NARROWEST)
         middles = np.where(np.isinf(high - low), middles, self.ends.clip(-1e9, 1e9).mean(axis=1))
         codes = np.floor(middles + 1).clip(0, self.cuts).astype(np.int32)
         for level in np.flatnonzero(np.bincount(codes, minlength=self.cuts + 1) == 0):

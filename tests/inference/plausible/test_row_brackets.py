@@ -64,6 +64,17 @@ def test_exact_values_give_an_ordinary_quantile_regression(shape, rows):
     table = model_of(data.eval("low = y").eval("high = y")).fit_plausible(QUANTILES).summary()
     # Smoothing moves a slope by about 0.03 SEs, and the linear program's corners by a little more.
     assert (abs(table["estimate"] - regression(data)) < table["sd"] / 3).all()
+    assert "notes" not in table.attrs  # nothing is extrapolated
+
+
+def test_only_a_quantile_above_a_top_code_is_marked_and_allowed_for():
+    data = incomes().assign(
+        low=lambda d: d["y"].clip(upper=55), high=lambda d: d["y"].where(d["y"] < 55)
+    )
+    table = model_of(data).fit_plausible(QUANTILES).summary()
+    assert "do not reach quantile 0.9:" in table.attrs["notes"][0]
+    assert table["fmi"].loc[0.1].max() < 0.1 < 0.5 < table["fmi"].loc[0.9].min()
+    assert (abs(table["estimate"] - regression(data)) < Z_LIMIT * table["sd"]).all()
 
 
 def test_exact_values_in_normal_scores_and_with_weights():

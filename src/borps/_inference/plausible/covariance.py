@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from borps._data.places import latent_at
-from borps._data.row_brackets import NARROWEST
 from borps._inference import maps
 from borps._inference.mode import Mode, inverse_root
 from borps._inference.plausible.equations import Equations
@@ -56,10 +55,10 @@ class Linearised:
         moves = latent_at(np.eye(family.cuts), on.places).T
         direct[..., family.delta] += self._by_knots(rises, places) @ moves
         ends = None if table.brackets is None else table.brackets.ends[table.first]
-        if ends is not None:
+        if table.brackets is not None:
             # An exact value's C rises in a spike, whose mean is the density. Its normal score moves
             # with the map, but its value in the outcome's units does not.
-            is_exact = np.diff(ends)[:, 0] < 2 * NARROWEST
+            is_exact = table.brackets.is_exact[table.first]
             rises = np.where(is_exact, densities * (self.to_units is None), rises)
         inverses, by_values, depths, stretch = [], [], [], on.stretch
         for q, c, f, place in zip(self.quantiles, rises, densities, places, strict=True):
