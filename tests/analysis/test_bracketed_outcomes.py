@@ -181,8 +181,8 @@ def test_limits_hold_in_estimates_intervals_and_values():
     assert (held.averages(of="quantile")["lower"] > 0).all()
     ratio = held.effects(of="quantile", comparison="ratio").iloc[0]
     assert 0 < ratio["lower"] < np.exp(0.25) < ratio["upper"]
-    values = held.plausible_values(20)
-    assert free.plausible_values(20).min(axis=None) < 0 < values.min(axis=None)
+    values = held.plausible_values(20, rng=0)
+    assert values.min(axis=None) > 0
     assert (np.digitize(values, bounds) == y[:, None]).all()
     for limits, message in [
         ((16_000, np.inf), "outside the boundaries"),

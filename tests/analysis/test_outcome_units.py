@@ -95,7 +95,7 @@ def test_a_level_of_exactly_zero(method, limits):
         assert table["lower"].iloc[1] > 0
         assert table["upper"].max() < 50
     assert (fit.predict(GROUPS, scale="outcome")[0.1] == 0).all()
-    values = fit.flexible.plausible_values(3)
+    values = fit.flexible.plausible_values(3, rng=0)
     assert ((values == 0).mean() == np.rint(counts)[:, 0].sum() / model.n_obs).all()
     with pytest.raises(ValueError, match=r"45% of a distribution is at zero.*quantile="):
         fit.effects(of="quantile", comparison="ratio")
