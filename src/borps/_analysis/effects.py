@@ -99,15 +99,14 @@ def _table(
     )
     wanted = list(comparisons.values())
     averager.check(wanted)
-    if across is None:
-        quantity, cumulative = averager.evaluate(wanted)
-        compared = None
-    else:
+    matrix, compared = None, None
+    if across is not None:
         matrix, index, first = less_the_first(index, across, [each.name for each in splits])
         how = "divided by" if estimand.is_ratio else "less"
         compared = f"Each effect is {how} that at {across} {first}."
-        each_alone, cumulative = averager.evaluate(wanted)
-        quantity = each_alone.combined(matrix)
+    quantity, cumulative = averager.evaluate(wanted)
+    if matrix is not None:
+        quantity = quantity.combined(matrix)
     notes = [rows.note, *estimand.notes(cumulative), compared]
     if summary:
         table = tabulate(quantity.columns(level), index)

@@ -44,7 +44,8 @@ class FineLevels:
     def of(cls, posterior: Posterior) -> Self:
         """Place the edges, and find the map at the posterior mean."""
         reader = reader_of(posterior, "outcome")
-        places, to_units = reader.rough.places, OutcomeMap.of(posterior.design)
+        places, to_units = reader.rough.places, reader.to_units
+        assert to_units is not None
         numbers = np.arange(-_LEVELS_BEYOND, len(places) + _LEVELS_BEYOND, 1 / _POINTS_IN_A_LEVEL)
         cutpoints, at = reader.mean[0, reader.family.delta], reader.rough.at_cutpoints
         values = to_units(cutpoints[None], _extended(places, numbers))[0]

@@ -89,16 +89,11 @@ class Imputer:
             return self.family.within_levels(self.X[rows], codes, parameters, uniforms[:, block].T)
 
         latents = np.ascontiguousarray(stack_blocks(work, len(observations), 4 * len(numbers), 1).T)
-        for own, latent, rng in zip(parameters, latents, generators, strict=True):
-            if scale == "normal":
-                latent[:] = observations.normal_scores(latent)
-            else:
-                to_units, cutpoints = OutcomeMap.of(self.design), own[self.family.delta]
-                latent[:] = to_units.of_latent(
-                    cutpoints, latent, to_units.drawn_rates(cutpoints, rng)
-                )
         if scale == "normal":
-            return latents
+            return np.array(list(map(observations.normal_scores, latents)))
+        to_units, cutpoints = OutcomeMap.of(self.design), parameters[:, self.family.delta]
+        for own, latent, rng in zip(cutpoints, latents, generators, strict=True):
+            latent[:] = to_units.of_latent(own, latent, to_units.drawn_rates(own, rng))
         if brackets is None:
             return latents.clip(*self.design.units.ranges[self.design.codes[observations.rows]].T)
         return latents.clip(brackets.low[observations.rows], brackets.high[observations.rows])
